@@ -1,0 +1,115 @@
+"""From a guess at an equilibrium or a cycle to a verdict, or to a better place to search from."""
+
+import numpy as np
+
+from evodyn._ecology.chart import Chart
+from evodyn._ecology.leap import leap
+from evodyn._ecology.orbits import Loop, Point, Verdict
+from evodyn._ecology.returns import Equation, Unsolvable
+from evodyn._ecology.roots import Root, attracts, solve, stays_lost, way_out
+from evodyn._ecology.run import Run, Track, without
+from evodyn._model.system import entries_of
+
+MAX_MOVES = 4
+NEUTRAL = (
+    "This orbit is one of a neutral family: its neighbours neither approach nor leave it, so the "
+    "result depends on the start."
+)
+
+
+def confirm(equation: Equation, u: np.ndarray) -> Root | None:
+    """The stable root that the run is approaching from `u`, if there is one.
+
+    Otherwise the run may be moved: off an unstable root, or to the end of a creep.
+    """
+    run, chart = equation.run, equation.chart
+    try:
+        balance = equation(u)
+        root = solve(equation, u, balance)
+        if root is not None and not 0.5 < root.balance.speed / balance.speed < 2:
+            root = None
+        if root is not None and not root.unstable:
+            if attracts(equation, root, u, balance) or _spirals_in(equation, root):
+                return root if stays_lost(equation, root) else None
+    except Unsolvable:
+        return None
+    on_root = root is not None and np.abs(u - root.u)[: chart.active.sum()].max(initial=0) < 1e-4
+    target, move = None, ("leap", equation.stop)
+    if root is not None and root.unstable and on_root and run.tried["kick"] < MAX_MOVES:
+        target, move = way_out(equation, root, u), "kick"
+    elif not equation.flow and run.round >= 2 and run.tried[move] < MAX_MOVES:
+        target = leap(equation, u, balance)
+    if target is not None:
+        run.tried[move] += 1
+        run.move_to(chart.decode(chart.full(target, chart.encode(chart.anchor))), 0.0)
+    return None
+
+
+def _spirals_in(equation: Equation, root: Root) -> bool:
+    """Whether the orbit's envelope has shrunk, from round to round, as the root's rate predicts."""
+    run, chart = equation.run, equation.chart
+    simple = equation.flow or equation.stop == run.timing.strobe
+    if run.earlier is None or equation.free or not simple or root.neutral:
+        return False
+
+    def envelope(track: Track) -> tuple[float, float]:
+        clocks, states = track.tail()
+        rows = states if equation.flow else states[clocks % (equation.stop or 1) == 0]
+        distances = np.abs(chart.encode(rows)[:, chart.active] - root.u)
+        return distances.max(initial=0) if len(rows) > 8 else np.nan, clocks[-1] - clocks[0]
+
+    (before, lead), (now, lag) = envelope(run.earlier), envelope(run.track)
+    elapsed = (run.span + lead - lag) / (equation.stop or 1)
+    return now < 0.05 and now < before * min(0.9, np.exp(0.5 * root.rate * elapsed))
+
+
+def constant(run: Run, chart: Chart, track: Track) -> bool:
+    """Whether the entries that persist are the same all along a track."""
+    x = chart.encode(track.states)[:, ~run.fading]
+    return bool(((x == x[0]) | (np.abs(x - x[0]) < 1e-9)).all())
+
+
+def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
+    """The verdict on a confirmed root: a cycle of this period, or an equilibrium."""
+    run, chart, system = equation.run, equation.chart, equation.run.system
+    z, nearby = (
+        without(system, chart.decode(chart.full(u)), chart.faded)
+        for u in (root.u, root.u + root.error)
+    )
+    setting, stretch = equation.setting(root.u), root.balance.stretch
+    duration = 1.0 if equation.flow else run.timing.time(equation.stop) * float(setting.unit)
+    if stretch is None or (equation.stop == 1 and system.discrete):
+        orbit = Point(z, nearby, chart.present)
+        entries = entries_of(system, z)
+        totals = [entries[part].sum() for part in system.entry_slices[: len(system.morphs)]]
+        means = np.append(entries, totals)
+        squares = means**2
+    else:
+        orbit = Loop(z, nearby, chart.present, *np.array([equation.stop, stretch.widest]))
+        means, squares = stretch.means, stretch.squares
+    rate = max(_slowest(equation, root), root.balance.escape) / duration
+    timescale = period or (min(1 / abs(rate), run.elapsed) if rate else run.elapsed)
+    return Verdict(
+        "cycle" if period else "equilibrium",
+        setting,
+        orbit,
+        means,
+        squares,
+        mean_error=np.abs(means) * max(np.abs(root.error).max(initial=0), 1e-15),
+        period=period,
+        lyapunov=0.0 if equation.free or root.neutral else rate,
+        reason=NEUTRAL if root.neutral else "",
+        timescale=timescale,
+        neutral=root.neutral,
+        conserved=root.conserved,
+    )
+
+
+def _slowest(equation: Equation, root: Root) -> float:
+    """The root's slowest rate, also where its multipliers are too small for a float."""
+    stretch, active = root.balance.stretch, equation.chart.active
+    if stretch is None or root.rate > -5 or len(root.conserved) or not active.any():
+        return root.rate
+    top = stretch.growth[active].max()
+    scaled = equation.chart.pull(stretch.z, stretch.tangents) * np.exp(stretch.growth - top)
+    return top + np.log(np.abs(np.linalg.eigvals(scaled[active][:, active])).max())

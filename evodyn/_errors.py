@@ -1,0 +1,26 @@
+"""The errors that evodyn raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class EvodynError(Exception):
+    """The base of every error that evodyn raises."""
+
+
+class ModelError(EvodynError):
+    """A mistake in a model, or in the values given to a call."""
+
+
+class ConvergenceError(EvodynError):
+    """Something that could not be solved, or that does not exist."""
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> ModelError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    by_case = {choice.lower(): choice for choice in known}
+    choices = sorted(known)
+    near = get_close_matches(str(name).lower(), by_case, n=1)
+    hint = f" Did you mean {by_case[near[0]]!r}?" if near else ""
+    listing = f"Choose from: {', '.join(choices)}." if choices else "The model has none."
+    return ModelError(f"There is no {what} named {name!r}.{hint} {listing}")

@@ -1,0 +1,1 @@
+"""Trait trajectories and their end points."""

@@ -1,0 +1,1 @@
+"""Invasibility plots and surveys."""

@@ -1,0 +1,1 @@
+"""The fitness of a rare type, and its derivatives."""

@@ -1,0 +1,164 @@
+"""Derivatives of fitness in the mutant's traits, at the resident.
+
+Each comes from autodiff, and is checked against mutants a small step away that ride along. Autodiff
+is blind to a jump that moves with the trait, and picks a side at a kink or a double Perron root.
+There the differences take over, one-sided at a bound.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evodyn._ecology.attractor import Attractor
+from evodyn._ecology.lifting import lift
+from evodyn._ecology.motion import Setting
+from evodyn._ecology.orbits import Orbit, Window
+from evodyn._invasion.estimate import Estimate
+from evodyn._invasion.fitness import require_attractor, smooth_rates
+from evodyn._invasion.measuring import FULL, NARROW, Effort, measure, resident_table
+from evodyn._invasion.riding import Rates
+from evodyn._numerics.derivatives import difference_weights
+from evodyn._numerics.tracing import plain
+
+STEP = 1e-4  # of the trait's scale
+
+
+class _Reading(NamedTuple):
+    automatic: float
+    automatic_error: float
+    difference: float
+    difference_error: float
+    kink: float
+
+    @property
+    def gap(self) -> float:
+        return float(
+            np.nan_to_num(abs(self.automatic - self.difference), nan=np.inf, posinf=np.inf)
+        )
+
+    @property
+    def agreed(self) -> bool:
+        return (
+            not self.kink and self.gap <= 3 * self.difference_error + self.automatic_error < np.inf
+        )
+
+
+def selection_gradient(attractor: Attractor) -> dict[str, Estimate]:
+    """The slope of fitness in each of the mutant's traits, at each resident morph.
+
+    At a bound it is the one-sided slope from within. At a kink it is the mean of the two slopes,
+    with an error that covers both.
+    """
+    found = require_attractor(attractor)
+    community, gradient = found._community, {}
+    for name in community.structure.traits:
+        value, error = slopes(found, name)
+        if found._traced:
+            value = lift(
+                found,
+                value,
+                smooth_slopes(found, [name]),
+                lambda other, _, n=name: slopes(other, n)[0],
+                {},
+            )
+        shape = np.shape(community.traits[name])
+        gradient[name] = Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
+    return gradient
+
+
+def slopes(found: Attractor, name: str, effort: Effort = FULL) -> tuple[np.ndarray, np.ndarray]:
+    """The selection gradient in one trait, and its error, for each morph."""
+    count = found._community.system.morphs[found._community.structure.owner(name)]
+    value, error = np.transpose(
+        [derivative(found, morph, [name], effort) for morph in range(count)]
+    )
+    return value, error
+
+
+def smooth_slopes(found: Attractor, names: Iterable[str]) -> Any:
+    """The gradient in these traits, morphs innermost, in the form that `lift` takes."""
+    structure = found._community.structure
+
+    def smooth(setting: Setting, orbit: Orbit, level: int, _: Any) -> Array:
+        parts = []
+        for name in names:
+            species = structure.owner(name)
+            traits = setting.system.traits(setting.numbers, species)
+            table, wrt = jnp.stack(list(traits.values())), (list(traits).index(name),)
+            parts.append(smooth_rates(found, setting, orbit, level, table, species, wrt))
+        return jnp.concatenate(parts)
+
+    return smooth
+
+
+def derivative(
+    found: Attractor, morph: int, names: list[str], effort: Effort = FULL
+) -> tuple[float, float]:
+    """The derivative of fitness in the mutant's traits `names` in turn, and its error."""
+    first = _read(found, morph, names, STEP, effort)
+    if first.agreed:
+        return first.automatic, first.automatic_error
+    # The step may have been too long for a narrow feature. A time average cannot use a shorter one.
+    for step in () if isinstance(found._verdict.orbit, Window) else (1e-2 * STEP, 1e-4 * STEP):
+        finer = _read(found, morph, names, step, effort)
+        if finer.agreed and 3 * finer.difference_error < max(first.gap, first.kink):
+            return finer.automatic, finer.automatic_error
+    if np.isnan(first.difference):
+        return first.automatic, first.automatic_error if np.isfinite(first.automatic) else np.inf
+    return first.difference, first.difference_error + first.kink
+
+
+def stencil(value: float, bounds: tuple[float, float], step: float) -> np.ndarray:
+    """Four offsets from `value` within the bounds: the nearer two first, and one-sided at a bound."""
+    room = min(value - bounds[0], bounds[1] - value)
+    if room > 0:
+        offsets = min(step, room / 8) * np.array([-1.0, 1, -2, 2])
+    else:
+        offsets = step * np.arange(1.0, 5) * (1 if value == bounds[0] else -1)
+    exact = (value + offsets) - value
+    # Within rounding of a bound, there is room on one side only.
+    if len(set(exact) - {0}) < 4 and room > 0:
+        nearest = bounds[0] if value - bounds[0] == room else bounds[1]
+        return stencil(nearest, bounds, step)
+    return exact
+
+
+def _read(found: Attractor, morph: int, names: list[str], step: float, effort: Effort) -> _Reading:
+    community = found._community
+    species = community.structure.owner(names[0])
+    traits = community.structure.species[species].traits
+    wrt = tuple(list(traits).index(name) for name in names)
+    table = np.repeat(resident_table(found, species)[:, [morph]], NARROW, axis=1)
+    scales = [community.trait_scale(name) for name in names]
+    value = table[wrt[-1], 0]
+    offsets = stencil(
+        value, traits[names[-1]].bounds, max(step * scales[-1], 8 * np.spacing(abs(value)))
+    )
+    table[wrt[-1], 1:5] += offsets
+    points = np.append(0, offsets)
+    fine, rough = difference_weights(points), np.pad(difference_weights(points[:3]), (0, 2))
+    # Half the jump in slope at a kink; on a smooth curve, of the order of the step cubed.
+    bend = np.array([-1.5, 1, 1, -0.25, -0.25]) / abs(offsets[0]) * (offsets[0] * offsets[1] < 0)
+    weights = np.stack([fine, fine - rough, bend], axis=1)
+
+    def summarise(rates: list[Rates]) -> tuple[np.ndarray, np.ndarray]:
+        lower, top = rates[-2].rate[:, :5], rates[-1].rate[:, :1]
+        # Only the classes that keep up with the mutant as a whole tell of its convergence.
+        keeping_up = np.abs(rates[0].lag[..., 0].mean(axis=0)) < 0.2 / found._verdict.timescale
+        lags = [np.abs(np.nan_to_num(r.lag[..., :5].mean(axis=0)))[keeping_up] for r in rates[-2:]]
+        rounding = rates[0].rounding[:, :5].max() / np.prod(scales[:-1])
+        automatic = rounding / scales[-1] + 1e-14 * np.abs(top).max() + lags[1][:, 0].max(initial=0)
+        differences = (rounding + 1e-15 * np.abs(lower).max()) * np.abs(weights).sum(axis=0)
+        differences += np.abs(lags[0] @ weights).max(axis=0, initial=0)
+        return np.hstack([top, (lower - lower[:, :1]) @ weights]), np.append(automatic, differences)
+
+    (automatic, difference, truncation, bend), errors = measure(
+        found, species, table, wrt, summarise, effort, slice(1)
+    )
+    kink = abs(bend) if abs(bend) > 3 * (errors[3] + abs(truncation)) + errors[0] else 0.0
+    if not np.isfinite(difference):
+        difference = np.nan
+    return _Reading(automatic, errors[0], difference, errors[1] + abs(truncation), kink)

@@ -1,0 +1,1 @@
+"""What a user writes; loading and checking it."""

@@ -1,0 +1,149 @@
+"""A model together with the trait values of its residents."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evodyn._errors import ModelError, unknown_name
+from evodyn._model.model import Model, Structure, require_model
+from evodyn._model.system import Numbers, System
+from evodyn._model.values import as_densities, as_numbers
+from evodyn._numerics.tracing import is_traced, plain
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Community:
+    """`traits` holds every trait of the model, of shape () or (morphs,)."""
+
+    model: Model
+    traits: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: Model, resident: Mapping[str, Any] | None) -> "Community":
+        """Check a user's resident, and complete it with the model's defaults."""
+        structure = require_model(model)._structure
+        traits = dict(model._defaults)
+        for name, value in trait_dict(resident, "resident").items():
+            traits[name] = structure.trait_values(name, value)
+            if traits[name].ndim > 1 or traits[name].size == 0:
+                raise ModelError(
+                    f"Trait {name!r} has shape {traits[name].shape}. Give one number, or a flat "
+                    "list with one number per morph."
+                )
+        for one in structure.species:
+            counts = {name: len(traits[name]) for name in one.traits if np.ndim(traits[name])}
+            if len(set(counts.values())) > 1:
+                raise ModelError(
+                    f"The traits of species {one.name!r} list different numbers of morphs: "
+                    f"{counts}. Give each list one value per morph."
+                )
+            if structure.closed_form and max(counts.values(), default=1) > 1:
+                raise ModelError(
+                    "A model made by Model.from_fitness knows one resident only. For several "
+                    "morphs, write their growth rule with ed.Species."
+                )
+            for name in one.traits if counts else ():
+                traits[name] = traits[name] + np.zeros(max(counts.values()))
+        return cls(model, traits)
+
+    @property
+    def structure(self) -> Structure:
+        return self.model._structure
+
+    def listed(self, species: int) -> bool:
+        """Whether a species' morphs were given as a list, so that its results keep that axis."""
+        return any(np.ndim(self.traits[name]) for name in self.structure.species[species].traits)
+
+    @cached_property
+    def system(self) -> System:
+        morphs = tuple(
+            max((np.size(self.traits[name]) for name in one.traits), default=1)
+            for one in self.structure.species
+        )
+        key = morphs, tuple(np.shape(value) for value in self.model._params.values())
+        if key not in self.structure.systems:
+            self.structure.systems[key] = System(self.structure, *key)
+        return self.structure.systems[key]
+
+    @cached_property
+    def numbers(self) -> Numbers:
+        traits = [self.traits[name] for name in self.structure.traits]
+        return Numbers(_flatten(list(self.model._params.values())), _flatten(traits))
+
+    def values(self) -> dict[str, Any]:
+        """The traits as a result reports them, in the order declared."""
+        return {name: plain(self.traits[name]) for name in self.structure.traits}
+
+    def describe(self) -> str:
+        """The trait values, for a message."""
+        with np.printoptions(precision=6):
+            texts = [
+                f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
+                for name, value in self.values().items()
+            ]
+        return ", ".join(texts) or "the model's defaults"
+
+    def trait_scale(self, name: str) -> float:
+        """The size of a substantial change in a trait, which tolerances are relative to."""
+        trait = self.structure.traits[name]
+        width = trait.bounds[1] - trait.bounds[0]
+        if np.isfinite(width):
+            return width
+        origin = next((bound for bound in trait.bounds if np.isfinite(bound)), 0.0)
+        values = np.append(self.traits[name], trait.default)
+        largest = float(np.max(np.abs(values - origin)))
+        # A trait declared at its origin gives no hint of its units.
+        return largest if trait.default != origin else max(largest, 1.0)
+
+    def start_entries(self, start: Mapping[str, Any] | None) -> Any:
+        """The entries of the starting state: the model's own, overridden by `start`."""
+        system, start = self.system, {} if start is None else start
+        if not isinstance(start, Mapping):
+            raise ModelError(
+                f'start must be a dict of densities such as {{"{system.names[0]}": ...}}, or an '
+                f"earlier Attractor, not {start!r}."
+            )
+        for name in start:
+            if name in self.traits:
+                raise ModelError(f"{name!r} is a trait. start takes densities; resident, traits.")
+            if name not in system.names:
+                raise unknown_name("species or variable", name, system.names)
+        parts = []
+        for count, one in zip(system.morphs, self.structure.species, strict=True):
+            value = as_densities(start.get(one.name, one.density), one.name)
+            each = (count, *one.density.shape)
+            if value.shape == one.density.shape:
+                value = value / count + np.zeros(each)
+            elif value.shape != each:
+                raise ModelError(
+                    f"The start of species {one.name!r} has shape {value.shape}. Give shape "
+                    f"{one.density.shape} for its total, or {each} for each morph."
+                )
+            parts.append(value)
+        for one in self.structure.variables:
+            what = f"The start of variable {one.name!r}"
+            value = as_numbers(start.get(one.name, one.initial), what)
+            if value.shape != one.initial.shape:
+                raise ModelError(f"{what} has shape {value.shape}. Give {one.initial.shape}.")
+            parts.append(value)
+        return _flatten(parts)
+
+
+def trait_dict(values: Any, argument: str) -> Mapping[str, Any]:
+    """`values`, if it is a dict of trait values or None."""
+    if values is not None and not isinstance(values, Mapping):
+        raise ModelError(
+            f'{argument} must be a dict of trait values such as {{"x": 0.5}}, not {values!r}.'
+        )
+    return values or {}
+
+
+def _flatten(values: list[Any]) -> Any:
+    xp = jnp if is_traced(values) else np
+    return xp.concatenate([np.zeros(0), *(xp.ravel(value) for value in values)])

@@ -1,0 +1,117 @@
+"""Loading a shipped model, or a user's file."""
+
+import ast
+import inspect
+import os
+import sys
+import tokenize
+import traceback
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from evodyn._errors import ModelError, unknown_name
+from evodyn._model.model import Model
+
+
+def shipped_models() -> dict[str, Path]:
+    """The file of each shipped model, by name."""
+    package = Path(__file__).parent.parent
+    # A wheel carries the models inside the package; a checkout has them beside it.
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def summary_of(path: Path) -> str:
+    """The first line of a model file's docstring."""
+    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+
+
+def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
+    """A shipped model by its name, or the model in a `.py` file.
+
+    The file defines `model`, or a function `build(**options)` that returns one.
+    """
+    path = _find(name_or_path)
+    module = _execute(path)
+    build = getattr(module, "build", None)
+    if callable(build) and (options or not hasattr(module, "model")):
+        signature = inspect.signature(build)
+        try:
+            signature.bind(**options)
+        except TypeError as error:
+            raise ModelError(
+                f"{path.name} cannot be built with these options: {error}. It takes "
+                f"build{signature}. To change a parameter, use with_params()."
+            ) from None
+        try:
+            model = build(**options)
+        except Exception as error:
+            raise _broken(path, error) from None
+    elif options:
+        raise ModelError(
+            f"{path.name} has no build(), so it takes no options such as {next(iter(options))!r}. "
+            "To change a parameter, use with_params()."
+        )
+    else:
+        model = getattr(module, "model", None)
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"{path.name} gives no model. It must define `model = ed.Model(...)`, or a function "
+            "`build(**options)` that returns one."
+        )
+    return model
+
+
+def _find(name_or_path: Any) -> Path:
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise ModelError(f"Give a shipped model's name or a file's path, not {name_or_path!r}.")
+    shipped = shipped_models()
+    if isinstance(name_or_path, str) and name_or_path in shipped:
+        return shipped[name_or_path]
+    path = Path(name_or_path).expanduser()
+    if path.is_file():
+        return path
+    if path.suffix or len(path.parts) != 1 or path.is_dir():
+        raise ModelError(f"There is no model file {str(path)!r}. Give the path of a .py file.")
+    raise unknown_name("shipped model", str(path), shipped)
+
+
+def _execute(path: Path) -> ModuleType:
+    module = ModuleType(f"evodyn_model_{path.stem}")
+    module.__file__ = str(path)
+    folder = str(path.resolve().parent)
+    # Registered only while it runs: afterwards its functions travel to other processes by value.
+    sys.modules[module.__name__] = module
+    sys.path.append(folder)
+    try:
+        exec(compile(_source(path), str(path), "exec"), module.__dict__)
+    except Exception as error:
+        raise _broken(path, error) from None
+    finally:
+        sys.modules.pop(module.__name__, None)
+        sys.path.reverse()
+        sys.path.remove(folder)
+        sys.path.reverse()
+    return module
+
+
+def _source(path: Path) -> str:
+    data = path.read_bytes()
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return data.decode("utf-16")
+    try:
+        with tokenize.open(path) as file:
+            return file.read()
+    except (UnicodeDecodeError, SyntaxError):
+        raise ModelError("Its text is not in UTF-8. Save it again in that encoding.") from None
+
+
+def _broken(path: Path, error: Exception) -> ModelError:
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError) and error.filename == str(path):
+        lines, cause = [error.lineno], f"{type(error).__name__}: {error.msg}"
+    place = f", line {lines[-1]}" if lines else ""
+    return ModelError(f"The model file {path.name}{place} could not be loaded. {cause}")

@@ -1,0 +1,273 @@
+"""The model: a fixed structure, and the numbers that may change without recompiling."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from evodyn._errors import ModelError, unknown_name
+from evodyn._model.parts import Species, Trait, Variable
+from evodyn._model.values import as_numbers
+from evodyn._numerics.tracing import concrete
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Everything in a model but its parameter values and trait defaults."""
+
+    species: tuple[Species, ...]
+    variables: tuple[Variable, ...]
+    param_names: tuple[str, ...]
+    time: str
+    period: Any
+    switches: Any
+    noise: Callable[..., Any] | None
+    closed_form: bool = False  # made from a fitness function, which knows one resident only
+    systems: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "systems": {}}
+
+    @property
+    def traits(self) -> dict[str, Trait]:
+        return {name: trait for one in self.species for name, trait in one.traits.items()}
+
+    def owner(self, trait: str) -> int:
+        """The index of the species that has this trait."""
+        for index, species in enumerate(self.species):
+            if trait in species.traits:
+                return index
+        if trait in self.param_names:
+            raise ModelError(f"{trait!r} is a parameter, not a trait. Set it with with_params().")
+        raise unknown_name("trait", trait, self.traits)
+
+    def trait_values(self, name: str, value: Any) -> Any:
+        """`value` as an array, checked against the trait's bounds."""
+        species = self.species[self.owner(name)]
+        what = f"Trait {name!r} of species {species.name!r}"
+        array = as_numbers(value, what)
+        low, high = species.traits[name].bounds
+        known = concrete(array)
+        if known is not None:
+            outside = ~((known >= low) & (known <= high) & np.isfinite(known))
+            if outside.any():
+                raise ModelError(
+                    f"{what} is {known[outside].flat[0]:.12g}, out of its bounds [{low:g}, "
+                    f"{high:g}]. Give a finite value within them, or widen the bounds."
+                )
+        return array
+
+    def own_name(self, name: str) -> str:
+        """The name of a result's own field: with underscores added if the model uses it too."""
+        taken = {part.name for part in (*self.species, *self.variables)}
+        taken |= {*self.param_names, *self.traits}
+        while name in taken:
+            name += "_"
+        return name
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """An ecology, written once.
+
+    `time` is "continuous" or "discrete". `period` is that of the outside forcing, and `switches`
+    are the times within a period, besides its start, at which rates jump; either may be a function
+    of the parameters. `noise(key, p)` makes one independent draw per step of a discrete-time model.
+
+    A model is a pytree whose leaves are its parameters and trait defaults.
+    """
+
+    _structure: Structure
+    _params: dict[str, Any]
+    _defaults: dict[str, Any]
+
+    def __init__(
+        self,
+        species: Sequence[Species] | Species,
+        *,
+        time: str,
+        variables: Sequence[Variable] | Variable = (),
+        params: Mapping[str, Any] | None = None,
+        period: Any = None,
+        switches: Any = (),
+        noise: Callable[..., Any] | None = None,
+    ) -> None:
+        params = {} if params is None else params
+        if not isinstance(params, Mapping):
+            raise ModelError(f'params must be a dict such as {{"r": 1.0}}, not {params!r}.')
+        structure = Structure(
+            _parts(species, Species, "species"),
+            _parts(variables, Variable, "variables"),
+            tuple(params),
+            time,
+            period,
+            switches,
+            noise,
+        )
+        _check_names(structure)
+        _check_timing(structure)
+        self._structure = structure
+        self._params = {k: as_numbers(v, f"Parameter {k!r}")[()] for k, v in params.items()}
+        self._defaults = {
+            name: structure.trait_values(name, trait.default)[()]
+            for name, trait in structure.traits.items()
+        }
+
+    @classmethod
+    def from_fitness(
+        cls,
+        fitness: Callable[..., Any],
+        traits: Mapping[str, Trait],
+        params: Mapping[str, Any] | None = None,
+    ) -> "Model":
+        """A model from `fitness(mutant, resident, p)`, where the first two are dicts of traits.
+
+        Its one species has density 1 and one morph. The resident's own fitness is subtracted.
+        """
+        if not callable(fitness):
+            raise ModelError(f"fitness must be a function (mutant, resident, p), not {fitness!r}.")
+        name = "population"
+        while name in traits or name in (params or {}):
+            name += "_"
+
+        def growth(trait: dict[str, Any], env: Any, p: dict[str, Any]) -> Any:
+            resident = env.sum(name, lambda resident, _: resident)
+            return (
+                fitness(trait, resident, p) - fitness(resident, resident, p) - (env.total(name) - 1)
+            )
+
+        growth.__name__ = getattr(fitness, "__name__", "fitness")
+        model = cls(Species(name, growth, 1.0, traits), time="continuous", params=params)
+        model._structure = replace(model._structure, closed_form=True)
+        return model
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameter values, by name."""
+        return dict(self._params)
+
+    @property
+    def traits(self) -> dict[str, Trait]:
+        """Every trait with its current default, in the order declared."""
+        return {
+            name: replace(trait, default=self._defaults[name])
+            for name, trait in self._structure.traits.items()
+        }
+
+    @property
+    def species(self) -> tuple[Species, ...]:
+        traits = self.traits
+        return tuple(
+            replace(one, traits={name: traits[name] for name in one.traits})
+            for one in self._structure.species
+        )
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self._structure.variables
+
+    @property
+    def time(self) -> str:
+        return self._structure.time
+
+    def with_params(self, /, **values: Any) -> "Model":
+        """A copy with other parameter values."""
+        params = dict(self._params)
+        for name, value in values.items():
+            if name in self._defaults:
+                raise ModelError(
+                    f"{name!r} is a trait, not a parameter. Set it with with_traits()."
+                )
+            if name not in params:
+                raise unknown_name("parameter", name, params)
+            params[name] = as_numbers(value, f"Parameter {name!r}")[()]
+        return self.tree_unflatten(self._structure, [*params.values(), *self._defaults.values()])
+
+    def with_traits(self, /, **values: Any) -> "Model":
+        """A copy with other trait defaults."""
+        defaults = dict(self._defaults)
+        for name, value in values.items():
+            array = self._structure.trait_values(name, value)
+            if array.ndim:
+                raise ModelError(
+                    f"The default of trait {name!r} is one number. For several morphs, pass the "
+                    "list as the resident."
+                )
+            defaults[name] = array[()]
+        return self.tree_unflatten(self._structure, [*self._params.values(), *defaults.values()])
+
+    def tree_flatten(self) -> tuple[list[Any], Structure]:
+        return [*self._params.values(), *self._defaults.values()], self._structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Structure, leaves: Sequence[Any]) -> "Model":
+        model, count = object.__new__(cls), len(structure.param_names)
+        model._structure = structure
+        model._params = dict(zip(structure.param_names, leaves[:count], strict=True))
+        model._defaults = dict(zip(structure.traits, leaves[count:], strict=True))
+        return model
+
+    def __repr__(self) -> str:
+        def listing(values: dict[str, Any]) -> str:
+            with np.printoptions(threshold=12, legacy="1.25"):
+                return ", ".join(f"{k}={' '.join(str(v).split())}" for k, v in values.items())
+
+        names = ", ".join(one.name for one in self._structure.species)
+        return (
+            f"Model({self.time} time; species {names}; traits {listing(self._defaults) or 'none'}; "
+            f"params {listing(self._params) or 'none'})"
+        )
+
+
+def require_model(model: Any) -> Model:
+    """`model`, or an error if the caller passed something else."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected an ed.Model, not {type(model).__name__}. Build one with ed.Model(...), or "
+            "load one with ed.load_model(name)."
+        )
+    return model
+
+
+def _parts(given: Any, kind: type, argument: str) -> tuple[Any, ...]:
+    parts = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(part, kind) for part in parts):
+        raise ModelError(f"{argument} must be a list of ed.{kind.__name__}, not {given!r}.")
+    return parts
+
+
+def _check_names(structure: Structure) -> None:
+    if not structure.species:
+        raise ModelError("A model needs at least one ed.Species.")
+    uses = [(one.name, "a species") for one in structure.species]
+    uses += [(name, f"a trait of {one.name!r}") for one in structure.species for name in one.traits]
+    uses += [(one.name, "a variable") for one in structure.variables]
+    uses += [(name, "a parameter") for name in structure.param_names]
+    seen: dict[str, str] = {}
+    for name, use in uses:
+        if not isinstance(name, str):
+            raise ModelError(f"The name of {use} must be text, not {name!r}.")
+        if name in seen:
+            raise ModelError(
+                f"The name {name!r} is used for {seen[name]} and for {use}. Species, variables, "
+                "traits and parameters share one namespace: rename one of them."
+            )
+        seen[name] = use
+
+
+def _check_timing(structure: Structure) -> None:
+    if structure.time not in ("continuous", "discrete"):
+        raise ModelError(f'time must be "continuous" or "discrete", not {structure.time!r}.')
+    if structure.noise is not None and not callable(structure.noise):
+        raise ModelError("noise must be a function noise(key, p) that returns one random draw.")
+    if structure.noise is not None and structure.time == "continuous":
+        raise ModelError('Noise is drawn once per step, so it needs time="discrete".')
+    for name in ("period", "switches"):
+        value = getattr(structure, name)
+        if value is not None and not callable(value):
+            as_numbers(value, f"{name}, unless it is a function of p,")
+    switched = callable(structure.switches) or np.size(structure.switches) > 0
+    if switched and structure.period is None:
+        raise ModelError("switches are times within a period. Give the model a period too.")

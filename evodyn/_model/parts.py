@@ -1,0 +1,91 @@
+"""The parts of a model: traits, species and variables."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from evodyn._errors import ModelError
+from evodyn._model.values import as_densities, as_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Trait:
+    """A heritable scalar, with its default value and the bounds that evolution respects.
+
+    `symbol` labels it in figures, as in r"$\\alpha_H$". By default it is made from the name.
+    """
+
+    default: Any
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    symbol: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        default = as_numbers(self.default, "A trait's default")
+        bounds = as_numbers(self.bounds, "A trait's bounds")
+        if default.ndim:
+            raise ModelError(
+                f"A trait's default is one number, not {self.default!r}. For several morphs, "
+                "pass a list as the resident."
+            )
+        if bounds.shape != (2,) or not bounds[0] < bounds[1]:
+            raise ModelError(
+                f"A trait's bounds are (low, high) with low < high, not {self.bounds}."
+            )
+        object.__setattr__(self, "default", default[()])
+        object.__setattr__(self, "bounds", (float(bounds[0]), float(bounds[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """A population that reproduces.
+
+    `growth(trait, env, p)` returns G for one type: a scalar, or a classes × classes matrix. In
+    continuous time dn/dt = G n, and in discrete time n′ = G n. `density` is the starting state, a
+    number or one number per class, which several morphs share equally.
+    """
+
+    name: str
+    growth: Callable[..., Any]
+    density: Any
+    traits: Mapping[str, Trait] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_part("species", self.name, self.growth, "growth(trait, env, p)")
+        density = as_densities(self.density, self.name)
+        if density.ndim > 1 or density.size == 0:
+            raise ModelError(
+                f"The density of species {self.name!r} has shape {density.shape}. Give one "
+                "number, or a flat list with one number per class."
+            )
+        if not isinstance(self.traits, Mapping) or not all(
+            isinstance(trait, Trait) for trait in self.traits.values()
+        ):
+            raise ModelError(
+                f"The traits of species {self.name!r} must be a dict such as "
+                '{"x": ed.Trait(0.5, bounds=(0, 1))}.'
+            )
+        object.__setattr__(self, "density", density)
+        object.__setattr__(self, "traits", dict(self.traits))
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """State that does not reproduce. `dynamics(env, p)` gives its derivative or next value."""
+
+    name: str
+    dynamics: Callable[..., Any]
+    initial: Any
+
+    def __post_init__(self) -> None:
+        _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")
+        initial = as_numbers(self.initial, f"The initial value of variable {self.name!r}")
+        object.__setattr__(self, "initial", initial)
+
+
+def _check_part(kind: str, name: Any, rule: Any, signature: str) -> None:
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"The first argument of a {kind} is its name, as text, not {name!r}.")
+    if not callable(rule):
+        raise ModelError(f"The {kind} {name!r} needs a function {signature}, not {rule!r}.")

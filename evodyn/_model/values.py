@@ -1,0 +1,53 @@
+"""Checking the numbers that a user passes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from evodyn._errors import ModelError
+from evodyn._numerics.tracing import concrete, is_traced
+
+
+def as_numbers(value: Any, what: str) -> Any:
+    """`value` as an array of floats, traced if it was. `what` names it in the error."""
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        array = np.array(value)
+        if array.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"{what} must be a real number or a rectangular array of them, not {value!r}."
+        ) from None
+    if np.isnan(array).any():
+        raise ModelError(f"{what} is NaN. Give it a number.")
+    return array.astype(float)
+
+
+def as_densities(value: Any, species: str) -> Any:
+    """A species' densities: finite and not negative."""
+    what = f"The density of species {species!r}"
+    array = as_numbers(value, what)
+    known = concrete(array)
+    if known is not None and not (np.isfinite(known) & (known >= 0)).all():
+        cause = "negative" if (known < 0).any() else "infinite"
+        raise ModelError(f"{what} is {cause}: {known.tolist()}. Give finite values of 0 or more.")
+    return array
+
+
+def positive(value: Any, name: str) -> float:
+    """An option that must be one finite number above zero."""
+    array = as_numbers(value, name)
+    if array.ndim or not 0 < array < np.inf:
+        raise ModelError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(array)
+
+
+def whole(value: Any, name: str, least: int = 0, most: int = 2**62) -> int:
+    """An option that must be a whole number in a range."""
+    array = as_numbers(value, name)
+    if array.ndim or not least <= array <= most or array % 1:
+        raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Figures, saved files and reports."""
