@@ -5,35 +5,48 @@ Importing evodyn turns on JAX's 64-bit mode. Only the names listed here are publ
 
 import jax as _jax
 
-_jax.config.update("jax_enable_x64", True)
+from evodyn._numerics.cache import use_compilation_cache as _use_compilation_cache
 
-from evodyn._ecology.attractor import Attractor, attractor
-from evodyn._ecology.simulate import simulate
-from evodyn._errors import ConvergenceError, EvodynError, ModelError
-from evodyn._grids.invasibility import pairwise_invasibility
-from evodyn._invasion.estimate import Estimate
-from evodyn._invasion.fitness import invasion_fitness
-from evodyn._invasion.gradient import selection_gradient
-from evodyn._model.loading import load_model
-from evodyn._model.model import Model
-from evodyn._model.parts import Species, Trait, Variable
+_jax.config.update("jax_enable_x64", True)
+_use_compilation_cache()
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Attractor",
-    "ConvergenceError",
-    "Estimate",
-    "EvodynError",
-    "Model",
-    "ModelError",
-    "Species",
-    "Trait",
-    "Variable",
-    "attractor",
-    "invasion_fitness",
-    "load_model",
-    "pairwise_invasibility",
-    "selection_gradient",
-    "simulate",
-]
+_HOMES = {
+    "_errors": "ConvergenceError EvodynError ModelError",
+    "_model.loading": "load_model",
+    "_model.model": "Model",
+    "_model.parts": "Species Trait Variable",
+    "_ecology.attractor": "Attractor attractor",
+    "_ecology.alternatives": "attractors",
+    "_ecology.simulate": "simulate",
+    "_invasion.estimate": "Estimate",
+    "_invasion.fitness": "invasion_fitness",
+    "_invasion.gradient": "selection_gradient",
+    "_invasion.check": "check",
+    "_evolution.evolve": "evolve",
+    "_evolution.substitutions": "substitutions",
+    "_evolution.assemble": "assemble",
+    "_evolution.strategy": "Strategy",
+    "_evolution.singular": "singular_strategy",
+    "_evolution.census": "singular_strategies",
+    "_evolution.track": "track",
+    "_evolution.sensitivity": "Sensitivity sensitivity",
+    "_evolution.fit": "Fit fit",
+    "_grids.invasibility": "pairwise_invasibility",
+    "_grids.coexistence": "mutual_invasibility trait_evolution",
+    "_grids.survey": "survey",
+    "_grids.horizon": "FixedHorizon",
+    "_output.plot": "plot",
+    "_output.files": "save load",
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names.split())
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"evodyn.{home}"), name)
+    raise AttributeError(name)
