@@ -5,10 +5,11 @@ Importing evodyn turns on JAX's 64-bit mode. Only the names listed here are publ
 
 import jax as _jax
 
-from evodyn._numerics.cache import use_compilation_cache as _use_compilation_cache
+from evodyn._numerics import compiling as _compiling
 
 _jax.config.update("jax_enable_x64", True)
-_use_compilation_cache()
+_compiling.compile_small_loops_whole()
+_compiling.use_compilation_cache()
 
 __version__ = "0.1.0"
 

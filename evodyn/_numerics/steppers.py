@@ -38,18 +38,19 @@ def _combine(weights: Array | np.ndarray, stack: Array) -> Array:
 def explicit_step(field: Field, t: Array, y: State, h: Array) -> tuple[State, State]:
     """One step of the Prince–Dormand 8(7) pair. The stages share one copy of the field."""
     a, c, weights = _tableau()
+    rows = jnp.asarray(np.vstack([a[1:], weights[0]]))
 
-    def stage(i: Array, slopes: State) -> State:
-        row = jnp.asarray(a)[i]
-        point = jax.tree.map(lambda x, k: x + h * _combine(row, k), y, slopes)
+    # Each stage leaves the point of the next, which would otherwise be recomputed at every use.
+    def stage(i: Array, carry: tuple[State, State]) -> tuple[State, State]:
+        point, slopes = carry
         slope = field(t + jnp.asarray(c)[i] * h, point)
-        return jax.tree.map(
+        slopes = jax.tree.map(
             lambda k, new: jax.lax.dynamic_update_index_in_dim(k, new, i, 0), slopes, slope
         )
+        return jax.tree.map(lambda x, k: x + h * _combine(rows[i], k), y, slopes), slopes
 
     empty = jax.tree.map(lambda x: jnp.zeros((len(c), *x.shape)), y)
-    slopes = jax.lax.fori_loop(0, len(c), stage, empty)
-    new = jax.tree.map(lambda x, k: x + h * _combine(weights[0], k), y, slopes)
+    new, slopes = jax.lax.fori_loop(0, len(c), stage, (y, empty))
     return new, jax.tree.map(lambda k: h * _combine(weights[1], k), slopes)
 
 

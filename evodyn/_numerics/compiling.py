@@ -1,4 +1,4 @@
-"""Keeping compiled programs between runs, in the user's cache folder."""
+"""Settings of the compiler, none of which overrides a user's own."""
 
 import os
 import tempfile
@@ -8,6 +8,20 @@ import jax
 from platformdirs import user_cache_path
 
 LIMIT = 2**29  # bytes; the least recently used programs go first
+SMALL_LOOP = 2**17  # bytes touched in one pass
+
+
+def compile_small_loops_whole() -> None:
+    """Let XLA turn a loop over small arrays into one kernel, as it does by default from JAX 0.12.
+
+    Otherwise each operation is dispatched on its own, and a step takes ten times as long. XLA
+    reads the flag when it first computes something.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
+        option = f"xla_cpu_small_while_loop_byte_threshold={SMALL_LOOP}"
+        if not flags or flags.lstrip().startswith("--"):  # Otherwise it names a file of flags.
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
 
 
 def use_compilation_cache() -> None:
@@ -27,6 +41,6 @@ def use_compilation_cache() -> None:
         return  # Without a writable home, everything is compiled anew.
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", LIMIT)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     # A damaged entry or a full disk costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
