@@ -1,0 +1,97 @@
+"""Which traits evolve, and how much each mutates."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from evodyn._errors import ModelError, unknown_name
+from evodyn._model.community import Community, trait_dict
+from evodyn._model.values import as_numbers
+
+
+def evolving_traits(community: Community, resident: Any) -> list[str]:
+    """The traits that `resident` names, in the order in which the model declares them."""
+    names = [
+        name for name in community.structure.traits if name in trait_dict(resident, "resident")
+    ]
+    if not names:
+        known = community.structure.traits
+        example = next((f'{{"{k}": {float(v.default):g}}}' for k, v in known.items()), None)
+        raise ModelError(
+            f"Only the traits named in resident evolve, and it names none. Try {example}."
+            if example
+            else "The model has no traits, so nothing can evolve. Give a species an ed.Trait."
+        )
+    return names
+
+
+def per_trait(value: Any, names: list[str], argument: str, default: float | None) -> np.ndarray:
+    """A number, or a dict by trait, as one number for each evolving trait."""
+    given = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    for name in given:
+        if name not in names:
+            raise unknown_name(f"evolving trait, for {argument},", name, names)
+    numbers = []
+    for name in names:
+        if name not in given and default is None:
+            raise ModelError(f"{argument} has no entry for the trait {name!r}. Give it one.")
+        number = as_numbers(given.get(name, default), argument)
+        if number.ndim or not 0 <= number < np.inf:
+            raise ModelError(
+                f"{argument} must be a finite number of 0 or more, or a dict of them by trait, "
+                f"not {value!r}."
+            )
+        numbers.append(number)
+    if not any(numbers):
+        raise ModelError(f"{argument} is 0 for every trait, so nothing can evolve. Raise it.")
+    return np.array(numbers)
+
+
+def covariance_of(rate: Any, community: Community, names: list[str], resident: Any) -> np.ndarray:
+    """`rate` as a mutational covariance matrix over the evolving traits."""
+    if isinstance(rate, Mapping) or as_numbers(rate, "rate").ndim == 0:
+        return np.diag(per_trait(rate, names, "rate", 1.0))
+    matrix, count = as_numbers(rate, "rate"), len(names)
+    if matrix.shape != (count, count):
+        raise ModelError(
+            f"rate has shape {matrix.shape}. Give a number, a dict by trait, or a {count} × "
+            f"{count} covariance matrix over {', '.join(names)}."
+        )
+    variances = np.diag(matrix)
+    valid = np.isfinite(matrix).all() and (variances >= 0).all() and variances.any()
+    if valid:
+        spread = np.sqrt(np.where(variances > 0, variances, 1))
+        correlation = matrix / np.outer(spread, spread)
+        valid = (
+            np.allclose(correlation, correlation.T, rtol=0, atol=1e-10)
+            and np.linalg.eigvalsh(correlation)[0] > -1e-10
+            and not matrix[variances == 0].any()
+        )
+    if not valid:
+        raise ModelError(
+            "As a matrix, rate is a covariance: finite, symmetric, positive semidefinite and not "
+            f"all zero. {matrix.tolist()} is not."
+        )
+    owners = np.array([community.structure.owner(name) for name in names])
+    for a, b in np.argwhere((owners[:, None] != owners) & (matrix != 0))[:1]:
+        raise ModelError(
+            f"rate gives {names[a]!r} and {names[b]!r} a covariance, but they belong to different "
+            "species, which cannot mutate together. Set it to 0."
+        )
+    if list(resident) != names:
+        warnings.warn(
+            f"The rows of rate follow the order in which the model declares its traits "
+            f"({', '.join(names)}), not the order in resident.",
+            stacklevel=3,
+        )
+    return (matrix + matrix.T) / 2
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """A matrix L with L Lᵀ = `covariance`, accurate however far apart the variances are."""
+    spread = np.sqrt(np.diag(covariance))
+    safe = np.where(spread > 0, spread, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    return spread[:, None] * vectors * np.sqrt(np.where(values > 1e-13, values, 0))

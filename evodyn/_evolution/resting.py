@@ -1,0 +1,129 @@
+"""Deciding whether the traits have arrived, or are only moving slowly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evodyn._evolution.stepping import Stepper
+
+PROBE = 1e-5  # in trait scales
+SINGULAR = 1e-4  # a direction this much weaker than the strongest is not resolved by differences
+
+
+class Rest(NamedTuple):
+    """An outcome, and what else to say of it."""
+
+    outcome: str
+    remark: str = ""
+
+
+def _remaining(stepper: Stepper, slope: np.ndarray, free: np.ndarray) -> tuple[float, float, bool]:
+    """By Newton's method: the distance to the end point, its error, and whether the point repels."""
+    equation, here, scales = stepper.equation, stepper.here, stepper.scales
+    velocity = (equation.velocity(here.values, equation.sides(stepper.x)) / scales)[free]
+    noise = (equation.noise(here) / scales)[free]
+    jacobian = stepper.jacobian(slope)[np.ix_(free, free)]
+    # Each trait is judged at its own pace, however slowly it mutates.
+    pace = np.abs(jacobian).max(axis=1)
+    pace = np.where(pace > 0, pace, 1)
+    inverse = np.linalg.pinv(jacobian / pace[:, None], SINGULAR) / pace
+    move = -inverse @ velocity
+    explained = np.abs(velocity + jacobian @ move) <= noise + 1e-6 * pace * np.abs(move).max()
+    rates = np.linalg.eigvals(jacobian)
+    repels = (rates.real > 1e-3 * np.abs(rates) + SINGULAR * pace.min()).any()
+    distance = np.abs(move).max() if explained.all() else np.inf
+    blur = (np.abs(inverse) @ noise).max() if inverse.any() else np.inf
+    return float(distance), float(blur), bool(repels)
+
+
+def is_near_rest(stepper: Stepper, distance: float) -> bool:
+    """Whether the surface puts an attracting point within `distance` trait scales."""
+    free = ~stepper.equation.held(stepper.here, stepper.x)
+    if stepper.fresh or not free.any():
+        return False
+    left, _, repels = _remaining(stepper, stepper.slope, free)
+    return left <= distance and not repels
+
+
+def fading_morph(stepper: Stepper, distance: float) -> int | None:
+    """A morph whose density is about to reach zero, and which slows to a halt as it does."""
+    equation, here, count = stepper.equation, stepper.here, len(stepper.x)
+    velocity = equation.velocity(here.values, equation.sides(stepper.x))
+    speed = np.linalg.norm(velocity / stepper.scales)
+    if stepper.fresh or not equation.rules.weighted or not speed:
+        return None
+    decline = -(velocity / speed) @ stepper.slope[:, count:]
+    fading = here.values[count:] < distance * decline
+    return int(equation.morph[np.argmax(fading)]) if fading.any() else None
+
+
+def rest_of(stepper: Stepper) -> Rest | None:
+    """How the trajectory ends, if it ends here."""
+    equation, here, x = stepper.equation, stepper.here, stepper.x
+    free = ~equation.held(here, x)
+    velocity = equation.velocity(here.values, equation.sides(x))
+    silent = (np.abs(velocity) <= equation.noise(here))[free].all()
+    # Pressure on a bound counts only if it is more than noise.
+    doubtful = (~free & equation.mutable & (np.abs(here.gradient) <= here.error)).any()
+    if silent and (free.any() or doubtful) and equation.can_sharpen(here):
+        equation.level += 1
+        sharper = equation.read(here.found)
+        if not sharper.fault:
+            stepper.here = sharper
+            stepper.memory = [sharper if s is here else s for s in stepper.memory]
+        return rest_of(stepper)
+    outcome = "boundary" if (equation.sides(x) * equation.mutable).any() else "converged"
+    if not free.any():
+        return Rest(outcome)
+    close = 10 * max(here.found._tol, 1e-12) * stepper.unit + 4 * stepper.grain
+    if not silent and not is_near_rest(stepper, close):
+        return None
+    slope, _ = stepper.probe(0.02 if stepper.rough else PROBE)
+    left, blur, repels = _remaining(stepper, slope, free)
+    if not silent and (left > 2 * close or repels):
+        stepper.slope = slope
+        return None
+    if repels and blur < (1e-2 if stepper.rough else PROBE):
+        return Rest(outcome, "This point repels in some direction: a small push would leave it.")
+    if left + blur < PROBE / 10 or (stepper.rough and left + blur < 0.02):
+        return Rest(outcome, _accuracy(stepper, left + blur))
+    return _look_ahead(stepper, outcome)
+
+
+def _accuracy(stepper: Stepper, distance: float) -> str:
+    if distance < 1e-6:
+        return ""
+    return (
+        "The selection gradient is within its error there, which places the end point to about "
+        f"± {distance * stepper.scales.max():.1g}."
+    )
+
+
+def _look_ahead(stepper: Stepper, outcome: str) -> Rest | None:
+    """Selection is too weak to measure here. See whether it turns back further on."""
+    equation, here, x, scales = stepper.equation, stepper.here, stepper.x, stepper.scales
+    moves = [(x - past) / scales for past in reversed(stepper.trail)]
+    heading = next((move for move in moves if np.abs(move).max() > PROBE), None)
+    if heading is None:
+        return Rest(outcome, "No selection on the traits can be measured there.")
+    heading = heading / np.abs(heading).max() * scales
+    for distance in (0.01, 0.03, 0.1, 0.3) if stepper.rough else (1e-5, 1e-4, 1e-3, 1e-2, 0.1):
+        ahead = np.clip(x + distance * heading, equation.low, equation.high)
+        other = equation.solve(ahead, here.found)
+        if other.fault:
+            break
+        push, doubt = other.gradient @ heading, other.error @ np.abs(heading)
+        if push < -doubt:
+            return Rest(outcome, _accuracy(stepper, distance))
+        if push > 2 * doubt and distance <= 1e-3:
+            return Rest(outcome, "This point attracts from one side only.")
+        if push > 2 * doubt:
+            break
+    if not here.gradient[heading != 0].any():
+        return Rest(outcome, "Selection vanishes from there on.")
+    open_ended = np.isinf(np.where(heading > 0, equation.high, equation.low)) & (heading != 0)
+    if open_ended.any() and not stepper.rough:
+        return Rest("unbounded", "Selection fades as it goes, and does not turn back.")
+    return Rest(
+        "unresolved", "Selection has become too weak to measure, with no end point in view."
+    )
