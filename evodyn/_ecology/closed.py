@@ -5,7 +5,7 @@ import numpy as np
 from evodyn._ecology.chart import Chart
 from evodyn._ecology.leap import leap
 from evodyn._ecology.orbits import Loop, Point, Verdict
-from evodyn._ecology.returns import Equation, Unsolvable
+from evodyn._ecology.returns import Balance, Equation, Unsolvable
 from evodyn._ecology.roots import Root, attracts, solve, stays_lost, way_out
 from evodyn._ecology.run import Run, Track, without
 from evodyn._model.system import entries_of
@@ -37,12 +37,20 @@ def confirm(equation: Equation, u: np.ndarray) -> Root | None:
     target, move = None, ("leap", equation.stop)
     if root is not None and root.unstable and on_root and run.tried["kick"] < MAX_MOVES:
         target, move = way_out(equation, root, u), "kick"
-    elif not equation.flow and run.round >= 2 and run.tried[move] < MAX_MOVES:
+    elif not equation.flow and run.tried[move] < MAX_MOVES and _waited(equation, balance):
         target = leap(equation, u, balance)
     if target is not None:
         run.tried[move] += 1
         run.move_to(chart.decode(chart.full(target, chart.encode(chart.anchor))), 0.0)
     return None
+
+
+def _waited(equation: Equation, balance: Balance) -> bool:
+    """Whether a leap is worth its cost. A long near-return is more often part of a loop."""
+    run = equation.run
+    assert balance.stretch is not None
+    long = not equation.free and (equation.stop or 1) > 4 * (run.timing.strobe or 1)
+    return run.round >= (7 if long else 2) and run.steps > 20 * balance.stretch.steps
 
 
 def _spirals_in(equation: Equation, root: Root) -> bool:

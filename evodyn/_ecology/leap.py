@@ -50,8 +50,13 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
             lambda _, u: at(u).residual, 0, u, HORIZON, jac=lambda _, u: at(u).jacobian,
             rtol=1e-7, atol=1e-6 * min(balance.speed, 1), first_step=1.0,
         )  # fmt: skip
+        first, travelled = u, 0.0
         for _ in range(MAX_STEPS):
+            before = solver.y.copy()
             solver.step()
+            travelled += np.linalg.norm(solver.y - before)
+            if travelled > 3 * np.linalg.norm(solver.y - first) + 1e-4:
+                break  # It is going round a loop, and will never end.
             u, now = np.maximum(solver.y, depths - 20), at(solver.y)
             resting = np.abs(now.residual[u > depths]).max(initial=0) <= now.noise
             shrunk = now.speed < 1e-3 * balance.speed

@@ -12,6 +12,8 @@ from evodyn._ecology.orbits import step_tolerance
 from evodyn._ecology.run import Run, fetch
 from evodyn._numerics.march import DONE
 
+BLURRED = 1e-5
+
 
 class Balance(NamedTuple):
     """The residual in the unknowns and its Jacobian.
@@ -94,6 +96,8 @@ class Equation:
             end.steps
         )
         noise *= max(1, np.abs(jacobian).max(initial=0))
+        if not noise < BLURRED:  # The orbit stretches errors so much that it cannot be stable.
+            raise Unsolvable
         if not self.free:
             return Balance(residual, jacobian, drift, escape, noise, end)
         velocity = np.asarray(linearise(setting, end.z, chart.tangents(end.z))[0])

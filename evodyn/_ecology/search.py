@@ -7,7 +7,7 @@ import numpy as np
 from evodyn._ecology import chaotic, cycle, divergence, equilibrium, quasiperiodic, stochastic
 from evodyn._ecology.faults import check_period, check_start
 from evodyn._ecology.motion import Setting
-from evodyn._ecology.orbits import Verdict
+from evodyn._ecology.orbits import Verdict, Window
 from evodyn._ecology.run import Run
 from evodyn._model.system import GONE
 from evodyn._numerics.march import INVALID
@@ -91,4 +91,6 @@ def _with_losses(run: Run, verdict: Verdict) -> Verdict:
     if not species.any():
         reason = f"No species is left. {verdict.reason if run.tried['transient'] else ''}".strip()
         verdict = replace(verdict, kind="extinct", period=None, reason=reason)
+        if isinstance(verdict.orbit, Window):  # Nothing was left whose divergence to measure.
+            verdict = replace(verdict, lyapunov=np.nan)
     return replace(verdict, last=states[0])

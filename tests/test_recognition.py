@@ -1,0 +1,287 @@
+"""Kinds of attractor that are easily taken for one another."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.signal import argrelmax
+from zoo import budworm, logistic, predation, ricker, shipped, single
+
+import evodyn as ed
+
+
+def test_a_slow_spiral_is_an_equilibrium():
+    found = ed.attractor(predation.with_params(K=3 * 0.997))
+    assert found.kind == "equilibrium"
+    assert found.mean["N"] == pytest.approx([1], rel=1e-10)
+    assert found.lyapunov == pytest.approx((0.5 - 1.5 / (3 * 0.997)) / 2, rel=1e-8)
+
+
+@pytest.mark.parametrize("start", [None, {"N": 1.0, "P": 2 * (1 - 1 / 3.009)}])
+def test_a_tiny_cycle_is_a_cycle_even_from_the_unstable_equilibrium(start):
+    found = ed.attractor(predation.with_params(K=3.009), start=start)
+    assert found.kind == "cycle"
+    assert found.period == pytest.approx(2 * np.pi * np.sqrt(6), rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("x", "period"),
+    [(2 * 0.997, None), (2 * 1.003, 2), (2.5265 * 0.997, 2), (2.5265 * 1.003, 4), (2.67, 8)],
+)
+def test_both_sides_of_a_period_doubling(x, period):
+    found = ed.attractor(ricker, {"x": x})
+    assert (found.kind, found.period) == ("cycle" if period else "equilibrium", period)
+    assert found.mean["N"] == pytest.approx([1], rel=1e-9)
+
+
+def test_the_logistic_map_has_its_window_and_its_known_exponent():
+    assert ed.attractor(logistic, {"x": 3.83}).period == 3
+    assert ed.attractor(logistic, {"x": 3.2}).lyapunov == pytest.approx(np.log(0.16) / 2)
+    found = ed.attractor(logistic, {"x": 3.9})
+    x, total = 0.3, 0.0
+    for _ in range(10**6):
+        x, total = 3.9 * x * (1 - x), total + np.log(abs(3.9 * (1 - 2 * x)))
+    assert found.kind == "chaotic"
+    assert found.lyapunov == pytest.approx(total / 1e6, abs=0.01)
+    assert float(ed.invasion_fitness(found, {"x": 3.0})) == pytest.approx(np.log(3 / 3.9))
+
+
+def _rossler(u, c):
+    return jnp.array([-u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - c)])
+
+
+rossler = ed.Model(
+    [ed.Species("N", lambda t, env, p: 1 + 0.01 * env["u"][0] - env.total("N"), 1)],
+    variables=[ed.Variable("u", lambda env, p: _rossler(env["u"], p["c"]), [1, 1, 0])],
+    params={"c": 3.5},
+    time="continuous",
+)
+
+
+@pytest.mark.parametrize(("c", "turns"), [(2.5, 1), (3.5, 2), (4.0, 4)])
+def test_the_least_period_of_a_flow(c, turns):
+    def field(t, u):
+        return [-u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - c)]
+
+    def section(t, u):
+        return u[1]
+
+    section.direction = 1
+    run = solve_ivp(field, (0, 1200), [1, 1, 0], "DOP853", events=section, rtol=1e-10, atol=1e-12)
+    found = ed.attractor(rossler.with_params(c=c))
+    assert found.kind == "cycle"
+    assert found.period == pytest.approx(run.t_events[0][-1] - run.t_events[0][-1 - turns], 1e-7)
+
+
+def test_chaos_in_a_flow():
+    found = ed.attractor(rossler.with_params(c=5.7))
+    assert found.kind == "chaotic"
+    assert found.lyapunov == pytest.approx(0.0714, abs=0.005)
+
+
+def test_a_response_at_twice_the_forcing_period():
+    def transmission(t, xp):
+        return 476 * (1 + 0.08 * xp.cos(2 * xp.pi * t))
+
+    def susceptible(env, p):
+        return 0.02 * (1 - env["S"]) - transmission(env.t, jnp) * env["S"] * env.total("I")
+
+    measles = ed.Model(
+        [ed.Species("I", lambda t, env, p: transmission(env.t, jnp) * env["S"] - 28.02, 1e-3)],
+        variables=[ed.Variable("S", susceptible, 0.06)],
+        time="continuous",
+        period=1,
+    )
+
+    def field(t, u):
+        force = transmission(t, np) * u[0]
+        return [0.02 * (1 - u[0]) - force * np.exp(u[1]), force - 28.02]
+
+    yearly = solve_ivp(
+        field, (0, 300), [0.06, np.log(1e-3)], "DOP853", [298, 299, 300], rtol=1e-9
+    ).y
+    assert abs(yearly[1, 2] - yearly[1, 0]) < 1e-4 < 0.1 < abs(yearly[1, 1] - yearly[1, 0])
+    assert ed.attractor(measles).period == 2
+
+
+delayed = ed.Model(
+    [ed.Species("N", lambda t, env, p: p["r"] * (1 - env["before"]), 0.4)],
+    variables=[ed.Variable("before", lambda env, p: env.total("N"), 0.4)],
+    params={"r": 2.1},
+    time="discrete",
+)
+
+
+@pytest.mark.parametrize(
+    ("r", "kind", "period"),
+    [
+        (1.994, "equilibrium", None),
+        (2.006, "quasiperiodic", None),
+        (2.1, "quasiperiodic", None),
+        (2.19, "cycle", 7),
+    ],
+)
+def test_a_loop_is_born_and_locks(r, kind, period):
+    found = ed.attractor(delayed.with_params(r=r))
+    assert (found.kind, found.period) == (kind, period)
+
+
+def test_a_neutral_family_says_so():
+    found = ed.attractor(predation.with_params(K=np.inf, h=0))
+    assert found.kind == "cycle"
+    assert "depends on the start" in found.reason
+    assert found.mean["N"] == pytest.approx([0.5], rel=1e-7)
+
+
+def test_deep_troughs_come_back():
+    def field(t, u):
+        N, P = np.exp(u)
+        return [1 - N / 100 - P / (1 + N), N / (1 + N) - 0.5]
+
+    times = np.linspace(0, 2000, 200_001)
+    logs = solve_ivp(field, (0, 2000), [np.log(2), 0], "DOP853", times, rtol=1e-11, atol=1e-11).y
+    assert logs[0].min() < np.log(1e-30)
+    found = ed.attractor(predation.with_params(K=100))
+    assert found.period == pytest.approx(np.diff(times[argrelmax(logs[1])])[-1], abs=0.02)
+    assert float(ed.invasion_fitness(found, {"d": 0.4})) == pytest.approx(0.1, abs=1e-9)
+
+
+@pytest.mark.parametrize(("speed", "mass"), [(1e-12, 1), (1e12, 1), (1, 1e-12), (1e-12, 1e12)])
+@pytest.mark.parametrize("K", [2.5, 5])
+def test_units_change_no_verdict(K, speed, mass):
+    plain = ed.attractor(predation.with_params(K=K))
+    model = predation.with_params(K=K, speed=speed, mass=mass)
+    found = ed.attractor(model, start={"N": 2 * mass, "P": mass})
+    assert found.kind == plain.kind == ("cycle" if K > 3 else "equilibrium")
+    assert (found.period or 0) * speed == pytest.approx(plain.period or 0, rel=1e-8)
+    assert found.mean["P"] / mass == pytest.approx(plain.mean["P"], rel=1e-8)
+    gradient = ed.selection_gradient(found)["d"]
+    assert abs(gradient.value + speed) <= gradient.error < 1e-6 * speed
+
+
+def test_one_morph_slowly_excludes_its_near_twin():
+    for K in (2.5, 5):
+        found = ed.attractor(predation.with_params(K=K), {"d": [0.5001, 0.5]})
+        alone = ed.attractor(predation.with_params(K=K))
+        assert found.mean["P"] == pytest.approx([0, alone.mean["P"][0]], rel=1e-7, abs=0)
+    found = ed.attractor(logistic, {"x": [3.2, 3.2001]})
+    assert found.period == 2
+    assert found.mean["N"][0] == 0 < found.mean["N"][1]
+
+
+def test_identical_morphs_keep_their_shares():
+    found = ed.attractor(predation.with_params(K=2.5), {"d": [0.5, 0.5]}, start={"P": [1, 3]})
+    assert found.mean["P"] == pytest.approx([0.3, 0.9], rel=1e-6)
+    assert "depends on the start" in found.reason
+
+
+power = single(
+    lambda t, env, p: p["r"] - p["c"] * env.total("N"), 1, "continuous", {"r": 0.0, "c": 1.0}
+)
+
+
+def test_a_species_that_decays_for_ever_is_extinct():
+    assert ed.attractor(power).kind == "extinct"
+    assert ed.attractor(logistic, {"x": 1.0}).kind == "extinct"
+    found = ed.attractor(predation.with_params(K=1))
+    assert (found.kind, found.extinct) == ("equilibrium", ("P",))
+
+
+def test_a_tiny_equilibrium_is_not_extinction():
+    found = ed.attractor(power.with_params(r=1e-3, c=1e27))
+    assert found.mean["N"] == pytest.approx([1e-30], rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize(("r", "c"), [(0.1, 0), (0, -1)])
+def test_growth_without_limit(r, c):
+    found = ed.attractor(power.with_params(r=r, c=c))
+    assert found.kind == "unbounded"
+    with pytest.raises(ed.ConvergenceError, match="no settled environment"):
+        ed.invasion_fitness(found, {"x": 0.2})
+
+
+def test_widening_oscillations_are_extinction():
+    assert ed.attractor(predation.with_params(K=np.inf, h=0.01)).kind == "extinct"
+    uniform = {"alpha_H": 0.1, "beta_H": 0.1}  # Nicholson and Bailey's model
+    assert ed.attractor(shipped("van_baalen_rigid"), uniform).kind == "extinct"
+
+
+def test_a_long_chaotic_transient_ends_or_states_its_horizon():
+    found = ed.attractor(shipped("van_baalen_flexible").with_params(n_barren=0))
+    assert found.kind in ("chaotic", "extinct")
+    assert "transient" in found.reason
+    assert found.horizon > 1000
+
+
+epidemic = ed.Model(
+    [ed.Species("I", lambda t, env, p: t["b"] * env["S"] - 1, 1, {"b": ed.Trait(0.02, (0, 1))})],
+    variables=[
+        ed.Variable(
+            "S",
+            lambda env, p: p["w"] * env["R"] - env["S"] * env.sum("I", lambda t, n: t["b"] * n),
+            199,
+        ),
+        ed.Variable("R", lambda env, p: env.total("I") - p["w"] * env["R"], 0),
+    ],
+    params={"w": 0.5},
+    time="continuous",
+)
+
+
+def test_a_closed_epidemic_keeps_its_hosts():
+    found = ed.attractor(epidemic)
+    assert [float(found.mean[k].sum()) for k in "SIR"] == pytest.approx([50, 50, 100], rel=1e-10)
+    assert found.reason == ""
+    assert len(ed.attractors(epidemic, starts=6)) == 1
+
+
+def test_an_epidemic_that_burns_out_leaves_the_final_size():
+    found = ed.attractor(epidemic.with_params(w=0))
+    S = found.mean["S"]
+    assert found.extinct == ("I",)
+    assert np.log(S / 199) == pytest.approx(-0.02 * (200 - S), rel=1e-7)
+
+
+def test_rates_a_million_apart():
+    def fast(env, p):
+        return 1e6 * (env.total("N") / (1 + env.total("N")) - env["f"])
+
+    model = ed.Model(
+        [
+            ed.Species(
+                "N", lambda t, e, p: 1 - e.total("N") / p["K"] - e.total("P") * (1 - e["f"]), 2
+            ),
+            ed.Species("P", lambda t, e, p: e["f"] - t["d"], 1, {"d": ed.Trait(0.5, (0, 2))}),
+        ],
+        variables=[ed.Variable("f", fast, 0.1)],
+        params={"K": 5},
+        time="continuous",
+    )
+    assert ed.attractor(model.with_params(K=2.5)).mean["P"] == pytest.approx([1.2], rel=1e-9)
+    found = ed.attractor(model)
+    assert found.period == pytest.approx(ed.attractor(predation).period, rel=1e-4)
+    assert float(ed.invasion_fitness(found, {"d": 0.4})) == pytest.approx(0.1, abs=1e-8)
+
+
+def test_alternative_states_are_all_found():
+    roots = np.sort(np.roots([-0.05, 0.5, -1.05, 0.5]))
+    found = ed.attractors(budworm)
+    assert [one.mean["N"][0] for one in found] == pytest.approx(roots[[2, 0]])
+    assert [one.kind for one in ed.attractors(shipped("allee_suicide"))] == [
+        "equilibrium",
+        "extinct",
+    ]
+    assert len(ed.attractors(logistic, {"x": 3.2})) == 1
+
+
+def test_a_plot_tells_of_alternative_states_and_draws_each():
+    values = np.linspace(0.5, 2, 31)
+    roots = [np.roots([-0.05, 0.5, -0.05 - x, 0.5]) for x in values]
+    roots = [r.real[r.imag == 0] for r in roots]
+    plot = ed.pairwise_invasibility(budworm, "x", values, mutants=[0.5])
+    assert plot.attractors.values.tolist() == [(len(r) + 1) // 2 for r in roots]
+    assert "several attractors" in plot.attrs["note"]
+    for branch, pick in enumerate((max, min)):
+        N = np.array([pick(r) for r in roots])
+        plot = ed.pairwise_invasibility(budworm, "x", values, mutants=[0.5], branch=branch)
+        assert plot.fitness.values[:, 0] == pytest.approx((values - 0.5) * N / (1 + N**2))
