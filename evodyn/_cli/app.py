@@ -5,8 +5,10 @@ from typing import Annotated
 import typer
 
 import evodyn as ed
+from evodyn._cli.analyze import analyze
 from evodyn._cli.common import command
-from evodyn._cli.models import models
+from evodyn._cli.models import check, models, new
+from evodyn._cli.questions import evolve, pip
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -16,7 +18,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-for _function in (models,):
+for _function in (
+    models,
+    new,
+    check,
+    analyze,
+    pip,
+    evolve,
+):
     app.command()(command(_function))
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import redirect_stdout
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -23,6 +23,11 @@ import evodyn as ed
 from evodyn._errors import EvodynError, ModelError, unknown_name
 from evodyn._model.loading import _execute, _find, load_model
 from evodyn._model.model import Model
+from evodyn._numerics.atomic import replacing
+from evodyn._output.tables import write_csv
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 FIGURES = (".png", ".pdf", ".svg")
 FORMATS = (*FIGURES, ".nc", ".csv")
@@ -174,18 +179,27 @@ def check_outputs(paths: Sequence[Path] | None, formats: Sequence[str] = FORMATS
 
 def write(result: Any, paths: Sequence[Path], **plot_options: Any) -> list[str]:
     """Write a result to each file, in the format of its suffix. Returns a sentence for each."""
-    for path in paths:
-        if path.suffix.lower() in FIGURES:
-            import matplotlib.pyplot as plt
+    return [f"Wrote {one}" for path in paths for one in write_file(result, path, **plot_options)]
 
-            plt.switch_backend("agg")
-            figure = ed.plot(result, **plot_options)
-            figure.savefig(path, dpi=200, bbox_inches="tight")
-            plt.close(figure)
-        elif path.suffix.lower() == ".csv":
-            from evodyn._output.tables import write_csv
 
-            write_csv(result, path)
-        else:
-            ed.save(result, path)
-    return [f"Wrote {path}" for path in paths]
+def write_file(result: Any, path: Path, **plot_options: Any) -> list[Path]:
+    """Write a result in the format of the path's suffix, and return the files that this made."""
+    suffix = path.suffix.lower()
+    if suffix == ".csv":
+        return write_csv(result, path)
+    if suffix == ".nc":
+        ed.save(result, path)
+        return [path]
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = ed.plot(result, **plot_options)
+    with replacing(path) as file:
+        figure.savefig(file, format=suffix[1:], dpi=200, bbox_inches="tight")
+    plt.close(figure)
+    return [path]
+
+
+def contents(dataset: "Dataset") -> dict[str, Any]:
+    """A Dataset's coordinates and variables as arrays, by name."""
+    return {str(name): array.values for name, array in dataset.variables.items()}

@@ -1,6 +1,15 @@
 """The commands about models themselves: `models`, `new` and `check`."""
 
-from evodyn._cli.common import AsJson, Report
+import shlex
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import evodyn as ed
+from evodyn._cli.common import AsJson, ModelName, Report, Settings, load, prepare_folder
+from evodyn._errors import ModelError
 from evodyn._model.loading import shipped_models, summary_of
 
 
@@ -12,3 +21,29 @@ def models(as_json: AsJson = False) -> Report:
     ]
     width = max(len(one["name"]) for one in found)
     return Report("\n".join(f"{one['name']:{width}}  {one['summary']}" for one in found), found)
+
+
+def new(
+    file: Annotated[Path, typer.Argument(metavar="FILE.py", help="The file to make.")],
+    as_json: AsJson = False,
+) -> Report:
+    """Write a commented model that runs. It never overwrites a file."""
+    path = file.expanduser()
+    if path.is_dir() or path.suffix not in ("", ".py"):
+        raise ModelError(f"A model is a Python file, such as my_model.py, not {str(file)!r}.")
+    path = path.with_suffix(".py")
+    prepare_folder(path.parent)
+    try:
+        with path.open("xb") as target:
+            target.write(files("evodyn._cli").joinpath("template.py.txt").read_bytes())
+    except FileExistsError:
+        raise ModelError(f"{path} exists already. Choose another name, or remove it.") from None
+    name = shlex.quote(str(path))
+    text = f"Wrote {path}. Edit it, and then run:\n  evodyn check {name}\n  evodyn analyze {name}"
+    return Report(text, {"files": [path]})
+
+
+def check(model: ModelName, settings: Settings = None, as_json: AsJson = False) -> Report:
+    """Find mistakes in a model before a long run."""
+    findings = ed.check(load(model, settings))
+    return Report(findings, {"ok": True, "report": findings, "notes": findings.notes})

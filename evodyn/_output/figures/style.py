@@ -1,6 +1,7 @@
 """What all figures share: colours, axes, and labels made from a user's names."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -98,6 +99,26 @@ def canvas(ax: Axes | None, size: tuple[float, float] = (5.2, 3.9)) -> tuple[Fig
     """A figure with one axes: a new one, or `ax` and its figure."""
     figure, (one,) = panels(ax, size=size)
     return figure, one
+
+
+def beside(rows: int) -> tuple[Figure, list[Axes], Axes]:
+    """A new figure with a column of axes that share their time, and one tall axes to its right."""
+    size = (9.5, max(3.7, 1 + 1.3 * rows))
+    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_Figure)
+    grid = figure.add_gridspec(1, 2, width_ratios=(4, 3))
+    column = list(np.ravel(grid[0].subgridspec(rows, 1).subplots(sharex=True, squeeze=False)))
+    tall = figure.add_subplot(grid[1])
+    for one in figure.axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, column, tall
+
+
+def steady(ax: Axes, values: np.ndarray, bounds: Sequence[float]) -> None:
+    """Show a trait that stays put against its bounds, and not against its rounding error."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    if np.isfinite(bounds).all() and high - low < 1e-6 * (bounds[1] - bounds[0]):
+        ax.update_datalim([(0, bound) for bound in bounds], updatex=False)
+        ax.autoscale_view()
 
 
 def legend(ax: Axes, handles: list[Any] | None = None, *, title: str | None = None) -> None:

@@ -1,0 +1,145 @@
+"""Traits over evolutionary time: the branching tree, and the phase plane of two traits."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from evodyn._output.figures.marks import mark_events
+from evodyn._output.figures.style import (
+    INK,
+    VERMILION,
+    beside,
+    canvas,
+    colour,
+    heading,
+    legend,
+    panels,
+    steady,
+    symbol,
+)
+from evodyn._output.record import Record
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+OUTCOMES = {
+    "converged": "The traits converge",
+    "boundary": "Evolution stops at a bound",
+    "cycle": "The traits cycle",
+    "extinct": "An evolving species dies out",
+    "unbounded": "Growth without limit",
+    "unresolved": "Followed only this far",
+}
+MOST_EVENTS = 30  # of one kind; more would hide the paths
+
+
+def draw(result: "Dataset", ax: Axes | None) -> Figure:
+    """A panel for each trait. Two traits also get their phase plane, which is what `ax` gets."""
+    record = Record(result)
+    names = [name for name in record.parsed("evolving", []) if name in result]
+    if len(names) == 2 and ax is not None:
+        figure, axes = canvas(ax)[0], [ax]
+        _phase_plane(ax, record, names)
+    elif len(names) == 2:
+        figure, axes, plane = beside(2)
+        _time_courses(axes, record, names)
+        _phase_plane(plane, record, names)
+    else:
+        size = (6.0, max(3.9, 1 + 1.4 * len(names)))
+        figure, axes = panels(ax, len(names), size=size, sharex=True)
+        _time_courses(axes, record, names)
+    heading(axes[0], OUTCOMES.get(str(result.attrs.get("outcome")), ""))
+    return figure
+
+
+def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
+    times, stepped = record["time"].values, record.data.attrs["result"] == "substitutions"
+    shared = len(axes) < len(names)
+    for index, name in enumerate(names):
+        ax, label = axes[index % len(axes)], symbol(name, record.declared(name))
+        values = record.by_morph(name, "time")
+        for path in _paths(times, values):
+            ax.plot(
+                *path,
+                color=colour(index),
+                linewidth=1.6,
+                drawstyle="steps-post" if stepped else "default",
+                marker="o" if len(times) == 1 else "",
+                label=label if shared else None,
+            )
+        ax.set_ylabel("trait" if shared else label)
+        steady(ax, values, record.traits[name]["bounds"])
+    events = record.events()
+    kinds = [name for name, _ in events]
+    mark_events(axes, [event for event in events if kinds.count(event[0]) <= MOST_EVENTS])
+    if not stepped and (early := _early_time(record, names)):
+        for ax in axes:
+            ax.set_xscale("symlog", linthresh=early, linscale=0.6)
+    if times[-1] > times[0]:
+        for ax in axes:
+            ax.margins(x=0.015)
+    axes[-1].set_xlabel("mutations" if stepped else "evolutionary time")
+    legend(axes[0])
+
+
+def _paths(times: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each morph's path. One that appears later is joined to the nearest that was there before."""
+    paths = []
+    for column in values.T:
+        x, y = times.astype(float), column.copy()
+        for born in np.flatnonzero(np.isnan(column[:-1]) & np.isfinite(column[1:]))[::-1] + 1:
+            gaps = np.abs(values[born - 1] - column[born])
+            if np.isfinite(gaps).any():
+                x = np.insert(x, born, times[born])
+                y = np.insert(y, born, values[born - 1, np.nanargmin(gaps)])
+        if np.isfinite(y).any():
+            paths.append((x, y))
+    return paths
+
+
+def _early_time(record: Record, names: list[str]) -> float | None:
+    """Where a logarithmic time axis should begin, if a linear one would hide most of the change."""
+    times = record["time"].values
+    moved = np.zeros(len(times) - 1)
+    for values in (record.by_morph(name, "time") for name in names):
+        extent = np.nanmax(values) - np.nanmin(values)
+        moved += np.nansum(np.abs(np.diff(values, axis=0)), axis=1) / (extent or 1)
+    if not moved.sum() > 0:
+        return None
+    tenth, half = times[1:][np.searchsorted(np.cumsum(moved) / moved.sum(), [0.1, 0.5])]
+    return float(10 ** np.floor(np.log10(tenth))) if 0 < tenth <= half < 0.02 * times[-1] else None
+
+
+def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
+    tables = [record.by_morph(name, "time") for name in names]
+    present = [np.flatnonzero(np.isfinite(table).any(axis=0)) for table in tables]
+    pairs = [(i, j) for i in present[0] for j in present[1]]
+    if len({record.traits[name]["species"] for name in names}) == 1:
+        pairs = [(i, j) for i, j in pairs if i == j]
+    lost = record.data.attrs.get("outcome") == "extinct"
+    for i, j in pairs:
+        x, y = tables[0][:, i], tables[1][:, j]
+        ax.plot(x, y, color=INK, linewidth=1.1)
+        _arrowheads(ax, x, y)
+        ax.plot(x[0], y[0], "o", color=INK, markerfacecolor="white", label="start", zorder=3)
+        style = {"color": VERMILION, "label": "extinction" if lost else "end", "zorder": 3}
+        ax.plot(x[-1], y[-1], "X" if lost else "o", markersize=8 if lost else 5, **style)
+    across, up = (symbol(name, record.declared(name)) for name in names)
+    ax.set(xlabel=across, ylabel=up)
+    ax.locator_params(axis="x", nbins=5)
+    legend(ax)
+
+
+def _arrowheads(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    points = np.stack([x, y], axis=1)[np.isfinite(x + y)]
+    if len(points) < 2:
+        return
+    extent = np.ptp(points, axis=0)
+    steps = np.hypot(*(np.diff(points, axis=0) / np.where(extent > 0, extent, 1)).T)
+    travelled = np.append(0, np.cumsum(steps))
+    for at in travelled[-1] * np.array([0.15, 0.5]) if travelled[-1] else ():
+        tail, tip = ([np.interp(at + d, travelled, one) for one in points.T] for d in (0, 1e-3))
+        arrow = {"arrowstyle": "-|>", "color": INK, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", (tip[0], tip[1]), (tail[0], tail[1]), arrowprops=arrow)

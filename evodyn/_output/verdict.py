@@ -1,0 +1,215 @@
+"""Results in plain sentences."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evodyn._ecology.attractor import Attractor
+from evodyn._evolution.strategy import Strategy
+from evodyn._output.record import Record
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+NAMES = {
+    "css": "a continuously stable strategy (CSS)",
+    "branching": "a branching point",
+    "garden-of-eden": "a Garden of Eden",
+    "repeller": "a repeller",
+    "neutral": "a neutral strategy",
+    "undecided": "a strategy whose type is undecided",
+}
+_EVENTS = {
+    "branching": "a morph branches",
+    "morph-lost": "a morph is lost",
+    "species-lost": "a species dies out",
+    "jump": "the population jumps to another attractor",
+}
+
+
+def joined(words: Iterable[str]) -> str:
+    """Words as in "a, b and c"."""
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def paragraph(*sentences: str) -> str:
+    """The sentences that are not empty."""
+    return " ".join(filter(None, sentences))
+
+
+def number(value: float, scale: float = np.inf, error: float = 0.0) -> str:
+    """Four digits, or more far from the origin. The error is given if it reaches into them."""
+    if abs(value) <= 1e-7 * scale < np.inf:
+        value = 0.0
+    digits = 4 + (int(np.log10(abs(value) / scale)) if abs(value) > scale else 0)
+    if error > 0.5 * 10.0**-digits * (abs(value) or 0.1 * min(scale, 1e300)):
+        return f"{value:.{digits}g} ± {error:.1g}"
+    return f"{value:.{digits}g}"
+
+
+def numbers(values: Any, scale: float = np.inf, errors: Any = 0.0) -> str:
+    """One number, or several in brackets."""
+    texts = [number(v, scale, e) for v, e in np.broadcast(np.ravel(values), np.ravel(errors))]
+    return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
+
+
+def trait_text(strategy: Strategy, name: str) -> str:
+    """The value of one of a strategy's traits."""
+    scale = strategy.attractor._community.trait_scale(name)
+    return numbers(
+        strategy.traits[name], scale, np.nan_to_num(strategy.trait_error[name], posinf=0)
+    )
+
+
+def place(strategy: Strategy) -> str:
+    """A strategy's traits, as in "x = 0.5, y = 2"."""
+    return ", ".join(f"{name} = {trait_text(strategy, name)}" for name in strategy.traits)
+
+
+def ecology(found: Attractor, there: str = "") -> str:
+    """What the population does on an attractor."""
+    verdict, there = found._verdict, f" {there}" if there else ""
+    doing = {
+        "equilibrium": f"rests{there} at a stable equilibrium",
+        "cycle": f"cycles{there} with period {verdict.period or 0:.4g}",
+        "quasiperiodic": f"oscillates{there} without ever repeating (a quasiperiodic orbit)",
+        "chaotic": f"is chaotic{there}, with Lyapunov exponent {verdict.lyapunov:.2g}",
+        "stochastic": f"fluctuates{there} with the random environment",
+        "extinct": f"dies out{there}",
+        "unbounded": f"grows without limit{there}",
+    }.get(found.kind, f"did not settle{there}")
+    lost = f", without {joined(found.extinct)}" if found.extinct and found.kind != "extinct" else ""
+    return f"The population {doing}{lost}."
+
+
+def densities(found: Attractor) -> str:
+    """Each species' mean total."""
+    if found._verdict.orbit is None or found.kind == "extinct":
+        return ""
+    totals = [
+        f"{one.name} = {number(found.mean[one.name].sum(), error=found.mean_error[one.name].sum())}"
+        for one in found.model.species
+    ]
+    return f"{'Total' if found.kind == 'equilibrium' else 'Mean total'} density: {joined(totals)}."
+
+
+def invasion(strategy: Strategy) -> str:
+    """Which mutants can invade a strategy."""
+    community, traits = strategy.attractor._community, strategy.model.traits
+    invader, fitness = strategy.best_invader, strategy.best_invader_fitness
+    if invader and fitness:
+        mutant = ", ".join(
+            f"{k} = {number(v, community.trait_scale(k))}" for k, v in invader.items()
+        )
+        height = f"with fitness {number(fitness.value, error=fitness.error)}"
+        if strategy._invader and strategy._invader.endless:
+            return f"Mutants can invade, and do ever better out to {mutant}, {height}."
+        if strategy.uninvadable:
+            return f"No nearby mutant can invade, but a distant one can: {mutant}, {height}."
+        return f"Mutants can invade. The best is {mutant}, {height}."
+    bounds = [traits[name].bounds for name in strategy.traits]
+    within = "that was tried"
+    if np.isfinite(bounds).all():
+        within = "in " + " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in bounds)
+    if strategy.globally_uninvadable:
+        return f"No mutant {within} can invade."
+    if strategy.uninvadable is False:
+        return "Nearby mutants can invade."
+    if not strategy._search[1]:
+        return "No invader was found, but the growth rule fails for some mutants."
+    if strategy.label == "neutral":
+        return f"No mutant {within} has an advantage, but some are neutral and may drift in."
+    return "No mutant has an advantage beyond its error, but the error bars cannot rule one out."
+
+
+def classified(strategy: Strategy) -> str:
+    """A singular strategy's type, ecology and invaders."""
+    attraction = {
+        True: "Selection leads to it",
+        False: "Selection leads away from it",
+        None: "The error bars cannot tell whether selection leads to it",
+    }[strategy.convergence_stable]
+    if strategy.convergence_stable and strategy.strongly_convergence_stable is False:
+        attraction += ", though not under every mutational covariance"
+    name = NAMES.get(strategy.label, strategy.label)
+    if strategy.label == "css" and strategy.globally_uninvadable is False:
+        name = "a local CSS"
+    bound = f", with {joined(strategy.at_bound)} at a bound" if strategy.at_bound else ""
+    return paragraph(
+        f"{place(strategy)} is {name}{bound}. {attraction}.",
+        ecology(strategy.attractor, "there"),
+        invasion(strategy),
+    )
+
+
+def arrival(strategy: Strategy, moved: Mapping[str, bool]) -> str:
+    """Where the traits end up, what the population does there, and what can invade."""
+    verbs = {name: "evolves to" if moved[name] else "stays at" for name in strategy.traits}
+    ends = [f"{name} {verb} {trait_text(strategy, name)}" for name, verb in verbs.items()]
+    bound = ""
+    if strategy.at_bound:
+        bound = ", a bound" if len(ends) == 1 else f", with {joined(strategy.at_bound)} at a bound"
+        if len(ends) == 1 and np.size(strategy.traits[strategy.at_bound[0]]) > 1:
+            bound = ", with a morph at a bound"
+    unstable = "Any small change would lead away." * (strategy.convergence_stable is False)
+    return paragraph(
+        f"{joined(ends)}{bound}.",
+        unstable,
+        ecology(strategy.attractor, "there"),
+        invasion(strategy),
+    )
+
+
+def coalition(strategy: Strategy, source: Strategy | None = None) -> str:
+    """Where large mutations lead, from `source` or from the strategy that was named last."""
+    origin = f"From {place(source)}, large" if source else "Large"
+    several = any(np.size(value) > 1 for value in strategy.traits.values())
+    return paragraph(
+        f"{origin} mutations lead on to {'the coalition ' * several}{place(strategy)}.",
+        ecology(strategy.attractor, "there"),
+        invasion(strategy),
+    )
+
+
+def traits_at(result: "Dataset", row: int) -> dict[str, Any]:
+    """The morphs in one row of a trajectory, as a resident."""
+    record = Record(result)
+    rows = {name: record.by_morph(name, "time")[row] for name in record.parsed("evolving", [])}
+    morphs = {name: values[np.isfinite(values)].tolist() for name, values in rows.items()}
+    return {name: values[0] if len(values) == 1 else values for name, values in morphs.items()}
+
+
+def events(result: "Dataset", after_first_branching: bool = False) -> str:
+    """What happened along a trajectory, besides its end."""
+    counts = Counter(name for name, _ in Record(result).events() if name in _EVENTS)
+    lead = "Later" if after_first_branching and counts["branching"] else "On the way"
+    counts -= Counter(branching=int(after_first_branching))
+    times = {1: "", 2: " twice"}
+    told = [_EVENTS[name] + times.get(count, f" {count} times") for name, count in counts.items()]
+    return f"{lead}, {joined(told)}." if told else ""
+
+
+def residents(result: "Dataset") -> str:
+    """What the residents of an invasibility plot do."""
+    record = Record(result)
+    values, kinds = record["resident"].values, record["kind"].values
+    parts = [f"{kind} {_stretches(values, kinds == kind)}" for kind in dict.fromkeys(kinds)]
+    several = record["attractors"].values > 1 if "attractors" in record else np.zeros(1, bool)
+    return paragraph(
+        f"The resident's attractor along {result.attrs['trait']}: {'; '.join(parts)}.",
+        f"There are several attractors {_stretches(values, several)}, and the plot shows one."
+        if several.any()
+        else "",
+    )
+
+
+def _stretches(values: np.ndarray, chosen: Sequence[bool] | np.ndarray) -> str:
+    turns = np.flatnonzero(np.diff(np.concatenate([[0], np.array(chosen, int), [0]])))
+    scale, texts = np.ptp(values) or np.inf, []
+    for first, last in turns.reshape(-1, 2):
+        low, high = number(values[first], scale), number(values[last - 1], scale)
+        texts.append(f"at {low}" if low == high else f"from {low} to {high}")
+    return joined(texts if len(texts) <= 4 else [*texts[:3], f"in {len(texts) - 3} more places"])
