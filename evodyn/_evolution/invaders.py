@@ -11,7 +11,7 @@ from evodyn._ecology.orbits import Point
 from evodyn._errors import EvodynError
 from evodyn._evolution.trait_space import FAIR, QUICK, TraitSpace
 from evodyn._invasion.fitness import fitness_of, mutant_table
-from evodyn._invasion.measuring import FULL, Effort, is_sampled
+from evodyn._invasion.measuring import Effort, is_sampled
 
 
 class Peak(NamedTuple):
@@ -104,7 +104,9 @@ class Mutants:
                 )
         return np.unique(np.clip(np.concatenate(parts), self.lowest, self.highest), axis=0)
 
-    def peaks(self, own: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> tuple[list[Peak], bool]:
+    def peaks(
+        self, own: Callable[[np.ndarray, np.ndarray], np.ndarray], most: Effort
+    ) -> tuple[list[Peak], bool]:
         """The highest peaks besides the residents' own, and whether all mutants could be tried.
 
         `own(points, error)` says which mutants are too near a resident for the error to tell apart.
@@ -126,7 +128,7 @@ class Mutants:
             point = points[top]
             if abs(value[top]) > error[top] or not peaks:
                 point = self._climb(point, spacing[top] * self.scale)
-            for effort in (QUICK, FAIR, FULL):
+            for effort in dict.fromkeys((QUICK, FAIR, most)):
                 (height,), margin = self.fitness(point[None], effort)
                 if not self.sampled or abs(height) > 3 * margin[0] or own(point[None], margin)[0]:
                     break

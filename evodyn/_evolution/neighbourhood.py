@@ -10,7 +10,7 @@ from evodyn._evolution.invaders import Mutants
 from evodyn._evolution.stability import Answer, all_of, negative_definite, stable, strongly_stable
 from evodyn._evolution.trait_space import FAIR, Rest, TraitSpace, Unviable
 from evodyn._invasion.gradient import derivative
-from evodyn._invasion.measuring import FULL, Effort, is_sampled
+from evodyn._invasion.measuring import Effort, is_sampled
 from evodyn._invasion.response import slope_jacobian
 
 Matrix = tuple[np.ndarray, np.ndarray]  # entries and their errors
@@ -18,7 +18,7 @@ EXACT = 1e-10  # of a trait's scale: a strategy known so well needs no second lo
 FLAT = 1e-5  # the curvature that counts as none, relative to the slope
 
 
-def hessian_of(space: TraitSpace, found: Attractor, effort: Effort = FULL) -> Matrix:
+def hessian_of(space: TraitSpace, found: Attractor, effort: Effort) -> Matrix:
     """The curvature of fitness. A mutant belongs to one morph, so other entries are zero."""
     matrix, error = np.zeros((2, len(space.order), len(space.order)))
     for (_, morph), entries in space.types.items():
@@ -33,7 +33,8 @@ def hessian_of(space: TraitSpace, found: Attractor, effort: Effort = FULL) -> Ma
 class Neighbourhood:
     """The second-order picture at a rest point, each part computed when first asked for."""
 
-    def __init__(self, space: TraitSpace, rest: Rest) -> None:
+    def __init__(self, space: TraitSpace, rest: Rest, effort: Effort) -> None:
+        self.effort = effort
         self.space, self.rest, self.reading = space, rest, rest.reading
         self.found, self.free = rest.reading.found, ~rest.held
         self.sampled = is_sampled(self.found)
@@ -43,7 +44,7 @@ class Neighbourhood:
 
     @cached_property
     def _slopes(self) -> Matrix:
-        return slope_jacobian(self.found, self.space.names)
+        return slope_jacobian(self.found, self.space.names, self.effort)
 
     @cached_property
     def trait_error(self) -> np.ndarray:
@@ -96,7 +97,7 @@ class Neighbourhood:
     @cached_property
     def hessian(self) -> Matrix:
         others = [hessian_of(self.space, other, FAIR) for other in self._beside or ()]
-        matrix, error = self._widened(hessian_of(self.space, self.found), others)
+        matrix, error = self._widened(hessian_of(self.space, self.found, self.effort), others)
         return matrix, np.maximum(error, error.T)
 
     @cached_property

@@ -1,7 +1,5 @@
 """Solving for a point at which selection stops, in any number of traits, species and morphs."""
 
-from itertools import combinations
-
 import numpy as np
 
 from evodyn._errors import ConvergenceError
@@ -21,7 +19,7 @@ class Stalled(ConvergenceError):
 def find_rest(space: TraitSpace) -> Rest:
     """The singular strategy nearest the space's origin."""
     failed = f"No singular strategy was found from {space.describe(space.origin)}."
-    if not all(gaps(space, space.origin)):
+    if not all(space.gaps(space.origin)):
         raise ConvergenceError(f"{failed} Two of its morphs are the same: give each its own value.")
     try:
         first = space.read(space.origin, None)
@@ -43,19 +41,6 @@ def find_rest(space: TraitSpace) -> Rest:
     return sharpened(space, rest)
 
 
-def gaps(space: TraitSpace, x: np.ndarray) -> np.ndarray:
-    """The distance between each two morphs of a species, in scales."""
-    return np.array([np.linalg.norm(offset) for offset in _offsets(space, x)])
-
-
-def _offsets(space: TraitSpace, x: np.ndarray) -> list[np.ndarray]:
-    return [
-        (x[one] - x[other]) / space.scale[one]
-        for (a, one), (b, other) in combinations(space.types.items(), 2)
-        if a[0] == b[0]
-    ]
-
-
 def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The shortest solution, whatever the units of each row."""
     size = np.abs(matrix).max(axis=1, initial=0)
@@ -69,7 +54,7 @@ def iterate(space: TraitSpace, here: Reading, relax: bool) -> Rest:
     With `relax`, each step is one of implicit Euler along the gradient, which becomes Newton's near
     an attracting strategy. That reaches those at a bound, from which Newton's method may lead away.
     """
-    scale, radius, apart = space.scale, FIRST_RADIUS, gaps(space, here.x)
+    scale, radius, apart = space.scale, FIRST_RADIUS, space.gaps(here.x)
     widest = WIDEST_RADIUS if np.isfinite(space.high - space.low).all() else 1e3
     target, moves, failures = 1e-2 * min(space.tol, 1e-6), [np.inf, np.inf], 0
     jacobian = measured = np.zeros((len(scale), len(scale)))
@@ -113,7 +98,7 @@ def iterate(space: TraitSpace, here: Reading, relax: bool) -> Rest:
                 known = np.zeros_like(known)  # the gradient may jump at a bound
             here, radius = there, min(max(radius, 2 * length), widest)
             moves.append(length)
-            if (gaps(space, x) < (1 if relax else 30) * MERGED * apart).any():
+            if (space.gaps(x) < (1 if relax else 30) * MERGED * apart).any():
                 raise Stalled(f"Two morphs merge near {space.describe(x)}: try one morph fewer.")
         elif close_enough:
             return Rest(here, ~free)
@@ -138,10 +123,10 @@ def _implicit_step(jacobian: np.ndarray, gradient: np.ndarray, radius: float) ->
 
 def _within_reach(space: TraitSpace, x: np.ndarray, step: np.ndarray) -> np.ndarray:
     """`x + step` within the bounds, shortened so that no two morphs meet or pass each other."""
-    before = _offsets(space, x)
+    before = space.offsets(x)
     while True:
         moved = np.clip(x + step, space.low, space.high)
-        pairs = zip(before, _offsets(space, moved), strict=True)
+        pairs = zip(before, space.offsets(moved), strict=True)
         if all(old @ new >= 0.2 * (old @ old) for old, new in pairs):
             return moved
         step = 0.7 * step

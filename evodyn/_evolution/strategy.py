@@ -45,8 +45,8 @@ class Strategy:
     A verdict is None where the error bars cannot tell. Each is computed when first asked for.
     """
 
-    def __init__(self, space: TraitSpace, rest: Rest) -> None:
-        self._space, self._rest, self._local = space, rest, Neighbourhood(space, rest)
+    def __init__(self, space: TraitSpace, rest: Rest, effort: Effort = FULL) -> None:
+        self._space, self._rest, self._local = space, rest, Neighbourhood(space, rest, effort)
         self.traits: dict[str, Any] = self._by_trait(rest.reading.x)
         self.attractor: Attractor = rest.reading.found
         self.order = list(space.order)
@@ -180,7 +180,7 @@ class Strategy:
         return {name: plain(value) for name, value in self._space.split(vector).items()}
 
     def _replace(self, traits: dict[str, Any], attractor: Attractor) -> "Strategy":
-        """A copy that reports these, which may be traced. Its verdicts stay those of the original."""
+        """A copy that reports these, which may be traced. Its verdicts are the original's."""
         twin = copy.copy(self)
         twin.traits, twin.attractor = traits, attractor
         return twin
@@ -191,7 +191,7 @@ class Strategy:
         peaks, complete = [], True
         for species in np.unique(self._space.species).tolist():
             mutants = self._local.mutants(species)
-            more, whole = mutants.peaks(partial(self._local.too_near, mutants))
+            more, whole = mutants.peaks(partial(self._local.too_near, mutants), self._local.effort)
             peaks, complete = peaks + more, complete and whole
         return sorted(peaks, key=lambda peak: -peak.fitness), complete
 

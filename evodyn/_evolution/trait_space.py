@@ -1,13 +1,14 @@
 """The named traits of every morph as one vector, and the selection gradient as a function of it."""
 
 from collections.abc import Iterable
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle
 from evodyn._ecology.orbits import Window
-from evodyn._errors import ConvergenceError
+from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.gradient import slopes
 from evodyn._invasion.measuring import Effort, is_sampled, resident_table
@@ -19,7 +20,7 @@ REINTRODUCED = 1e-3  # of its starting density, for a species that had died out
 
 
 class Unviable(ConvergenceError):
-    """Residents among which there is no selection. `cause` is "extinct" or the attractor's kind."""
+    """Residents among which there is no selection. `cause` is a kind of attractor, or "invalid"."""
 
     def __init__(self, message: str, cause: str = "unresolved") -> None:
         super().__init__(message)
@@ -91,6 +92,17 @@ class TraitSpace:
         """1 for an entry on its lower bound, −1 on its upper, and otherwise 0."""
         return (x == self.low) * 1.0 - (x == self.high)
 
+    def offsets(self, x: np.ndarray) -> list[np.ndarray]:
+        """The difference between each two morphs of a species, in scales."""
+        return [
+            (x[one] - x[other]) / self.scale[one]
+            for (a, one), (b, other) in combinations(self.types.items(), 2)
+            if a[0] == b[0]
+        ]
+
+    def gaps(self, x: np.ndarray) -> np.ndarray:
+        return np.array([np.linalg.norm(offset) for offset in self.offsets(x)])
+
     def held(self, reading: Reading) -> np.ndarray:
         """The entries that are on a bound, and that selection does not move off it."""
         count = len(self.order)
@@ -122,8 +134,14 @@ class TraitSpace:
     def read(self, x: Any, near: Reading | None, effort: Effort | None = None) -> Reading:
         """The gradient at `x`. By default, a sample is lengthened only if its sign is in doubt."""
         x = np.clip(x, self.low, self.high)
-        found = self.settle(x, near)
-        reading = self.measure(x, found, effort or QUICK)
+        try:
+            found = self.settle(x, near)
+            reading = self.measure(x, found, effort or QUICK)
+        except ModelError as failure:
+            if near is None:
+                raise
+            # The model works elsewhere: a search has only strayed to where its rules do not hold.
+            raise Unviable(f"At {self.describe(x)}: {failure}", "invalid") from None
         if effort is None and is_sampled(found) and not reading.sign.all():
             reading = self.measure(x, found, FAIR)
         return reading
@@ -158,10 +176,12 @@ class TraitSpace:
         """A rough Jacobian, per unit of each entry's scale. Other columns are left at zero."""
         matrix = np.zeros((len(reading.gradient), len(reading.x)))
         effort = FAIR if is_sampled(reading.found) else None
+        # Between close morphs, the gradient changes on the scale of their distance.
+        closeness = np.clip(10 * self.gaps(reading.x).min(initial=1), 0.01, 1)
         for entry in entries:
             step = np.zeros(len(reading.x))
             step[entry] = max(
-                difference_step(reading.found) * self.scale[entry],
+                closeness * difference_step(reading.found) * self.scale[entry],
                 64 * np.spacing(abs(reading.x[entry])),
             )
             if reading.x[entry] + step[entry] > self.high[entry]:

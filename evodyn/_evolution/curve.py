@@ -1,0 +1,233 @@
+"""The curve that a singular strategy traces as a parameter changes, one step at a time."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from evodyn._ecology.attractor import Attractor
+from evodyn._errors import ConvergenceError
+from evodyn._evolution.rest_points import Stalled, least_squares
+from evodyn._evolution.strategy import Strategy
+from evodyn._evolution.trait_space import FAIR, Reading, Rest, TraitSpace
+from evodyn._invasion.measuring import is_sampled
+from evodyn._model.community import Community
+
+INSIDE = 1e-7  # of a trait's scale: on the bound itself, the gradient may jump
+LEAP = 0.2  # the largest relative change of mean density in one step
+CORNER = 1e-5  # a step so short that a turn in it is a corner
+
+
+class Changed(ConvergenceError):
+    """A step that met another attractor."""
+
+
+class Waypoint(NamedTuple):
+    """A point of the curve. The last entry of `reading.x` is the parameter.
+
+    `jacobian` and the unit `tangent` are per unit of each entry's scale.
+    """
+
+    reading: Reading
+    held: np.ndarray
+    jacobian: np.ndarray
+    tangent: np.ndarray
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.reading.x
+
+    @property
+    def found(self) -> Attractor:
+        return self.reading.found
+
+
+def differs(one: Attractor, other: Attractor) -> bool:
+    """Whether two attractors are of different kinds, species or multiples of a period."""
+    if (one.kind, one.extinct) != (other.kind, other.extinct):
+        return True
+    if one.kind != "cycle":
+        return False
+    ratio = abs(np.log(one.period / other.period))
+    return bool(ratio > (1e-9 if one._community.system.discrete else 0.4))
+
+
+class Curve(TraitSpace):
+    """A trait space with one more entry: a parameter, or a trait that does not evolve."""
+
+    def __init__(self, space: TraitSpace, parameter: str, ends: tuple[float, float]) -> None:
+        vars(self).update(vars(space))
+        self.plain, self.parameter = space, parameter
+        self.low, self.high = np.append(space.low, min(ends)), np.append(space.high, max(ends))
+        self.scale = np.append(space.scale, abs(ends[1] - ends[0]))
+        self.origin = np.append(space.origin, ends[0])
+        self.largest = np.zeros(space.base.system.n_entries)  # mean densities met so far
+
+    def community(self, x: np.ndarray) -> Community:
+        traits = {**self.base.traits, **self.split(x)}
+        if self.parameter in traits:
+            model = self.base.model.with_traits(**{self.parameter: x[-1]})
+            traits[self.parameter] = np.full(np.shape(traits[self.parameter]), x[-1])
+            return Community(model, traits)
+        return Community(self.base.model.with_params(**{self.parameter: x[-1]}), traits)
+
+    def describe(self, x: np.ndarray) -> str:
+        return f"{self.parameter} = {x[-1]:.7g}, {super().describe(x)}"
+
+    def strategy(self, reading: Reading, held: np.ndarray) -> Strategy:
+        space = copy.copy(self.plain)
+        space.base = reading.found._community
+        return Strategy(space, Rest(reading._replace(x=reading.x[:-1]), held), FAIR)
+
+    def distance(self, x: np.ndarray, y: np.ndarray) -> float:
+        return float(np.linalg.norm((x - y) / self.scale))
+
+    def leaps(self, one: Attractor, other: Attractor) -> bool:
+        """Whether the mean densities differ by too much for neighbours on one branch."""
+        before, after = one._entries("means"), other._entries("means")
+        size = np.maximum(self.largest, np.maximum(np.abs(before), np.abs(after)))
+        system, usual = self.base.system, np.abs(self.base.start_entries(None))
+        noise = 2 * (one._entries("mean_error") + other._entries("mean_error"))
+        for name, part in zip(system.names, system.entry_slices, strict=True):
+            # What has only just appeared has no size of its own to compare with.
+            new = (
+                name in one.extinct + other.extinct
+                or name not in system.names[: len(system.morphs)]
+            )
+            reference = max(size[part].max(), usual[part].max() * new)
+            if (np.abs(after - before) - noise)[part].max() > LEAP * reference > 0:
+                return True
+        return False
+
+    def waypoint(self, reading: Reading, held: np.ndarray, heading: np.ndarray) -> Waypoint:
+        """A point with its tangent, which lies on the side of `heading`."""
+        moving = np.append(~held, True)
+        jacobian = self.differences(reading, np.flatnonzero(moving) if (~held).any() else ())
+        block = jacobian[~held][:, moving]
+        tangent = np.where(moving, heading, 0.0)
+        tangent[moving] -= least_squares(block, block @ tangent[moving])
+        if np.linalg.norm(tangent) < 1e-9:
+            tangent[moving] = np.linalg.svd(np.vstack([block, 0 * tangent[moving]]))[2][-1]
+        return Waypoint(reading, held, jacobian, tangent / np.linalg.norm(tangent))
+
+    def correct(
+        self, x: np.ndarray, normal: np.ndarray, near: Waypoint, reach: float, strict: bool = False
+    ) -> Reading:
+        """The point of the curve in the plane through `x`, within `reach` of it.
+
+        If `strict`, no resident on the way may have another attractor than `near`.
+        """
+        free, moving = ~near.held, np.append(~near.held, True)
+        measured, jacobian, last = near.jacobian, near.jacobian.copy(), np.inf
+
+        def read(x: np.ndarray, start: Reading) -> Reading:
+            reading = self.read(x, start)
+            if strict and (
+                differs(near.found, reading.found) or self.leaps(near.found, reading.found)
+            ):
+                raise Changed(f"At {self.describe(x)} the resident settles on another attractor.")
+            return reading
+
+        here = read(x, near.reading)
+        for _ in range(14):
+            excess = (np.abs(here.gradient) - here.error)[free]
+            if (excess <= 1e-3 * min(self.tol, 1e-8) * np.abs(measured[free]).sum(axis=1)).all():
+                return here
+            step = np.zeros(len(x))
+            matrix = np.vstack([jacobian[free], normal])[:, moving]
+            step[moving] = least_squares(matrix, np.append(-here.gradient[free], 0))
+            step[np.abs(normal) == 1] = 0
+            length = float(np.linalg.norm(step))
+            if length > 0.7 * last or self.distance(here.x + step * self.scale, x) > reach:
+                if measured is not near.jacobian:
+                    break
+                measured = self.differences(here, np.flatnonzero(moving))
+                jacobian, last = measured.copy(), np.inf
+                continue
+            there = read(here.x + step * self.scale, here)
+            step = (there.x - here.x) / self.scale
+            if not step.any():
+                if length < 1e-9:  # the limit of rounding
+                    return here
+                break
+            if not is_sampled(there.found):
+                surprise = there.gradient - here.gradient - jacobian @ step
+                jacobian += np.outer(surprise, step) / (step @ step)
+            here, last = there, length
+        raise Stalled(f"No singular strategy lies just beyond {self.describe(near.x)}.")
+
+    def step(self, here: Waypoint, length: float, strict: bool = False) -> Waypoint:
+        """The next point along the tangent: the end of the range, or just inside a bound, if sooner."""
+        margin = np.append(INSIDE * self.scale[:-1], 0)
+        walls = np.where(here.tangent > 0, self.high - margin, self.low + margin)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            room = np.where(here.tangent != 0, (walls - here.x) / self.scale / here.tangent, np.inf)
+        wall, normal = int(np.argmin(room)), here.tangent
+        x = here.x + length * here.tangent * self.scale
+        if room[wall] < 1.2 * length:
+            length, normal = abs(room[wall]), np.eye(len(x))[wall]
+            x = here.x + room[wall] * here.tangent * self.scale
+            x[wall] = walls[wall]
+        sampled = is_sampled(here.found)
+        reach = 2 * length + (0.1 if sampled else 1e-6)
+        reading = self.correct(x, normal, here, reach, strict)
+        if self.leaps(here.found, reading.found):
+            raise Changed(f"At {self.describe(x)} the resident settles on another attractor.")
+        there = self.waypoint(reading, here.held, here.tangent)
+        turned = there.tangent @ here.tangent < 0.95 or self.distance(reading.x, x) > 0.2 * length
+        if turned and not sampled and not differs(here.found, there.found):
+            if length > CORNER:
+                raise Stalled(f"The strategy turns sharply at {self.describe(here.x)}.")
+            there = self._oriented(there, here)
+        return self._oriented(there, here) if differs(here.found, there.found) else there
+
+    def hop(self, here: Waypoint, length: float) -> Waypoint:
+        """A point beyond a corner, where the curve may set off in any direction."""
+        ahead = self.read(here.x + length * here.tangent * self.scale, here.reading)
+        beyond = self._oriented(self.waypoint(ahead, here.held, here.tangent), here)
+        x = np.clip(here.x + 2 * length * beyond.tangent * self.scale, self.low, self.high)
+        reading = self.correct(x, beyond.tangent, beyond, 2 * length)
+        return self._oriented(self.waypoint(reading, here.held, beyond.tangent), here)
+
+    @staticmethod
+    def _oriented(point: Waypoint, like: Waypoint) -> Waypoint:
+        """Round a corner, selection keeps pointing the same way on each side of the curve."""
+
+        def hand(one: Waypoint) -> float:
+            matrix = np.vstack([one.jacobian[~one.held], one.tangent])
+            return np.linalg.slogdet(matrix[:, np.append(~one.held, True)])[0]
+
+        if is_sampled(point.found) or is_sampled(like.found) or hand(point) * hand(like) >= 0:
+            return point
+        # Where the curve goes straight on, it has only crossed another.
+        straight = abs(point.tangent @ like.tangent) > 0.999
+        return point if straight else point._replace(tangent=-point.tangent)
+
+    def between(self, a: Waypoint, b: Waypoint, share: float) -> Reading:
+        """The point of the curve that lies over this share of the chord from `a` to `b`."""
+        if share in (0, 1):
+            return (b if share else a).reading
+        chord = (b.x - a.x) / self.scale
+        length = float(np.linalg.norm(chord))
+        bow = (1 - share) * (a.tangent * length - chord) - share * (b.tangent * length - chord)
+        bow -= chord * (bow @ chord) / length**2
+        smooth = a.tangent @ b.tangent > 0.9
+        x = a.x + share * (chord + (1 - share) * bow * smooth) * self.scale
+        reach = 2 * length + 0.1 * is_sampled(a.found)
+        return self.correct(x, chord / length, a if share < 0.5 else b, reach)
+
+    def pull(self, reading: Reading, entry: int) -> float:
+        """The gradient that draws a held entry off its bound, or 0 if its error hides it."""
+        inward = self.inward(reading.x)[entry]
+        beside, shares = reading, [3e-2] if is_sampled(reading.found) else [INSIDE, 1e-5, 1e-3]
+        while not beside.sign[entry] and shares:
+            x = reading.x.copy()
+            x[entry] += inward * shares.pop(0) * self.scale[entry]
+            beside = self.read(x, reading)
+        return inward * beside.gradient[entry] * abs(beside.sign[entry])
+
+    def at_wall(self, point: Waypoint) -> np.ndarray:
+        """The entries that have come to a bound, or to the end of the parameter's range."""
+        walls = np.where(point.tangent > 0, self.high, self.low)
+        margin = np.append(10 * INSIDE * self.scale[:-1], 0)
+        return (np.abs(walls - point.x) <= margin) & (point.tangent != 0)
