@@ -34,6 +34,12 @@ def test_both_sides_of_a_period_doubling(x, period):
     assert found.mean["N"] == pytest.approx([1], rel=1e-9)
 
 
+def test_exactly_at_a_bifurcation_the_equilibrium_still_attracts():
+    for found in ed.attractor(predation.with_params(K=3)), ed.attractor(ricker, {"x": 2}):
+        assert found.kind == "equilibrium"
+        assert "bifurcation" in found.reason
+
+
 def test_the_logistic_map_has_its_window_and_its_known_exponent():
     assert ed.attractor(logistic, {"x": 3.83}).period == 3
     assert ed.attractor(logistic, {"x": 3.2}).lyapunov == pytest.approx(np.log(0.16) / 2)
@@ -139,7 +145,7 @@ def test_deep_troughs_come_back():
         return [1 - N / 100 - P / (1 + N), N / (1 + N) - 0.5]
 
     times = np.linspace(0, 2000, 200_001)
-    logs = solve_ivp(field, (0, 2000), [np.log(2), 0], "DOP853", times, rtol=1e-11, atol=1e-11).y
+    logs = solve_ivp(field, (0, 2000), [np.log(2), 0], "DOP853", times, rtol=1e-11, max_step=0.5).y
     assert logs[0].min() < np.log(1e-30)
     found = ed.attractor(predation.with_params(K=100))
     assert found.period == pytest.approx(np.diff(times[argrelmax(logs[1])])[-1], abs=0.02)

@@ -20,7 +20,7 @@ from evodyn._model.model import Model
 from evodyn._model.system import GONE, entries_of, state_of
 from evodyn._model.values import positive, whole
 from evodyn._numerics.derivatives import Inputs, with_derivatives
-from evodyn._numerics.tracing import concrete, is_traced
+from evodyn._numerics.tracing import concrete, is_staged, is_traced
 
 SETTLED_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic")
 KINDS = (*SETTLED_KINDS, "extinct", "unbounded", "unresolved")
@@ -38,6 +38,8 @@ class Attractor:
     - `extinct`: the names of the species that died out.
     - `reason`: what else there is to know, such as why nothing settled and what to try.
     - `horizon`: the time for which the orbit was followed. A longer transient would be missed.
+    - `status`: 0 if the residents settled, 2 if extinct, 3 if unbounded and 4 if unresolved. Under
+      `jax.jit` or `jax.vmap`, also 1 for another kind than that asked, and 5 if a rule failed.
     - `model`, `traits`: what it is the attractor of.
     """
 
@@ -51,6 +53,10 @@ class Attractor:
         self._followers: dict[int, Follower] = {}
         self.kind, self.extinct = verdict.kind, verdict.lost
         self.reason, self.horizon = verdict.reason, float(verdict.horizon)
+
+    @property
+    def status(self) -> Any:
+        return {"extinct": 2, "unbounded": 3, "unresolved": 4}.get(self.kind, 0)
 
     @property
     def model(self) -> Model:
@@ -114,6 +120,15 @@ class Attractor:
             lines.append(f"died out: {', '.join(self.extinct)}")
         return "\n  ".join([*lines, *filter(None, [self.reason])])
 
+    def _following(self, given: Community, origin: Any) -> "Attractor":
+        """This attractor as a function of whatever JAX is tracing in its community and start."""
+        if not is_traced((given, origin)):
+            return self
+        twin = Attractor(self._community, self._origin, self._verdict, self._tol, self._seed)
+        twin._traced = given, self._origin if origin is None else origin
+        twin._followers = self._followers
+        return twin
+
     def _entries(self, field: str) -> np.ndarray:
         count = self._community.system.n_entries
         if self._verdict.orbit is None:
@@ -154,6 +169,8 @@ def start_state(community: Community, start: Any) -> tuple[Setting, np.ndarray]:
         return Setting(system, community.numbers, floor), state_of(
             system, community.start_entries(start)
         )
+    if not hasattr(start, "_verdict"):
+        raise ModelError("Under jax.jit or jax.vmap, pass the attractor's mean as start instead.")
     earlier, verdict = start._community.system, start._verdict
     if (earlier.names, earlier.classes) != (system.names, system.classes):
         raise ModelError(
@@ -204,19 +221,20 @@ def attractor(
     is known by weighted averages that converge. Chaos and noise are sampled by an ensemble, which
     `seed` draws. `start` is a dict of densities, or an earlier `Attractor`.
 
-    With a `kind` other than "auto", finding any other kind raises `ConvergenceError`.
+    With a `kind` other than "auto", finding any other kind raises `ConvergenceError`. Under
+    `jax.jit` and `jax.vmap` a `kind` is required, and failure gives NaN and a `status` instead.
     """
     if kind not in ("auto", *SETTLED_KINDS):
         raise unknown_name("kind of attractor to ask for", kind, ("auto", *SETTLED_KINDS))
     given, (tol, seed) = Community.of(model, resident), solver_options(tol, seed)
     plain_start = start if isinstance(start, Attractor) else None
     origin = None if plain_start else given.start_entries(start)
+    if is_staged((given, origin)):
+        from evodyn._ecology.staged import Staged
+
+        return Staged(given, origin, plain_start, kind, tol, seed)
     community = given
-    if traced := is_traced((given, origin)):
-        if any(concrete(leaf) is None for leaf in jax.tree.leaves((given, origin))):
-            raise ModelError(
-                "attractor cannot run under jax.jit or jax.vmap. Call it outside them."
-            )
+    if is_traced((given, origin)):
         community, entries = jax.tree.map(concrete, (given, origin))
         start = plain_start or community.system.named(entries)
     found = settle(community, start, tol, seed)
@@ -225,6 +243,4 @@ def attractor(
             f"The attractor at {community.describe()} is {found.kind!r}, not {kind!r}. Leave kind "
             f'at "auto" to accept it. {found.reason}'.strip()
         )
-    if traced:
-        found._traced = given, found._origin if origin is None else origin
-    return found
+    return found._following(given, origin)

@@ -6,7 +6,7 @@ from evodyn._ecology.chart import Chart
 from evodyn._ecology.leap import leap
 from evodyn._ecology.orbits import Loop, Point, Verdict
 from evodyn._ecology.returns import Balance, Equation, Unsolvable
-from evodyn._ecology.roots import Root, attracts, solve, stays_lost, way_out
+from evodyn._ecology.roots import SINGULAR, Root, attracts, solve, stays_lost, way_out
 from evodyn._ecology.run import Run, Track, without
 from evodyn._model.system import entries_of
 
@@ -15,6 +15,7 @@ NEUTRAL = (
     "This orbit is one of a neutral family: its neighbours neither approach nor leave it, so the "
     "result depends on the start."
 )
+MARGINAL = "It lies at a bifurcation, to within rounding: it is approached only very slowly."
 
 
 def confirm(equation: Equation, u: np.ndarray) -> Root | None:
@@ -29,18 +30,20 @@ def confirm(equation: Equation, u: np.ndarray) -> Root | None:
         if root is not None and not 0.5 < root.balance.speed / balance.speed < 2:
             root = None
         if root is not None and not root.unstable:
+            if _crept_in(equation, root, u):
+                return root._replace(neutral=0) if stays_lost(equation, root) else None
             if attracts(equation, root, u, balance) or _spirals_in(equation, root):
                 return root if stays_lost(equation, root) else None
     except Unsolvable:
         return None
     on_root = root is not None and np.abs(u - root.u)[: chart.active.sum()].max(initial=0) < 1e-4
-    target, move = None, ("leap", equation.stop)
+    target, leaps = None, run.tried["leap", equation.stop]
     if root is not None and root.unstable and on_root and run.tried["kick"] < MAX_MOVES:
-        target, move = way_out(equation, root, u), "kick"
-    elif not equation.flow and run.tried[move] < MAX_MOVES and _waited(equation, balance):
+        target = way_out(equation, root, u)
+        run.tried["kick"] += 1
+    elif not equation.flow and leaps < MAX_MOVES and _waited(equation, balance):
         target = leap(equation, u, balance)
     if target is not None:
-        run.tried[move] += 1
         run.move_to(chart.decode(chart.full(target, chart.encode(chart.anchor))), 0.0)
     return None
 
@@ -51,6 +54,13 @@ def _waited(equation: Equation, balance: Balance) -> bool:
     assert balance.stretch is not None
     long = not equation.free and (equation.stop or 1) > 4 * (run.timing.strobe or 1)
     return run.round >= (7 if long else 2) and run.steps > 20 * balance.stretch.steps
+
+
+def _crept_in(equation: Equation, root: Root, u: np.ndarray) -> bool:
+    """Whether a leap ended beside this root. At a bifurcation, its linear terms tell nothing."""
+    leapt = any(isinstance(move, tuple) and count for move, count in equation.run.tried.items())
+    near = np.abs(u - root.u).max(initial=0) < 1e-3
+    return leapt and near and root.isolated and not equation.free
 
 
 def _spirals_in(equation: Equation, root: Root) -> bool:
@@ -96,7 +106,10 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
         orbit = Loop(z, nearby, chart.present, *np.array([equation.stop, stretch.widest]))
         means, squares = stretch.means, stretch.squares
     rate = max(_slowest(equation, root), root.balance.escape) / duration
-    timescale = period or (min(1 / abs(rate), run.elapsed) if rate else run.elapsed)
+    timescale = period or (min(1 / abs(rate), run.elapsed) if 0 < abs(rate) < np.inf else 0)
+    timescale = timescale or (duration if not equation.flow else run.elapsed)
+    frozen = len(root.conserved) and rate == -np.inf
+    marginal = abs(max(root.rate, root.balance.escape)) <= SINGULAR * root.balance.noise
     return Verdict(
         "cycle" if period else "equilibrium",
         setting,
@@ -105,8 +118,9 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
         squares,
         mean_error=np.abs(means) * max(np.abs(root.error).max(initial=0), 1e-15),
         period=period,
-        lyapunov=0.0 if equation.free or root.neutral else rate,
-        reason=NEUTRAL if root.neutral else "",
+        lyapunov=0.0 if equation.free or root.neutral or frozen else rate,
+        decay=rate,
+        reason=NEUTRAL if root.neutral else MARGINAL if marginal else "",
         timescale=timescale,
         neutral=root.neutral,
         conserved=root.conserved,

@@ -11,7 +11,7 @@ from evodyn._ecology.returns import Balance, Equation, Unsolvable
 
 SLOW = 0.02
 HORIZON = 1e13
-MAX_STEPS = 600
+MAX_STEPS = 400
 DEEP = 110.0  # e-folds below its peak at which an entry is known to be fading
 
 
@@ -28,7 +28,7 @@ def _creeping(balance: Balance) -> bool:
 
 
 def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | None:
-    """Where the creep from `u` ends, or None if there is no creep or it does not end."""
+    """As far along the creep from `u` as can be seen, or None if there is no creep."""
     from scipy.integrate import BDF
 
     chart = equation.chart
@@ -46,17 +46,19 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
             balance = equation(u)
         if not _creeping(balance):
             return None
+        equation.run.tried["leap", equation.stop] += 1
         solver = BDF(
             lambda _, u: at(u).residual, 0, u, HORIZON, jac=lambda _, u: at(u).jacobian,
             rtol=1e-7, atol=1e-6 * min(balance.speed, 1), first_step=1.0,
         )  # fmt: skip
+        solver.newton_tol = 0.1  # Its default asks for more than the residual's rounding allows.
         first, travelled = u, 0.0
         for _ in range(MAX_STEPS):
             before = solver.y.copy()
             solver.step()
             travelled += np.linalg.norm(solver.y - before)
             if travelled > 3 * np.linalg.norm(solver.y - first) + 1e-4:
-                break  # It is going round a loop, and will never end.
+                return None  # It is going round a loop, and will never end.
             u, now = np.maximum(solver.y, depths - 20), at(solver.y)
             resting = np.abs(now.residual[u > depths]).max(initial=0) <= now.noise
             shrunk = now.speed < 1e-3 * balance.speed
@@ -64,6 +66,7 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
                 return u
             if solver.status == "failed":
                 break
+        return u
     except (Unsolvable, np.linalg.LinAlgError):
         pass
     return None

@@ -48,7 +48,8 @@ def lift(
         )
 
     heading = _heading(found._community, inputs)
-    level, slope = 1, None
+    level, slope, jacobian = 1, None, None
+    reverse = isinstance(orbit, Point) and len(inputs.known) > 256 + np.size(value)
     if isinstance(orbit, Window) and len(orbit.z) > 1:
         evaluate(inputs.known, 1, level)  # refuses, unless only the mutant is traced
         level = 4
@@ -56,8 +57,9 @@ def lift(
         floor = 1e-9 * np.abs(value) + 1e-11 / verdict.timescale
         for level in range(1, 10 if isinstance(orbit, Window) else 6):
             before = slope
-            along = jax.jvp(lambda w, n=level: evaluate(w, 1, n), (inputs.known,), (heading,))
-            slope = np.asarray(along[1])
+            differentiate = jax.jacrev if reverse else jax.jacfwd
+            jacobian = np.asarray(differentiate(evaluate)(inputs.known, 1, level))
+            slope = jacobian @ heading
             if isinstance(orbit, Point) or (
                 before is not None
                 and (np.abs(slope - before) <= 1e-7 * np.abs(slope).max() + floor).all()
@@ -71,9 +73,8 @@ def lift(
             lambda h: solved_anew(inputs.known + h * heading),
             value,
         )
-    reverse = isinstance(orbit, Point) and len(inputs.known) > 256 + np.size(value)
     return with_derivatives(
-        lambda w, order: evaluate(w, order, level), inputs.traced, value, reverse
+        lambda w, order: evaluate(w, order, level), inputs.traced, value, reverse, jacobian
     )
 
 

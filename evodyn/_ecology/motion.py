@@ -86,11 +86,13 @@ class Motion:
         within = inset + (clock - segment) * (length - 2 * inset)
         return periods * self.edges[-1] + begin + within, length
 
-    def weight(self, clock: Array, segment: Array, control: Control, smooth: Any) -> Array:
+    def weight(
+        self, clock: Array, segment: Array, control: Control, smooth: Any, shape: Any = bump
+    ) -> Array:
         """The weight, per unit of time, of a flat or smooth average from start to stop."""
         first, last = self.time(control.start)[0], self.time(control.stop)[0]
         now = clock + 0.5 if self.system.discrete else self.time(clock, segment)[0]
-        return jnp.where(smooth, bump((now - first) / (last - first)), 1) / (last - first)
+        return jnp.where(smooth, shape((now - first) / (last - first)), 1) / (last - first)
 
     def change(self, clock: Array, segment: Array, z: Array) -> tuple[Array, Environment, Array]:
         """The derivative or next state, the environment, and the rate of time."""

@@ -64,6 +64,7 @@ class Verdict:
     mean_error: Any = 0.0
     period: float | None = None
     lyapunov: float = np.nan
+    decay: float = np.nan  # the slowest rate of approach to a closed orbit, leaving out its phase
     reason: str = ""
     lost: tuple[str, ...] = ()
     horizon: float = np.nan

@@ -5,7 +5,7 @@ import numpy as np
 from evodyn._ecology.kernels import SMOOTH
 from evodyn._ecology.motion import NO_KEY
 from evodyn._ecology.orbits import Verdict, Window
-from evodyn._ecology.run import Run, without
+from evodyn._ecology.run import FALLEN, Run, without
 from evodyn._model.system import FAINT
 from evodyn._numerics.march import DONE
 
@@ -32,6 +32,8 @@ def recognise(run: Run) -> Verdict | None:
         run.clock = 0.0
     kept = np.flatnonzero((run.level > -np.inf) & ~run.fading)
     if (run.level[kept] < FAINT + 50).any() or (heights[1] > heights[0])[run.fading].any():
+        return None
+    if (run.level > run.peak - FALLEN)[run.fading].any():
         return None
     means = np.array([window.means[kept] for window in windows])
     squares = np.array([window.squares[kept] for window in windows])

@@ -72,6 +72,7 @@ class Equation:
         block = _block(jacobian, chart.active)
         faded = _block(jacobian + np.diag(drift), chart.faded)
         noise = 1e-15 * (len(z) + 10) * max(np.abs(m).max(initial=0) for m in (block, faded))
+        noise += 1e-100  # Even what is absent leaves a trace in the rules.
         return Balance(drift[chart.active], block, drift, _top(faded, np.real), noise)
 
     def _return(self, u: np.ndarray, x: np.ndarray, z: np.ndarray) -> Balance:

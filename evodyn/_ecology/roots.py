@@ -25,6 +25,7 @@ class Root(NamedTuple):
     rate: float
     neutral: int
     conserved: np.ndarray
+    isolated: bool
 
     @property
     def unstable(self) -> bool:
@@ -49,7 +50,7 @@ def solve(equation: Equation, u: np.ndarray, balance: Balance) -> Root | None:
     rates = values.real if equation.flow else np.log(np.abs(1 + values))
     rate = float(rates.max(initial=-np.inf))
     neutral = nullity - equation.free + int((np.abs(rates) <= SINGULAR * balance.noise).sum())
-    return Root(u, error, balance, rate, max(neutral, 0), totals)
+    return Root(u, error, balance, rate, max(neutral, 0), totals, nullity <= equation.free)
 
 
 def _totals(equation: Equation) -> np.ndarray:

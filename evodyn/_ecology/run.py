@@ -14,8 +14,10 @@ from evodyn._errors import ModelError
 from evodyn._model.system import GONE, System
 from evodyn._numerics.march import INVALID, Control
 
-FALLEN = 25.0  # e-folds below its peak at which an entry is suspected of dying out
+SUSPECT = 12.0  # e-folds below its peak at which an entry is tested for dying out
+FALLEN = 25.0  # and at which it is believed to, where there is no closed orbit to test on
 PROBE_SLACK = 1e5
+FOREVER = 1e60  # too short for what has faded to add up to anything
 
 
 class Track(NamedTuple):
@@ -105,7 +107,9 @@ class Run:
         tol = step_tolerance(self.setting, self.tol, level)
         return Control(start, stop, tol, self.step, longest)
 
-    def advance(self, steps: float, span: float = 1e300, averaging: float = NO_AVERAGE) -> Stretch:
+    def advance(
+        self, steps: float, span: float = FOREVER, averaging: float = NO_AVERAGE
+    ) -> Stretch:
         """Go on for at most `steps` steps and `span` of the clock, and take stock."""
         system, strobe = self.system, self.timing.strobe
         self.clock = self.clock % strobe if strobe else self.clock * system.discrete
@@ -136,7 +140,7 @@ class Run:
         reference = self.peak.copy()
         totals = self.track.tail().states[:, system.owner].max(axis=0)
         reference[: system.n_densities] = np.maximum(reference[: system.n_densities], totals)
-        declining = (self.level < reference - FALLEN) & (self.level < before - 0.01)
+        declining = (self.level < reference - SUSPECT) & (self.level < before - 0.01)
         self.fading = (declining | (self.level < self.peak - 4 * FALLEN)) & (self.level > -np.inf)
         # A variable that changes sign has no meaningful relative error near zero.
         variables = system.variables(states.T).T
@@ -177,8 +181,9 @@ class Run:
             for reach in 10.0 ** np.arange(-12, 1):
                 check_state(self.setting, self.z + reach * heading, t + reach * ahead, key)
         raise ModelError(
-            f"The rules of {', '.join(map(repr, self.system.names))} return NaN, or drive a density "
-            f"negative, just after t = {self.elapsed:.6g}. Simulate up to that time to see where."
+            f"The rules of {', '.join(map(repr, self.system.names))} return NaN, or drive a "
+            f"density negative, just after t = {self.elapsed:.6g}. Simulate up to that time to "
+            "see where."
         )
 
     def stiffness(self) -> float:

@@ -8,7 +8,7 @@ from evodyn._ecology import chaotic, cycle, divergence, equilibrium, quasiperiod
 from evodyn._ecology.faults import check_period, check_start
 from evodyn._ecology.motion import Setting
 from evodyn._ecology.orbits import Verdict, Window
-from evodyn._ecology.run import Run
+from evodyn._ecology.run import Run, levels
 from evodyn._model.system import GONE
 from evodyn._numerics.march import INVALID
 
@@ -46,9 +46,16 @@ def _follow(run: Run) -> Verdict:
             return run.unsettled("unresolved", _why_unresolved(run))
         run.round += 1
         steps = min(2 * steps, BUDGET[method] // 8)
-        if method == "explicit" and run.round >= 4 and not run.moved() and run.stiffness() > 2:
+        if method == "explicit" and run.round >= 4 and not run.moved() and _too_stiff(run):
             run.setting = run.setting._replace(system=system.stiffened)
             steps, spent, run.stride = FIRST_ROUND, run.steps, 1
+
+
+def _too_stiff(run: Run) -> bool:
+    """Whether the implicit method will repay its long compilation."""
+    moves = np.abs(np.diff(levels(run.system, run.track.tail().states[[0, -1]]), axis=0))
+    crawling = np.nanmax(moves, initial=0) < 0.05
+    return (crawling or run.round >= 7) and run.stiffness() > 2
 
 
 def _why_unresolved(run: Run) -> str:

@@ -12,12 +12,13 @@ from evodyn._ecology.attractor import Attractor
 from evodyn._ecology.lifting import lift
 from evodyn._ecology.motion import Setting
 from evodyn._ecology.orbits import Orbit, Point, control_of
+from evodyn._ecology.staged import Staged, ask
 from evodyn._errors import ModelError
 from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.measuring import FULL, NARROW, Effort, is_sampled, measure, resident_table
 from evodyn._invasion.riding import Rates, ride
 from evodyn._model.community import trait_dict
-from evodyn._numerics.tracing import concrete, is_traced, plain
+from evodyn._numerics.tracing import concrete, is_staged, is_traced, plain
 
 MAX_MUTANTS = 10**7
 
@@ -26,10 +27,11 @@ def require_attractor(found: Any) -> Attractor:
     """`found`, if it is an attractor with a settled environment."""
     if not isinstance(found, Attractor):
         raise ModelError(
-            f"Expected an Attractor, not {type(found).__name__}. Call ed.attractor(model, resident) "
-            "first, and pass its result."
+            f"Expected an Attractor, not {type(found).__name__}. Call ed.attractor(model, "
+            "resident) first, and pass its result."
         )
-    found._orbit()
+    if not isinstance(found, Staged):
+        found._orbit()
     return found
 
 
@@ -59,6 +61,13 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
         ) from None
     if np.prod(shape, dtype=float) > MAX_MUTANTS:
         raise ModelError(f"That is more than {MAX_MUTANTS:,} mutants. Ask for fewer at a time.")
+
+    if isinstance(found, Staged) or is_staged(given):
+
+        def pair(found: Attractor, given: dict[str, Any]) -> list[Any]:
+            return jax.tree.leaves(invasion_fitness(found, given))
+
+        return Estimate(*ask(found, pair, given, [shape, shape]))
 
     def estimate(found: Attractor, given: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         return fitness_of(found, species, mutant_table(found, species, given))
@@ -112,7 +121,11 @@ def fitness_of(
     fitness zero, and shrinks the error of the mutants near it.
     """
     count, references = mutants.shape[1], _references(found, species, mutants)
-    width = batch_width(found, species) if wide or count >= NARROW else NARROW
+    width = (
+        batch_width(found, species)
+        if (wide and not is_sampled(found)) or count >= NARROW
+        else NARROW
+    )
     residents, (value, error) = resident_table(found, species), np.zeros((2, count))
 
     def summarise(rates: list[Rates]) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +159,7 @@ def smooth_rates(
     species: int,
     wrt: tuple[int, ...],
 ) -> Array:
-    """Growth rates, or their derivatives in the traits `wrt`, in a form that JAX can differentiate."""
+    """Growth rates, or their derivatives in the traits `wrt`, as JAX can differentiate."""
     control = None
     if not isinstance(orbit, Point):
         control = control_of(found._verdict.setting, orbit, found._tol, level)

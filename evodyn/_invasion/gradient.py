@@ -6,8 +6,10 @@ There the differences take over, one-sided at a bound.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,14 +18,24 @@ from evodyn._ecology.attractor import Attractor
 from evodyn._ecology.lifting import lift
 from evodyn._ecology.motion import Setting
 from evodyn._ecology.orbits import Orbit, Window
+from evodyn._ecology.staged import Staged, ask
 from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.fitness import require_attractor, smooth_rates
-from evodyn._invasion.measuring import FULL, NARROW, Effort, measure, resident_table
+from evodyn._invasion.measuring import (
+    FULL,
+    NARROW,
+    SAMPLING_ERROR,
+    Effort,
+    is_sampled,
+    measure,
+    resident_table,
+)
 from evodyn._invasion.riding import Rates
 from evodyn._numerics.derivatives import difference_weights
-from evodyn._numerics.tracing import plain
+from evodyn._numerics.tracing import LazyDict, is_staged, plain
 
 STEP = 1e-4  # of the trait's scale
+CHECK = Effort(2, 2)
 
 
 class _Reading(NamedTuple):
@@ -41,6 +53,8 @@ class _Reading(NamedTuple):
 
     @property
     def agreed(self) -> bool:
+        if self.automatic_error > 100 * self.difference_error:
+            return False
         return (
             not self.kink and self.gap <= 3 * self.difference_error + self.automatic_error < np.inf
         )
@@ -53,20 +67,23 @@ def selection_gradient(attractor: Attractor) -> dict[str, Estimate]:
     with an error that covers both.
     """
     found = require_attractor(attractor)
-    community, gradient = found._community, {}
-    for name in community.structure.traits:
-        value, error = slopes(found, name)
-        if found._traced:
-            value = lift(
-                found,
-                value,
-                smooth_slopes(found, [name]),
-                lambda other, _, n=name: slopes(other, n)[0],
-                {},
-            )
-        shape = np.shape(community.traits[name])
-        gradient[name] = Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
-    return gradient
+    names = list(found._community.structure.traits)
+    if found._traced or isinstance(found, Staged) or is_staged(()):
+        return cast(dict[str, Estimate], LazyDict(names, partial(_component, found)))
+    return {name: _component(found, name) for name in names}
+
+
+def _component(found: Attractor, name: str) -> Estimate:
+    shape = np.shape(found._community.traits[name])
+    if isinstance(found, Staged) or is_staged(()):
+        return Estimate(
+            *ask(found, lambda one, _: jax.tree.leaves(_component(one, name)), {}, [shape, shape])
+        )
+    value, error = slopes(found, name)
+    if found._traced:
+        smooth = smooth_slopes(found, [name])
+        value = lift(found, value, smooth, lambda other, _: slopes(other, name)[0], {})
+    return Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
 
 
 def slopes(found: Attractor, name: str, effort: Effort = FULL) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +115,17 @@ def derivative(
     found: Attractor, morph: int, names: list[str], effort: Effort = FULL
 ) -> tuple[float, float]:
     """The derivative of fitness in the mutant's traits `names` in turn, and its error."""
-    first = _read(found, morph, names, STEP, effort)
+    step = 10 * STEP if is_sampled(found) else STEP
+    if is_sampled(found) and effort.most > CHECK.most + 1:
+        # Once a short sample has vouched for autodiff, the long one needs no other mutants.
+        brief = _read(found, morph, names, step, CHECK)
+        if brief.agreed and brief.gap < 1e-3 * brief.automatic_error:
+            if brief.automatic_error < SAMPLING_ERROR and effort.least <= CHECK.least:
+                return brief.automatic, brief.automatic_error
+            more = int(np.clip(2 * np.log2(brief.automatic_error / SAMPLING_ERROR), 0, 9))
+            longer = effort._replace(least=max(effort.least, CHECK.most + more))
+            return _read(found, morph, names, step, longer, alone=True)[:2]
+    first = _read(found, morph, names, step, effort)
     if first.agreed:
         return first.automatic, first.automatic_error
     # The step may have been too long for a narrow feature. A time average cannot use a shorter one.
@@ -112,7 +139,7 @@ def derivative(
 
 
 def stencil(value: float, bounds: tuple[float, float], step: float) -> np.ndarray:
-    """Four offsets from `value` within the bounds: the nearer two first, and one-sided at a bound."""
+    """Four offsets from `value` within the bounds, the nearer two first; one-sided at a bound."""
     room = min(value - bounds[0], bounds[1] - value)
     if room > 0:
         offsets = min(step, room / 8) * np.array([-1.0, 1, -2, 2])
@@ -126,7 +153,9 @@ def stencil(value: float, bounds: tuple[float, float], step: float) -> np.ndarra
     return exact
 
 
-def _read(found: Attractor, morph: int, names: list[str], step: float, effort: Effort) -> _Reading:
+def _read(
+    found: Attractor, morph: int, names: list[str], step: float, effort: Effort, alone: bool = False
+) -> _Reading:
     community = found._community
     species = community.structure.owner(names[0])
     traits = community.structure.species[species].traits
@@ -140,9 +169,15 @@ def _read(found: Attractor, morph: int, names: list[str], step: float, effort: E
     table[wrt[-1], 1:5] += offsets
     points = np.append(0, offsets)
     fine, rough = difference_weights(points), np.pad(difference_weights(points[:3]), (0, 2))
+    if len(names) > 1 and offsets[0] * offsets[1] > 0:
+        # On a bound the first derivative itself may be at a double root, so leave it out.
+        fine, rough = (np.pad(difference_weights(offsets[:n]), (1, 4 - n)) for n in (4, 3))
     # Half the jump in slope at a kink; on a smooth curve, of the order of the step cubed.
     bend = np.array([-1.5, 1, 1, -0.25, -0.25]) / abs(offsets[0]) * (offsets[0] * offsets[1] < 0)
     weights = np.stack([fine, fine - rough, bend], axis=1)
+
+    if alone:
+        table, weights = table[:, :1], weights[:1]
 
     def summarise(rates: list[Rates]) -> tuple[np.ndarray, np.ndarray]:
         lower, top = rates[-2].rate[:, :5], rates[-1].rate[:, :1]
@@ -153,7 +188,9 @@ def _read(found: Attractor, morph: int, names: list[str], step: float, effort: E
         automatic = rounding / scales[-1] + 1e-14 * np.abs(top).max() + lags[1][:, 0].max(initial=0)
         differences = (rounding + 1e-15 * np.abs(lower).max()) * np.abs(weights).sum(axis=0)
         differences += np.abs(lags[0] @ weights).max(axis=0, initial=0)
-        return np.hstack([top, (lower - lower[:, :1]) @ weights]), np.append(automatic, differences)
+        return np.hstack([top, (lower - lower[:, -1:]) @ weights]), np.append(
+            automatic, differences
+        )
 
     (automatic, difference, truncation, bend), errors = measure(
         found, species, table, wrt, summarise, effort, slice(1)

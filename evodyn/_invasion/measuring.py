@@ -142,7 +142,8 @@ def _bad_mutant(found: Attractor, species: int, values: np.ndarray) -> ModelErro
     )
     g = np.asarray(system.growth(numbers, env, species, traits, 1))[..., 0]
     fault = matrix_fault(g, system.discrete) or (
-        "returned NaN, or a negative rate between classes or growth factor, along the residents' orbit"
+        "returned NaN, or a negative rate between classes or growth factor, along the "
+        "residents' orbit"
     )
     mutant = ", ".join(
         f"{name} = {value:.6g}" for name, value in zip(one.traits, values, strict=True)

@@ -18,7 +18,7 @@ from evodyn._ecology.motion import (
 )
 from evodyn._ecology.orbits import Loop, Orbit, Point, Window
 from evodyn._model.system import GONE
-from evodyn._numerics.march import DONE, Control, Progress, march
+from evodyn._numerics.march import DONE, Control, Progress, bump, march, plateau
 from evodyn._numerics.perron import log_spectral_radius, spectral_abscissa
 from evodyn._numerics.steppers import State
 
@@ -52,9 +52,10 @@ class _Rider:
     def growth(self, env: Any) -> Array:
         return self.system.growth(self.motion.numbers, env, self.species, self.traits, self.count)
 
-    def ride(self, z: Array, follow: Array, control: Control, weighted: bool) -> Progress:
+    def ride(self, z: Array, follow: Array, control: Control, shape: Any) -> Progress:
         """March followers whose rows are a log size, the fractions, and (if weighted) the lags."""
         motion, discrete, end = self.motion, self.system.discrete, 1 + self.classes
+        weighted = shape is not None
 
         def change(clock: Array, segment: Array, state: State) -> State:
             z, follow = state
@@ -63,7 +64,7 @@ class _Rider:
             rate, moved = morph_change(discrete, self.growth(env), fractions)
             rows = [rate[None], moved]
             if weighted:
-                weight = motion.weight(clock, segment, control, True)
+                weight = motion.weight(clock, segment, control, True, shape)
                 seen = fractions > 1e-100
                 ratio = moved / jnp.where(seen, fractions, 1)
                 # In a map, a class that is sometimes empty has no growth rate of its own.
@@ -100,7 +101,7 @@ class _Rider:
     def round_loop(self, z: Array, control: Control) -> tuple[Rates, Array]:
         """The Floquet exponent. Each column of the monodromy matrix keeps its own log size."""
         start = jnp.pad(jnp.eye(self.classes), ((1, 0), (0, 0)))[..., None] * jnp.ones(self.count)
-        end = self.ride(z, start, control, False)
+        end = self.ride(z, start, control, None)
         logs, fractions = end.state[1][0], end.state[1][1:]
         top = jax.lax.stop_gradient(jnp.max(logs, axis=0))
         growth = top + log_spectral_radius(fractions * jnp.exp(logs - top), self.home)
@@ -111,13 +112,13 @@ class _Rider:
         ) / duration
         return Rates(growth / duration, jnp.zeros((0, self.count)), rounding), end.status
 
-    def through_window(self, z: Array, control: Control) -> tuple[Rates, Array]:
+    def through_window(self, z: Array, control: Control, shape: Any) -> tuple[Rates, Array]:
         """The weighted average growth of a mutant that starts distributed as the residents are."""
         logs, fractions = self.system.split(z, self.species)
         spread = jax.lax.stop_gradient((logs > GONE / 2) @ fractions)
         spread = jnp.where(spread > 0, spread, 1e-3 * self.home)
         start = jnp.pad(spread / jnp.sum(spread), (1, self.classes * (self.classes > 1)))
-        end = self.ride(z, start[:, None, None] * jnp.ones(self.count), control, True)
+        end = self.ride(z, start[:, None, None] * jnp.ones(self.count), control, shape)
         rate, lag = end.state[1][0, 0], end.state[1][1 + self.classes :, 0]
         duration = self.motion.time(control.stop)[0] - self.motion.time(control.start)[0]
         step_error = 1e-14 if self.system.discrete else 0.1 * control.tol
@@ -131,8 +132,9 @@ def _rates(
         rider = _Rider(setting, orbit.support, species, columns, key)
         if isinstance(orbit, Point):
             return rider.at_point(z)
-        travel = rider.round_loop if isinstance(orbit, Loop) else rider.through_window
-        return travel(z, Control(*control))
+        if isinstance(orbit, Loop):
+            return rider.round_loop(z, Control(*control))
+        return rider.through_window(z, Control(*control), plateau if len(orbit.z) > 1 else bump)
 
     if isinstance(orbit, Window) and len(orbit.z) > 1:
         return jax.vmap(member)(orbit.z, orbit.keys)
@@ -143,7 +145,7 @@ def _rates(
 def ride(
     setting: Setting, orbit: Orbit, control: Any, mutants: Any, species: int, wrt: tuple[int, ...]
 ) -> tuple[list[Rates], Array]:
-    """The rates of mutants (traits, mutants), then their successive derivatives in the traits `wrt`.
+    """The rates of mutants (traits, mutants), then their successive derivatives in `wrt`.
 
     The second result is each member's status.
     """

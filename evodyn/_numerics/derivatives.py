@@ -1,6 +1,7 @@
 """Giving a number that was found by host code the derivatives of a compiled function."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from evodyn._errors import ConvergenceError
+from evodyn._errors import ConvergenceError, EvodynError
 from evodyn._numerics.tracing import concrete
 
 MAX_ORDER = 3
@@ -22,46 +23,83 @@ class Inputs:
         leaves, self._shape = jax.tree.flatten(tree)
         self._traced = [isinstance(leaf, Tracer) for leaf in leaves]
         self._known: list[Any] = [concrete(leaf) for leaf in leaves]
-        self.traced, self.known = self.select(leaves, jnp), self.select(self._known, np)
+        self._shapes = [np.shape(leaf) for leaf in leaves]
+        self.traced = self.select(leaves, jnp)
+
+    @property
+    def known(self) -> np.ndarray:
+        """The values behind `traced`, which exist unless JAX is compiling or mapping."""
+        return self.select(self._known, np)
 
     def select(self, tree: Any, xp: Any = np) -> Any:
         """The matching vector from a tree of the same shape."""
         pairs = zip(jax.tree.leaves(tree), self._traced, strict=True)
-        return xp.concatenate([xp.ravel(leaf) for leaf, traced in pairs if traced])
+        return xp.concatenate([np.zeros(0), *(xp.ravel(leaf) for leaf, traced in pairs if traced)])
 
     def rebuild(self, vector: Any) -> Any:
         leaves, used = [], 0
-        for known, traced in zip(self._known, self._traced, strict=True):
-            leaves.append(
-                vector[used : used + known.size].reshape(known.shape) if traced else known
-            )
-            used += traced * known.size
+        for known, shape, traced in zip(self._known, self._shapes, self._traced, strict=True):
+            leaves.append(vector[used : used + prod(shape)].reshape(shape) if traced else known)
+            used += traced * prod(shape)
         return jax.tree.unflatten(self._shape, leaves)
 
 
 def with_derivatives(
-    smooth: Callable[[Array, int], Array], w: Array, value: Any, reverse: bool = False
+    smooth: Callable[[Array, int], Array],
+    w: Array,
+    value: Any,
+    reverse: bool = False,
+    jacobian: Any = None,
 ) -> Array:
     """`value`, with the derivatives at `w` of `smooth(w, order)`.
 
     `smooth` need be right only up to the order that it is told. Unless `reverse`, it need only
-    support forward mode: each order builds its whole Jacobian, so reverse mode follows.
+    support forward mode: each order builds its whole Jacobian, so reverse mode follows. The
+    first is not built again if it is given.
     """
 
-    def level(order: int) -> Callable[[Array], Array]:
-        def evaluate(w: Array) -> Array:
-            if order > MAX_ORDER:
-                raise ConvergenceError(f"Derivatives are available up to order {MAX_ORDER}.")
-            function: Any = lambda w: smooth(w, order)  # noqa: E731
-            for depth in range(order):
-                function = (jax.jacrev if reverse and not depth else jax.jacfwd)(function)
-            return function(w) if order else jnp.asarray(value)
+    def evaluate(w: Array, order: int) -> Array:
+        if order == 0 or (order == 1 and jacobian is not None):
+            return jnp.asarray(jacobian if order else value)
+        return _differentiated(lambda w: smooth(w, order), order, reverse)(w)
 
-        wrapped = jax.custom_jvp(evaluate)
-        wrapped.defjvp(lambda at, by: (wrapped(*at), level(order + 1)(*at) @ by[0]))
-        return wrapped
+    return _from_tensors(evaluate, 0)(w)
 
-    return level(0)(w)
+
+def on_host(function: Callable[[Any], Any], w: Array, size: int) -> Array:
+    """`function(w)` under `jit` or `vmap`, for a function that needs plain numbers.
+
+    Each call, and each call for a derivative, goes back to Python. One that fails gives NaN.
+    """
+
+    def evaluate(w: Array, order: int) -> Array:
+        shape = (size, *w.shape * order)
+
+        def call(w: Any) -> np.ndarray:
+            try:
+                return np.asarray(_differentiated(function, order, False)(np.asarray(w)), float)
+            except EvodynError:
+                return np.full(shape, np.nan)
+
+        result = jax.ShapeDtypeStruct(shape, np.float64)
+        return jax.pure_callback(call, result, w, vmap_method="sequential")
+
+    return _from_tensors(evaluate, 0)(w)
+
+
+def _differentiated(function: Any, order: int, reverse: bool) -> Any:
+    for depth in range(order):
+        function = (jax.jacrev if reverse and not depth else jax.jacfwd)(function)
+    return function
+
+
+def _from_tensors(evaluate: Callable[[Array, int], Array], order: int) -> Callable[[Array], Array]:
+    """A function whose derivative of each order is the tensor that `evaluate` gives."""
+    if order > MAX_ORDER:
+        raise ConvergenceError(f"Derivatives are available up to order {MAX_ORDER}.")
+    wrapped = jax.custom_jvp(lambda w: evaluate(w, order))
+    wrapped.defjvp(lambda at, by: (wrapped(*at), _from_tensors(evaluate, order + 1)(*at) @ by[0]))
+    return wrapped
 
 
 def difference_weights(offsets: np.ndarray) -> np.ndarray:

@@ -142,6 +142,15 @@ def _integrate(problem: Problem, now: Progress, control: Control) -> _Attempt:
     return new, jnp.where(last, edge, now.clock + h), step, accepted, valid
 
 
+def plateau(u: Array) -> Array:
+    """A weight on [0, 1] that integrates to one, and tapers over its first and last sixteenth.
+
+    The taper removes a random sample's end effects, at half the cost in variance of `bump`.
+    """
+    edge = jnp.clip(16 * jnp.minimum(u, 1 - u), 0, 1)
+    return edge**3 * (10 - 15 * edge + 6 * edge**2) * 16 / 15
+
+
 def bump(u: Array) -> Array:
     """The weight exp(−1/(u(1 − u))) on [0, 1], scaled to integrate to one.
 

@@ -58,6 +58,30 @@ def _extrapolation_weights(counts: tuple[int, ...]) -> np.ndarray:
     return np.array([np.prod([n / (n - m) for m in counts if m != n]) for n in counts])
 
 
+def _inverse(a: Array) -> Array:
+    """Inverses on the last two axes. Small ones avoid LAPACK, which would split the loop up."""
+    size = a.shape[-1]
+    if size > 8:
+        return jnp.linalg.inv(a)
+    rows = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        def row(index: Array) -> Array:
+            return jnp.sum(jnp.where(rows == index, both, 0), axis=-2, keepdims=True)
+
+        column = jnp.where(rows >= k, jnp.abs(jax.lax.dynamic_slice_in_dim(both, k, 1, -1)), -1)
+        best = jnp.argmax(column, axis=-2, keepdims=True)
+        pivot = row(best)
+        both = jnp.where(rows == best, row(k), both)
+        pivot = pivot / jax.lax.dynamic_slice_in_dim(pivot, k, 1, -1)
+        return jnp.where(
+            rows == k, pivot, both - jax.lax.dynamic_slice_in_dim(both, k, 1, -1) * pivot
+        )
+
+    start = jnp.concatenate([a, jnp.broadcast_to(jnp.eye(size), a.shape)], axis=-1)
+    return jax.lax.fori_loop(0, size, eliminate, start)[..., size:]
+
+
 def implicit_step(
     field: Field, t: Array, y: State, h: Array, scale: Callable[[State, State], State]
 ) -> tuple[State, State]:
@@ -86,7 +110,7 @@ def implicit_step(
     def inverse(jacobian: Array, size: Array, dt: Array) -> Array:
         across, down = size[..., None, :], size[..., :, None]
         scaled = jnp.eye(size.shape[-1]) - dt * jacobian * across / down
-        return jnp.linalg.inv(scaled) * down / across
+        return _inverse(scaled) * down / across
 
     def euler(count: Array) -> State:
         dt = h / count
