@@ -32,6 +32,7 @@ class Rules:
     seed: int
     max_solves: int
     solves: int = 0
+    slack: float = 1.0  # how much less accurate than `tol` asks the path may be
 
 
 class Sample(NamedTuple):
@@ -64,6 +65,15 @@ class Sample(NamedTuple):
         if self.found._verdict.orbit is None:
             return ()
         return tuple(np.concatenate([self.found._living(index) for index in species]).tolist())
+
+    @property
+    def dead(self) -> list[int]:
+        return [morph for morph, alive in enumerate(self.alive) if not alive]
+
+    @property
+    def totals(self) -> np.ndarray:
+        """Each species' mean total density."""
+        return self.state.reshape(2, -1)[0, self.found._community.system.n_entries :]
 
     @property
     def averaged(self) -> bool:
@@ -141,6 +151,19 @@ class Canonical:
         """Which coordinates cannot move: they press on a bound, or never mutate."""
         sides = self.sides(x)
         return ~self.mutable | (sides != 0) & (self.velocity(sample.values, sides) == 0)
+
+    def twins(self, x: np.ndarray, before: np.ndarray, within: float) -> list[int]:
+        """A morph that is the same as another, or has come closer to it and `within` this gap."""
+        scales = self.scales(x)
+        for species in np.unique(self.species):
+            own = self.species == species
+            members = np.unique(self.morph[own])
+            rows = (np.array([x, before]) / scales)[:, own].reshape(2, -1, len(members))
+            now, earlier = np.abs(rows[..., None] - rows[..., None, :]).max(axis=1)
+            pairs = np.argwhere(np.triu((now == 0) | (now < np.minimum(within, earlier)), 1))
+            if len(pairs):
+                return [int(members[pairs[0, 1]])]
+        return []
 
     def noise(self, sample: Sample) -> np.ndarray:
         """The error of dx/dt."""

@@ -77,7 +77,7 @@ class Glide:
     def _cut(
         self, piece: Any, before: np.ndarray, after: np.ndarray, length: float, slack: np.ndarray
     ) -> float:
-        """The time at which a piece of the path ends: early, if it is too long or leaves the box."""
+        """When a piece of the path ends: early, if it is too long or leaves the bounds."""
         low, high = self._low - np.maximum(slack, 0), self._high - np.minimum(slack, 0)
 
         def excess(u: np.ndarray) -> str:
@@ -106,10 +106,8 @@ class Glide:
 
     def outline(self, deviation: np.ndarray) -> np.ndarray:
         """Times after the start, so close that straight lines stray by less than `deviation`."""
-        times = np.union1d(np.linspace(0, self.duration, 5), self.knots[:: 8 if self._dense else 1])
-        spread = np.ptp(self(times), axis=0)
-        if (spread <= deviation).all():
-            return np.linspace(0, self.duration, 3)[1:]
+        if (np.ptp(self(self.knots), axis=0) <= deviation).all():
+            return self.duration * np.array([0.5, 1])
         times = np.union1d(np.linspace(0, self.duration, 3), self.knots[24::8])
         for _ in range(20):
             x, middles = self(times), (times[1:] + times[:-1]) / 2

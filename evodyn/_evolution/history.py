@@ -1,6 +1,7 @@
 """The record of a trajectory, and the Dataset made from it."""
 
 import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -49,19 +50,18 @@ class History:
         self.blocks.append((rows, community, [list(columns) for columns in self.columns]))
 
     def add_resident(
-        self, time: float, found: Attractor, x: np.ndarray, gradient: Any, error: Any
+        self, times: Sequence[float], found: Attractor, x: np.ndarray, gradient: Any, error: Any
     ) -> None:
-        """One row, for a resident that was solved."""
+        """Rows for a resident that was solved, and that holds at all these times."""
         entries, system = found._entries("means").copy(), found._community.system
         for name, part in zip(system.names, system.entry_slices, strict=True):
             if name in found.extinct:
                 entries[part] = 0
-        row = [np.broadcast_to(part, (1, len(x))) for part in (x, gradient, error)]
-        period = np.array([found.period or np.nan])
-        self.add(
-            Rows(np.array([time]), *row, entries[None], [found.kind], period, np.array([True])),
-            found._community,
-        )
+        count = len(times)
+        tables = [np.broadcast_to(row, (count, len(row))) for row in (x, gradient, error, entries)]
+        periods, solved = np.full(count, found.period or np.nan, float), np.ones(count, bool)
+        rows = Rows(np.array(times), *tables, [found.kind] * count, periods, solved)
+        self.add(rows, found._community)
 
     def note(self, name: str, time: float, species: int | None = None, morph: int = -1) -> None:
         """Record an event, of one of a species' present morphs if `morph` is given."""

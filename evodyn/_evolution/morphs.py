@@ -9,7 +9,7 @@ from evodyn._ecology.attractor import Attractor, settle
 from evodyn._evolution.mutation import square_root
 from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.gradient import derivative
-from evodyn._invasion.measuring import is_sampled, resident_table
+from evodyn._invasion.measuring import Effort, is_sampled, resident_table
 from evodyn._model.community import Community
 from evodyn._model.system import entries_of
 
@@ -58,15 +58,56 @@ def keep(found: Attractor, species: int, morphs: Sequence[int], tol: float) -> A
     return regroup(found, species, table[:, morphs], np.eye(table.shape[1])[morphs], tol)
 
 
-def introduce(
-    found: Attractor, species: int, mutant: np.ndarray, parent: int, tol: float
-) -> Attractor:
-    """The attractor after a rare mutant has been added as the last morph."""
+def invade(
+    found: Attractor,
+    species: int,
+    mutant: np.ndarray,
+    parent: int,
+    fitness: float | None,
+    tol: float,
+) -> tuple[Attractor, bool]:
+    """The attractor after a rare mutant has invaded, and whether it stands in its parent's place.
+
+    Otherwise it is the last morph, and any morph may have died. `fitness` is the mutant's, if it
+    is a near relative.
+    """
     table = resident_table(found, species)
-    shares = np.eye(table.shape[1])
-    return regroup(
-        found, species, np.c_[table, mutant], np.vstack([shares, RARE * shares[parent]]), tol
-    )
+    shares, swapped = np.eye(table.shape[1]), table.copy()
+    swapped[:, parent] = mutant
+    if found._community.structure.closed_form:
+        return regroup(found, species, swapped, shares, tol), True
+
+    def replacement() -> tuple[Attractor, float]:
+        """The mutant in its parent's place, and the least that the parent's fitness may be."""
+        after = regroup(found, species, swapped, shares, tol)
+        if after._verdict.orbit is None or not after._living(species)[parent]:
+            return after, np.inf
+        value, error = fitness_of(after, species, table[:, [parent]], Effort(1, 3))
+        return after, value[0] - error[0]
+
+    # Exclusion by a near relative is slow to watch. Where selection hardly depends on which of the
+    # two is common, and the population keeps its attractor, invasion implies substitution.
+    if fitness is not None:
+        after, reverse = replacement()
+        steady = reverse < 0 and (is_sampled(found) or 0.2 < -reverse / fitness < 5)
+        if steady and _similar(found, after):
+            return after, True
+    rare = np.vstack([shares, RARE * shares[parent]])
+    together = regroup(found, species, np.c_[table, mutant], rare, tol)
+    if together.kind == "unresolved":
+        after, reverse = replacement()
+        if reverse < 0:
+            return after, True
+    return together, False
+
+
+def _similar(one: Attractor, other: Attractor) -> bool:
+    """Whether the same morphs persist, and every species at about the same density."""
+    system = one._community.system
+    first, second = (found._verdict.squares[system.n_entries :] for found in (one, other))
+    species = range(len(system.morphs))
+    same = all((one._living(index) == other._living(index)).all() for index in species)
+    return same and one.kind == other.kind and np.allclose(first, second, 0.3, 0)
 
 
 def split(found: Attractor, fork: Fork, tol: float) -> Attractor | None:

@@ -59,3 +59,24 @@ class Recurrence:
             if len(self.times) >= (4 if rough else 2):
                 self.period = (self.times[-1] - self.began) / len(self.times)
                 return
+
+
+class Landmarks:
+    """The places of events. One that recurs there, at the same densities, closes a cycle."""
+
+    def __init__(self) -> None:
+        self.visits: list[tuple[str, float, np.ndarray, np.ndarray]] = []
+
+    def visit(
+        self, name: str, time: float, place: np.ndarray, within: np.ndarray, totals: np.ndarray
+    ) -> float | None:
+        """Note an event, and return the time since it last happened here, if it has."""
+        earlier = [
+            then
+            for event, then, there, densities in self.visits
+            if (event, there.shape) == (name, place.shape)
+            and (np.abs(there - place) <= within).all()
+            and np.allclose(densities, totals, 0.02, 0)
+        ]
+        self.visits.append((name, time, place, totals))
+        return time - earlier[-1] if earlier else None

@@ -7,10 +7,11 @@ import numpy as np
 from evodyn._evolution.stepping import Stepper
 
 PROBE = 1e-5  # in trait scales
+FAINT = 1e-30  # of the strongest selection so far
 SINGULAR = 1e-4  # a direction this much weaker than the strongest is not resolved by differences
 
 
-class Rest(NamedTuple):
+class Ending(NamedTuple):
     """An outcome, and what else to say of it."""
 
     outcome: str
@@ -18,7 +19,7 @@ class Rest(NamedTuple):
 
 
 def _remaining(stepper: Stepper, slope: np.ndarray, free: np.ndarray) -> tuple[float, float, bool]:
-    """By Newton's method: the distance to the end point, its error, and whether the point repels."""
+    """Newton's distance to the end point, its error, and whether the point repels."""
     equation, here, scales = stepper.equation, stepper.here, stepper.scales
     velocity = (equation.velocity(here.values, equation.sides(stepper.x)) / scales)[free]
     noise = (equation.noise(here) / scales)[free]
@@ -57,8 +58,8 @@ def fading_morph(stepper: Stepper, distance: float) -> int | None:
     return int(equation.morph[np.argmax(fading)]) if fading.any() else None
 
 
-def rest_of(stepper: Stepper) -> Rest | None:
-    """How the trajectory ends, if it ends here."""
+def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
+    """How the trajectory ends, if it ends here. It is `cornered` if it steps to and fro."""
     equation, here, x = stepper.equation, stepper.here, stepper.x
     free = ~equation.held(here, x)
     velocity = equation.velocity(here.values, equation.sides(x))
@@ -74,19 +75,27 @@ def rest_of(stepper: Stepper) -> Rest | None:
         return rest_of(stepper)
     outcome = "boundary" if (equation.sides(x) * equation.mutable).any() else "converged"
     if not free.any():
-        return Rest(outcome)
-    close = 10 * max(here.found._tol, 1e-12) * stepper.unit + 4 * stepper.grain
+        return Ending(outcome)
+    if cornered and free.sum() == 1:
+        return Ending(outcome, "Selection reverses abruptly there.")
+    if cornered:
+        return Ending(
+            "unresolved", "Selection reverses abruptly there, along an edge in the traits."
+        )
+    if not silent and (np.abs(here.gradient) < FAINT * stepper.strongest)[free].all():
+        return _look_ahead(stepper, outcome)
+    close = 10 * max(here.found._tol, 1e-12) * max(stepper.unit, 0.1) + 4 * stepper.grain
     if not silent and not is_near_rest(stepper, close):
         return None
-    slope, _ = stepper.probe(0.02 if stepper.rough else PROBE)
+    slope, _ = stepper.probe(0.02 if stepper.rough else PROBE, ahead=False)
     left, blur, repels = _remaining(stepper, slope, free)
     if not silent and (left > 2 * close or repels):
         stepper.slope = slope
         return None
     if repels and blur < (1e-2 if stepper.rough else PROBE):
-        return Rest(outcome, "This point repels in some direction: a small push would leave it.")
+        return Ending(outcome, "This point repels in some direction: a small push would leave it.")
     if left + blur < PROBE / 10 or (stepper.rough and left + blur < 0.02):
-        return Rest(outcome, _accuracy(stepper, left + blur))
+        return Ending(outcome, _accuracy(stepper, left + blur))
     return _look_ahead(stepper, outcome)
 
 
@@ -99,31 +108,32 @@ def _accuracy(stepper: Stepper, distance: float) -> str:
     )
 
 
-def _look_ahead(stepper: Stepper, outcome: str) -> Rest | None:
+def _look_ahead(stepper: Stepper, outcome: str) -> Ending | None:
     """Selection is too weak to measure here. See whether it turns back further on."""
     equation, here, x, scales = stepper.equation, stepper.here, stepper.x, stepper.scales
     moves = [(x - past) / scales for past in reversed(stepper.trail)]
     heading = next((move for move in moves if np.abs(move).max() > PROBE), None)
     if heading is None:
-        return Rest(outcome, "No selection on the traits can be measured there.")
+        return Ending(outcome, "No selection on the traits can be measured there.")
     heading = heading / np.abs(heading).max() * scales
-    for distance in (0.01, 0.03, 0.1, 0.3) if stepper.rough else (1e-5, 1e-4, 1e-3, 1e-2, 0.1):
+    for distance in (0.01, 0.03, 0.1, 0.3) if stepper.rough else (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1):
         ahead = np.clip(x + distance * heading, equation.low, equation.high)
         other = equation.solve(ahead, here.found)
         if other.fault:
             break
         push, doubt = other.gradient @ heading, other.error @ np.abs(heading)
         if push < -doubt:
-            return Rest(outcome, _accuracy(stepper, distance))
-        if push > 2 * doubt and distance <= 1e-3:
-            return Rest(outcome, "This point attracts from one side only.")
-        if push > 2 * doubt:
-            break
+            return Ending(outcome, _accuracy(stepper, distance))
+        revived = push > 2 * doubt + 10 * abs(here.gradient @ heading)
+        if revived and distance <= 1e-3:
+            return Ending(outcome, "This point attracts from one side only.")
+        if revived:
+            return Ending("unresolved", "Selection is too weak to measure there, but not beyond.")
     if not here.gradient[heading != 0].any():
-        return Rest(outcome, "Selection vanishes from there on.")
+        return Ending(outcome, "Selection vanishes from there on.")
     open_ended = np.isinf(np.where(heading > 0, equation.high, equation.low)) & (heading != 0)
     if open_ended.any() and not stepper.rough:
-        return Rest("unbounded", "Selection fades as it goes, and does not turn back.")
-    return Rest(
+        return Ending("unbounded", "Selection fades as it goes, and does not turn back.")
+    return Ending(
         "unresolved", "Selection has become too weak to measure, with no end point in view."
     )

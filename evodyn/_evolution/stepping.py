@@ -13,7 +13,7 @@ import numpy as np
 
 from evodyn._evolution.canonical import Canonical, Sample
 from evodyn._evolution.glide import Glide, velocity_slope
-from evodyn._evolution.surface import Surface
+from evodyn._evolution.surface import Surface, neighbours
 from evodyn._invasion.measuring import is_sampled
 
 LONGEST = 0.05  # step, in trait scales
@@ -48,7 +48,8 @@ class Stepper:
 
     def __init__(self, equation: Canonical, x: np.ndarray, here: Sample) -> None:
         self.equation, self.x, self.here = equation, x, here
-        self.scales = equation.scales(x)
+        self.scales = self.first_scales = equation.scales(x)
+        self.strongest = np.abs(here.gradient)
         self.trail = deque([x], maxlen=40)
         self.recent = deque([here], maxlen=4)
         self.unresolved = self.knots = 0
@@ -79,9 +80,9 @@ class Stepper:
 
     def tolerance(self, rough: bool) -> float:
         """The error allowed in a step, in trait scales."""
-        tol = self.equation.rules.tol
+        tol = self.equation.rules.tol * self.equation.rules.slack
         if rough:
-            floor = 3e-3 if any(is_sampled(sample.found) for sample in self.recent) else 3e-4
+            floor = 3e-3 if any(is_sampled(sample.found) for sample in self.recent) else 1e-3
             return max(floor, min(100 * tol, 1e-2)) * max(self.unit, 0.1)
         return min(max(100 * tol, 1e-9), 1e-2) * self.unit + 4 * self.grain
 
@@ -89,7 +90,7 @@ class Stepper:
     def resolution(self) -> float:
         """How closely an abrupt change is located, in trait scales."""
         if self.rough:
-            return 3 * self.tolerance(True)
+            return self.tolerance(True)
         finest = max(self.equation.rules.tol, 1e-10) * (2 if self.here.found.period is None else 50)
         return min(finest, 1e-3) + 8 * self.grain
 
@@ -99,13 +100,13 @@ class Stepper:
         matrix = velocity_slope(self.equation, self.here.values, slope, sides, steps)
         return matrix * self.scales / self.scales[:, None]
 
-    def probe(self, distance: float) -> tuple[np.ndarray, list[Sample]]:
+    def probe(self, distance: float, ahead: bool) -> tuple[np.ndarray, list[Sample]]:
         """The slope of the gradients and weights, from a resident beside this one in each trait."""
         equation, here = self.equation, self.here
         slope, samples = self.slope.copy(), []
         heading = np.where(equation.velocity(here.values, equation.sides(self.x)) < 0, -1, 1)
         for index in np.flatnonzero(~equation.held(here, self.x)):
-            for sign in (heading[index], -heading[index]):
+            for sign in heading[index] * np.array([1, -1] if ahead else [-1, 1]):
                 x = here.x.copy()
                 x[index] += sign * max(distance, 16 * self.grain) * self.scales[index]
                 if not equation.low[index] < x[index] < equation.high[index]:
@@ -125,7 +126,7 @@ class Stepper:
         if self.fresh:
             self._begin()
         rejected: list[Sample] = []
-        detours = 0
+        detours, culprit = 0, 0.0
         while True:
             if rules.solves >= rules.max_solves:
                 raise Stuck(
@@ -139,7 +140,7 @@ class Stepper:
                 length, self.approaches = 1.02 * self.wall, 0
             forced = length <= 1.03 * self.resolution
             if detours:
-                length = min(length * DETOURS[detours - 1], 2 * LONGEST)
+                length = min(length * DETOURS[detours - 1], max(length, 2 * LONGEST))
             nearby, span = self._nearby(rejected), min(self.span, limit)
             accuracy = 1e-3 * min(self.tolerance(False), 1e-3 * length)
             guess = Glide(equation, self._surface(nearby, length), length, span, accuracy)
@@ -154,7 +155,7 @@ class Stepper:
             margin = 0.1 if rough else 0.01
             steady = not trial.fault and trial.alive == here.alive
             steady = steady and not self._leaps(trial, expected, 0.3, margin).any()
-            jumped = self._leaps(trial, expected, 3, margin)
+            jumped, error = self._leaps(trial, expected, 3, margin), np.inf
             if steady:
                 surface = self._surface([*nearby, trial], length)
                 path = Glide(equation, surface, 2 * length, guess.duration or span, accuracy)
@@ -173,16 +174,19 @@ class Stepper:
                 self.restart()
                 return step
             detours = 0
-            if steady and not rejected and self.wall == np.inf and self._alike(trial):
+            # A step that is merely too long improves the surface. Beyond a kink it spoils it.
+            mild = len(rejected) < 3 and error < (10 if rejected else 1e3)
+            if steady and mild and self.wall == np.inf and self._alike(trial):
+                culprit = culprit if rejected else guess.length
                 rejected.append(trial)
-                self.length = guess.length * max(0.8 * error**-0.2, 0.25)  # type: ignore[unbound]
+                self.length = guess.length * max(0.8 * error ** (-0.33 if rough else -0.2), 0.25)
             else:
-                rejected, self.wall, self.approaches = [], guess.length, 0
-                self.length = min(self.length, guess.length)
+                self.wall = culprit if steady and rejected else guess.length
+                rejected, self.length, self.approaches = [], self.wall, 0
 
     def _begin(self) -> None:
         self.fresh = False
-        self.slope, samples = self.probe(self.length if self.rough else self.length / 10)
+        self.slope, samples = self.probe(self.length if self.rough else self.length / 10, True)
         self.memory += samples
         if self.rough:  # Differences may be mostly noise, which the surface knows how to weigh.
             self.slope[:] = 0
@@ -221,12 +225,9 @@ class Stepper:
 
     def _nearby(self, extra: list[Sample]) -> list[Sample]:
         samples = self.memory + extra
-        distances = np.linalg.norm(
-            (np.array([s.x for s in samples]) - self.x) / self.scales, axis=1
-        )
+        offsets = (np.array([sample.x for sample in samples]) - self.x) / self.scales
         radius = NEIGHBOURHOOD * min(self.length, self.wall)
-        order = np.argsort(distances, kind="stable")[: 10 if len(self.x) == 1 else 60]
-        return [samples[i] for i in order if i == order[0] or distances[i] <= radius]
+        return [samples[index] for index in neighbours(offsets, radius)]
 
     def _surface(self, samples: list[Sample], reach: float, state: bool = False) -> Surface:
         rows = [(s.state, s.state_errors) if state else (s.values, s.errors) for s in samples]
@@ -258,9 +259,18 @@ class Stepper:
             self.length = guess.length * growth
         elif guess.ended != "bound":
             self.length = min(self.length * growth, max(4 * guess.length, self.length / 4))
-        self.length = min(max(self.length, 2 * self.resolution), LONGEST)
+        # A trait that is running away may take steps in proportion to its size.
+        longest = LONGEST * np.clip(np.max(self.scales / self.first_scales) / 3, 1, 20)
+        self.length = min(max(self.length, 2 * self.resolution), longest)
         if guess.ended != "bound" and path.duration:
-            self.span = min(path.duration * (4 if error < 0.3 else 1.5), 1e300)
+            # While the motion dies away, a few e-folds a step keep the end from being overshot.
+            sides = equation.sides(x)
+            first, last = (
+                np.abs(equation.velocity(one.values, sides) / self.scales).max() + 1e-300
+                for one in (step.before, step.after)
+            )
+            stretch = 4 / np.clip(np.log(first) - np.log(last), 1, 4)
+            self.span = min(path.duration * min(stretch, 4 if error < 0.3 else 1.5), 1e300)
         self.wall, self.approaches = self.wall - guess.length, self.approaches + 1
         if not alike:
             self.restart()
@@ -270,5 +280,6 @@ class Stepper:
 
     def _move(self, x: np.ndarray, sample: Sample) -> None:
         self.x, self.here, self.scales = x, sample, self.equation.scales(x)
+        self.strongest = np.fmax(self.strongest, np.abs(sample.gradient))
         self.trail.append(x)
         self.recent.append(sample)

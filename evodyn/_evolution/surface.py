@@ -10,6 +10,20 @@ WIDTH = 2.0  # of the kernel, in radii of the data
 ROUNDING = 3e-15
 
 
+def neighbours(offsets: np.ndarray, radius: float) -> list[int]:
+    """The points to build a surface on, nearest first. Where they crowd, a spread of them."""
+    distances = np.linalg.norm(offsets, axis=1)
+    order, most = np.argsort(distances, kind="stable"), 10 if offsets.shape[1] == 1 else 60
+    order = order[: max(np.count_nonzero(distances <= radius), 1)]
+    if len(order) <= most or offsets.shape[1] == 1:
+        return order[:most].tolist()
+    chosen, gaps = [0], np.full(len(order), np.inf)
+    while len(chosen) < most:
+        gaps = np.minimum(gaps, np.linalg.norm(offsets[order] - offsets[order[chosen[-1]]], axis=1))
+        chosen.append(int(np.argmax(gaps / (distances[order] + radius / 8))))
+    return order[np.unique(chosen)].tolist()
+
+
 class Surface:
     """Gaussian-process regression round `origin`, in units of `scales`.
 
