@@ -67,7 +67,8 @@ class Chart:
         system, count = self.system, self.system.n_densities
         sizes = np.where(self.linear, self.ranges, z[system.n_morphs :]) * self.present
         logs = (system.owner == np.arange(system.n_morphs)[:, None]) * sizes[:count]
-        tangents = np.concatenate([np.pad(logs, ((0, 0), (0, len(sizes) - count))), np.diag(sizes)])
+        tangents = np.eye(len(z), len(sizes), -system.n_morphs) * sizes
+        tangents[: system.n_morphs, :count] = logs
         tangents[system.n_morphs :][:count, :count] -= sizes[:count, None] * logs[system.owner]
         return tangents
 

@@ -130,7 +130,13 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
 def _slowest(equation: Equation, root: Root) -> float:
     """The root's slowest rate, also where its multipliers are too small for a float."""
     stretch, active = root.balance.stretch, equation.chart.active
-    if stretch is None or root.rate > -5 or len(root.conserved) or not active.any():
+    if (
+        stretch is None
+        or equation.free
+        or root.rate > -5
+        or len(root.conserved)
+        or not active.any()
+    ):
         return root.rate
     top = stretch.growth[active].max()
     scaled = equation.chart.pull(stretch.z, stretch.tangents) * np.exp(stretch.growth - top)

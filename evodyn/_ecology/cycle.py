@@ -28,9 +28,8 @@ def recognise(run: Run) -> Verdict | None:
     return None
 
 
-def _improving(distances: np.ndarray) -> Iterator[int]:
+def _improving(distances: np.ndarray, best: float = NEAR) -> Iterator[int]:
     """The first near return, and then each that is much nearer than all before it."""
-    best = NEAR
     for _ in range(3):
         nearer = np.flatnonzero(distances < best)
         if not len(nearer):
@@ -84,7 +83,8 @@ def _free_guesses(run: Run) -> Iterator[tuple[Equation, np.ndarray]]:
     periods, gaps = _crossings(clocks, chart.encode(states)[:, chart.active])
     if len(periods) < 2 and len(clocks) >= RECORDED - 1 and not run.moved():
         run.stride = min(4 * run.stride, 256)
-    guesses = list(_improving(gaps))
+    # Early on, going round a few more times costs less than solving from a poor guess.
+    guesses = list(_improving(gaps, NEAR * min(0.1 * 3.2**run.round, 1)))
     # Interpolation is too rough to tell a doubled period near its birth, so try that too.
     if len(guesses) == 1 and run.round >= 2 and 2 * guesses[0] + 1 < len(periods):
         guesses.append(2 * guesses[0] + 1)

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 from evodyn._ecology.kernels import SMOOTH, Stretch, advance_all
 from evodyn._ecology.orbits import Verdict, Window
@@ -15,6 +14,8 @@ SIGNIFICANT = 2.3  # times the 95% margin: about 4.5 standard errors
 
 def margin(samples: np.ndarray) -> np.ndarray:
     """Half the width of the 95% interval for the mean over the first axis."""
+    from scipy.special import stdtrit
+
     count = len(samples)
     return stdtrit(count - 1, 0.975) * np.std(samples, axis=0, ddof=1) / np.sqrt(count)
 

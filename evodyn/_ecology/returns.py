@@ -63,6 +63,19 @@ class Equation:
             raise Unsolvable
         return balance
 
+    def already_rare(self, u: np.ndarray) -> bool:
+        """Whether, in a flow, parking the faded entries changes no rate at this point."""
+        chart = self.chart
+        if self.flow or self.run.system.discrete or self.run.system.forced:
+            return False
+        states = [chart.decode(chart.full(u, rest)) for rest in (chart.actual, chart.parked)]
+        actual, rare = (self._velocity(self.run.setting, z) for z in states)
+        return bool((np.abs(actual - rare) <= 1e-6 * np.abs(rare))[chart.faded].all())
+
+    def _velocity(self, setting: Setting, z: np.ndarray) -> np.ndarray:
+        value, _ = linearise(setting, z, np.zeros((len(z), self.run.system.n_entries)))
+        return self.chart.pull(z, np.asarray(value)[:, None])[:, 0]
+
     def _rest(self, z: np.ndarray) -> Balance:
         chart, tangents = self.chart, self.chart.tangents(z)
         value, pushed = map(np.asarray, linearise(self.run.setting, z, tangents))
@@ -83,9 +96,10 @@ class Equation:
         control = control._replace(step=1e-2, longest=min(control.longest, 1 / 8), budget=budget)
         options = np.array([FLAT, 100.0])
         end = fetch(advance(setting, z, chart.tangents(z), control.packed(), options))
-        if end.status != DONE or (np.isfinite(chart.encode(end.z)) != chart.present).any():
+        reached = chart.encode(end.z)
+        if end.status != DONE or (np.isfinite(reached) != chart.present).any():
             raise Unsolvable
-        drift = np.where(chart.present, chart.encode(end.z) - x, 0)
+        drift = np.where(chart.present, reached - x, 0)
         monodromy = chart.pull(end.z, end.tangents) * np.exp(end.growth)
         top = drift[chart.faded].max(initial=-np.inf)
         faded = _block(np.exp(drift - top)[:, None] * monodromy, chart.faded)
@@ -101,8 +115,7 @@ class Equation:
             raise Unsolvable
         if not self.free:
             return Balance(residual, jacobian, drift, escape, noise, end)
-        velocity = np.asarray(linearise(setting, end.z, chart.tangents(end.z))[0])
-        velocity = chart.pull(end.z, velocity[:, None])[chart.active, 0]
+        velocity = self._velocity(setting, end.z)[chart.active]
         both = np.column_stack([jacobian, velocity, residual])
         delay = -velocity @ both / (velocity @ velocity)
         both = np.vstack([both + np.outer(velocity, delay), delay])
@@ -117,4 +130,5 @@ def _block(matrix: np.ndarray, kept: np.ndarray) -> np.ndarray:
 def _top(matrix: np.ndarray, measure: Callable[[np.ndarray], np.ndarray]) -> float:
     if not np.isfinite(matrix).all():
         return np.inf
-    return float(measure(np.linalg.eigvals(matrix)).max()) if matrix.size else -np.inf
+    values = np.linalg.eigvals(matrix) if matrix.size > 1 else matrix
+    return float(measure(values).max(initial=-np.inf))

@@ -126,6 +126,8 @@ def stays_lost(equation: Equation, root: Root) -> bool:
     if parked.escape > 10 * parked.noise:
         run.peak = np.where(chart.faded, run.level, run.peak)
         return False
+    if parked.escape < -1e3 * parked.noise and equation.already_rare(root.u):
+        return True
     actual = equation(root.u, chart.actual).drift[chart.faded]
     rare = parked.drift[chart.faded]
     marginal = (np.abs(rare) <= np.maximum(10 * parked.noise, 1e-12 * np.abs(actual))) & (

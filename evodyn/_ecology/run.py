@@ -3,7 +3,6 @@
 from collections import Counter
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from evodyn._ecology.faults import Timing, check_state
@@ -66,7 +65,7 @@ def without(system: System, z: np.ndarray, faded: np.ndarray) -> np.ndarray:
 
 
 def fetch(stretch: Stretch) -> Stretch:
-    return jax.tree.map(np.asarray, stretch)
+    return Stretch(*map(np.asarray, stretch))
 
 
 class Run:

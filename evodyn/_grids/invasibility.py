@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from evodyn._ecology.alternatives import along_axis
-from evodyn._ecology.attractor import Attractor, settle, solver_options
+from evodyn._ecology.attractor import Attractor, settle_briskly, solver_options
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.fitness import fitness_of, mutant_table
 from evodyn._invasion.measuring import Effort
@@ -111,7 +111,7 @@ def pairwise_invasibility(
     effort, label = grid_effort(cells), f"Invasibility of {trait}"
 
     def solve(value: float) -> tuple[Attractor, Row]:
-        found = settle(Community.of(model, {trait: value}), start, tol, seed)
+        found = settle_briskly(Community.of(model, {trait: value}), start, tol, seed)
         return found, invaders(found, trait, mutants, effort)
 
     if client is None:

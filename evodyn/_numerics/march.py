@@ -15,7 +15,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from evodyn._numerics.steppers import ORDER, State, explicit_step, implicit_step
-from evodyn._numerics.tracing import is_traced
 
 DONE, OUT_OF_STEPS, INVALID, OVERFLOW, RUNNING = range(5)
 _PATIENCE = 100  # trial steps that may fail, net of those that succeed, before giving up
@@ -51,7 +50,7 @@ class Control(NamedTuple):
 
     def packed(self) -> Any:
         """As one array, which passes into compiled code quickly and always with one type."""
-        return (jnp if is_traced(self) else np).array(self, float)
+        return np.array(self, float)
 
 
 class Progress(NamedTuple):
