@@ -9,6 +9,7 @@ from evodyn._cli.analyze import analyze
 from evodyn._cli.common import command
 from evodyn._cli.models import check, models, new
 from evodyn._cli.questions import evolve, pip
+from evodyn._cli.survey import survey
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -25,6 +26,7 @@ for _function in (
     analyze,
     pip,
     evolve,
+    survey,
 ):
     app.command()(command(_function))
 

@@ -1,0 +1,132 @@
+"""The attractors of many maps at once, by the definitions that `search` applies to one.
+
+All orbits go through the same rounds, of growing length, and leave the batch once they are decided.
+Whatever is not clear-cut here is called doubtful, and is for `settle` to decide.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from evodyn._ecology import batch_chaotic, batch_cycle, batch_divergence
+from evodyn._ecology.batch_run import DOUBTFUL, OPEN, WILD, Batch
+from evodyn._ecology.batch_steps import Orbits, strobes, window
+from evodyn._ecology.chaotic import STRETCHED
+from evodyn._ecology.cycle import NEAR
+from evodyn._ecology.kernels import RECORDED
+from evodyn._ecology.quasiperiodic import BOUNDED, LONG
+from evodyn._model.system import System
+
+MAX_ENTRIES = 24  # beyond this, a Jacobian with a lane per column saves nothing
+WINDOWS = (96, 128, 192, *(m << n for n in range(7, 17) for m in (2, 3)), 2 * LONG)
+CLOSE = 1e-4  # a return worth solving for, however long it took
+CLOSED = 1e-9  # a return that only a cycle makes
+MAX_ENSEMBLES = 4
+
+
+def can_batch(system: System) -> bool:
+    """Whether `recognise` takes this system."""
+    regular = not system.noisy and (system.forced or not system.reads_time)
+    return system.discrete and regular and system.n_entries <= MAX_ENTRIES
+
+
+def recognise(
+    system: System, orbits: Orbits, tol: float, longest: int, pulse: Callable[[], None]
+) -> Batch:
+    """Follow every orbit until it is decided or doubtful, in windows of up to `longest` steps.
+
+    Orbits that need longer ones stay open. `pulse` is called often, and may raise to stop early.
+    """
+    batch, rows = Batch(system, orbits, tol), np.arange(len(orbits.x))
+    stretching, ensembles = np.zeros((2, len(rows)))
+    # Failed guesses overflow, and empty entries have no size: both are handled by value.
+    with np.errstate(all="ignore"):
+        if system.forced:
+            _check_forcing(batch)
+        for length in WINDOWS:
+            pulse()
+            if length > longest or not len(rows := batch.open(rows)):
+                break
+            batch.advance(rows, length)
+            rows = batch.open(rows)
+            count = max(min(length // 4, RECORDED // 2), length // 16) + 1
+            growth = _regular(batch, rows, length, count)
+            # Weak chaos shows as a moderate growth in two rounds running.
+            chaotic = (growth > STRETCHED) | (np.minimum(growth, stretching[rows]) > BOUNDED)
+            stretching[rows] = growth
+            chaotic &= (batch.kind[rows] == OPEN) & (length >= 1024 * 4 ** ensembles[rows])
+            _chaos(batch, rows[chaotic], growth[chaotic] / count, ensembles, pulse)
+        batch_divergence.recognise(batch, np.flatnonzero(batch.kind == WILD), pulse)
+    return batch
+
+
+def _check_forcing(batch: Batch) -> None:
+    """Keep the orbits whose rules repeat after a whole number of steps, as declared."""
+    periods, orbits = strobes(batch.system, batch.orbits), batch.orbits
+    whole = (periods >= 1) & (periods % 1 == 0) & (periods <= RECORDED // 2)
+    batch.strobe = np.where(whole, periods, 1)
+    for fraction in np.arange(1, 13) * 0.6180339887 % 1 + np.arange(12) // 3:
+        t = np.floor(batch.strobe * fraction)
+        now, later = (
+            window(batch.system, orbits._replace(t=t + lag), 1, 1)["x"] for lag in (0, batch.strobe)
+        )
+        whole &= (np.abs(now - later) <= 1e-9 * np.abs(now)).all(axis=1)
+    batch.kind[~whole] = DOUBTFUL
+
+
+def _regular(batch: Batch, rows: np.ndarray, length: int, count: int) -> np.ndarray:
+    """Look for cycles, and then for loops. Returns the log growth of each orbit's tangent."""
+    seen = batch.stretch(rows, count, NEAR)
+    first, best, gap, growth = seen["first"], seen["best"], seen["gap"], seen["growth"]
+    beside_a_cycle = np.zeros(len(rows), bool)
+    for lags, wanted in (first, first > 0), (best, (best > first) & (gap < CLOSE)):
+        at = wanted & (batch.kind[rows] == OPEN) & (lags < RECORDED // 2) & (growth < STRETCHED)
+        beside_a_cycle[at] |= batch_cycle.recognise(batch, rows[at], lags[at])
+    # An orbit that has closed and is still undecided is unstable or neutral.
+    closed = (batch.kind[rows] == OPEN) & (gap < CLOSED) & (growth < STRETCHED)
+    batch.kind[rows[closed & (length > WINDOWS[2])]] = DOUBTFUL
+    free = (batch.kind[rows] == OPEN) & ~beside_a_cycle & ~closed & (np.abs(growth) < BOUNDED)
+    _loops(batch, rows[free], length)
+    return growth
+
+
+def _loops(batch: Batch, rows: np.ndarray, length: int) -> None:
+    """Decide the orbits whose weighted means and variances have stopped changing."""
+    means, squares = batch.means[:, rows], batch.squares[:, rows]
+    variances = squares - means**2
+    kept = ~batch.fading[rows] & (squares[1] > 0)
+    drift = np.maximum(
+        np.abs(means[1] - means[0]) / np.sqrt(squares[1]),
+        np.abs(variances[1] - variances[0]) / (variances[1] + 1e-6 * squares[1]),
+    )
+    # Windows that lie close together would hide a slow spiral.
+    enough = max(10 * batch.tol, 1e-7) * np.minimum(batch.between[rows] / 1024, 1)
+    enough = np.maximum(enough, 1e-4 * (length >= LONG))
+    steady = (~kept | (drift < enough[:, None])).all(axis=1)
+    varies = (kept & (variances[1] > 1e-8 * squares[1])).any(axis=1)
+    rows = rows[steady & varies & batch.exact(rows)]
+    if batch.system.n_entries > 2 and len(rows):
+        # The loop may lie in a symmetric subspace that repels, and only a tangent can tell.
+        rows = batch.open(rows[np.abs(batch.stretch(rows, 1024)["growth"]) < BOUNDED])
+    before, mean = batch.total_means[:, rows]
+    error = 2 * np.abs(mean - before) + 1e-13 * mean
+    batch.decide(rows, "quasiperiodic", mean, batch.total_squares[1, rows], error)
+    batch.lyapunov[rows] = 0
+
+
+def _chaos(
+    batch: Batch,
+    rows: np.ndarray,
+    exponents: np.ndarray,
+    ensembles: np.ndarray,
+    pulse: Callable[[], None],
+) -> None:
+    spans = np.maximum(batch_chaotic.SHORTEST * 2 ** ensembles[rows], STRETCHED / exponents)
+    spans = 2 ** np.ceil(np.log2(spans)).astype(int)
+    for span in np.unique(spans):
+        alike = rows[spans == span]
+        for first in range(0, len(alike), 64):
+            pulse()
+            batch_chaotic.recognise(batch, alike[first : first + 64], int(span))
+    ensembles[rows] += 1
+    batch.kind[batch.open(rows[ensembles[rows] >= MAX_ENSEMBLES])] = DOUBTFUL

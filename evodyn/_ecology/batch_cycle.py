@@ -1,0 +1,151 @@
+"""Equilibria and cycles of many orbits at once: Newton's method, then the test of stability."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evodyn._ecology.batch_run import DOUBTFUL, Batch
+from evodyn._ecology.batch_steps import FLOOR, Orbits, probe, totals, window
+from evodyn._ecology.chart import PARKED
+from evodyn._ecology.roots import REACH
+
+MARGINAL = 1e-7  # a rate per return that is too near zero to judge here
+
+
+class Roots(NamedTuple):
+    """Where Newton's method ended, in units of `sizes`. `first` is the residual at the guess."""
+
+    found: np.ndarray
+    x: np.ndarray
+    offset: np.ndarray
+    first: np.ndarray
+    jacobian: np.ndarray
+    error: np.ndarray
+
+
+def recognise(batch: Batch, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Decide the orbits that approach a stable cycle of `lags` steps, or of a divisor.
+
+    Returns which of the rows have such a cycle nearby, whether or not they are approaching it.
+    """
+    nearby = np.zeros(len(rows), bool)
+    if not len(rows):
+        return nearby
+    orbits = _parked(batch, rows)
+    sizes = batch.sizes(rows, orbits.x)
+    active = (sizes > 0) & ~batch.fading[rows]
+    roots = _newton(batch, orbits, lags, sizes, active)
+    at = np.flatnonzero(roots.found)
+    roots = Roots(*(field[at] for field in roots))
+    rate = np.log(np.abs(np.linalg.eigvals(roots.jacobian)).max(axis=1))
+    nearby[at] = stable = rate < -MARGINAL
+    attracts = _attracts(roots, rate, active[at]) | _spirals_in(batch, rows[at], lags[at], rate)
+    # The multipliers of a long cycle may be too small for a float.
+    good = stable & attracts & batch.exact(rows[at]) & ((rate > -600) | (lags[at] == 1))
+    at = at[good]
+    if len(at):
+        on_root = orbits.take(at)._replace(x=roots.x[good])
+        _decide(batch, rows[at], on_root, lags[at], rate[good] / lags[at], roots.error[good])
+    return nearby
+
+
+def _parked(batch: Batch, rows: np.ndarray) -> Orbits:
+    """The orbits with what is fading moved far down, where it affects nothing."""
+    orbits, fading = batch.orbits.take(rows), batch.fading[rows]
+    height = np.where(fading & (orbits.x > 0), orbits.x / batch.peak[rows], 0)
+    factor = np.minimum(np.exp(-PARKED) / height.max(axis=1, keepdims=True), 1)
+    parked = np.maximum(orbits.x * factor, FLOOR)
+    return orbits._replace(x=np.where(fading & (orbits.x > 0), parked, orbits.x))
+
+
+def _returns(
+    batch: Batch, orbits: Orbits, lags: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The entries after `lags` steps, and the Jacobian in units of `sizes`: a lane per column."""
+    count, n = sizes.shape
+    each = np.repeat(np.arange(count), n)
+    tangents = (sizes[:, None, :] * np.eye(n)).reshape(-1, n)
+    end = probe(batch.system, orbits.take(each), lags[each], tangents, sizes[each])
+    columns = (end["tangent"] * np.exp(end["growth"])[:, None]).reshape(count, n, n)
+    jacobian = columns.transpose(0, 2, 1) / np.where(sizes > 0, sizes, np.inf)[:, :, None]
+    return end["x"][::n], jacobian
+
+
+def _newton(
+    batch: Batch, orbits: Orbits, lags: np.ndarray, sizes: np.ndarray, active: np.ndarray
+) -> Roots:
+    count, n = sizes.shape
+    offset, first = np.zeros((2, count, n))
+    jacobians, errors, found = np.zeros((count, n, n)), np.zeros(count), np.zeros(count, bool)
+    at, previous = np.arange(count), np.full(count, np.inf)
+    for iteration in range(8):
+        x = orbits.x[at] + offset[at] * sizes[at]
+        end, jacobian = _returns(batch, orbits.take(at)._replace(x=x), lags[at], sizes[at])
+        residual = np.where(active[at], (end - x) / sizes[at], 0)
+        matrix = jacobian * (active[at][:, :, None] & active[at][:, None, :]) - np.eye(n)
+        valid = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(end).all(axis=1)
+        valid &= ((end == 0) | (sizes[at] > 0)).all(axis=1) & (np.linalg.det(matrix) != 0)
+        inverse = np.linalg.inv(np.where(valid[:, None, None], matrix, np.eye(n)))
+        size, spread = np.abs(residual).max(axis=1), np.abs(inverse).max(axis=(1, 2))
+        noise = 1e-14 * np.sqrt(lags[at]) * np.maximum(np.abs(matrix).max(axis=(1, 2)), 1)
+        valid &= spread < 1 / MARGINAL  # Otherwise a total is conserved, or the root is neutral.
+        done = (size <= noise) | ((previous[at] / 2 < size) & (size <= 10 * noise))
+        if not iteration:
+            first = residual
+        offset[at] -= (inverse * residual[:, None, :]).sum(axis=2)
+        found[at], jacobians[at], errors[at] = valid & done, jacobian, noise * spread
+        going = valid & ~done & (np.abs(offset[at]).max(axis=1) < REACH) & (size < previous[at])
+        previous[at], at = size, at[going]
+        if not len(at):
+            break
+    return Roots(found, orbits.x + offset * sizes, offset, first, jacobians, errors)
+
+
+def _attracts(roots: Roots, rate: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """Whether the orbit is so near its root that the linear terms decide its fate."""
+    linear = roots.offset - (roots.jacobian * roots.offset[:, None, :]).sum(axis=2) * active
+    remainder = np.linalg.norm(roots.first - linear, axis=1)
+    distance = np.abs(roots.offset).max(axis=1)
+    allowed = -0.05 * np.expm1(rate) * np.linalg.norm(roots.offset, axis=1)
+    return (distance < 1e-7) | ((distance < 1e-2) & (remainder <= allowed))
+
+
+def _spirals_in(batch: Batch, rows: np.ndarray, lags: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Whether a small oscillation has shrunk between windows as the root's rate predicts."""
+    squares = batch.squares[:, rows]
+    before, now = squares - batch.means[:, rows] ** 2
+    shrinking = np.minimum(0.8, np.exp(rate * batch.between[rows]))[:, None]
+    fits = (now < 0.03**2 * squares[1]) & (now < before * shrinking)
+    idle = batch.fading[rows] | (now <= 1e-14 * squares[1])
+    return (lags == 1) & (fits | idle).all(axis=1) & ~idle.all(axis=1)
+
+
+def _decide(
+    batch: Batch,
+    rows: np.ndarray,
+    roots: Orbits,
+    lags: np.ndarray,
+    lyapunov: np.ndarray,
+    error: np.ndarray,
+) -> None:
+    system, periods = batch.system, lags.copy()
+    batch.lyapunov[rows] = lyapunov
+    longer = np.flatnonzero(lags > 1)
+    if len(longer):
+        orbits, sizes = roots.take(longer), batch.sizes(rows[longer], roots.x[longer])
+        near, watched = 1e-9 + 100 * error[longer], ~batch.fading[rows[longer]]
+        end = probe(system, orbits, lags[longer], 0 * sizes, sizes, watched=watched, near=near)
+        periods[longer] = np.where(end["first"] > 0, end["first"], lags[longer])
+    mean = totals(system, roots.x)
+    square = mean**2
+    lengths = 4 ** np.ceil(np.log2(periods) / 2).astype(int)
+    for length in np.unique(lengths[periods > 1]):
+        at = np.flatnonzero(lengths == length)
+        end = window(system, roots.take(at), int(length), periods[at])
+        mean[at], square[at] = (end[name][:, : system.n_morphs] for name in ("means", "squares"))
+    for kind, at in ("equilibrium", periods == 1), ("cycle", periods > 1):
+        batch.decide(rows[at], kind, mean[at], square[at], mean[at] * error[at, None])
+    batch.period[rows] = np.where(periods > 1, periods, np.nan)
+    # The state may repeat sooner than the forcing does, which takes a longer look.
+    odd = (lags % periods != 0) | (periods % batch.strobe[rows] != 0)
+    batch.kind[rows[odd & batch.mean[rows].any(axis=1)]] = DOUBTFUL

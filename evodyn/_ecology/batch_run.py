@@ -1,0 +1,111 @@
+"""The orbits that a batched search follows, what it has seen of them, and its verdicts so far."""
+
+import numpy as np
+
+from evodyn._ecology.attractor import KINDS
+from evodyn._ecology.batch_steps import FLOOR, Orbits, probe, window
+from evodyn._ecology.run import FALLEN
+from evodyn._model.system import System
+from evodyn._numerics.lanes import Arrays
+
+# Besides an index into KINDS: still followed, beyond the range of plain densities, and given up.
+OPEN, WILD, DOUBTFUL = -1, -2, -3
+
+
+class Batch:
+    """Every array has one row per orbit, and every method takes the `rows` to work on."""
+
+    def __init__(self, system: System, orbits: Orbits, tol: float) -> None:
+        self.system, self.origin, self.tol = system, orbits, tol
+        self.orbits = orbits._replace(t=orbits.t.copy(), x=orbits.x.copy())
+        count, entries = orbits.x.shape
+        self.is_density = np.arange(entries) < system.n_densities
+        self.strobe = np.ones(count)
+        self.peak, self.level = np.abs(orbits.x), np.abs(orbits.x)
+        self.fading, self.floored = np.zeros((2, count, entries), bool)
+        # The entries' averages in the last window and in the one before, and the time between.
+        self.means, self.squares = np.full((2, 2, count, entries), np.nan)
+        self.between, self._middle = np.zeros((2, count))
+        self.kind = np.full(count, OPEN)
+        self.period, self.lyapunov = np.full((2, count), np.nan)
+        # The same averages of the species' totals, and the verdict's mean, variance and error.
+        self.total_means, self.total_squares = np.full((2, 2, count, system.n_morphs), np.nan)
+        self.mean, self.variance, self.error = np.full((3, count, system.n_morphs), np.nan)
+
+    def open(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self.kind[rows] == OPEN]
+
+    def sizes(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """What changes are measured against. A variable may pass through zero."""
+        return np.where(self.is_density, x, np.maximum(np.abs(x), 1e-3 * self.peak[rows]))
+
+    def advance(self, rows: np.ndarray, count: int) -> None:
+        """Go through one window of averaging, and take stock."""
+        end = window(self.system, self.orbits.take(rows), count)
+        middle = self.orbits.t[rows] + count / 2
+        self.between[rows], self._middle[rows] = middle - self._middle[rows], middle
+        entries, species = self.system.n_entries, self.system.n_morphs
+        for kept, new in (
+            (self.means, end["means"][:, -entries:]),
+            (self.squares, end["squares"][:, -entries:]),
+            (self.total_means, end["means"][:, :species]),
+            (self.total_squares, end["squares"][:, :species]),
+        ):
+            kept[0, rows], kept[1, rows] = kept[1, rows], new
+        high = end["high"]
+        self.kind[rows[(self.floored[rows] & (high > FLOOR * np.exp(100))).any(axis=1)]] = WILD
+        self._arrive(rows, end, count)
+        self.peak[rows] = reference = np.maximum(self.peak[rows], high)
+        for part in self.system.entry_slices[:species]:
+            reference[:, part] = np.maximum(reference[:, part], high[:, part].sum(1, keepdims=True))
+        falling = (high < 0.99 * self.level[rows]) | (end["low"] <= FLOOR)
+        self.fading[rows] = falling & (high < reference * np.exp(-FALLEN)) & self.is_density
+        self.level[rows] = high
+
+    def stretch(self, rows: np.ndarray, count: int, near: float = 0.0) -> Arrays:
+        """Go on with a tangent, whose log `growth` is returned with the near returns."""
+        end = self.probe(rows, self.orbits.take(rows), count, near)
+        self._arrive(rows, end, count)
+        return end
+
+    def probe(
+        self,
+        rows: np.ndarray,
+        orbits: Orbits,
+        count: int,
+        near: float = 0.0,
+        tangent: np.ndarray | None = None,
+    ) -> Arrays:
+        """The same for other `orbits`, one for each of the rows, without moving the batch."""
+        sizes, watched = self.sizes(rows, orbits.x), ~self.fading[rows]
+        if tangent is None:
+            tangent = sizes * watched * np.cos(1 + np.arange(sizes.shape[1]) ** 1.7)
+        strobe = self.strobe[rows]
+        end = probe(
+            self.system, orbits, count, tangent, sizes, watched=watched, strobe=strobe, near=near
+        )
+        sizes = self.sizes(rows, end["x"])
+        norm = np.where(watched & (sizes > 0), np.abs(end["tangent"]) / sizes, 0).max(axis=1)
+        unit = end["tangent"] / np.where(norm > 0, norm, 1)[:, None]
+        return {**end, "tangent": unit, "growth": end["growth"] + np.log(norm)}
+
+    def _arrive(self, rows: np.ndarray, end: Arrays, count: int) -> None:
+        self.orbits.x[rows] = end["x"]
+        self.orbits.t[rows] += count
+        self.floored[rows] |= (end["low"] <= FLOOR) & self.is_density
+        self.kind[rows[np.isnan(end["x"]).any(axis=1)]] = WILD
+
+    def exact(self, rows: np.ndarray) -> np.ndarray:
+        """Whether the floor made no difference, since all that touched it is dying out."""
+        return ~(self.floored[rows] & ~self.fading[rows] & (self.level[rows] > 0)).any(axis=1)
+
+    def decide(
+        self, rows: np.ndarray, kind: str, mean: np.ndarray, square: np.ndarray, error: np.ndarray
+    ) -> None:
+        """Record a verdict, from averages of the species' totals."""
+        present = ~self.fading[rows] & (self.orbits.x[rows] > 0)
+        parts = self.system.entry_slices[: self.system.n_morphs]
+        alive = np.stack([present[:, part].any(axis=1) for part in parts], axis=1)
+        self.kind[rows] = np.where(alive.any(axis=1), KINDS.index(kind), KINDS.index("extinct"))
+        self.mean[rows], self.error[rows] = mean * alive, error * alive
+        self.variance[rows] = np.maximum(square - mean**2, 0) * alive

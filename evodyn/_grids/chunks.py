@@ -1,0 +1,101 @@
+"""Working through the unfinished points of a grid, a chunk at a time."""
+
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from evodyn._grids.cluster import stream_on_cluster
+from evodyn._grids.derived import Derivation
+from evodyn._grids.pieces import Piece, Stage
+from evodyn._grids.points import Grid, Points, Pulse
+from evodyn._numerics.parallel import core_count
+
+MAX_NUMBERS = 2**21  # in the parameters and states of one chunk
+MOST_CHUNKS = 2048  # of a stage that would take points almost singly
+
+
+class _Stopped(BaseException):
+    """Ends a thread whose result is no longer wanted. It is no failure of a point."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """One stage, as a function of the flat indices of a chunk."""
+
+    grid: Grid
+    derivation: Derivation | None
+    stage: Stage
+    blank: dict[str, np.ndarray]  # the columns of a point that failed
+
+    def __call__(self, index: np.ndarray, pulse: Pulse = lambda: None) -> list[Piece]:
+        points, names, pieces = prepare(self.grid, self.derivation, index)
+        for piece in self.stage.run(points, pulse) if len(points.index) else ():
+            rows, derived = np.searchsorted(points.index, piece.points), {}
+            for name in names:
+                column, shape = points.column(name)
+                derived[name] = column[rows].reshape(len(rows), *shape)
+            pieces.append(piece._replace(derived=derived))
+        return [self._filled(piece) if piece.failed else piece for piece in pieces]
+
+    def _filled(self, piece: Piece) -> Piece:
+        count = len(piece.points)
+        return piece._replace(columns={k: np.repeat(v, count) for k, v in self.blank.items()})
+
+
+def prepare(
+    grid: Grid, derivation: Derivation | None, index: np.ndarray
+) -> tuple[Points, list[str], list[Piece]]:
+    """The points that can be measured, the names that were derived, and the failures."""
+    points = grid.points(index)
+    names, failures = derivation.apply(points) if derivation else ([], [])
+    if failures:
+        points = points.take(~np.isin(index, [piece.points[0] for piece in failures]))
+    return points, names, failures
+
+
+def run(
+    job: Job, todo: np.ndarray, size: int | None, client: Any
+) -> Generator[list[Piece], None, None]:
+    """The pieces of each chunk of the points `todo`, as they finish."""
+    if size is None:
+        shares = 2 * (core_count() if client is None else max(sum(client.nthreads().values()), 1))
+        size = max(job.stage.size, min(len(todo) // MOST_CHUNKS, 256))
+        # Few points are still shared among all workers, in whole blocks of lanes.
+        size = min(size, max(-(-len(todo) // shares), size // 16, 1))
+    example = job.grid.points(todo[:1])
+    size = min(size, max(MAX_NUMBERS // (example.params.size + example.start.size), 1))
+    chunks = (todo[first : first + size] for first in range(0, len(todo), size))
+    if client is not None:
+        with closing(stream_on_cluster(job, chunks, client)) as results:
+            yield from (pieces for _, pieces in results)
+    elif job.stage.threaded:
+        yield from _on_threads(job, chunks)
+    else:
+        yield from map(job, chunks)
+
+
+def _on_threads(job: Callable[..., list[Piece]], chunks: Iterable[Any]) -> Iterator[list[Piece]]:
+    stop, chunks, pending = threading.Event(), iter(chunks), set()
+
+    def pulse() -> None:
+        if stop.is_set():
+            raise _Stopped
+
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        while True:
+            more = islice(chunks, 2 * core_count() - len(pending))
+            pending |= {pool.submit(job, chunk, pulse) for chunk in more}
+            if not pending:
+                return
+            finished, pending = wait(pending, 1.0, FIRST_COMPLETED)
+            yield from (future.result() for future in finished)
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)

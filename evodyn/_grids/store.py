@@ -1,0 +1,105 @@
+"""A folder of finished chunks, from which a survey resumes.
+
+`survey.json` says what the survey is. Every other file is one chunk: a line with its checksum,
+then JSON. A file appears whole or not at all, and one that is damaged later is computed again.
+"""
+
+import base64
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evodyn._errors import ModelError
+from evodyn._grids.pieces import Piece
+from evodyn._numerics.atomic import UNFINISHED, replacing
+
+MANIFEST = "survey.json"
+
+
+class Store:
+    """The folder at `path`, made if need be, and refused if it holds another survey."""
+
+    def __init__(self, path: Any, identity: dict[str, str]) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise ModelError(f"store must be the path of a folder, not {path!r}.")
+        self._folder, self._name = Path(path).expanduser().absolute(), repr(os.fspath(path))
+        if self._folder.exists() and not self._folder.is_dir():
+            raise ModelError(f"The store {self._name} is a file. Give the path of a folder.")
+        self._folder.mkdir(parents=True, exist_ok=True)
+        manifest = self._folder / MANIFEST
+        if manifest.exists():
+            self._compare(manifest, identity)
+        elif any(not one.name.startswith(".") for one in self._folder.iterdir()):
+            raise ModelError(
+                f"The folder {self._name} holds other files, and no {MANIFEST}. Give store= a new "
+                "or empty folder."
+            )
+        else:
+            with replacing(manifest) as file:
+                file.write(json.dumps(identity, indent=1).encode())
+        for draft in self._folder.glob(f".*{UNFINISHED}"):
+            with suppress(OSError):  # A fresh one may belong to a run that is still going.
+                if time.time() - draft.stat().st_mtime > 600:
+                    draft.unlink()
+
+    def _compare(self, manifest: Path, identity: dict[str, str]) -> None:
+        try:
+            stored = dict(json.loads(manifest.read_bytes()))
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The {MANIFEST} of the store {self._name} is damaged. Use another folder."
+            ) from None
+        differences = [
+            f"{name} was {stored.get(name, 'absent')} and is now {identity.get(name, 'absent')}"
+            for name in {**identity, **stored}
+            if stored.get(name) != identity.get(name)
+        ]
+        if differences:
+            more = f"; and {len(differences) - 6} more" * (len(differences) > 6)
+            raise ModelError(
+                f"The store {self._name} holds another survey: {'; '.join(differences[:6])}{more}. "
+                "Repeat the call that made it, or use another folder."
+            )
+
+    def read(self) -> Iterator[list[Piece]]:
+        """Each chunk that is whole."""
+        for path in sorted(self._folder.glob("*.chunk")):
+            digest, _, text = path.read_bytes().partition(b"\n")
+            if digest == _checksum(text):
+                yield [Piece(*fields) for fields in json.loads(text, object_hook=_decode)]
+
+    def write(self, pieces: list[Piece]) -> None:
+        if not (pieces := [piece for piece in pieces if len(piece.points)]):
+            return
+        text = json.dumps(pieces, default=_encode).encode()
+        # No two chunks of one run share a point, whatever their sizes.
+        name = f"{min(int(piece.points.min()) for piece in pieces):08d}.chunk"
+        with replacing(self._folder / name) as file:
+            file.write(_checksum(text) + b"\n" + text)
+
+
+def _checksum(text: bytes) -> bytes:
+    return hashlib.sha256(text).hexdigest().encode()
+
+
+def _encode(array: np.ndarray) -> dict[str, Any]:
+    plain = array.dtype != object
+    data = base64.b64encode(array.tobytes()).decode() if plain else array.ravel().tolist()
+    return {"array": [array.dtype.str, array.shape, data]}
+
+
+def _decode(entries: dict[str, Any]) -> Any:
+    if not isinstance(entries.get("array"), list):
+        return entries
+    dtype, shape, data = entries["array"]
+    if isinstance(data, str):
+        return np.frombuffer(base64.b64decode(data), dtype).reshape(shape)
+    shared: dict[Any, Any] = {}
+    return np.array([shared.setdefault(item, item) for item in data], object).reshape(shape)

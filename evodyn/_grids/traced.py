@@ -1,0 +1,84 @@
+"""A user's function of one point, compiled for many points where that is safe."""
+
+import hashlib
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from evodyn._numerics.tracing import is_traced
+
+MAX_PROGRAMS = 32
+_programs: dict[str, Any] = {}  # by their text, so that an edited function is never mistaken
+_compiling = threading.Lock()
+
+Rows = list[np.ndarray]
+
+
+class Traced:
+    """`function(*arrays) -> dict`, applied along the first axis at one fixed width."""
+
+    def __init__(self, function: Callable[..., Mapping[str, Any]], rows: Rows) -> None:
+        self._function = function
+        self._width = int(np.clip(2**18 // max(sum(row[0].size for row in rows), 1), 1, 64))
+        self._example = [row[[0] * self._width] for row in rows]
+        self._names: list[str] = []
+        self._compiled: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": None}
+
+    @classmethod
+    def of(cls, function: Callable[..., Mapping[str, Any]], rows: Rows) -> "Traced | None":
+        """The compiled function, or None unless it gives what plain calls give at these rows."""
+        traced = cls(function, rows)
+        try:
+            # A function that draws from np.random would have one draw compiled in for all points.
+            if traced._lower().as_text() != traced._lower().as_text():
+                return None
+            together = traced(rows)
+            for index in range(len(rows[0])):
+                alone = function(*(row[index] for row in rows))
+                if list(alone) != list(together) or not all(
+                    np.allclose(together[name][index], alone[name], 1e-6, 1e-300, equal_nan=True)
+                    for name in alone
+                ):
+                    return None
+        except Exception:
+            return None
+        return traced
+
+    def _lower(self) -> Any:
+        def values(*arrays: Any) -> list[Any]:
+            result = self._function(*arrays)
+            self._names = list(result)
+            return [result[name] for name in result]
+
+        def checked(*arrays: Any) -> list[Any]:
+            results = values(*arrays)
+            # A plain value may be what the function falls back on when it cannot be traced.
+            if not results or not all(map(is_traced, results)):
+                raise TypeError("a result does not depend on the point")
+            return results
+
+        return jax.jit(jax.vmap(checked), keep_unused=True).lower(*self._example)
+
+    def __call__(self, rows: Rows) -> dict[str, np.ndarray]:
+        with _compiling:
+            if self._compiled is None:
+                lowered = self._lower()
+                key = hashlib.sha256(lowered.as_text().encode()).hexdigest()
+                self._compiled = _programs[key] = _programs.pop(key, None) or lowered.compile()
+                if len(_programs) > MAX_PROGRAMS:
+                    del _programs[next(iter(_programs))]
+        count, blocks = len(rows[0]), []
+        for first in range(0, count, self._width):
+            at = np.minimum(np.arange(first, first + self._width), count - 1)
+            blocks.append(self._compiled(*(row[at] for row in rows)))
+        columns = [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
+        if any(column.dtype.kind not in "biuf" for column in columns):
+            raise TypeError("a result is not real")
+        columns = [c if c.dtype == bool else c.astype(float) for c in columns]
+        return dict(zip(self._names, columns, strict=True))
