@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+STUDIES := $(filter-out studies/_%,$(wildcard studies/*.py))
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs studies bench $(STUDIES)
 
 demo: .venv/.installed
 	$(BIN)/python examples/demo.py out/demo
@@ -14,6 +15,18 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build -q --strict
+
+studies: .venv/.installed
+	$(MAKE) --no-print-directory -k -j2 $(STUDIES)
+
+$(STUDIES): .venv/.installed
+	$(BIN)/python $@
+
+bench: .venv/.installed-bench
+	$(BIN)/python benchmarks/run.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -21,6 +34,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+.venv/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@ .venv/.installed

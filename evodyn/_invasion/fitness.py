@@ -39,7 +39,7 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
     """The long-run growth rate of a rare mutant, on the log scale, with its error.
 
     It is the Perron root of G at an equilibrium, the Floquet exponent on a cycle, and a weighted
-    time average on any other orbit (Metz, Nisbet and Geritz 1992). The mutant's trait names pick
+    time average on any other orbit. The mutant's trait names pick
     its species, it inherits the other traits from the resident, and arrays of values broadcast.
     """
     found = require_attractor(attractor)

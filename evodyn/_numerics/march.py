@@ -153,7 +153,6 @@ def plateau(u: Array) -> Array:
 def bump(u: Array) -> Array:
     """The weight exp(−1/(u(1 − u))) on [0, 1], scaled to integrate to one.
 
-    Averages under it converge faster than any power on a smooth invariant loop
-    (Das, Saiki, Sander and Yorke 2017, Nonlinearity 30: 4111).
+    Averages under it converge faster than any power on a smooth invariant loop.
     """
     return jnp.exp(-1 / jnp.maximum(u * (1 - u), 1e-3)) / 0.007029858406609656

@@ -85,10 +85,7 @@ def _inverse(a: Array) -> Array:
 def implicit_step(
     field: Field, t: Array, y: State, h: Array, scale: Callable[[State, State], State]
 ) -> tuple[State, State]:
-    """One step of the extrapolated linearly implicit Euler method, for stiff problems.
-
-    See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.9.
-    """
+    """One step of the extrapolated linearly implicit Euler method, for stiff problems."""
     lead, follow = y
     rows, columns = len(follow), follow[:1].size
     slope, linear = jax.linearize(field, t, y)

@@ -1,0 +1,28 @@
+site_name: evodyn
+theme:
+  name: mkdocs
+  highlightjs: false
+nav:
+  - Home: index.md
+  - Guide:
+      - tutorial.md
+      - recipes.md
+      - results.md
+      - strategies.md
+      - trajectories.md
+      - surveys.md
+      - gradients.md
+  - Papers:
+      - papers/holt.md
+      - papers/gadgil.md
+      - papers/van-baalen-sabelis.md
+      - papers/wilson.md
+      - papers/schreiber-saltzman.md
+  - Reference:
+      - reference.md
+      - command-line.md
+      - figures.md
+      - files.md
+      - methods.md
+      - speed.md
+      - architecture.md

@@ -1,0 +1,17 @@
+"""Every study's claims hold on its coarse grids."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+STUDIES = sorted((Path(__file__).parent.parent / "studies").glob("[!_]*.py"))
+
+
+@pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.stem)
+def test_the_claims_hold(study, tmp_path):
+    command = [sys.executable, study, "--quick", "--out", tmp_path]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert list(tmp_path.glob("*.png"))
