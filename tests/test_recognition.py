@@ -40,6 +40,12 @@ def test_exactly_at_a_bifurcation_the_equilibrium_still_attracts():
         assert "bifurcation" in found.reason
 
 
+@pytest.mark.parametrize(("side", "kind"), [(-1e-7, "equilibrium"), (1e-5, "cycle")])
+def test_a_spiral_too_slow_to_see_is_no_torus(side, kind):
+    found = ed.attractor(predation.with_params(K=3 + side), start={"N": 1.001, "P": 4 / 3})
+    assert found.kind == kind
+
+
 def test_the_logistic_map_has_its_window_and_its_known_exponent():
     assert ed.attractor(logistic, {"x": 3.83}).period == 3
     assert ed.attractor(logistic, {"x": 3.2}).lyapunov == pytest.approx(np.log(0.16) / 2)

@@ -26,6 +26,9 @@ def confirm(equation: Equation, u: np.ndarray) -> Root | None:
     run, chart = equation.run, equation.chart
     try:
         balance = equation(u)
+        gap = np.abs(balance.residual[: chart.active.sum()]).max(initial=0)
+        if not equation.flow and gap < (1e-5 * balance.speed if equation.free else 1e-9):
+            run.closed_in = run.round
         root = solve(equation, u, balance)
         if root is not None and not 0.5 < root.balance.speed / balance.speed < 2:
             root = None
@@ -53,7 +56,10 @@ def _waited(equation: Equation, balance: Balance) -> bool:
     run = equation.run
     assert balance.stretch is not None
     long = not equation.free and (equation.stop or 1) > 4 * (run.timing.strobe or 1)
-    return run.round >= (7 if long else 2) and run.steps > 20 * balance.stretch.steps
+    return (
+        run.round >= 4 + 2 * run.system.discrete + 3 * long
+        and run.steps > 20 * balance.stretch.steps
+    )
 
 
 def _crept_in(equation: Equation, root: Root, u: np.ndarray) -> bool:

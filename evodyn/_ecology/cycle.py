@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from evodyn._ecology import closed
+from evodyn._ecology import closed, equilibrium
 from evodyn._ecology.chart import Chart
 from evodyn._ecology.kernels import RECORDED
 from evodyn._ecology.orbits import Verdict
@@ -13,6 +13,7 @@ from evodyn._ecology.roots import Root, solve
 from evodyn._ecology.run import Run, Track
 
 NEAR = 0.03  # how closely the orbit must come back before a cycle is solved for
+TINY = 0.1  # the length, on the log scale, of a cycle that may be a slow spiral instead
 
 
 def recognise(run: Run) -> Verdict | None:
@@ -21,6 +22,9 @@ def recognise(run: Run) -> Verdict | None:
     for equation, u in _strobed_guesses(run) if run.timing.strobe else _free_guesses(run):
         if root := closed.confirm(equation, u):
             equation, root = _least(equation, root)
+            if equation.free and root.neutral and root.balance.speed < TINY:
+                if verdict := equilibrium.at_centre(run):
+                    return verdict
             if not root.unstable:
                 return closed.verdict(equation, root, _period(equation, root))
         if run.moved():

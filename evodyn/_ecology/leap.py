@@ -35,8 +35,11 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
     depths = np.append((chart.peak - DEEP)[chart.active], np.full(int(equation.free), -np.inf))
     depths[: chart.active.sum()][chart.linear[chart.active]] = -np.inf
 
+    seen = [balance]
+
     def at(u: np.ndarray) -> Balance:
-        return equation(np.maximum(u, depths - 20))
+        seen[:] = [equation(np.maximum(u, depths - 20))]
+        return seen[0]
 
     try:
         for _ in range(3):  # Let the fast modes, and the guess of a period, settle.
@@ -49,7 +52,7 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
         equation.run.tried["leap", equation.stop] += 1
         solver = BDF(
             lambda _, u: at(u).residual, 0, u, HORIZON, jac=lambda _, u: at(u).jacobian,
-            rtol=1e-7, atol=1e-6 * min(balance.speed, 1), first_step=1.0,
+            rtol=1e-6, atol=1e-5 * min(balance.speed, 1), first_step=1.0,
         )  # fmt: skip
         solver.newton_tol = 0.1  # Its default asks for more than the residual's rounding allows.
         first, travelled = u, 0.0
@@ -59,7 +62,7 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
             travelled += np.linalg.norm(solver.y - before)
             if travelled > 3 * np.linalg.norm(solver.y - first) + 1e-4:
                 return None  # It is going round a loop, and will never end.
-            u, now = np.maximum(solver.y, depths - 20), at(solver.y)
+            u, now = np.maximum(solver.y, depths - 20), seen[0]
             resting = np.abs(now.residual[u > depths]).max(initial=0) <= now.noise
             shrunk = now.speed < 1e-3 * balance.speed
             if solver.status == "finished" or resting or shrunk or (u < depths).any():

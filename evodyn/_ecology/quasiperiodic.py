@@ -18,7 +18,7 @@ def recognise(run: Run) -> Verdict | None:
     incommensurate = system.discrete and run.timing.strobe is None
     if run.round < 2 or run.growth > BOUNDED or (run.growth < -BOUNDED and not incommensurate):
         return None
-    if not system.discrete and not _oscillating(run):
+    if run.closed_in == run.round or (not system.discrete and not _oscillating(run)):
         return None
     span, budget = run.whole_periods(run.span), 4 * run.span / run.pace + 1000
     run.finish_period()
@@ -40,9 +40,10 @@ def recognise(run: Run) -> Verdict | None:
     variances, size = squares - means**2, np.sqrt(squares[1])
     varies = variances[1] > 1e-10 * squares[1]
     # A slow spiral keeps its mean, but not its variance.
+    faint = 1e-8 if system.discrete else 1e-6
     drift = max(
         (np.abs(means[1] - means[0]) / size).max(initial=0),
-        (np.abs(variances[1] - variances[0]) / (variances[1] + 1e-6 * squares[1])).max(initial=0),
+        (np.abs(variances[1] - variances[0]) / (variances[1] + faint * squares[1])).max(initial=0),
     )
     enough = max(10 * run.tol, 1e-7) * (1 if system.discrete else 10)
     if windows[1].steps >= LONG:

@@ -86,6 +86,7 @@ class Run:
         self.fading = np.zeros(self.system.n_entries, bool)
         self.tried: Counter[object] = Counter()
         self.oscillated = False
+        self.closed_in = -1  # the last round in which the orbit all but closed
         self.totals: np.ndarray | None = None  # see `invariants`
         self._probe: np.ndarray | None = None
 
