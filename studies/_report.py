@@ -25,7 +25,7 @@ STYLE = {
     "axes.titlesize": "medium",
     "figure.constrained_layout.use": True,
     "legend.fontsize": "small",
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
 }
 
 
@@ -87,9 +87,10 @@ class Study:
         self.check(claim, paper, ours, holds, verdict=verdict)
 
     def save(self, figure, name):
-        """Write the figure as <study>-<name>.pdf, and as a .png small enough for the manual."""
+        """Write the figure as a small <study>-<name>.png, and in a full run also as a PDF."""
         stem = f"{self.name}-{name}"
-        figure.savefig(self.out / f"{stem}.pdf")
+        if not self.quick:
+            figure.savefig(self.out / f"{stem}.pdf")
         path = self.out / f"{stem}.png"
         figure.savefig(path, dpi=120)
         plt.close(figure)
