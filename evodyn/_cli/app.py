@@ -7,6 +7,7 @@ import typer
 import evodyn as ed
 from evodyn._cli.analyze import analyze
 from evodyn._cli.common import command
+from evodyn._cli.fit import fit
 from evodyn._cli.models import check, models, new
 from evodyn._cli.questions import evolve, pip
 from evodyn._cli.survey import survey
@@ -27,6 +28,7 @@ for _function in (
     pip,
     evolve,
     survey,
+    fit,
 ):
     app.command()(command(_function))
 

@@ -1,0 +1,94 @@
+"""Telling which parameter or trait a column's title means."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from evodyn._errors import ModelError
+from evodyn._model.model import Structure
+
+_INDEX = re.compile(r"(.*?)\s*\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]")
+_REMARK = re.compile(r"\s*(\(.*\)|\[.*\])$")
+_SHORT = {"epsilon": "eps", "lamda": "lambda"}
+
+
+class Meaning(NamedTuple):
+    """A name, with the index of one of its entries. `looseness` is 0 for the name as declared."""
+
+    name: str
+    index: tuple[int, ...]
+    looseness: int
+
+
+def tidy(text: object) -> str:
+    """Text without odd spaces, invisible marks or typographic forms."""
+    text = unicodedata.normalize("NFKC", str(text))
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
+def split_index(title: str) -> tuple[str, tuple[int, ...]]:
+    """ "K[0]" as ("K", (0,))."""
+    parts = _INDEX.fullmatch(title)
+    return (parts[1], tuple(map(int, parts[2].split(",")))) if parts else (title, ())
+
+
+def plain_form(title: str) -> str:
+    """A title without case, separators or Greek letters: "δ_2" and "Delta 2" are "delta2"."""
+    letters = []
+    for letter in tidy(title).casefold():
+        spelt = unicodedata.name(letter, "").removeprefix("GREEK SMALL LETTER ")
+        letters.append(_SHORT.get(spelt.lower(), spelt.lower()) if "α" <= letter <= "ω" else letter)
+    return re.sub(r"[\W_]", "", "".join(letters))
+
+
+def candidates(title: str, structure: Structure) -> list[Meaning]:
+    """The closest of the model's names that a title may mean, with species and variables."""
+    names = [*structure.param_names, *structure.traits]
+    names += [part.name for part in (*structure.species, *structure.variables)]
+    if title in names:
+        return [Meaning(title, (), 0)]
+    base, index = split_index(tidy(title))
+    tests = (
+        lambda name: tidy(name) == base,
+        lambda name: name.casefold() == base.casefold(),
+        lambda name: plain_form(name) == plain_form(base) != "" and not _REMARK.search(base),
+        lambda name: tidy(name) == _REMARK.sub("", base),
+        lambda name: plain_form(name) == plain_form(_REMARK.sub("", base)) != "",
+    )
+    for looseness, test in enumerate(tests):
+        if found := [Meaning(name, index, looseness) for name in names if test(name)]:
+            return found
+    return []
+
+
+def meanings(titles: list[str], structure: Structure) -> dict[int, Meaning]:
+    """The columns that are named after a parameter or a trait, by position."""
+    found: dict[int, Meaning] = {}
+    wanted = {*structure.param_names, *structure.traits}
+    for position, title in enumerate(titles):
+        options = candidates(title, structure)
+        if not any(option.name in wanted for option in options):
+            continue
+        if len(options) > 1:
+            raise ModelError(
+                f"The column {title!r} could be {' or '.join(repr(one.name) for one in options)}. "
+                "Spell it as the model does."
+            )
+        found[position] = options[0]
+    for position, meaning in list(found.items()):
+        rivals = {at: other for at, other in found.items() if other[:2] == meaning[:2]}
+        if meaning.looseness > 2 and min(other.looseness for other in rivals.values()) <= 2:
+            del found[position]  # such as "mu (sd)" beside "mu"
+    for position, meaning in found.items():
+        title = titles[position]
+        if twins := [titles[at] for at in found if at > position and found[at][:2] == meaning[:2]]:
+            raise ModelError(
+                f"The columns {title!r} and {twins[0]!r} both stand for {meaning.name!r}. Rename "
+                "or remove one. Repeated observations go in rows of their own."
+            )
+        if "%" in title and meaning.looseness:
+            raise ModelError(
+                f"The column {title!r} is in per cent. Give it in the model's own units, under the "
+                f"title {meaning.name!r}."
+            )
+    return found
