@@ -7,7 +7,7 @@ import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle
 from evodyn._ecology.orbits import Window
-from evodyn._errors import ConvergenceError
+from evodyn._errors import ConvergenceError, ModelError
 from evodyn._evolution.mutation import square_root
 from evodyn._invasion.gradient import slopes
 from evodyn._invasion.measuring import Effort, is_sampled
@@ -187,6 +187,14 @@ class Canonical:
             if sample.fault or not unclear.any() or self.inset == INSETS[-1]:
                 return sample
             self.inset = INSETS[INSETS.index(self.inset) + 1]
+
+    def peek(self, x: np.ndarray, near: Attractor) -> Sample | None:
+        """A resident off the path, or None if it has no gradient or the growth rule fails there."""
+        try:
+            sample = self.solve(x, near)
+        except ModelError:
+            return None
+        return None if sample.fault else sample
 
     def read(self, found: Attractor) -> Sample:
         """The gradient and densities of a solved resident."""

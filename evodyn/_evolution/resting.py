@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._evolution.stepping import Stepper
+from evodyn._invasion.measuring import is_sampled
 
 PROBE = 1e-5  # in trait scales
 FAINT = 1e-30  # of the strongest selection so far
@@ -64,10 +65,13 @@ def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
     free = ~equation.held(here, x)
     velocity = equation.velocity(here.values, equation.sides(x))
     silent = (np.abs(velocity) <= equation.noise(here))[free].all()
+    # A rough gradient may never fall within its error, however close its zero.
+    patience = 2 if is_sampled(here.found) else 10
+    stalled = stepper.idle >= patience and is_near_rest(stepper, stepper.resolution)
     # Pressure on a bound counts only if it is more than noise.
     doubtful = (~free & equation.mutable & (np.abs(here.gradient) <= here.error)).any()
-    if silent and (free.any() or doubtful) and equation.can_sharpen(here):
-        equation.level += 1
+    if (silent or stalled) and (free.any() or doubtful) and equation.can_sharpen(here):
+        equation.level, stepper.idle = equation.level + 1, min(stepper.idle, 1)
         sharper = equation.read(here.found)
         if not sharper.fault:
             stepper.here = sharper
@@ -85,6 +89,7 @@ def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
     if not silent and (np.abs(here.gradient) < FAINT * stepper.strongest)[free].all():
         return _look_ahead(stepper, outcome)
     close = 10 * max(here.found._tol, 1e-12) * max(stepper.unit, 0.1) + 4 * stepper.grain
+    close = stepper.resolution if stalled else close
     if not silent and not is_near_rest(stepper, close):
         return None
     slope, _ = stepper.probe(0.02 if stepper.rough else PROBE, ahead=False)
@@ -95,7 +100,7 @@ def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
     if repels and blur < (1e-2 if stepper.rough else PROBE):
         return Ending(outcome, "This point repels in some direction: a small push would leave it.")
     if left + blur < PROBE / 10 or (stepper.rough and left + blur < 0.02):
-        return Ending(outcome, _accuracy(stepper, left + blur))
+        return Ending(outcome, _accuracy(stepper, left + blur + close * stalled))
     return _look_ahead(stepper, outcome)
 
 
@@ -118,8 +123,7 @@ def _look_ahead(stepper: Stepper, outcome: str) -> Ending | None:
     heading = heading / np.abs(heading).max() * scales
     for distance in (0.01, 0.03, 0.1, 0.3) if stepper.rough else (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1):
         ahead = np.clip(x + distance * heading, equation.low, equation.high)
-        other = equation.solve(ahead, here.found)
-        if other.fault:
+        if (other := equation.peek(ahead, here.found)) is None:
             break
         push, doubt = other.gradient @ heading, other.error @ np.abs(heading)
         if push < -doubt:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._errors import ModelError
 from evodyn._evolution.canonical import Canonical, Sample
 from evodyn._evolution.glide import Glide, velocity_slope
 from evodyn._evolution.surface import Surface, neighbours
@@ -52,7 +53,8 @@ class Stepper:
         self.strongest = np.abs(here.gradient)
         self.trail = deque([x], maxlen=40)
         self.recent = deque([here], maxlen=4)
-        self.unresolved = self.knots = 0
+        self.least = 1e-3  # the least `unit`
+        self.unresolved = self.knots = self.idle = 0
         self.restart()
 
     def restart(self) -> None:
@@ -76,7 +78,7 @@ class Stepper:
     @property
     def unit(self) -> float:
         """The size of the recent motion, which may be far below that of the bounds."""
-        return float(np.clip(np.max(np.ptp(self.trail, axis=0) / self.scales), 1e-3, 1))
+        return float(np.clip(np.max(np.ptp(self.trail, axis=0) / self.scales), self.least, 1))
 
     def tolerance(self, rough: bool) -> float:
         """The error allowed in a step, in trait scales."""
@@ -111,10 +113,11 @@ class Stepper:
                 x[index] += sign * max(distance, 16 * self.grain) * self.scales[index]
                 if not equation.low[index] < x[index] < equation.high[index]:
                     continue
-                other = equation.solve(x, here.found)
+                if (other := equation.peek(x, here.found)) is None:
+                    continue
                 gap = other.x[index] - here.x[index]
                 leapt = self._leaps(other, here.state, 0, max(0.02, 30 * distance))
-                if gap and not other.fault and other.alive == here.alive and not leapt.any():
+                if gap and other.alive == here.alive and not leapt.any():
                     slope[index] = (other.values - here.values) / gap
                     samples.append(other)
                     break
@@ -145,7 +148,14 @@ class Stepper:
             accuracy = 1e-3 * min(self.tolerance(False), 1e-3 * length)
             guess = Glide(equation, self._surface(nearby, length), length, span, accuracy)
             self.knots += len(guess.knots)
-            trial = equation.solve(guess.end, here.found)
+            try:
+                trial = equation.solve(guess.end, here.found)
+            except ModelError:  # The growth rule may fail only beyond the true path.
+                if guess.length <= 100 * self.resolution:
+                    raise
+                self.wall = self.length = guess.length
+                rejected, self.approaches = [], 0
+                continue
             if trial.fault and trial.found.kind != "unbounded" and not self._lost(trial):
                 detours = self._detour(trial, detours)
                 continue
@@ -166,7 +176,8 @@ class Stepper:
                     self._accept(step, guess, error, rejected)
                     return step
             # A type that fades away smoothly is slow to settle close to the place where it goes.
-            fading = not steady and not jumped.any() and guess.length <= 50 * self.resolution
+            fading = trial.alive != here.alive and not jumped.any()
+            fading &= guess.length <= self.resolution * (3 if rough else 50)
             blurred = detours and guess.length <= 1e-3 + 3 * self.resolution * self.rough
             if forced or fading or blurred or guess.length <= self.resolution:
                 step = Step(guess, here, trial, densities, miss, True, jumped)
@@ -186,13 +197,16 @@ class Stepper:
 
     def _begin(self) -> None:
         self.fresh = False
-        self.slope, samples = self.probe(self.length if self.rough else self.length / 10, True)
+        self.slope, samples = self.probe(self.length / (2 if self.rough else 10), True)
         self.memory += samples
         if self.rough:  # Differences may be mostly noise, which the surface knows how to weigh.
             self.slope[:] = 0
         velocity = self.equation.velocity(self.here.values, self.equation.sides(self.x))
         speed = np.linalg.norm(velocity / self.scales) / self.length
-        self.span = 2 / max(speed, np.abs(self.jacobian(self.slope)).max() / 2, 1e-300)
+        rate = np.abs(self.jacobian(self.slope)).max()
+        self.span = 2 / max(speed, rate / 2, 1e-300)
+        # The distance over which the speed changes foretells the size of the motion.
+        self.least = float(np.clip(speed * self.length / rate, 1e-3, 0.03)) if rate else 1e-3
 
     def _lost(self, trial: Sample) -> bool:
         names = self.equation.community.system.names
@@ -226,7 +240,7 @@ class Stepper:
     def _nearby(self, extra: list[Sample]) -> list[Sample]:
         samples = self.memory + extra
         offsets = (np.array([sample.x for sample in samples]) - self.x) / self.scales
-        radius = NEIGHBOURHOOD * min(self.length, self.wall)
+        radius = NEIGHBOURHOOD * min(max(self.length, 3e-3 * self.rough), self.wall)
         return [samples[index] for index in neighbours(offsets, radius)]
 
     def _surface(self, samples: list[Sample], reach: float, state: bool = False) -> Surface:
@@ -270,7 +284,10 @@ class Stepper:
                 for one in (step.before, step.after)
             )
             stretch = 4 / np.clip(np.log(first) - np.log(last), 1, 4)
-            self.span = min(path.duration * min(stretch, 4 if error < 0.3 else 1.5), 1e300)
+            self.span = min(
+                path.duration * min(stretch, 4 if error < 0.3 and not self.idle else 1.5), 1e300
+            )
+        self.idle = self.idle + 1 if self.rough and guess.length < self.resolution else 0
         self.wall, self.approaches = self.wall - guess.length, self.approaches + 1
         if not alike:
             self.restart()
