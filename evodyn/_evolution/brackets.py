@@ -9,7 +9,7 @@ from evodyn._invasion.measuring import is_sampled
 HALVINGS = 10  # towards a resident that is not viable
 FIRST_STRIDE, LONGEST_STRIDE = 0.05, 0.125  # of the trait's scale
 FARTHEST = 1e6  # scales, along an unbounded trait
-TIE = 0.75  # a strategy against the direction of selection must be this much nearer to be preferred
+TIE = 0.75  # one that neither selection nor the slope points to must be this much nearer
 FREE, HELD = np.array([False]), np.array([True])
 
 
@@ -56,10 +56,7 @@ def root_between(space: TraitSpace, a: Reading, b: Reading, notes: list[str]) ->
 
 def rest_at_bound(space: TraitSpace, reading: Reading) -> Rest | None:
     """The strategy at a bound, unless selection leads away both on it and just inside."""
-    inward = space.inward(reading.x)[0]
-    if inward and (reading.sign[0] != inward or space.sign_beside(reading, 0, inward) == -inward):
-        return Rest(reading, HELD, 0.0)
-    return None
+    return Rest(reading, HELD, 0.0) if space.held(reading)[0] else None
 
 
 def towards(space: TraitSpace, last: Reading, x: float) -> tuple[list[Reading], Unviable | None]:
@@ -145,7 +142,7 @@ class _Front:
 
 
 def nearest_rest(space: TraitSpace, first: Reading) -> Rest:
-    """The strategy nearest the guess. In a near tie, the one that selection leads to."""
+    """The strategy nearest the guess. In a near tie, the one that selection and slope point to."""
     if rest := rest_at_bound(space, first):
         return rest
     if not first.sign[0]:
@@ -157,6 +154,7 @@ def nearest_rest(space: TraitSpace, first: Reading) -> Rest:
     glance.open = best is None and not notes and glance.last.x[0] != glance.bound
     if glance is along:
         against.sight(glance.last)
+    tie = TIE if np.isinf(against.ahead) else 1.0
 
     def limit(front: _Front) -> float:
         if best is None:
@@ -164,7 +162,7 @@ def nearest_rest(space: TraitSpace, first: Reading) -> Rest:
         offset = best.reading.x[0] - first.x[0]
         if offset * front.side > 0:
             return 0.0
-        return abs(offset) * (TIE if front is against else 1 / TIE)
+        return abs(offset) * (tie if front is against else 1 / tie)
 
     while fronts := [f for f in (along, against) if f.open and f.distance < limit(f)]:
         front = min(fronts, key=lambda f: (np.isinf(f.ahead), f.distance))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -127,9 +128,19 @@ def _from_many_starts(space: TraitSpace, count: int, notes: Notes) -> list[Rest]
                     "singular strategies."
                 )
             else:
-                jobs += [(other, False) for other in neighbours]
+                jobs += [(other, False) for other in neighbours + _halfway(space, rest, rests)]
             rests.append(rest)
     return rests
+
+
+def _halfway(space: TraitSpace, rest: Rest, others: list[Rest]) -> list[Reading]:
+    """Residents midway to the nearest strategies on the same face, where a saddle would lie."""
+    x, readings = rest.reading.x, []
+    ends = [r.reading.x for r in others if (space.inward(r.reading.x) == space.inward(x)).all()]
+    for end in sorted(ends, key=lambda end: np.abs((end - x) / space.scale).sum())[:2]:
+        with suppress(ConvergenceError):
+            readings.append(space.read((x + end) / 2, rest.reading))
+    return readings
 
 
 def _along_weakest(space: TraitSpace, rest: Rest) -> list[Reading]:

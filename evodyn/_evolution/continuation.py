@@ -186,11 +186,11 @@ class Walk:
                 return self._accept(there)
         if other and isinstance(barrier, Changed):
             self._name_change(here.found, other, edge.x, edge.error)
-            if curve.leaps(here.found, other):
+            if curve.leaps(here.found, other) or differs(here.found, other):
                 self._note("jump", edge.x, edge.error, "The residents jump to another attractor.")
                 return self.stop(
                     "jump",
-                    f"The strategy ends {where}: the residents jump to another attractor, which "
+                    f"The strategy ends {where}: the residents move to another attractor, which "
                     "has no singular strategy nearby.",
                 )
         self.stop(
@@ -249,7 +249,11 @@ class Walk:
         left = history[-1] / history.max()
         if left > 0.1 or (np.diff(history[-5:]) >= 0).any():
             return
-        x, error = extrapolate(list(history), points, 0)
+        # The last points are the nearest, but also the least accurate.
+        counts = range(max(len(points) - 4, 5), len(points) + 1)
+        counts = [count for count in counts if (np.diff(history[count - 5 :]) < 0).all()]
+        guesses = [extrapolate(list(history[:count]), points[:count], 0) for count in counts]
+        x, error = min(guesses, key=lambda guess: guess[1])
         near = curve.distance(x, points[-1]) < 3 * history[-1]
         sharp = error < 1e-7 * curve.scale[-1] or is_sampled(self.points[-1].found)
         if near and curve.low[-1] <= x[-1] <= curve.high[-1] and (stuck or sharp or left < 5e-3):

@@ -52,6 +52,13 @@ def differs(one: Attractor, other: Attractor) -> bool:
     return bool(ratio > (1e-9 if one._community.system.discrete else 0.4))
 
 
+def _moments(found: Attractor) -> np.ndarray:
+    """The mean and standard deviation of each entry."""
+    means = found._entries("means")
+    variance = np.maximum(found._entries("squares") - means**2, 0)
+    return np.array([means, np.sqrt(variance)])
+
+
 class Curve(TraitSpace):
     """A trait space with one more entry: a parameter, or a trait that does not evolve."""
 
@@ -83,19 +90,19 @@ class Curve(TraitSpace):
         return float(np.linalg.norm((x - y) / self.scale))
 
     def leaps(self, one: Attractor, other: Attractor) -> bool:
-        """Whether the mean densities differ by too much for neighbours on one branch."""
-        before, after = one._entries("means"), other._entries("means")
-        size = np.maximum(self.largest, np.maximum(np.abs(before), np.abs(after)))
-        system, usual = self.base.system, np.abs(self.base.start_entries(None))
+        """Whether densities, or their swings, differ by too much for neighbours on one branch."""
+        rows = 1 if is_sampled(one) or is_sampled(other) else 2  # a sample's swings are too noisy
+        before, after = _moments(one)[:rows], _moments(other)[:rows]
+        size = np.maximum(self.largest, np.maximum(np.abs(before), np.abs(after)).max(axis=0))
         noise = 2 * (one._entries("mean_error") + other._entries("mean_error"))
-        for name, part in zip(system.names, system.entry_slices, strict=True):
-            # What has only just appeared has no size of its own to compare with.
-            new = (
-                name in one.extinct + other.extinct
-                or name not in system.names[: len(system.morphs)]
+        change = np.abs(after - before).max(axis=0) - noise
+        system, usual = self.base.system, np.abs(self.base.start_entries(None))
+        for index, part in enumerate(system.entry_slices):
+            # A variable may pass through zero, and a species may only just have appeared.
+            sizeless = (
+                index >= len(system.morphs) or system.names[index] in one.extinct + other.extinct
             )
-            reference = max(size[part].max(), usual[part].max() * new)
-            if (np.abs(after - before) - noise)[part].max() > LEAP * reference > 0:
+            if change[part].max() > LEAP * max(size[part].max(), usual[part].max() * sizeless) > 0:
                 return True
         return False
 
@@ -157,7 +164,7 @@ class Curve(TraitSpace):
         raise Stalled(f"No singular strategy lies just beyond {self.describe(near.x)}.")
 
     def step(self, here: Waypoint, length: float, strict: bool = False) -> Waypoint:
-        """The next point along the tangent: the end of the range, or just inside a bound, if sooner."""
+        """The next point. A step ends early at the end of the range, or just inside a bound."""
         margin = np.append(INSIDE * self.scale[:-1], 0)
         walls = np.where(here.tangent > 0, self.high - margin, self.low + margin)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -220,6 +227,8 @@ class Curve(TraitSpace):
         """The gradient that draws a held entry off its bound, or 0 if its error hides it."""
         inward = self.inward(reading.x)[entry]
         beside, shares = reading, [3e-2] if is_sampled(reading.found) else [INSIDE, 1e-5, 1e-3]
+        if reading.sign[entry] == inward and self.held(reading)[entry]:
+            return -abs(reading.gradient[entry])  # drawn off the bound, but straight back
         while not beside.sign[entry] and shares:
             x = reading.x.copy()
             x[entry] += inward * shares.pop(0) * self.scale[entry]

@@ -24,9 +24,8 @@ class Edge(NamedTuple):
 
 def decay(point: Waypoint) -> float:
     """How fast the attractor's slowest disturbance dies away, or NaN if that is not known."""
-    verdict = point.found._verdict
-    rate = getattr(verdict, "decay", verdict.lyapunov)
-    return -rate if verdict.kind in ("equilibrium", "cycle") and rate < 0 else np.nan
+    rate = point.found._verdict.decay
+    return -rate if rate < 0 else np.nan
 
 
 def extrapolate(

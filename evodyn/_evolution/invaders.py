@@ -27,12 +27,19 @@ class Mutants:
     """The mutants of one species in the named traits. A set of them has shape (mutants, traits).
 
     `residual` is the gradient that may remain at each entry because the residents are not exactly
-    singular. What it could add to a mutant's fitness counts as error.
+    singular. What it could add to a mutant's fitness counts as error, and so does `floor`.
     """
 
     def __init__(
-        self, space: TraitSpace, x: np.ndarray, found: Attractor, species: int, residual: np.ndarray
+        self,
+        space: TraitSpace,
+        x: np.ndarray,
+        found: Attractor,
+        species: int,
+        residual: np.ndarray,
+        floor: float,
     ) -> None:
+        self.floor = floor
         self.found, self.species = found, species
         self.entries = np.array([rows for key, rows in space.types.items() if key[0] == species])
         first = self.entries[0]
@@ -55,7 +62,7 @@ class Mutants:
         """Fitness and its error. Both are NaN where the growth rule fails."""
         value, error = self._measure(points, effort, 12)
         morph, offset = self.nearest(points)
-        return value, error + (np.abs(offset) * self.residual[morph]).sum(axis=1)
+        return value, error + self.floor + (np.abs(offset) * self.residual[morph]).sum(axis=1)
 
     def _measure(self, points: np.ndarray, effort: Effort, splits: int) -> np.ndarray:
         table = mutant_table(self.found, self.species, dict(zip(self.names, points.T, strict=True)))

@@ -61,7 +61,19 @@ class Neighbourhood:
                 # Newton's step falls short of a multiple root.
                 error[free] = (np.abs(inverse) @ left) * (1 if self.sampled else 4)
             error[free] = np.minimum(error, self.rest.within)[free] + np.spacing(np.abs(x[free]))
+        if len(error) == 1 and not self.sampled:
+            # Where the slope says little, close in on the change of sign.
+            for step in np.logspace(-7, -3, 5) * self.space.scale[0]:
+                if 2 * step < error[0] and self._brackets(step):
+                    return np.array([step])
         return error
+
+    def _brackets(self, step: float) -> bool:
+        try:
+            sides = [self.space.read(self.reading.x + way * step, self.reading) for way in (1, -1)]
+        except Unviable:
+            return False
+        return bool(sides[0].sign[0] * sides[1].sign[0] < 0)
 
     @cached_property
     def _beside(self) -> list[Attractor] | None:
@@ -108,7 +120,9 @@ class Neighbourhood:
     def mutants(self, species: int) -> Mutants:
         left = (np.abs(self.reading.gradient) + self.reading.error) * self.free
         residual = left * (0 if self.rest.kink else 1 if self.sampled else 10)
-        return Mutants(self.space, self.reading.x, self.found, species, residual)
+        # Beside a corner, the mutant right on it is fitter than the resident.
+        floor = 3 * (left * self.trait_error).sum() if self.rest.kink else 0.0
+        return Mutants(self.space, self.reading.x, self.found, species, residual, floor)
 
     @cached_property
     def invasion(self) -> list[tuple[Answer, bool]]:
@@ -176,7 +190,7 @@ class Neighbourhood:
 
     def converges(self, strongly: bool) -> Answer:
         """Whether the strategy attracts: under the default canonical equation, or under all."""
-        bounds, level = self._bounds_attract, ~self.pressed
+        bounds, level = self._bounds_attract, self.free | (self.reading.sign == 0)
         if bounds is False or level.sum() == 0:
             return bounds
         answer = self._attracts(self.free, strongly) if self.free.any() else True
@@ -216,5 +230,5 @@ class Neighbourhood:
             level = offset * ~self.pressed[entries]
             curvature = np.nan_to_num(self.hessian[0])[entries[:, :, None], entries[:, None]]
             drop += np.abs(np.einsum("ni,nij,nj->n", level, curvature, level)) / 2
-        reach = 1e-6 if self.rest.kink else 0.25
+        reach = 1e-3 if self.rest.kink else 0.25
         return (drop <= 4 * error) & (np.abs(offset) <= reach * mutants.scale).all(axis=1)

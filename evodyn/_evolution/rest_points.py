@@ -59,8 +59,8 @@ def iterate(space: TraitSpace, here: Reading, relax: bool) -> Rest:
     target, moves, failures = 1e-2 * min(space.tol, 1e-6), [np.inf, np.inf], 0
     jacobian = measured = np.zeros((len(scale), len(scale)))
     known, fresh, blocked = np.zeros(len(scale), bool), False, ""
+    free = ~space.held(here)
     for _ in range(ITERATIONS):
-        free = ~space.held(here)
         # Where a gradient only fades away, the steps towards its zero do not shrink.
         closing = moves[-1] < max(0.7 * moves[-2], 1e-3) or len(moves) < 5
         if not free.any() or (not here.sign[free].any() and (closing or is_sampled(here.found))):
@@ -96,6 +96,7 @@ def iterate(space: TraitSpace, here: Reading, relax: bool) -> Rest:
             jacobian, fresh = jacobian + np.outer(surprise, step) / (step @ step), False
             if (space.inward(x) != space.inward(here.x)).any():
                 known = np.zeros_like(known)  # the gradient may jump at a bound
+            free = ~space.held(there)
             here, radius = there, min(max(radius, 2 * length), widest)
             moves.append(length)
             if (space.gaps(x) < (1 if relax else 30) * MERGED * apart).any():

@@ -83,12 +83,12 @@ def _best_weights(jacobian: np.ndarray, error: np.ndarray, types: np.ndarray) ->
     from scipy.optimize import minimize
 
     size = np.sqrt(np.abs(np.diag(jacobian)) + np.diag(error) + 1e-300)
-    scaled = jacobian / np.outer(size, size)
+    scaled, doubt = jacobian / np.outer(size, size), error / np.outer(size, size)
 
     def top(logs: np.ndarray) -> float:
         root = np.exp(np.clip(logs, -150, 150))[types]
-        weighted = scaled * root[:, None] / root
-        return np.linalg.eigvalsh(weighted + weighted.T)[-1]
+        weighted, spread = (part * root[:, None] / root for part in (scaled, doubt))
+        return np.linalg.eigvalsh(weighted + weighted.T)[-1] + 2 * spread.sum()
 
     balance = -np.log(np.abs(np.diag(matrix_balance(scaled, permute=False)[1])))
     first = np.bincount(types, balance) / np.bincount(types)

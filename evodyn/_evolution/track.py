@@ -57,7 +57,7 @@ def track(
     if rest.kink:
         raise ConvergenceError(
             f"The strategy at {space.describe(rest.reading.x)} lies on a corner of fitness, where "
-            "the gradient jumps, so it cannot be continued. Call ed.singular_strategy at each value."
+            "the gradient jumps, so it cannot be continued. Use ed.singular_strategy instead."
         )
     curve = Curve(space, name, ends)
     first = rest.reading._replace(x=np.append(rest.reading.x, ends[0]))

@@ -104,10 +104,13 @@ class TraitSpace:
         return np.array([np.linalg.norm(offset) for offset in self.offsets(x)])
 
     def held(self, reading: Reading) -> np.ndarray:
-        """The entries that are on a bound, and that selection does not move off it."""
-        count = len(self.order)
-        inward = self.inward(reading.x)[:count]
-        return (inward != 0) & (reading.sign != inward)
+        """The entries on a bound that selection does not move off it, or brings straight back."""
+        inward = self.inward(reading.x)[: len(self.order)]
+        held = (inward != 0) & (reading.sign != inward)
+        for entry in np.flatnonzero((inward != 0) & ~held):
+            # The gradient jumps at a bound where the patches come apart, as at no dispersal.
+            held[entry] = self.sign_beside(reading, entry, inward[entry]) == -inward[entry]
+        return held
 
     def settle(self, x: np.ndarray, near: Reading | None) -> Attractor:
         """The attractor at `x`, reached from that of `near`, with every evolving morph present."""

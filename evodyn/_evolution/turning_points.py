@@ -10,7 +10,7 @@ from evodyn._evolution.continuation import Event, Walk, locate
 from evodyn._evolution.curve import differs
 from evodyn._evolution.stability import Answer
 from evodyn._evolution.strategy import Strategy
-from evodyn._evolution.trait_space import Reading
+from evodyn._evolution.trait_space import Reading, difference_step
 from evodyn._invasion.measuring import is_sampled
 
 
@@ -88,7 +88,10 @@ class _Leg:
         curve, points = self.walk.curve, self.walk.points
 
         def forwards(index: int) -> Answer:
-            slope = points[index].tangent[-1]
+            slope, strategy = points[index].tangent[-1], self.strategies[index]
+            doubt = (strategy._local.trait_error / curve.scale[:-1]).max()
+            if doubt > difference_step(points[index].found):
+                return None  # the tangent of so ill-defined a point means little
             return bool(slope > 0) if abs(slope) > 0.1 * is_sampled(points[index].found) else None
 
         for a, b, _ in self.changes(forwards):

@@ -70,8 +70,8 @@ def trait_evolution(
     """The selection gradient on each of two coexisting morphs, by default over 41 × 41 pairs.
 
     To the fields of `mutual_invasibility` it adds `gradient_resident` and `gradient_mutant`, their
-    errors, and the pair's kind of attractor as `pair_kind`. The gradients are NaN outside the region
-    of coexistence, and where `pair_kind` says that the pair does not persist or settle.
+    errors, and the pair's kind of attractor as `pair_kind`. The gradients are NaN outside the
+    region of coexistence, and where `pair_kind` says that the pair does not persist or settle.
     """
     community, (tol, seed) = Community.of(model, None), solver_options(tol, seed)
     residents = trait_axis(community, trait, values, "values")
