@@ -150,3 +150,19 @@ def test_csv_text_is_never_a_formula(tmp_path):
         rows = list(csv.reader(file))
     assert [row[1] for row in rows] == ["'=y", *(f"'{t}" for t in texts[:5]), *texts[5:]]
     assert rows[2][0] == "-1"
+
+
+def test_the_numbers_of_a_strategy_survive(tmp_path):
+    # With x = 0, curvature 1/σ_C² − 1/σ_K² and slope −1/σ_K².
+    branching = ed.singular_strategy(ed.load_model("gaussian_competition"), {"x": 0.2})
+    ed.save(branching, tmp_path / "one.nc")
+    found = ed.load(tmp_path / "one.nc")
+    assert (found.label, found.row_trait.values.tolist()) == ("branching", ["x"])
+    assert (found.uninvadable.item(), found.convergence_stable.item()) == (False, True)
+    np.testing.assert_allclose([found.hessian.item(), found.jacobian.item()], [5.25, -1])
+    assert abs(found.x) < 1e-8 and found.N == pytest.approx(500) and found.tol == 1e-8
+    branching.__dict__["strongly_convergence_stable"] = None  # as when the errors cannot tell
+    ed.save([branching, branching], tmp_path / "two.nc")
+    both = ed.load(tmp_path / "two.nc")
+    assert both.strongly_convergence_stable.values.tolist() == [None, None]
+    assert both.hessian.shape == (2, 1, 1)

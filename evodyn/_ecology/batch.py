@@ -21,6 +21,7 @@ MAX_ENTRIES = 24  # beyond this, a Jacobian with a lane per column saves nothing
 WINDOWS = (96, 128, 192, *(m << n for n in range(7, 17) for m in (2, 3)), 2 * LONG)
 CLOSE = 1e-4  # a return worth solving for, however long it took
 CLOSED = 1e-9  # a return that only a cycle makes
+CREEP = 2**14
 MAX_ENSEMBLES = 4
 
 
@@ -78,33 +79,44 @@ def _regular(batch: Batch, rows: np.ndarray, length: int, count: int) -> np.ndar
     """Look for cycles, and then for loops. Returns the log growth of each orbit's tangent."""
     seen = batch.stretch(rows, count, NEAR)
     first, best, gap, growth = seen["first"], seen["best"], seen["gap"], seen["growth"]
-    beside_a_cycle = np.zeros(len(rows), bool)
-    for lags, wanted in (first, first > 0), (best, (best > first) & (gap < CLOSE)):
-        at = wanted & (batch.kind[rows] == OPEN) & (lags < RECORDED // 2) & (growth < STRETCHED)
-        beside_a_cycle[at] |= batch_cycle.recognise(batch, rows[at], lags[at])
-    # An orbit that has closed and is still undecided is unstable or neutral.
-    closed = (batch.kind[rows] == OPEN) & (gap < CLOSED) & (growth < STRETCHED)
-    batch.kind[rows[closed & (length > WINDOWS[2])]] = DOUBTFUL
-    free = (batch.kind[rows] == OPEN) & ~beside_a_cycle & ~closed & (np.abs(growth) < BOUNDED)
-    _loops(batch, rows[free], length)
+    calm = (batch.kind[rows] == OPEN) & (growth < STRETCHED)
+    steady = calm & _steady(batch, rows, length, gap)
+    # On a loop, most near returns lead nowhere. But what looks steady may be a slow spiral.
+    soonest = calm & (first > 0) & ((first == batch.strobe[rows]) | (gap < CLOSE) | steady)
+    nearest = calm & (best > first) & (gap < CLOSE)
+    at = np.append(np.flatnonzero(soonest), np.flatnonzero(nearest))
+    lags = np.append(first[soonest], best[nearest])
+    at, lags = at[lags < RECORDED // 2], lags[lags < RECORDED // 2]
+    steady[at[batch_cycle.recognise(batch, rows[at], lags)]] = False
+    # What has closed and is still undecided is unstable or neutral, or rises from the floor.
+    closed = rows[calm & (gap < CLOSED) & (batch.kind[rows] == OPEN) & (length > WINDOWS[2])]
+    batch.kind[closed] = np.where(batch.floored[closed].any(axis=1), WILD, DOUBTFUL)
+    # Only `settle` can leap to the end of a creep.
+    creeping = calm & (gap < CLOSE) & (best <= 8 * batch.strobe[rows]) & (length >= CREEP)
+    batch.kind[batch.open(rows[creeping])] = DOUBTFUL
+    _loops(batch, batch.open(rows[steady & (np.abs(growth) < BOUNDED)]))
     return growth
 
 
-def _loops(batch: Batch, rows: np.ndarray, length: int) -> None:
-    """Decide the orbits whose weighted means and variances have stopped changing."""
+def _steady(batch: Batch, rows: np.ndarray, length: int, gap: np.ndarray) -> np.ndarray:
+    """Which orbits fill a loop, with weighted means and variances that have stopped changing."""
     means, squares = batch.means[:, rows], batch.squares[:, rows]
     variances = squares - means**2
     kept = ~batch.fading[rows] & (squares[1] > 0)
     drift = np.maximum(
         np.abs(means[1] - means[0]) / np.sqrt(squares[1]),
-        np.abs(variances[1] - variances[0]) / (variances[1] + 1e-6 * squares[1]),
+        np.abs(variances[1] - variances[0]) / (variances[1] + 1e-8 * squares[1]),
     )
     # Windows that lie close together would hide a slow spiral.
     enough = max(10 * batch.tol, 1e-7) * np.minimum(batch.between[rows] / 1024, 1)
     enough = np.maximum(enough, 1e-4 * (length >= LONG))
-    steady = (~kept | (drift < enough[:, None])).all(axis=1)
-    varies = (kept & (variances[1] > 1e-8 * squares[1])).any(axis=1)
-    rows = rows[steady & varies & batch.exact(rows)]
+    size = np.sqrt(np.where(kept, variances[1] / squares[1], 0).max(axis=1))
+    # An orbit that creeps towards a cycle returns far more closely than one that fills a loop.
+    fills = (size > 1e-4) & (gap * length > 0.1 * size)
+    return fills & (~kept | (drift < enough[:, None])).all(axis=1) & batch.exact(rows)
+
+
+def _loops(batch: Batch, rows: np.ndarray) -> None:
     if batch.system.n_entries > 2 and len(rows):
         # The loop may lie in a symmetric subspace that repels, and only a tangent can tell.
         rows = batch.open(rows[np.abs(batch.stretch(rows, 1024)["growth"]) < BOUNDED])

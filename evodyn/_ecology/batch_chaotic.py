@@ -27,7 +27,7 @@ def recognise(batch: Batch, rows: np.ndarray, span: int) -> None:
         if phase in (1, 4):
             probes.append(end := batch.probe(each, members, span))
         else:
-            windows.append(end := window(system, members, span, span))
+            windows.append(end := window(system, members, span))
         floored |= (end["low"] <= FLOOR) & batch.is_density
         members = members._replace(x=end["x"], t=members.t + span)
 

@@ -26,7 +26,8 @@ class Roots(NamedTuple):
 def recognise(batch: Batch, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
     """Decide the orbits that approach a stable cycle of `lags` steps, or of a divisor.
 
-    Returns which of the rows have such a cycle nearby, whether or not they are approaching it.
+    A row may come twice, with two lags. Returns which of the rows have such a cycle nearby,
+    whether or not they are approaching it.
     """
     nearby = np.zeros(len(rows), bool)
     if not len(rows):
@@ -35,15 +36,16 @@ def recognise(batch: Batch, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
     sizes = batch.sizes(rows, orbits.x)
     active = (sizes > 0) & ~batch.fading[rows]
     roots = _newton(batch, orbits, lags, sizes, active)
-    at = np.flatnonzero(roots.found)
+    if not len(at := np.flatnonzero(roots.found)):
+        return nearby
     roots = Roots(*(field[at] for field in roots))
     rate = np.log(np.abs(np.linalg.eigvals(roots.jacobian)).max(axis=1))
     nearby[at] = stable = rate < -MARGINAL
     attracts = _attracts(roots, rate, active[at]) | _spirals_in(batch, rows[at], lags[at], rate)
     # The multipliers of a long cycle may be too small for a float.
     good = stable & attracts & batch.exact(rows[at]) & ((rate > -600) | (lags[at] == 1))
-    at = at[good]
-    if len(at):
+    good = np.flatnonzero(good)[np.unique(rows[at[good]], return_index=True)[1]]
+    if len(at := at[good]):
         on_root = orbits.take(at)._replace(x=roots.x[good])
         _decide(batch, rows[at], on_root, lags[at], rate[good] / lags[at], roots.error[good])
     return nearby
@@ -94,7 +96,7 @@ def _newton(
             first = residual
         offset[at] -= (inverse * residual[:, None, :]).sum(axis=2)
         found[at], jacobians[at], errors[at] = valid & done, jacobian, noise * spread
-        going = valid & ~done & (np.abs(offset[at]).max(axis=1) < REACH) & (size < previous[at])
+        going = valid & ~done & (np.abs(offset[at]).max(axis=1) < REACH) & (size < previous[at] / 2)
         previous[at], at = size, at[going]
         if not len(at):
             break

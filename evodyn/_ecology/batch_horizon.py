@@ -12,7 +12,7 @@ from jax import Array
 
 from evodyn._ecology.attractor import start_state
 from evodyn._ecology.batch_divergence import log_states, next_state
-from evodyn._ecology.batch_steps import Orbits, next_entries, totals
+from evodyn._ecology.batch_steps import Orbits, full_width, next_entries, totals
 from evodyn._ecology.faults import check_period, check_start
 from evodyn._ecology.kernels import FLAT, NO_AVERAGE, RECORDED
 from evodyn._ecology.run import Run, Track
@@ -91,7 +91,7 @@ def run_maps(
                 now["sums"] = now["squares"] = np.zeros_like(centre)
             fixed = orbits.take(rows)._replace(t=np.full(len(rows), t))
             fixed = fixed.fixed(limits=lowest, centre=centre)
-            now = iterate(_step, (system, in_logs), fixed, now, stop - t)
+            now = iterate(_step, (system, in_logs), fixed, now, stop - t, full_width(system))
             ended = now["life"] < stop
             died = ended & (_sizes(system, now["x"], in_logs) < lowest).any(axis=1)
             outcome.extinct_at[rows[died]] = now["life"][died]

@@ -10,6 +10,7 @@ from evodyn._numerics.lanes import Arrays
 
 # Besides an index into KINDS: still followed, beyond the range of plain densities, and given up.
 OPEN, WILD, DOUBTFUL = -1, -2, -3
+QUICK = 2048  # few orbits need longer windows than this
 
 
 class Batch:
@@ -41,7 +42,7 @@ class Batch:
 
     def advance(self, rows: np.ndarray, count: int) -> None:
         """Go through one window of averaging, and take stock."""
-        end = window(self.system, self.orbits.take(rows), count)
+        end = window(self.system, self.orbits.take(rows), count, few=count > QUICK)
         middle = self.orbits.t[rows] + count / 2
         self.between[rows], self._middle[rows] = middle - self._middle[rows], middle
         entries, species = self.system.n_entries, self.system.n_morphs

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from evodyn._model.system import CEILING, FAINT, Numbers, System
-from evodyn._numerics.lanes import Arrays, iterate
+from evodyn._numerics.lanes import MEDIUM, NARROW, WIDE, Arrays, iterate
 from evodyn._numerics.march import bump
 from evodyn._numerics.perron import ROUNDING
 
@@ -63,6 +63,11 @@ def _within_range(lifted: Array) -> Array:
 _within_range.defjvps(lambda tangent, *_: tangent / _LIFT)
 
 
+def full_width(system: System) -> int:
+    """The width of block for many orbits. A large step keeps the vector units busy by itself."""
+    return WIDE if system.n_entries <= 4 else MEDIUM
+
+
 def totals(system: System, x: Any) -> Any:
     """Each species' total, for entries on the last axis."""
     xp = np if isinstance(x, np.ndarray) else jnp
@@ -94,17 +99,20 @@ def _window_step(system: System, fixed: Arrays, now: Arrays, index: Array, count
     }
 
 
-def window(system: System, orbits: Orbits, count: int, flat: Any = 0) -> Arrays:
+def window(
+    system: System, orbits: Orbits, count: int, flat: Any = 0, *, few: bool = False
+) -> Arrays:
     """Go on for `count` steps.
 
     Returns the end `x`, each entry's `low` (but for zeros) and `high`, and the `means` and
     `squares`, in which the species' totals come first. They are smoothly weighted, or else plain
-    averages of the first `flat` steps.
+    averages of the first `flat` steps. `few` says that few orbits are expected.
     """
     x, zero = orbits.x, np.zeros_like(_observed(system, orbits.x))
     flat = np.broadcast_to(flat, len(x))
     state = {"x": x, "low": np.full_like(x, np.inf), "high": 0 * x, "means": zero, "squares": zero}
-    end = iterate(_window_step, system, orbits.fixed(flat=flat, smooth=flat == 0), state, count)
+    fixed = orbits.fixed(flat=flat, smooth=flat == 0)
+    end = iterate(_window_step, system, fixed, state, count, NARROW if few else full_width(system))
     weight = np.where(flat > 0, flat, _total_weight(count))[:, None]
     return {**end, "means": end["means"] / weight, "squares": end["squares"] / weight}
 
@@ -122,8 +130,9 @@ def _probe_step(system: System, fixed: Arrays, now: Arrays, index: Array, _: Arr
     x, tangent = now["x"], now["tangent"]
     # The tangent is rescaled only when it leaves a wide range, and by a power of two.
     norm = jnp.sum(jnp.abs(tangent) * fixed["unit"])
-    shift = jnp.where(norm > 2.0**64, 1.0, jnp.where(norm < 2.0**-64, -1.0, 0.0))
-    factor = jnp.where(norm > 2.0**64, 2.0**-128, jnp.where(norm < 2.0**-64, 2.0**128, 1))
+    large, small = norm > 2.0**64, (0 < norm) & (norm < 2.0**-64)
+    shift = jnp.where(large, 1.0, jnp.where(small, -1.0, 0.0))
+    factor = jnp.where(large, 2.0**-128, jnp.where(small, 2.0**128, 1))
     new, pushed = jax.jvp(lambda x: next_entries(system, fixed, x, index), (x,), (tangent,))
     gap = jnp.sum(jnp.abs(x - fixed["anchor"]) * fixed["weight"])
     due = (index > 0) & (index % fixed["strobe"] == 0 if system.forced else True)

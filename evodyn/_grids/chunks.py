@@ -64,10 +64,10 @@ def run(
 ) -> Generator[list[Piece], None, None]:
     """The pieces of each chunk of the points `todo`, as they finish."""
     if size is None:
-        shares = 2 * (core_count() if client is None else max(sum(client.nthreads().values()), 1))
+        shares = core_count() if client is None else max(sum(client.nthreads().values()), 1)
         size = max(job.stage.size, min(len(todo) // MOST_CHUNKS, 256))
-        # Few points are still shared among all workers, in whole blocks of lanes.
-        size = min(size, max(-(-len(todo) // shares), size // 16, 1))
+        # Few points are still shared among the workers, unless that makes chunks wasteful.
+        size = min(size, max(-(-len(todo) // shares), size // 4, 1))
     example = job.grid.points(todo[:1])
     size = min(size, max(MAX_NUMBERS // (example.params.size + example.start.size), 1))
     chunks = (todo[first : first + size] for first in range(0, len(todo), size))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.batch_horizon import Outcome, run_flow, run_maps
-from evodyn._ecology.batch_steps import totals
+from evodyn._ecology.batch_steps import full_width, totals
 from evodyn._errors import ConvergenceError, ModelError, unknown_name
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse
@@ -56,7 +56,7 @@ class FixedHorizon:
         whole(self.transient, "transient, in discrete time,", 0, LONGEST)
         whole(self.window, "window, in discrete time,", 1, LONGEST)
         work = (self.transient + self.window) * system.n_entries * max(system.classes)
-        return [Stage(self._maps, int(np.clip(2**23 // work, 16, 2048)))]
+        return [Stage(self._maps, int(np.clip(2**23 // work, full_width(system), 2048)))]
 
     def _settings(self) -> dict[str, Any]:
         threshold = self.threshold

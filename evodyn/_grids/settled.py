@@ -6,11 +6,10 @@ import numpy as np
 
 from evodyn._ecology import batch
 from evodyn._ecology.attractor import KINDS, SETTLED_KINDS, settle
+from evodyn._ecology.batch_run import QUICK
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse
 from evodyn._model.system import System
-
-QUICK = 4096  # the longest window of the first pass
 
 
 def stages(system: System) -> list[Stage]:
@@ -18,7 +17,7 @@ def stages(system: System) -> list[Stage]:
     alone = Stage(_one_by_one, 4)
     if not batch.can_batch(system):
         return [alone]
-    passes = (QUICK, 4096), (batch.WINDOWS[-1], 256)
+    passes = (QUICK, 4096), (batch.WINDOWS[-1], 512)
     return [*(Stage(partial(_together, longest), size) for longest, size in passes), alone]
 
 

@@ -101,6 +101,7 @@ def survey(
         warnings.warn(
             f"{table.failed.sum():,} of {grid.size:,} points failed. The first is at "
             f"{grid.describe(first)}. {table.reasons[first]}",
+            RuntimeWarning,
             stacklevel=2,
         )
     return _dataset(grid, table, measure)
@@ -135,6 +136,8 @@ def _identity(grid: Grid, measure: Any, derive: Any) -> dict[str, str]:
 
 
 def _dataset(grid: Grid, table: Table, measure: Any) -> "Dataset":
+    from xarray import Variable
+
     community, taken, variables = Community.of(grid.model, None), set(grid.axes), {}
     own, built_in = community.structure.own_name, isinstance(measure, FixedHorizon | None)
 
@@ -143,7 +146,9 @@ def _dataset(grid: Grid, table: Table, measure: Any) -> "Dataset":
             name += "_"
         taken.add(name)
         inner = [f"{name}_index{axis or ''}" for axis in range(values.ndim - 1)]
-        variables[name] = [*grid.axes, *inner], values.reshape(grid.shape + values.shape[1:])
+        # Without the fast path, xarray makes several copies of text to guess its type.
+        values = values.reshape(grid.shape + values.shape[1:])
+        variables[name] = Variable([*grid.axes, *inner], values, fastpath=True)
         return name
 
     measured = [add(own(k) if built_in else k, v) for k, v in table.columns.finished().items()]

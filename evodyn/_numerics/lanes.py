@@ -6,7 +6,8 @@ and a lane's result is the same, bit for bit, whichever lanes keep it company.
 
 import threading
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -17,7 +18,8 @@ from jax import Array, lax
 
 from evodyn._numerics.unroll import cells, operations, unrolled
 
-WIDTH = 16  # enough to keep the vector units busy, and few for one slow lane to hold up
+# Wide blocks are faster per lane, and narrow ones waste less on the last few lanes.
+NARROW, MEDIUM, WIDE = 4, 16, 64
 MAX_OPERATIONS = 1500  # beyond this, unrolling costs more to compile than it saves
 
 Arrays = dict[str, Any]
@@ -33,30 +35,36 @@ def iterate(
     fixed: Arrays,
     state: Arrays,
     counts: Any,
+    width: int = MEDIUM,
 ) -> Arrays:
     """Apply `state = step(static, fixed, state, index, count)` to each lane, `counts` times.
 
     The arrays have the lanes on their first axis, and `step` sees one lane. `counts` is one
-    number, or one for each lane.
+    number, or one for each lane. `width` must not depend on how many lanes there are.
     """
     lanes, ragged = len(next(iter(state.values()))), np.ndim(counts) > 0
     layouts = _layout(fixed), _layout(state)
-    columns = [np.broadcast_to(counts, lanes), *fixed.values(), *state.values()]
-    table = np.concatenate([c.reshape(lanes, prod(c.shape[1:])) for c in columns], 1, dtype=float)
-    order = np.argsort(counts, kind="stable") if ragged else np.arange(lanes)
-    height, kept = table.shape[1], _size(layouts[1])
-    room = int(np.clip(2**15 // (height * WIDTH), 1, 64))
+    split, kept = 1 + _size(layouts[0]), _size(layouts[1])
+    room = width * int(np.clip(2**15 // ((split + kept) * width), 1, 1024 // width))
+    table = np.empty((split + kept, lanes + room))
+    table[0, :lanes], at = counts, 1
+    for array in (*fixed.values(), *state.values()) if lanes else ():
+        rows = array.reshape(lanes, -1).T
+        table[at : at + len(rows), :lanes] = rows
+        at += len(rows)
+    # A block runs as long as its longest lane, so like goes with like.
+    order = np.argsort(counts, kind="stable") if ragged and lanes and np.ptp(counts) else None
+    if order is not None:
+        table[:, :lanes] = table[:, order]
+    table[:, lanes : lanes + width] = table[:, lanes - 1, None]  # The rest is never read.
     ends = np.empty((lanes, kept))
-    for first in range(0, lanes, room * WIDTH):
-        chosen = order[first : first + room * WIDTH]
-        used = -(-len(chosen) // WIDTH)
-        filled = chosen[np.minimum(np.arange(used * WIDTH), len(chosen) - 1)]
-        blocks = np.empty((room, height, WIDTH))
-        blocks[:used] = table[filled].reshape(used, WIDTH, height).transpose(0, 2, 1)
+    for first in range(0, lanes, room):
+        count = min(room, lanes - first)
+        part = np.ascontiguousarray(table[:, first : first + room])
         with _compiling:  # Otherwise every thread would compile its own copy.
-            result = _blocks(step, static, layouts, ragged, blocks, used)
-        result = np.asarray(result)[:used].transpose(0, 2, 1)
-        ends[chosen] = result.reshape(-1, kept)[: len(chosen)]
+            result = _blocks(step, static, layouts, ragged, width, part, -(-count // width))
+        place = slice(first, first + count)
+        ends[place if order is None else order[place]] = np.asarray(result)[:, :count].T
     return _unpack(layouts[1], ends, (lanes,))
 
 
@@ -64,6 +72,7 @@ def _layout(arrays: Arrays) -> Layout:
     return tuple((name, array.shape[1:]) for name, array in arrays.items())
 
 
+@cache
 def _size(layout: Layout) -> int:
     return sum(prod(shape) for _, shape in layout)
 
@@ -76,13 +85,14 @@ def _unpack(layout: Layout, table: Any, leading: tuple[int, ...] = ()) -> Arrays
     return arrays
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
 def _blocks(
     step: Step,
     static: Any,
     layouts: tuple[Layout, Layout],
     ragged: bool,
-    blocks: Array,
+    width: int,
+    table: Array,
     used: Array,
 ) -> Array:
     split, kept = 1 + _size(layouts[0]), _size(layouts[1])
@@ -93,10 +103,9 @@ def _blocks(
         return jnp.where(index < count, flat, state) if ragged else flat
 
     program = jax.make_jaxpr(lane)(np.zeros(split - 1), np.zeros(kept), *np.zeros(2))
-    unroll = operations(program) <= MAX_OPERATIONS
 
-    def block(number: Array, ends: Array) -> Array:
-        rows = blocks[number]
+    def block(unroll: bool, number: Array, ends: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(table, number * width, width, 1)
         count, fixed, state = rows[0] if ragged else rows[0, 0], rows[1:split], rows[split:]
         if unroll:
             fixed, state = list(fixed), list(state)
@@ -108,9 +117,15 @@ def _blocks(
                 return jax.vmap(lane, axes, 1)(fixed, state, index, count)
             arguments = [cells(items, (len(items),)) for items in (fixed, state)]
             arguments += [cells([index], ()), cells([count], ())]
-            return [jnp.broadcast_to(x, WIDTH) for x in unrolled(program, arguments, WIDTH)[0]]
+            return [jnp.broadcast_to(x, width) for x in unrolled(program, arguments, width)[0]]
 
         end = lax.fori_loop(0, jnp.max(count).astype(int), body, state)
-        return ends.at[number].set(jnp.stack(end) if unroll else end)
+        end = jnp.stack(end) if unroll else end
+        return lax.dynamic_update_slice_in_dim(ends, end, number * width, 1)
 
-    return lax.fori_loop(0, used, block, jnp.zeros((len(blocks), kept, WIDTH)))
+    empty = jnp.zeros((kept, table.shape[1]))
+    if operations(program) <= MAX_OPERATIONS:
+        # Unrolling only saves time, so an operation that it cannot follow is no error.
+        with suppress(Exception):
+            return lax.fori_loop(0, used, partial(block, True), empty)
+    return lax.fori_loop(0, used, partial(block, False), empty)
