@@ -62,8 +62,9 @@ def _rossler(u, c):
     return jnp.array([-u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - c)])
 
 
+SLIGHT = {"x": ed.Trait(0.01)}
 rossler = ed.Model(
-    [ed.Species("N", lambda t, env, p: 1 + 0.01 * env["u"][0] - env.total("N"), 1)],
+    [ed.Species("N", lambda t, env, p: 1 + t["x"] * env["u"][0] - env.total("N"), 1, SLIGHT)],
     variables=[ed.Variable("u", lambda env, p: _rossler(env["u"], p["c"]), [1, 1, 0])],
     params={"c": 3.5},
     time="continuous",
@@ -89,6 +90,9 @@ def test_chaos_in_a_flow():
     found = ed.attractor(rossler.with_params(c=5.7))
     assert found.kind == "chaotic"
     assert found.lyapunov == pytest.approx(0.0714, abs=0.005)
+    estimate = ed.invasion_fitness(found, {"x": 0.11})
+    margin = 2 * (estimate.error + 0.1 * found.mean_error["u"][0])
+    assert abs(estimate.value - 0.1 * found.mean["u"][0]) < margin < 0.005
 
 
 def test_a_response_at_twice_the_forcing_period():
@@ -136,6 +140,22 @@ delayed = ed.Model(
 def test_a_loop_is_born_and_locks(r, kind, period):
     found = ed.attractor(delayed.with_params(r=r))
     assert (found.kind, found.period) == (kind, period)
+
+
+def test_a_torus_in_a_forced_flow():
+    def prey(trait, env, p):
+        N, P = env.total("N"), env.total("P")
+        return 1 + 0.1 * jnp.sin(2 * jnp.pi * env.t / 3.7) - N / 5 - P / (1 + N)
+
+    model = ed.Model(
+        [ed.Species("N", prey, 2), predation.species[1]],
+        params=predation.params,
+        time="continuous",
+        period=3.7,
+    )
+    found = ed.attractor(model)
+    assert found.kind == "quasiperiodic"
+    assert float(ed.invasion_fitness(found, {"d": 0.4})) == pytest.approx(0.1, abs=1e-9)
 
 
 def test_a_neutral_family_says_so():

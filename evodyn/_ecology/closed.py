@@ -30,8 +30,6 @@ def confirm(equation: Equation, u: np.ndarray) -> Root | None:
         if not equation.flow and gap < (1e-5 * balance.speed if equation.free else 1e-9):
             run.closed_in = run.round
         root = solve(equation, u, balance)
-        if root is not None and not 0.5 < root.balance.speed / balance.speed < 2:
-            root = None
         if root is not None and not root.unstable:
             if _crept_in(equation, root, u):
                 return root._replace(neutral=0) if stays_lost(equation, root) else None
@@ -46,6 +44,7 @@ def confirm(equation: Equation, u: np.ndarray) -> Root | None:
         run.tried["kick"] += 1
     elif not equation.flow and leaps < MAX_MOVES and _waited(equation, balance):
         target = leap(equation, u, balance)
+        run.oscillated |= equation.free and target is not None
     if target is not None:
         run.move_to(chart.decode(chart.full(target, chart.encode(chart.anchor))), 0.0)
     return None

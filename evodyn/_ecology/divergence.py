@@ -9,6 +9,7 @@ from evodyn._numerics.march import OVERFLOW
 
 HUGE = 120.0  # the log of a size that no choice of units explains
 VANISHED = 700.0  # e-folds: a trough this deep is below the range of a float
+ABYSS = 1e6  # and from one this deep, no recovery can be followed
 SWING = 2.0  # e-folds that count as a swing
 
 
@@ -61,8 +62,12 @@ def recognise(run: Run) -> Verdict | None:
             widening[morph] = drops.min() > SWING / 10 and drops[-1] > 0.9 * drops[0]
     if overflowed and run.oscillated:
         widening |= totals[-1] < highest - 25
+    swung = run.oscillated or max(map(len, troughs)) >= 2
+    fall = np.where(totals[0] > GONE / 2, highest - totals[-1], np.nan)
+    collapsed = swung and np.nanmin(fall) > 25 and ((fall > ABYSS) & (fall < -GONE / 2)).any()
+    widening |= collapsed & (fall > 0)
     # A lone type that falls by fits and starts is simply dying out, and the rest may settle.
-    if widening.any() and (overflowed or _returns_to_the_top(totals, widening)):
+    if widening.any() and (overflowed or collapsed or _returns_to_the_top(totals, widening)):
         parts = zip(system.names, system.morph_slices, strict=False)
         lost = tuple(name for name, part in parts if widening[part].any())
         return run.unsettled(

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 
-from evodyn._ecology.kernels import SMOOTH, Stretch, advance_all
+from evodyn._ecology.kernels import SMOOTH, Stretch, advance, advance_all
 from evodyn._ecology.orbits import Verdict, Window
 from evodyn._ecology.run import FALLEN, PROBE_SLACK, Run, fetch, levels, without
 from evodyn._model.system import FAINT, GONE
 from evodyn._numerics.march import DONE
+from evodyn._numerics.parallel import map_on_cores
 
 SIGNIFICANT = 2.3  # times the 95% margin: about 4.5 standard errors
 
@@ -38,9 +39,18 @@ class Ensemble:
     def _stretch(self, z: np.ndarray, span: float) -> Stretch:
         run = self.run
         control = run.control(self.clock, self.clock + span)
-        control = control._replace(budget=20 * span / run.pace + 1000)
+        packed = control._replace(budget=20 * span / run.pace + 1000).packed()
         options = np.array([SMOOTH, PROBE_SLACK])
-        return fetch(advance_all(run.setting, z, self.probes, control.packed(), options, self.keys))
+        if run.system.discrete:
+            return fetch(advance_all(run.setting, z, self.probes, packed, options, self.keys))
+
+        # The members of a flow take different steps, so each goes fastest on its own.
+        def member(index: int) -> Stretch:
+            stretch = advance(run.setting, z[index], self.probes[index], packed, options)
+            return fetch(stretch._replace(log=0))
+
+        members = map_on_cores(member, range(len(z)), "Ensemble")
+        return Stretch(*map(np.array, zip(*members, strict=True)))
 
     def advance(self, span: float) -> Stretch:
         run, stretch = self.run, self._stretch(self.z, span)

@@ -52,7 +52,7 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
         equation.run.tried["leap", equation.stop] += 1
         solver = BDF(
             lambda _, u: at(u).residual, 0, u, HORIZON, jac=lambda _, u: at(u).jacobian,
-            rtol=1e-6, atol=1e-5 * min(balance.speed, 1), first_step=1.0,
+            rtol=1e-6, atol=1e-4 * min(balance.speed, 1), first_step=1.0,
         )  # fmt: skip
         solver.newton_tol = 0.1  # Its default asks for more than the residual's rounding allows.
         first, travelled = u, 0.0
@@ -65,7 +65,8 @@ def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | No
             u, now = np.maximum(solver.y, depths - 20), seen[0]
             resting = np.abs(now.residual[u > depths]).max(initial=0) <= now.noise
             shrunk = now.speed < 1e-3 * balance.speed
-            if solver.status == "finished" or resting or shrunk or (u < depths).any():
+            quick = np.abs(now.residual).max() > 2 * SLOW * min(now.speed, 1)
+            if solver.status == "finished" or resting or quick or shrunk or (u < depths).any():
                 return u
             if solver.status == "failed":
                 break

@@ -68,7 +68,7 @@ def _totals(equation: Equation) -> np.ndarray:
 def _newton(
     equation: Equation, u: np.ndarray, balance: Balance, totals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Balance, int] | None:
-    start, previous = u, np.inf
+    start, previous, speed = u, np.inf, balance.speed
     for _ in range(25):
         matrix, residual = _constrained(equation, u, balance, totals)
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
@@ -87,6 +87,8 @@ def _newton(
         ):
             return None
         balance = equation(u)
+        if not 0.5 < balance.speed / speed < 2:  # A cycle is shrinking onto an equilibrium.
+            return None
     return None
 
 
@@ -115,7 +117,16 @@ def attracts(equation: Equation, root: Root, u: np.ndarray, balance: Balance) ->
         return True
     margin = -root.rate if equation.flow else -np.expm1(root.rate)
     remainder = np.linalg.norm(balance.residual - root.balance.jacobian @ offset)
-    return distance < 1e-2 and remainder <= 0.05 * margin * np.linalg.norm(offset)
+    nonlinear = remainder / np.linalg.norm(offset)
+    if distance >= 1e-2 or nonlinear <= 0.05 * margin:
+        return distance < 1e-2
+    if equation.free or len(u) > 40:
+        return False
+    # Off resonance, as round a focus, quadratic terms average out: only their square acts.
+    values = np.linalg.eigvals(root.balance.jacobian)
+    pairs = values[:, None] + values + (not equation.flow) * np.outer(values, values)
+    detuning = np.abs(pairs[..., None] - values).min()
+    return nonlinear * (nonlinear / detuning + distance) <= 0.02 * margin
 
 
 def stays_lost(equation: Equation, root: Root) -> bool:

@@ -14,7 +14,7 @@ from evodyn._numerics.march import INVALID
 
 RECOGNISERS = (equilibrium.recognise, cycle.recognise, chaotic.recognise, quasiperiodic.recognise)
 FIRST_ROUND = 256
-BUDGET = {"map": 2**22, "explicit": 2**20, "implicit": 2**17}
+BUDGET = {"map": 2**22, "explicit": 2**20, "implicit": 2**15}
 
 
 def search(setting: Setting, z: np.ndarray, tol: float, seed: int) -> Verdict:

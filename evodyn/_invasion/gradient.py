@@ -119,7 +119,7 @@ def derivative(
     if is_sampled(found) and effort.most > CHECK.most + 1:
         # Once a short sample has vouched for autodiff, the long one needs no other mutants.
         brief = _read(found, morph, names, step, CHECK)
-        if brief.agreed and brief.gap < 1e-3 * brief.automatic_error:
+        if brief.agreed and brief.gap < 0.02 * brief.automatic_error:
             if brief.automatic_error < SAMPLING_ERROR and effort.least <= CHECK.least:
                 return brief.automatic, brief.automatic_error
             more = int(np.clip(2 * np.log2(brief.automatic_error / SAMPLING_ERROR), 0, 9))

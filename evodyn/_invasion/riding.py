@@ -69,7 +69,7 @@ class _Rider:
                 ratio = moved / jnp.where(seen, fractions, 1)
                 # In a map, a class that is sometimes empty has no growth rate of its own.
                 lag = jnp.where(seen, jnp.log(ratio), jnp.nan) if discrete else seen * ratio
-                rows = [weight * rows[0], moved, weight * lag]
+                rows = [weight * rows[0], moved, *[weight * lag] * (self.classes > 1)]
             if discrete:
                 rows[0], rows[2:] = rows[0] + follow[:1], [row + follow[end:] for row in rows[2:]]
             return new, pace * jnp.concatenate(rows)
@@ -137,7 +137,9 @@ def _rates(
         return rider.through_window(z, Control(*control), plateau if len(orbit.z) > 1 else bump)
 
     if isinstance(orbit, Window) and len(orbit.z) > 1:
-        return jax.vmap(member)(orbit.z, orbit.keys)
+        if setting.system.discrete:
+            return jax.vmap(member)(orbit.z, orbit.keys)
+        return jax.lax.map(lambda pair: member(*pair), (orbit.z, orbit.keys))
     return jax.tree.map(lambda value: value[None], member(orbit.z.ravel(), NO_KEY))
 
 
