@@ -111,7 +111,7 @@ def test_bet_hedging_under_noise():
 )
 def test_classic_branching_points(name, params, curvature, label):
     found = solve(name, {"x": 0.5}, **params)
-    assert abs(found.traits["x"]) <= found.trait_error["x"] < 1e-9
+    assert abs(found.traits["x"]) <= found.trait_error["x"] < 1e-8  # the default tol
     assert abs(found.hessian.item() - curvature) <= found.hessian_error.item() < 1e-7
     assert abs(found.jacobian.item() + 1) <= found.jacobian_error.item() < 1e-7
     assert found.label == label
@@ -191,7 +191,9 @@ def test_endless_selection():
 @pytest.mark.parametrize("quartic", [-1, 1])
 def test_without_curvature_higher_orders_decide(quartic):
     found = ed.singular_strategy(line(b=0, d=-1, curvature=0, quartic=quartic), {"x": 0.4})
-    assert abs(found.traits["x"]) <= found.trait_error["x"] < 1e-3
+    # A triple root is known only to the cube root of the gradient's error.
+    limit = 4 * np.cbrt(found.gradient["x"].error)
+    assert abs(found.traits["x"]) <= found.trait_error["x"] < limit
     assert (found.label, found.convergence_stable) == ("neutral", True)
     assert found.uninvadable is (quartic < 0)
 

@@ -60,7 +60,8 @@ class Neighbourhood:
                 left = (np.abs(self.reading.gradient) + self.reading.error)[free]
                 # Newton's step falls short of a multiple root.
                 error[free] = (np.abs(inverse) @ left) * (1 if self.sampled else 4)
-            error[free] = np.minimum(error, self.rest.within)[free] + np.spacing(np.abs(x[free]))
+            rounding = np.spacing(np.maximum(np.abs(x), self.space.scale))
+            error[free] = (np.minimum(error, self.rest.within) + rounding)[free]
         if len(error) == 1 and not self.sampled:
             # Where the slope says little, close in on the change of sign.
             for step in np.logspace(-7, -3, 5) * self.space.scale[0]:
