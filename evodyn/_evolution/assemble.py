@@ -98,7 +98,7 @@ def _same(one: Strategy, other: Strategy) -> bool:
     return all(
         np.abs(value - other.traits[name]).max() <= share * community.trait_scale(name)
         for name, value in one.traits.items()
-    ) and np.allclose(*(s.attractor._verdict.means for s in (one, other)), 0.1, 1e-300)
+    ) and np.allclose(one.attractor._verdict.means, other.attractor._verdict.means, 0.1, 1e-300)
 
 
 def _invaded(strategy: Strategy, rules: Rules, max_morphs: int) -> Attractor:

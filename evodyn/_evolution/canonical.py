@@ -93,7 +93,8 @@ class Canonical:
         self.trait = np.array([rules.names.index(name) for name, _ in self.order])
         self.species = np.array([structure.owner(name) for name, _ in self.order])
         first = np.cumsum([0, *morphs])[self.species]
-        self.morph = first + [morph for _, morph in self.order]  # counted over all species
+        # Morphs are counted over all species.
+        self.morph = np.array(first + [morph for _, morph in self.order], int)
         self.low, self.high = np.transpose([structure.traits[n].bounds for n, _ in self.order])
         self.matrix = rules.covariance[np.ix_(self.trait, self.trait)]
         self.matrix = self.matrix * (self.morph[:, None] == self.morph)
@@ -102,6 +103,7 @@ class Canonical:
         self._correlated = np.count_nonzero(self.matrix) > self.mutable.sum()
         self.start = np.concatenate([np.ravel(community.traits[name]) for name in rules.names])
         self.level, self.inset = 0, INSETS[0]
+        self.strongest = 0.0  # the steepest gradient so far, per trait scale
 
     def at(self, x: np.ndarray) -> Community:
         traits = dict(self.community.traits)
@@ -184,9 +186,26 @@ class Canonical:
                 tol = max(tol, min(100 * tol, 1e-6))
             sample = self.read(settle(self.at(inner), near, tol, rules.seed))
             unclear = (inner != x) & ~(np.abs(sample.gradient) > sample.error)
-            if sample.fault or not unclear.any() or self.inset == INSETS[-1]:
+            if sample.fault:
                 return sample
+            if not unclear.any() or self.inset == INSETS[-1]:
+                return self._without_leaks(sample, x)
             self.inset = INSETS[INSETS.index(self.inset) + 1]
+
+    def _without_leaks(self, sample: Sample, x: np.ndarray) -> Sample:
+        """Remove selection on free traits that exists only because another is off its bound."""
+        inset = np.where(self.sides(x) != 0, sample.x - x, 0)
+        strength = np.abs(sample.gradient) * self.scales(x)
+        weak = (inset == 0) & (strength > 0) & (strength < 100 * self.inset * self.strongest)
+        if not (inset.any() and weak.any()):
+            return sample
+        self.rules.solves += 1
+        found = sample.found
+        deeper = self.read(settle(self.at(sample.x + inset), found, found._tol, self.rules.seed))
+        doubt = (sample.error + deeper.error) * is_sampled(found)
+        weak &= (deeper.gradient * np.sign(sample.gradient) - doubt) > 1.4 * np.abs(sample.gradient)
+        sample.gradient[weak] = 0
+        return sample
 
     def peek(self, x: np.ndarray, near: Attractor) -> Sample | None:
         """A resident off the path, or None if it has no gradient or the growth rule fails there."""
@@ -220,6 +239,8 @@ class Canonical:
                 values[:count], errors[:count] = np.concatenate(read, axis=1)
                 if not np.isfinite([values, errors]).all():
                     fault = "The selection gradient is not finite there."
+                else:
+                    self.strongest = max(self.strongest, *np.abs(values[:count] * self.scales(x)))
             except ConvergenceError as error:
                 fault = str(error)
         return Sample(x, found, values, errors, state, state_errors, fault)

@@ -50,17 +50,38 @@ class History:
         self.blocks.append((rows, community, [list(columns) for columns in self.columns]))
 
     def add_resident(
-        self, times: Sequence[float], found: Attractor, x: np.ndarray, gradient: Any, error: Any
+        self,
+        times: Sequence[float],
+        found: Attractor,
+        x: np.ndarray,
+        gradient: Any,
+        error: Any,
+        lost: str = "",
     ) -> None:
-        """Rows for a resident that was solved, and that holds at all these times."""
+        """Rows for a resident that was solved, and that holds at all these times.
+
+        With a species that is `lost`, they are extrapolated from it.
+        """
         entries, system = found._entries("means").copy(), found._community.system
         for name, part in zip(system.names, system.entry_slices, strict=True):
-            if name in found.extinct:
+            if name in found.extinct or name == lost:
                 entries[part] = 0
         count = len(times)
-        tables = [np.broadcast_to(row, (count, len(row))) for row in (x, gradient, error, entries)]
+        x, gradient, error, entries = (
+            np.broadcast_to(row, (count, len(row))) for row in (x, gradient, error, entries)
+        )
         periods, solved = np.full(count, found.period or np.nan, float), np.ones(count, bool)
-        rows = Rows(np.array(times), *tables, [found.kind] * count, periods, solved)
+        kind = found.kind if not lost or entries[0, : system.n_densities].any() else "extinct"
+        rows = Rows(
+            np.array(times),
+            x,
+            gradient,
+            error,
+            entries,
+            [kind] * count,
+            periods,
+            solved & (not lost),
+        )
         self.add(rows, found._community)
 
     def note(self, name: str, time: float, species: int | None = None, morph: int = -1) -> None:

@@ -47,16 +47,31 @@ def is_near_rest(stepper: Stepper, distance: float) -> bool:
     return left <= distance and not repels
 
 
-def fading_morph(stepper: Stepper, distance: float) -> int | None:
-    """A morph whose density is about to reach zero, and which slows to a halt as it does."""
-    equation, here, count = stepper.equation, stepper.here, len(stepper.x)
+def vanishing(stepper: Stepper) -> tuple[int, np.ndarray, float] | None:
+    """The morph whose density is heading for zero soonest, and where and when it would get there.
+
+    None if selection would change much on the way.
+    """
+    equation, here, scales = stepper.equation, stepper.here, stepper.scales
+    system = equation.community.system
     velocity = equation.velocity(here.values, equation.sides(stepper.x))
-    speed = np.linalg.norm(velocity / stepper.scales)
-    if stepper.fresh or not equation.rules.weighted or not speed:
+    density, change = (
+        np.bincount(system.owner, entries[: system.n_densities])[equation.morph]
+        for entries in (here.state, velocity @ stepper.state_slope)
+    )
+    with np.errstate(all="ignore"):
+        times = np.where(change < 0, -density / change, np.inf)
+    first = int(np.argmin(times))
+    if stepper.fresh or not np.isfinite(times[first]):
         return None
-    decline = -(velocity / speed) @ stepper.slope[:, count:]
-    fading = here.values[count:] < distance * decline
-    return int(equation.morph[np.argmax(fading)]) if fading.any() else None
+    move = velocity * times[first]
+    moving = np.abs(move / scales) > 0.1 * np.abs(move / scales).max()
+    turn = (move @ stepper.slope)[: len(move)]
+    if np.linalg.norm((turn * scales)[moving]) > 0.3 * np.linalg.norm(
+        (here.gradient * scales)[moving]
+    ):
+        return None
+    return int(equation.morph[first]), stepper.x + move, float(times[first])
 
 
 def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
@@ -80,12 +95,8 @@ def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
     outcome = "boundary" if (equation.sides(x) * equation.mutable).any() else "converged"
     if not free.any():
         return Ending(outcome)
-    if cornered and free.sum() == 1:
-        return Ending(outcome, "Selection reverses abruptly there.")
     if cornered:
-        return Ending(
-            "unresolved", "Selection reverses abruptly there, along an edge in the traits."
-        )
+        return Ending(outcome, "Selection reverses abruptly there.")
     if not silent and (np.abs(here.gradient) < FAINT * stepper.strongest)[free].all():
         return _look_ahead(stepper, outcome)
     close = 10 * max(here.found._tol, 1e-12) * max(stepper.unit, 0.1) + 4 * stepper.grain
@@ -97,7 +108,8 @@ def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
     if not silent and (left > 2 * close or repels):
         stepper.slope = slope
         return None
-    if repels and blur < (1e-2 if stepper.rough else PROBE):
+    idle = outcome == "boundary" and len(stepper.trail) > 1 and not here.gradient[free].any()
+    if repels and not idle and blur < (1e-2 if stepper.rough else PROBE):
         return Ending(outcome, "This point repels in some direction: a small push would leave it.")
     if left + blur < PROBE / 10 or (stepper.rough and left + blur < 0.02):
         return Ending(outcome, _accuracy(stepper, left + blur + close * stalled))
@@ -116,7 +128,7 @@ def _accuracy(stepper: Stepper, distance: float) -> str:
 def _look_ahead(stepper: Stepper, outcome: str) -> Ending | None:
     """Selection is too weak to measure here. See whether it turns back further on."""
     equation, here, x, scales = stepper.equation, stepper.here, stepper.x, stepper.scales
-    moves = [(x - past) / scales for past in reversed(stepper.trail)]
+    moves = [(x - past) / scales * ~equation.held(here, x) for past in reversed(stepper.trail)]
     heading = next((move for move in moves if np.abs(move).max() > PROBE), None)
     if heading is None:
         return Ending(outcome, "No selection on the traits can be measured there.")

@@ -144,7 +144,8 @@ class Stepper:
             forced = length <= 1.03 * self.resolution
             if detours:
                 length = min(length * DETOURS[detours - 1], max(length, 2 * LONGEST))
-            nearby, span = self._nearby(rejected), min(self.span, limit)
+            span = min(self.span * (DETOURS[detours - 1] ** 2 if detours else 1), limit)
+            nearby = self._nearby(rejected)
             accuracy = 1e-3 * min(self.tolerance(False), 1e-3 * length)
             guess = Glide(equation, self._surface(nearby, length), length, span, accuracy)
             self.knots += len(guess.knots)

@@ -10,15 +10,16 @@ from evodyn._evolution import morphs
 from evodyn._evolution.canonical import Canonical, Rules, Sample
 from evodyn._evolution.history import History
 from evodyn._evolution.recurrence import Landmarks, Recurrence
-from evodyn._evolution.resting import Ending, fading_morph, is_near_rest, rest_of
+from evodyn._evolution.resting import Ending, is_near_rest, rest_of, vanishing
 from evodyn._evolution.rows import rows_of
+from evodyn._evolution.sliding import Edge, Slide
 from evodyn._evolution.stepping import Step, Stepper, Stuck
 
 # In trait scales.
 FAR = 1e9  # beyond this, a trait has run away
 SAME = 1e-4  # morphs that have come this close are one, and so are the places of two events
 BRANCH_WITHIN = 1e-4  # a clear branching point need not be approached more closely
-FADED = 1e-6  # a morph this near to the place where its density vanishes is lost
+FADED = 1e-4  # a density that falls linearly is extrapolated to zero from this near
 
 AT_REST = ("converged", "boundary")
 
@@ -89,7 +90,9 @@ class Trajectory:
         if here.fault:
             self._fail(here)
         self.stepper, self.recurrence = Stepper(equation, x, here), Recurrence()
-        self._extent, self._reversals, self._looked = np.array([x, x]), 0, False
+        self._extent, self._looked = np.array([x, x]), False
+        self._edges: list[Edge] = []  # the abrupt changes in selection met without moving on
+        self._zero: tuple[np.ndarray, np.ndarray] | None = None  # a forecast: from where, and where
         self._drop(here.dead or equation.twins(x, x, 0))
 
     def _drop(self, lost: list[int]) -> None:
@@ -110,9 +113,12 @@ class Trajectory:
         stepper = self.stepper
         offset = np.log10(max(np.max(np.abs(self.x) / stepper.scales), 1))
         self._digits = (5 if stepper.rough else 8) + int(offset)
-        if (morph := fading_morph(stepper, FADED + stepper.resolution)) is not None:
-            return self._fade(morph)
-        ending = rest_of(stepper, cornered=self._reversals > 3)
+        if self._fade():
+            return None
+        cornered = len(self._edges) > 2
+        if cornered and (~self.equation.held(stepper.here, self.x)).sum() > 1:
+            return self._slide()
+        ending = rest_of(stepper, cornered)
         if self.max_morphs and self.time < self.until:
             final = ending is not None and ending.outcome in AT_REST
             if final or (not self._looked and is_near_rest(stepper, BRANCH_WITHIN * stepper.unit)):
@@ -128,10 +134,9 @@ class Trajectory:
         before, began = self.x, self.time
         step = stepper.step(self.until - self.time)
         self._write(step)
+        self._watch_for_edge(step)
         if step.broken:
             return self._cross(step)
-        if step.path.length > 10 * stepper.resolution:
-            self._reversals = 0
         self.recurrence.watch(step.path, began, stepper.rough)
         self._cycle(self.recurrence.period, "The traits cycle")
         growth = stepper.scales / [self._first_scales[name] for name, _ in self.equation.order]
@@ -167,8 +172,7 @@ class Trajectory:
         if leaps[:, 0 if before.alive == after.alive else -len(self._peaks) :].any():
             self.history.note("jump", self.time)
             self._landmark("jump", "The population jumps between attractors in a cycle")
-        elif (before.gradient * after.gradient < 0).any():
-            self._reversals += 1
+            self._edges = []
         self.recurrence = Recurrence()
         self._drop(after.dead)
 
@@ -196,16 +200,69 @@ class Trajectory:
         story = f"Evolution leads to the extinction of {names} at {self.place()}. It is {how}."
         raise _Ended("extinct", " ".join([story, *notes]))
 
-    def _fade(self, morph: int) -> None:
+    def _fade(self) -> bool:
+        """Lose a morph that is about to vanish. Residents there are too slow to settle."""
+        stepper, earlier, forecast = self.stepper, self._zero, vanishing(self.stepper)
+        self._zero = forecast and (self.x, forecast[1])
+        if forecast is None or earlier is None or self.time + forecast[2] > self.until:
+            return False
+        morph, place, delay = forecast
         species = int(self.equation.species[self.equation.morph == morph][0])
-        if self.equation.community.system.morphs[species] > 1:
-            return self._drop([morph])
-        self.history.note("extinction", self.time, species)
-        raise _Ended(
-            "extinct",
-            f"Evolution leads to the extinction of {self._names[species]!r} as the traits "
-            f"approach {self.place()}. It is gradual.",
+        gap, shift, moved = (
+            np.abs((a - b) / stepper.scales).max()
+            for a, b in ((place, self.x), (place, earlier[1]), (self.x, earlier[0]))
         )
+        # Where a density only decays, the forecast recedes as fast as the traits advance.
+        linear = gap < FADED + stepper.resolution and shift < 0.05 * moved
+        faint = stepper.here.totals[species] < 1e-6 * self._peaks[species]
+        if not (linear or (faint and gap < 1e-6 and shift < 0.9 * moved)):
+            return False
+        if self.equation.community.system.morphs[species] > 1:
+            self._drop([morph])
+            return True
+        name = self._names[species]
+        self.x, self.time = np.clip(place, self.equation.low, self.equation.high), self.time + delay
+        self.history.add_resident(
+            [self.time], self.found, self.x, np.nan * place, np.nan * place, name
+        )
+        self.history.note("extinction", self.time, species)
+        story = f"Evolution leads to the extinction of {name!r} at {self.place()}. It is gradual."
+        raise _Ended("extinct", story)
+
+    def _watch_for_edge(self, step: Step) -> None:
+        """Collect the steps that go to and fro across a jump in the gradient."""
+        stepper, edge = self.stepper, Edge(step.before, step.after)
+        jump, sizes = (
+            edge.jump * stepper.scales,
+            [np.abs(s.gradient * stepper.scales) for s in edge],
+        )
+        if step.path.length > 10 * stepper.resolution:
+            self._edges = []
+        elif np.abs(jump).max() > max(0.1 * np.max(sizes), 1e-3 * self.equation.strongest):
+            back = self._edges and self._edges[-1].jump * stepper.scales @ jump < 0
+            self._edges = [*self._edges, edge] if back else [edge]
+
+    def _slide(self) -> None:
+        edge = max(self._edges, key=lambda edge: np.abs(edge.jump * self.stepper.scales).max())
+        slide = Slide(self.equation, edge, self.x)
+        self._digits = 5
+        self.history.note("edge", self.time)
+        for duration in slide.steps(self.until - self.time):
+            self.x, self.found, self.time = slide.x, slide.edge.one.found, self.time + duration
+            if self.time >= self.until * (1 - 1e-12):
+                self.time = self.until
+            half = slide.edge.jump / 2
+            gradient = slide.edge.one.gradient + half
+            self.history.add_resident([self.time], self.found, self.x, gradient, np.abs(half))
+        if slide.resting:
+            self.stepper.here = slide.edge.one
+            outcome = "boundary" if self.equation.sides(self.x).any() else "converged"
+            self._finish(Ending(outcome, "Selection reverses abruptly there."))
+        if sum(event.name == "edge" for event in self.history.events) > 30:
+            raise Stuck(
+                "Selection reverses abruptly there, along edges that could not be followed."
+            )
+        self._adopt(slide.exit.found, np.where(slide.free, slide.exit.x, self.x))
 
     def _branch(self, max_morphs: int, final: bool) -> bool:
         """Split a morph, if one is at a branching point."""
