@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from textwrap import fill
@@ -11,10 +12,11 @@ import numpy as np
 
 import evodyn as ed
 from evodyn._cli.common import write_file
+from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
 from evodyn._errors import ConvergenceError, EvodynError
 from evodyn._evolution.strategy import Strategy
-from evodyn._invasion.spans import trait_span
+from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.model import Model
 from evodyn._output import verdict
 from evodyn._output.record import Record
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
 
 WIDTH = 100
 POINTS, SAMPLED_POINTS = 101, 41
-CROWDED = 0.3  # strategies within this share of a trait's span get a closer look
 SECTIONS = ("Verdict", "At the start", "Singular strategies", "Invasibility", "Not done")
 
 
@@ -39,14 +40,16 @@ class Analysis:
         solver: dict[str, Any],
         points: int | None,
         max_morphs: int,
+        thorough: bool,
     ) -> None:
         self.model, self.names, self.folder, self.solver = model, names, folder, solver
-        self.points, self.max_morphs = points, max_morphs
+        self.points, self.max_morphs, self.thorough = points, max_morphs, thorough
         self.said: dict[str, list[str]] = {section: [] for section in SECTIONS}
         self.data: dict[str, Any] = {"attractor": None, "trajectory": None, "strategies": None}
         self.data |= {"end": None, "coalition": None, "failures": []}
         self.files: list[Path] = []
         self.errors: list[Exception] = []
+        self.interrupted = False
         self.strategies: list[Strategy] = []
         self.path: Dataset | None = None
         self.end: Strategy | None = None
@@ -58,9 +61,11 @@ class Analysis:
         self._part("the attractor", self._attractor)
         self._part("other attractors", self._alternatives)
         if self.names:
-            self._part("the singular strategies", self._census)
             self._part("the trajectory", self._trajectory)
+            self._part("the singular strategies", self._census)
             self._part("the end of the trajectory", self._ending)
+            if self.path is not None and self.end is None:
+                self.said["Verdict"].append(_for_the_shell(self.path.attrs["reason"]))
             self._part("large mutations", self._coalition)
         else:
             ecology = verdict.ecology(self.start)
@@ -80,22 +85,32 @@ class Analysis:
             blocks += ["\n".join([section, *lines])] * bool(lines)
         return "\n\n".join(blocks)
 
-    def _part(self, what: str, work: Callable[..., Any], *arguments: Any, **options: Any) -> None:
-        if work is not _keep:
-            print(f"Working on {what} ...", file=sys.stderr, flush=True)
+    def _part(self, what: str, work: Callable[..., Any], *arguments: Any) -> None:
+        if self.interrupted:
+            return
+        print(f"Working on {what} ...", file=sys.stderr, flush=True)
         try:
-            work(*arguments, **options)
+            work(*arguments)
+        except KeyboardInterrupt:
+            self.interrupted = True
+            self._failed(what, ConvergenceError("It was interrupted, and the rest was left out."))
         except Exception as error:
-            expected = isinstance(error, EvodynError | OSError)
-            message = str(error) if expected else f"{type(error).__name__}: {error}"
-            self.errors.append(error)
-            self.data["failures"].append({"part": what, "message": message})
-            self.said["Not done"].append(f"The work on {what} failed. {message}")
+            self._failed(what, error)
+
+    def _failed(self, what: str, error: Exception) -> None:
+        expected = isinstance(error, EvodynError | OSError)
+        message = str(error) if expected else f"{type(error).__name__}: {error}"
+        self.errors.append(error)
+        self.data["failures"].append({"part": what, "message": message})
+        self.said["Not done"].append(f"The work on {what} failed. {message}")
 
     def _write(self, result: Any, stem: str, *suffixes: str, **options: Any) -> None:
         for suffix in suffixes:
             path = self.folder / f"{stem}{suffix}"
-            self._part(path.name, _keep, self.files, result, path, **options)
+            try:
+                self.files += write_file(result, path, **options)
+            except Exception as error:
+                self._failed(path.name, error)
 
     def _attractor(self) -> None:
         found = self.start
@@ -119,9 +134,18 @@ class Analysis:
             self._write(found, "attractors", ".png")
 
     def _census(self) -> None:
-        self.strategies = list(ed.singular_strategies(self.model, self.names, **self.solver))
+        cheap = len(self.names) == 1 or only_equilibria(self.model, self.names, self.solver)
+        if not cheap and not self.thorough:
+            return self.said["Singular strategies"].append(
+                "Only the end of the trajectory was classified. A search of several traits at "
+                "once can take many minutes where the population fluctuates: add --thorough for "
+                "it, or name one trait."
+            )
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
+            found = ed.singular_strategies(self.model, self.names, **self.solver)
+        self.strategies, self.data["notes"] = list(found), list(found.notes)
         said = [verdict.classified(one) for one in self.strategies]
-        self.said["Singular strategies"] += said or ["None was found where the resident persists."]
+        self.said["Singular strategies"] += [*said, *found.notes] or ["None was found."]
         self.data["strategies"] = [strategy_data(one) for one in self.strategies]
         if self.strategies:
             self._write(self.strategies, "strategies", ".png")
@@ -131,9 +155,11 @@ class Analysis:
         options = {"branching": True, "max_morphs": self.max_morphs, **self.solver}
         path = self.path = ed.evolve(self.model, resident, **options)
         self.data["trajectory"] = trajectory_data(path)
-        if (row := _first_branching(path)) is None:
+        if not (rows := verdict.branching_rows(path)):
             return self._write(path, "trajectory", ".png", ".nc", ".csv")
-        trunk = path.isel({Record(path).own("time"): slice(row + 1), Record(path).own("event"): []})
+        trunk = path.isel(
+            {Record(path).own("time"): slice(rows[0] + 1), Record(path).own("event"): []}
+        )
         self._write(trunk.assign_attrs(outcome="converged"), "trajectory", ".png")
         self._write(path, "trajectory", ".nc", ".csv")
         self._write(path, "branching_tree", ".png")
@@ -142,59 +168,23 @@ class Analysis:
         if (path := self.path) is None:
             return
         said, outcome = self.said["Verdict"], path.attrs["outcome"]
-        if (row := _first_branching(path)) is not None:
-            fork = self._strategy_at(path, row)
+        if rows := verdict.branching_rows(path):
+            fork = strategy_at(self.model, path, rows[0], self.strategies, self.solver)
             said.append(
                 f"Evolution leads to {verdict.place(fork)}, a branching point, where the "
                 f"population splits in two. {verdict.ecology(fork.attractor, 'there')}"
             )
-        said += filter(None, [verdict.events(path, after_first_branching=True)])
+        said += filter(None, [verdict.paragraph(verdict.branchings(path, 1), verdict.events(path))])
         if outcome not in ("converged", "boundary"):
-            return said.append(path.attrs["reason"].replace("max_morphs = ", "--max-morphs "))
-        try:
-            end = self._strategy_at(path, -1)
-        except ConvergenceError:
-            said.append(path.attrs["reason"])
-            raise
+            return
+        end = strategy_at(self.model, path, -1, self.strategies, self.solver)
         first = verdict.traits_at(path, 0)
-        moved = {name: not self._near(end, {name: first[name]}) for name in self.names}
+        moved = {name: not is_near(end, {name: first[name]}) for name in self.names}
         said.append(verdict.arrival(end, moved))
         self.end, self.data["end"] = end, strategy_data(end)
         if not any(end is one for one in self.strategies):
+            self.said["Singular strategies"].insert(0, verdict.classified(end))
             self._write(end, "end", ".png")
-
-    def _near(self, strategy: Strategy, traits: dict[str, Any]) -> bool:
-        return all(
-            np.shape(value) == np.shape(strategy.traits[name])
-            and np.all(
-                np.abs(strategy.traits[name] - np.array(value))
-                <= 3e-4 * self.start._community.trait_scale(name) + 3 * strategy.trait_error[name]
-            )
-            for name, value in traits.items()
-        )
-
-    def _strategy_at(self, path: "Dataset", row: int) -> Strategy:
-        """The strategy at a row of the trajectory, on the attractor that the population is on."""
-        record, traits = Record(path), verdict.traits_at(path, row)
-        kind, here = record["kind"].values[row], path.isel({record.own("time"): row})
-        totals = {name: float(here[name].sum()) for name in record.species}
-
-        def same_attractor(one: Strategy) -> bool:
-            means = [one.attractor.mean[name].sum() for name in totals]
-            return one.attractor.kind == kind and np.allclose(means, [*totals.values()], 0.05, 0)
-
-        for one in self.strategies:
-            if self._near(one, traits) and same_attractor(one):
-                return one
-        means = {name: here[name].values for name in record.variables}
-        for name in record.species:
-            values = here[name].values
-            means[name] = values[np.isfinite(values.reshape(len(values), -1)).all(axis=1)]
-        for start in (means, None):
-            one = ed.singular_strategy(self.model, traits, start=start, **self.solver)
-            if same_attractor(one):
-                return one
-        raise ConvergenceError("The attractor on which it ends could not be found again.")
 
     def _coalition(self) -> None:
         attracting = [one for one in self.strategies if one.convergence_stable]
@@ -206,8 +196,8 @@ class Analysis:
         try:
             found = ed.assemble(self.model, source.traits, **options)
         except ConvergenceError as error:  # That there is no such coalition is a finding.
-            reason = str(error).replace("max_morphs = ", "--max-morphs ")
-            return self.said["Verdict"].append(f"Large mutations led to no final state. {reason}")
+            reason = _for_the_shell(str(error))
+            return self.said["Verdict"].append(f"Large mutations were followed too. {reason}")
         self.said["Verdict"].append(verdict.coalition(found, None if self.end else source))
         self.assembled, self.data["coalition"] = found, strategy_data(found)
         self._write(found, "coalition", ".png")
@@ -216,21 +206,17 @@ class Analysis:
         # The other traits are held where evolution ends, so that the plot passes through that end.
         single = [one for one in (self.end, *self.strategies) if one and _is_single(one)]
         held = {k: v for k, v in single[0].traits.items() if k != name} if single else {}
-        marks = [one for one in self.strategies if self._near(one, held)]
+        marks = [one for one in self.strategies if is_near(one, held)]
         marks = marks or single[:1]
         marks += [self.assembled] if self.assembled and not held else []
         places = [value for one in marks for value in np.ravel(one.traits[name])]
         low, high = trait_span(self.start._community, name, places)
         sampled = self.start.kind in ("chaotic", "stochastic")
         points = self.points or (SAMPLED_POINTS if sampled else POINTS)
-        values, detail = np.linspace(low, high, points), None
-        if places and 1e-4 < (width := np.ptp(places) / (high - low)) < CROWDED / 2:
-            margin = 1.5 * width * (high - low)
-            detail = slice(max(min(places) - margin, low), min(max(places) + margin, high))
-            outside = values[(values < detail.start) | (values > detail.stop)]
-            values = np.union1d(
-                outside, np.linspace(detail.start, detail.stop, points * 2 // 3 + 1)
-            )
+        values = np.linspace(low, high, points)
+        if detail := close_up(places, low, high):
+            outside = values[(values < detail[0]) | (values > detail[1])]
+            values = np.union1d(outside, np.linspace(*detail, points * 2 // 3 + 1))
         result = ed.pairwise_invasibility(
             self.model.with_traits(**held), name, values, **self.solver
         )
@@ -240,7 +226,9 @@ class Analysis:
         stem = self._stem(name)
         self._write(result, stem, ".png", ".nc", ".csv", strategies=marks)
         if detail:
-            close = result.sel({Record(result).own(dim): detail for dim in ("resident", "mutant")})
+            close = result.sel(
+                {Record(result).own(dim): slice(*detail) for dim in ("resident", "mutant")}
+            )
             self._write(close, f"{stem}_detail", ".png", strategies=marks)
 
     def _stem(self, name: str) -> str:
@@ -251,17 +239,9 @@ class Analysis:
         return f"pip_{safe[index]}" + f"_{index + 1}" * shared
 
 
-def _keep(files: list[Path], result: Any, path: Path, **options: Any) -> None:
-    files += write_file(result, path, **options)
+def _for_the_shell(message: str) -> str:
+    return message.replace("max_morphs = ", "--max-morphs ")
 
 
 def _is_single(strategy: Strategy) -> bool:
     return all(np.ndim(value) == 0 for value in strategy.traits.values())
-
-
-def _first_branching(path: "Dataset") -> int | None:
-    """The last row before a trajectory first branches."""
-    record = Record(path)
-    tables = [record.by_morph(name, "time") for name in record.parsed("evolving", [])]
-    split = np.flatnonzero(np.max([np.isfinite(one).sum(axis=1) for one in tables], axis=0) > 1)
-    return int(split[0]) - 1 if len(split) else None

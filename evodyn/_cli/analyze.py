@@ -44,6 +44,12 @@ def analyze(
         typer.Option(help="Values along each axis of a plot.  [default: 101; 41 if sampled]"),
     ] = None,
     max_morphs: Annotated[int, typer.Option(help="The most morphs to follow in a species.")] = 4,
+    thorough: Annotated[
+        bool,
+        typer.Option(
+            "--thorough", help="Search several traits for strategies, however long it takes."
+        ),
+    ] = False,
     settings: Settings = None,
     tol: Tolerance = 1e-8,
     seed: Seed = 0,
@@ -61,12 +67,13 @@ def analyze(
     max_morphs = whole(max_morphs, "--max-morphs", 1, MOST_MORPHS)
     folder = Path("out", Path(model).stem) if out is None else out.expanduser()
     prepare_folder(folder)
-    analysis = Analysis(loaded, names, folder, {"tol": tol, "seed": seed}, points, max_morphs)
+    solver = {"tol": tol, "seed": seed}
+    analysis = Analysis(loaded, names, folder, solver, points, max_morphs, thorough)
     analysis.run()
     files = [*analysis.files, folder / "verdict.txt", folder / "verdict.json"]
     text = analysis.text()
     data = {"model": model, "traits": names, "params": loaded.params, **analysis.data}
-    data |= {"tol": tol, "seed": seed, "text": text, "files": files}
+    data |= {**solver, "text": text, "files": files}
     for path, content in zip(files[-2:], (text, json_text(data)), strict=True):
         with replacing(path) as file:
             file.write(f"{content}\n".encode())

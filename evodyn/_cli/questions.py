@@ -125,6 +125,6 @@ def evolve(
     )
     files = [file for path in paths for file in write_file(result, path)]
     data = trajectory_data(result) | {"files": files, "data": contents(result)}
-    story = verdict.paragraph(data["reason"], verdict.events(result))
+    story = verdict.paragraph(verdict.branchings(result), verdict.events(result), data["reason"])
     lines = [story, *(f"Wrote {file}" for file in files)]
     return Report("\n".join(lines), data, FAILURE if data["outcome"] == "unresolved" else 0)

@@ -23,7 +23,7 @@ from evodyn._ecology.faults import (
 from evodyn._ecology.motion import NO_KEY, Setting
 from evodyn._ecology.run import Run
 from evodyn._errors import ModelError
-from evodyn._invasion.spans import trait_span
+from evodyn._invasion.spans import spread, trait_span
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.system import GONE, System
@@ -58,9 +58,9 @@ def check(model: Model) -> Findings:
     entries = sum(count**2 for count in system.classes)
     width = int(np.clip(WORK / 64 / entries, 3, MUTANTS))
     length = int(np.clip(WORK / width / entries, 8, STATES))
-    mutants = [_spread(default, list(one.traits), width) for one in structure.species]
+    mutants = [spread(default, list(one.traits), width) for one in structure.species]
     names = list(structure.traits)
-    residents = [dict(zip(names, row, strict=True)) for row in _spread(default, names, RESIDENTS).T]
+    residents = [dict(zip(names, row, strict=True)) for row in spread(default, names, RESIDENTS).T]
     residents = [{}, *residents] if names else [{}]
     with progress("Checking", len(residents)) as report, np.errstate(all="ignore"):
         for index, resident in enumerate(residents):
@@ -82,22 +82,6 @@ def _check_repeatable(system: System) -> None:
             "They are compiled once, so one draw would hold for ever. Pass noise= to ed.Model, "
             "draw from its key with jax.random, and read env.noise."
         )
-
-
-def _spread(community: Community, names: list[str], count: int) -> np.ndarray:
-    """Trait values as (traits, count): corners of the bounds, and an even cover of the inside."""
-    if len(names) < 2:
-        unit = np.linspace(0, 1, count)[: count * len(names)].reshape(len(names), count)
-    else:
-        from scipy.stats.qmc import Halton
-
-        unit = Halton(len(names), scramble=False).random(count).T
-        corners = np.round(unit[:, : count // 2])
-        if 2 ** len(names) <= count // 2:
-            corners = np.transpose(list(product((0, 1), repeat=len(names))))
-        unit[:, : corners.shape[1]] = corners
-    low, high = np.reshape([trait_span(community, name) for name in names], (-1, 2)).T[..., None]
-    return np.clip(low + unit * (high - low), low, high)
 
 
 def _check_resident(

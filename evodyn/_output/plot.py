@@ -20,6 +20,8 @@ _DATASETS = {
     "substitutions": "trajectory",
     "track": "track",
     "survey": "survey",
+    "sensitivity": "sensitivity",
+    "fit": "fit",
 }
 _CLASSES = {
     "Attractor": "attractor",

@@ -46,7 +46,8 @@ class Record:
         """A variable as (`along`, morphs), summed over any classes."""
         array, dims = self.data[name], (self.own(along), self.own("morph"))
         array = array.sum([dim for dim in array.dims if dim not in dims], skipna=False)
-        return array.transpose(dims[0], ...).values.reshape(array.sizes[dims[0]], -1)
+        values = array.transpose(dims[0], ...).values
+        return values if values.ndim == 2 else values[:, None]
 
     def events(self) -> list[tuple[str, float]]:
         """Each event's name, and where it happened."""

@@ -22,7 +22,6 @@ NAMES = {
     "undecided": "a strategy whose type is undecided",
 }
 _EVENTS = {
-    "branching": "a morph branches",
     "morph-lost": "a morph is lost",
     "species-lost": "a species dies out",
     "jump": "the population jumps to another attractor",
@@ -40,19 +39,23 @@ def paragraph(*sentences: str) -> str:
     return " ".join(filter(None, sentences))
 
 
-def number(value: float, scale: float = np.inf, error: float = 0.0) -> str:
-    """Four digits, or more far from the origin. The error is given if it reaches into them."""
-    if abs(value) <= 1e-7 * scale < np.inf:
+def number(value: float, scale: float = np.inf, error: float = 0.0, digits: int = 4) -> str:
+    """A value to a few digits, or more far from the origin, with its error if that reaches them.
+
+    `scale` is the size of a substantial change. What is far below it is rounding, and shown as 0.
+    """
+    if abs(value) <= 10.0 ** (5 - 3 * digits) * scale < np.inf:
         value = 0.0
-    digits = 4 + (int(np.log10(abs(value) / scale)) if abs(value) > scale else 0)
+    digits += int(np.log10(abs(value) / scale)) if abs(value) > scale else 0
     if error > 0.5 * 10.0**-digits * (abs(value) or 0.1 * min(scale, 1e300)):
         return f"{value:.{digits}g} ± {error:.1g}"
     return f"{value:.{digits}g}"
 
 
-def numbers(values: Any, scale: float = np.inf, errors: Any = 0.0) -> str:
+def numbers(values: Any, scale: float = np.inf, errors: Any = 0.0, digits: int = 4) -> str:
     """One number, or several in brackets."""
-    texts = [number(v, scale, e) for v, e in np.broadcast(np.ravel(values), np.ravel(errors))]
+    pairs = zip(*np.broadcast_arrays(np.ravel(values), np.ravel(errors)), strict=True)
+    texts = [number(value, scale, error, digits) for value, error in pairs]
     return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
 
@@ -182,14 +185,33 @@ def traits_at(result: "Dataset", row: int) -> dict[str, Any]:
     return {name: values[0] if len(values) == 1 else values for name, values in morphs.items()}
 
 
-def events(result: "Dataset", after_first_branching: bool = False) -> str:
-    """What happened along a trajectory, besides its end."""
+def branching_rows(result: "Dataset") -> list[int]:
+    """The rows of a trajectory after which there is a morph more."""
+    record = Record(result)
+    tables = [record.by_morph(name, "time") for name in record.parsed("evolving", [])]
+    counts = np.sum([np.isfinite(table).sum(axis=1) for table in tables], axis=0)
+    return np.flatnonzero(np.diff(counts) > 0).tolist()
+
+
+def branchings(result: "Dataset", skip: int = 0) -> str:
+    """Where a trajectory branches, after the first `skip` times."""
+    rows, places = branching_rows(result)[skip:], []
+    for row in rows[:3]:
+        traits = traits_at(result, row)
+        # A trajectory splits a little before it arrives, so the last digits mean nothing.
+        scales = {name: float(np.ptp(Record(result).traits[name]["bounds"])) for name in traits}
+        near = {k: numbers(np.sort(np.ravel(v)), scales[k], digits=3) for k, v in traits.items()}
+        places.append("near " + ", ".join(f"{name} = {text}" for name, text in near.items()))
+    places += [f"at {len(rows) - 3} more"] * (len(rows) > 3)
+    return f"It branches {'again ' * bool(skip)}{joined(places)}." if rows else ""
+
+
+def events(result: "Dataset") -> str:
+    """What happened along a trajectory, besides branching and its end."""
     counts = Counter(name for name, _ in Record(result).events() if name in _EVENTS)
-    lead = "Later" if after_first_branching and counts["branching"] else "On the way"
-    counts -= Counter(branching=int(after_first_branching))
     times = {1: "", 2: " twice"}
     told = [_EVENTS[name] + times.get(count, f" {count} times") for name, count in counts.items()]
-    return f"{lead}, {joined(told)}." if told else ""
+    return f"On the way, {joined(told)}." if told else ""
 
 
 def residents(result: "Dataset") -> str:

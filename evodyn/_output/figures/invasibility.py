@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 INVADES = "#A6D3F0"
-SIZE = (6.4, 4.2)
+SIZE = (6.7, 4.2)
 _HATCHES = {"extinct": "////", "unbounded": "----", "unresolved": "xxxx"}
 
 
@@ -45,8 +45,8 @@ def draw(result: "Dataset", ax: Axes | None, strategies: Sequence[Any] = ()) -> 
         style = {"facecolor": "#F2F2F2", "edgecolor": GREY, "hatch": _HATCHES.get(kind, "++")}
         key.append(_band(ax, plane, missing & (kinds == kind), f"resident {kind}", style))
     if "attractors" in plane.record and (several := plane.field("attractors")[:, 0] > 1).any():
-        style = {"facecolor": "none", "edgecolor": VERMILION, "hatch": ".."}
-        label = "resident has several attractors"
+        style = {"facecolor": "none", "edgecolor": (VERMILION, 0.55), "hatch": "."}
+        label = "resident has\nseveral attractors"
         if "branch" in result.attrs:
             label += f"\n(branch {result.attrs['branch']} is shown)"
         key.append(_band(ax, plane, several, label, style))

@@ -90,8 +90,7 @@ def panels(
         return figure, [ax]
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=_Figure)
     made = list(np.ravel(figure.subplots(rows, columns, squeeze=False, **options)))
-    for one in made:
-        one.spines[["top", "right"]].set_visible(False)
+    _tidy(figure)
     return figure, made
 
 
@@ -108,9 +107,14 @@ def beside(rows: int) -> tuple[Figure, list[Axes], Axes]:
     grid = figure.add_gridspec(1, 2, width_ratios=(4, 3))
     column = list(np.ravel(grid[0].subgridspec(rows, 1).subplots(sharex=True, squeeze=False)))
     tall = figure.add_subplot(grid[1])
-    for one in figure.axes:
-        one.spines[["top", "right"]].set_visible(False)
+    _tidy(figure)
     return figure, column, tall
+
+
+def _tidy(figure: Figure) -> None:
+    for ax in figure.axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.locator_params(nbins=6)
 
 
 def steady(ax: Axes, values: np.ndarray, bounds: Sequence[float]) -> None:
@@ -121,16 +125,19 @@ def steady(ax: Axes, values: np.ndarray, bounds: Sequence[float]) -> None:
         ax.autoscale_view()
 
 
-def legend(ax: Axes, handles: list[Any] | None = None, *, title: str | None = None) -> None:
+def legend(
+    ax: Axes, handles: list[Any] | None = None, *, title: str | None = None, inside: bool = False
+) -> None:
     """A key to `handles` and the labelled artists, each label once.
 
-    It stands to the right of the axes in a figure of ours, and inside axes that the user gave.
+    Unless it is to be `inside`, it stands to the right of the axes in a figure of ours.
     """
-    entries = {one.get_label(): one for one in [*(handles or []), *_labelled(ax)]}
+    labelled = ax.get_legend_handles_labels()[0]
+    entries = {one.get_label(): one for one in [*(handles or []), *labelled]}
     if not entries:
         return
     place: dict[str, Any] = {"loc": "best", "framealpha": 0.85, "edgecolor": "none"}
-    if isinstance(ax.figure, _Figure):
+    if isinstance(ax.figure, _Figure) and not inside:
         place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "frameon": False}
     ax.legend(
         entries.values(),
@@ -141,10 +148,6 @@ def legend(ax: Axes, handles: list[Any] | None = None, *, title: str | None = No
         alignment="left",
         **place,
     )
-
-
-def _labelled(ax: Axes) -> list[Any]:
-    return ax.get_legend_handles_labels()[0]
 
 
 def heading(ax: Axes, text: str) -> None:

@@ -30,7 +30,7 @@ OUTCOMES = {
     "cycle": "The traits cycle",
     "extinct": "An evolving species dies out",
     "unbounded": "Growth without limit",
-    "unresolved": "Followed only this far",
+    "unresolved": "Not settled: followed only this far",
 }
 MOST_EVENTS = 30  # of one kind; more would hide the paths
 
@@ -74,14 +74,9 @@ def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
     events = record.events()
     kinds = [name for name, _ in events]
     mark_events(axes, [event for event in events if kinds.count(event[0]) <= MOST_EVENTS])
-    if not stepped and (early := _early_time(record, names)):
-        for ax in axes:
-            ax.set_xscale("symlog", linthresh=early, linscale=0.6)
-    if times[-1] > times[0]:
-        for ax in axes:
-            ax.margins(x=0.015)
+    _time_axis(axes, record, names, stepped)
     axes[-1].set_xlabel("mutations" if stepped else "evolutionary time")
-    legend(axes[0])
+    legend(axes[0], inside=True)
 
 
 def _paths(times: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -99,17 +94,25 @@ def _paths(times: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.n
     return paths
 
 
-def _early_time(record: Record, names: list[str]) -> float | None:
-    """Where a logarithmic time axis should begin, if a linear one would hide most of the change."""
+def _time_axis(axes: list[Axes], record: Record, names: list[str], linear: bool) -> None:
+    """Leave out most of a flat tail, and go logarithmic if the change would still be squeezed."""
     times = record["time"].values
-    moved = np.zeros(len(times) - 1)
-    for values in (record.by_morph(name, "time") for name in names):
-        extent = np.nanmax(values) - np.nanmin(values)
-        moved += np.nansum(np.abs(np.diff(values, axis=0)), axis=1) / (extent or 1)
-    if not moved.sum() > 0:
-        return None
-    tenth, half = times[1:][np.searchsorted(np.cumsum(moved) / moved.sum(), [0.1, 0.5])]
-    return float(10 ** np.floor(np.log10(tenth))) if 0 < tenth <= half < 0.02 * times[-1] else None
+    tables = [record.by_morph(name, "time") for name in names]
+    shares = np.hstack([one / (np.nanmax(one) - np.nanmin(one) or 1) for one in tables])
+    moved = np.cumsum(np.nansum(np.abs(np.diff(shares, axis=0)), axis=1))
+    if not moved.any():
+        return
+    end, early = times[-1], None
+    if not linear:
+        tenth, half, most = times[1:][np.searchsorted(moved / moved[-1], [0.1, 0.5, 0.998])]
+        settled = max([most, *(at for _, at in record.events())])
+        end = min(end, times[0] + 1.5 * (settled - times[0]))
+        early = 10 ** np.floor(np.log10(tenth)) if 0 < tenth <= half < 0.02 * end else None
+    margin = 0.015 * (end - times[0])
+    for ax in axes:
+        if early:
+            ax.set_xscale("symlog", linthresh=early, linscale=0.4)
+        ax.set_xlim((times[0], 1.1 * end) if early else (times[0] - margin, end + margin))
 
 
 def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
@@ -128,8 +131,8 @@ def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
         ax.plot(x[-1], y[-1], "X" if lost else "o", markersize=8 if lost else 5, **style)
     across, up = (symbol(name, record.declared(name)) for name in names)
     ax.set(xlabel=across, ylabel=up)
-    ax.locator_params(axis="x", nbins=5)
-    legend(ax)
+    ax.locator_params(nbins=5)
+    legend(ax, inside=True)
 
 
 def _arrowheads(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:

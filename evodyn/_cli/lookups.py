@@ -1,0 +1,73 @@
+"""Small questions that an analysis asks on its way."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import evodyn as ed
+from evodyn._errors import ConvergenceError
+from evodyn._evolution.strategy import Strategy
+from evodyn._invasion.spans import spread
+from evodyn._model.community import Community
+from evodyn._model.model import Model
+from evodyn._output.record import Record
+from evodyn._output.verdict import traits_at
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+NEAR = 3e-4  # in trait scales: a trajectory branches up to about this far from a strategy
+
+
+def only_equilibria(model: Model, names: list[str], solver: dict[str, Any]) -> bool:
+    """Whether a dozen residents from all over the bounds sit still or die out."""
+    table = spread(Community.of(model, None), names, 12)
+    residents = [{}, *(dict(zip(names, row, strict=True)) for row in table.T[::-1])]
+    kinds = (ed.attractor(model, resident, **solver).kind for resident in residents)
+    return all(kind in ("equilibrium", "extinct") for kind in kinds)
+
+
+def is_near(strategy: Strategy, traits: dict[str, Any]) -> bool:
+    """Whether these trait values are those of the strategy."""
+    community = strategy.attractor._community
+    return all(
+        np.shape(value) == np.shape(strategy.traits[name])
+        and np.all(
+            np.abs(strategy.traits[name] - np.array(value))
+            <= NEAR * community.trait_scale(name) + 3 * strategy.trait_error[name]
+        )
+        for name, value in traits.items()
+    )
+
+
+def strategy_at(
+    model: Model, path: "Dataset", row: int, known: Sequence[Strategy], solver: dict[str, Any]
+) -> Strategy:
+    """The strategy at a row of a trajectory, on the attractor that the population is on."""
+    record, traits = Record(path), traits_at(path, row)
+    kind, here = record["kind"].values[row], path.isel({record.own("time"): row})
+    totals = {name: float(here[name].sum()) for name in record.species}
+
+    def same_attractor(one: Strategy) -> bool:
+        means = [one.attractor.mean[name].sum() for name in totals]
+        return one.attractor.kind == kind and np.allclose(means, [*totals.values()], 0.1, 0)
+
+    for one in known:
+        if is_near(one, traits) and same_attractor(one):
+            return one
+    means = {name: here[name].values for name in record.variables}
+    for name in record.species:
+        values = here[name].values
+        means[name] = values[np.isfinite(values.reshape(len(values), -1)).all(axis=1)]
+    # The mean of a fluctuating orbit need not lie in its basin, so the model's start is tried too.
+    for start in (means, None):
+        try:
+            one = ed.singular_strategy(model, traits, start=start, **solver)
+        except ConvergenceError:
+            if start is None:
+                raise
+        else:
+            if same_attractor(one):
+                return one
+    raise ConvergenceError("The attractor on which it ends could not be found again.")
