@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from survey_models import delayed, ideal_free, parasitism, patches, seasons
 from zoo import logistic, ricker, shipped
 
@@ -113,9 +114,25 @@ def test_a_creep_to_a_cycle_is_never_a_loop():
 
 
 def test_a_slow_spiral_is_never_a_loop():
-    result = ed.survey(delayed, {"r": [1 - 1e-3, 1 - 3e-5, 1 + 3e-4]})
+    result = ed.survey(delayed, {"r": [1 - 1e-3, 1 - 1e-4, 1 + 1e-3]})
     assert result.kind.values.tolist() == ["equilibrium", "equilibrium", "quasiperiodic"]
     np.testing.assert_allclose(result.lyapunov[:2], np.log(result.r[:2]) / 2, rtol=1e-7)
+
+
+def test_a_loop_just_after_its_birth_has_the_size_of_the_normal_form(alone):
+    def attack(H):  # with r = 1, the c at which H is the hosts' equilibrium, and P = 1 − H
+        return (1 - H) / (H * -np.expm1(H - 1))
+
+    def determinant(H):
+        return (1 - H) * (attack(H) * H * np.exp(H - 1) + 1)
+
+    birth = attack(brentq(lambda H: determinant(H) - 1, 0.1, 0.9, xtol=1e-15))
+    excess = np.array([3e-6, 3e-5, 3e-4])
+    result = ed.survey(parasitism, {"c": birth + excess})
+    assert (result.kind == "quasiperiodic").all() and not alone
+    # The variance grows in proportion to the distance from the bifurcation.
+    slopes = result.cv_H.values**2 / excess
+    np.testing.assert_allclose(slopes, slopes[2], rtol=2e-3)
 
 
 def test_an_unstable_equilibrium_is_left_even_from_exactly_on_it():

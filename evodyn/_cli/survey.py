@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-import evodyn as ed
 from evodyn._cli import common
 from evodyn._cli.common import AsJson, ModelName, Outputs, Report, Seed, Settings, Tolerance
 from evodyn._errors import ModelError
+from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.points import MAX_POINTS, Grid
+from evodyn._grids.survey import survey as run_survey
 from evodyn._model.values import whole
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def survey(
             )
     with _client(workers, scheduler) as client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".* points failed\.")  # The summary says so.
-        result = ed.survey(loaded, over, measure, store=store, client=client, tol=tol, seed=seed)
+        result = run_survey(loaded, over, measure, store=store, client=client, tol=tol, seed=seed)
     lines, data = _summary(result)
     lines += common.write(result, paths) or ["Add --out FILE to keep the map or its numbers."]
     if not paths:
@@ -110,7 +111,7 @@ def _measure(horizon: str | None, threshold: float | None) -> Any:
         transient, window = map(float, horizon.split(":"))
     except ValueError:
         raise ModelError(f"Expected --horizon 500:500 or the like, but got {horizon!r}.") from None
-    return ed.FixedHorizon(
+    return FixedHorizon(
         transient, window, **({} if threshold is None else {"threshold": threshold})
     )
 

@@ -39,7 +39,11 @@ def recognise(batch: Batch, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
     if not len(at := np.flatnonzero(roots.found)):
         return nearby
     roots = Roots(*(field[at] for field in roots))
-    rate = np.log(np.abs(np.linalg.eigvals(roots.jacobian)).max(axis=1))
+    multipliers = np.linalg.eigvals(roots.jacobian)
+    rate = np.log(np.abs(multipliers).max(axis=1))
+    turning = ((np.abs(multipliers) > 1) & (multipliers.imag != 0)).sum(axis=1) == 2
+    if (foci := turning & (lags[at] == 1) & (rate > MARGINAL)).any():
+        _leap(batch, rows[at[foci]], roots.x[foci], rate[foci])
     nearby[at] = stable = rate < -MARGINAL
     attracts = _attracts(roots, rate, active[at]) | _spirals_in(batch, rows[at], lags[at], rate)
     # The multipliers of a long cycle may be too small for a float.
@@ -120,6 +124,26 @@ def _spirals_in(batch: Batch, rows: np.ndarray, lags: np.ndarray, rate: np.ndarr
     fits = (now < 0.03**2 * squares[1]) & (now < before * shrinking)
     idle = batch.fading[rows] | (now <= 1e-14 * squares[1])
     return (lags == 1) & (fits | idle).all(axis=1) & ~idle.all(axis=1)
+
+
+def _leap(batch: Batch, rows: np.ndarray, focus: np.ndarray, rate: np.ndarray) -> None:
+    """Move orbits that spiral slowly near an unstable focus to the loop that they are heading for.
+
+    By the normal form, 1/variance relaxes to its limit at twice the focus's rate. A leap only moves
+    the orbit: the verdict still comes from following it afterwards.
+    """
+    squares, kept = batch.squares[:, rows], ~batch.fading[rows] & (batch.level[rows] > 0)
+    variances = squares - batch.means[:, rows] ** 2
+    before, last = 1 / np.where(kept & batch.is_density, variances / squares[1], 0).sum(axis=2)
+    between = batch.between[rows]
+    limit = last + (last - before) / np.expm1(2 * rate * between)
+    now = limit + (last - limit) * np.exp(-2 * rate * (batch.orbits.t[rows] - batch.middle[rows]))
+    factor = np.clip(np.sqrt(now / limit), 0.1, 2)
+    small = (np.minimum(now, limit) > 0.05**-2) & (now < 1e12)
+    at = small & (between > 1024) & (rate * between < 0.5) & (np.abs(factor - 1) > 1e-6)
+    rows, x = rows[at], batch.orbits.x[rows[at]]
+    batch.orbits.x[rows] = np.where(kept[at], focus[at] + factor[at, None] * (x - focus[at]), x)
+    batch.means[1, rows] = np.nan
 
 
 def _decide(

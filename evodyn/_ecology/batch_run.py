@@ -24,9 +24,10 @@ class Batch:
         self.strobe = np.ones(count)
         self.peak, self.level = np.abs(orbits.x), np.abs(orbits.x)
         self.fading, self.floored = np.zeros((2, count, entries), bool)
-        # The entries' averages in the last window and in the one before, and the time between.
+        # The entries' averages in the last window and in the one before, the time between
+        # the two, and the middle of the last.
         self.means, self.squares = np.full((2, 2, count, entries), np.nan)
-        self.between, self._middle = np.zeros((2, count))
+        self.between, self.middle = np.zeros((2, count))
         self.kind = np.full(count, OPEN)
         self.period, self.lyapunov = np.full((2, count), np.nan)
         # The same averages of the species' totals, and the verdict's mean, variance and error.
@@ -44,7 +45,7 @@ class Batch:
         """Go through one window of averaging, and take stock."""
         end = window(self.system, self.orbits.take(rows), count, few=count > QUICK)
         middle = self.orbits.t[rows] + count / 2
-        self.between[rows], self._middle[rows] = middle - self._middle[rows], middle
+        self.between[rows], self.middle[rows] = middle - self.middle[rows], middle
         entries, species = self.system.n_entries, self.system.n_morphs
         for kept, new in (
             (self.means, end["means"][:, -entries:]),
@@ -69,18 +70,10 @@ class Batch:
         self._arrive(rows, end, count)
         return end
 
-    def probe(
-        self,
-        rows: np.ndarray,
-        orbits: Orbits,
-        count: int,
-        near: float = 0.0,
-        tangent: np.ndarray | None = None,
-    ) -> Arrays:
+    def probe(self, rows: np.ndarray, orbits: Orbits, count: int, near: float = 0.0) -> Arrays:
         """The same for other `orbits`, one for each of the rows, without moving the batch."""
         sizes, watched = self.sizes(rows, orbits.x), ~self.fading[rows]
-        if tangent is None:
-            tangent = sizes * watched * np.cos(1 + np.arange(sizes.shape[1]) ** 1.7)
+        tangent = sizes * watched * np.cos(1 + np.arange(sizes.shape[1]) ** 1.7)
         strobe = self.strobe[rows]
         end = probe(
             self.system, orbits, count, tangent, sizes, watched=watched, strobe=strobe, near=near
@@ -98,7 +91,8 @@ class Batch:
 
     def exact(self, rows: np.ndarray) -> np.ndarray:
         """Whether the floor made no difference, since all that touched it is dying out."""
-        return ~(self.floored[rows] & ~self.fading[rows] & (self.level[rows] > 0)).any(axis=1)
+        lifted = self.floored[rows] & ~self.fading[rows] & (self.level[rows] > 0)
+        return np.asarray(~lifted.any(axis=1))
 
     def decide(
         self, rows: np.ndarray, kind: str, mean: np.ndarray, square: np.ndarray, error: np.ndarray

@@ -13,6 +13,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evodyn._model.community import Community
@@ -116,7 +117,7 @@ def _text(value: Any, within: tuple[int, ...], depth: int) -> str:
         return ", ".join(_text(part, (*within, id(value)), depth + 1) for part in parts)
 
     kind = type(value)
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return inner(jax.random.key_data(value))
     if isinstance(value, np.ndarray | jax.Array):
         array = np.asarray(value)
@@ -142,15 +143,15 @@ def _text(value: Any, within: tuple[int, ...], depth: int) -> str:
         return value.__name__
     if isinstance(value, FunctionType) and not is_library(value.__module__):
         return f"#{_code(value.__code__)} {inner(_values_read(value))}"
-    if callable(value) and hasattr(value, "__wrapped__"):
-        return inner(value.__wrapped__)
+    if callable(value) and (wrapped := getattr(value, "__wrapped__", None)):
+        return inner(wrapped)
     if isinstance(value, type) and not is_library(value.__module__):
         return inner({k: v for k, v in vars(value).items() if k == "__call__" or k[:2] != "__"})
     if isinstance(value, type) or inspect.isroutine(value) or isinstance(value, np.ufunc):
         return str(getattr(value, "__name__", kind.__name__))
     home = kind.__module__.partition(".")[0]
-    if home in ("pandas", "xarray") and hasattr(value, "to_dict"):
-        return inner(value.to_dict())
+    if home in ("pandas", "xarray") and (to_dict := getattr(value, "to_dict", None)):
+        return inner(to_dict())
     if not is_library(kind.__module__) or home in ("evodyn", "types", "argparse"):
         fields: Mapping[str, Any] = getattr(value, "__dict__", {})
         if home == "evodyn":  # Its results fill their caches as they are used.

@@ -107,8 +107,8 @@ class Grid:
 
     def points(self, index: np.ndarray) -> Points:
         numbers, values = Community.of(self.model, None).numbers, self.values(index)
-        rows = (np.tile(row, (len(index), 1)) for row in (*numbers, self.start))
-        points = Points(self.model, self.tol, index, *rows, self._streams(values))
+        params, traits, start = (np.tile(row, (len(index), 1)) for row in (*numbers, self.start))
+        points = Points(self.model, self.tol, index, params, traits, start, self._streams(values))
         for name in values.keys() & self.defaults().keys():
             points.column(name)[0][:] = values[name][:, None]
         return points

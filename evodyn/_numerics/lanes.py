@@ -105,10 +105,9 @@ def _blocks(
     program = jax.make_jaxpr(lane)(np.zeros(split - 1), np.zeros(kept), *np.zeros(2))
 
     def block(unroll: bool, number: Array, ends: Array) -> Array:
-        rows = lax.dynamic_slice_in_dim(table, number * width, width, 1)
-        count, fixed, state = rows[0] if ragged else rows[0, 0], rows[1:split], rows[split:]
-        if unroll:
-            fixed, state = list(fixed), list(state)
+        rows: Any = lax.dynamic_slice_in_dim(table, number * width, width, 1)
+        count, rows = rows[0] if ragged else rows[0, 0], list(rows) if unroll else rows
+        fixed: Any = rows[1:split]
 
         def body(index: Array, state: Any) -> Any:
             index = index.astype(float)
@@ -119,7 +118,7 @@ def _blocks(
             arguments += [cells([index], ()), cells([count], ())]
             return [jnp.broadcast_to(x, width) for x in unrolled(program, arguments, width)[0]]
 
-        end = lax.fori_loop(0, jnp.max(count).astype(int), body, state)
+        end = lax.fori_loop(0, jnp.max(count).astype(int), body, rows[split:])
         end = jnp.stack(end) if unroll else end
         return lax.dynamic_update_slice_in_dim(ends, end, number * width, 1)
 

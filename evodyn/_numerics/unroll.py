@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from evodyn._numerics.elementary import VECTORISED
@@ -104,7 +105,7 @@ def unrolled(program: ClosedJaxpr, arguments: Sequence[np.ndarray], width: int) 
 
 
 def _constant(value: Any, aval: Any) -> np.ndarray:
-    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+    if isinstance(value, Tracer) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
         return cells(list(value.ravel()), aval.shape)
     return cells(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
 
