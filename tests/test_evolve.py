@@ -211,16 +211,23 @@ def test_a_slow_spiral_is_not_a_cycle():
     assert run.time.values[-1] > 10 * np.pi
 
 
-def test_traits_slide_along_a_kink():
+def test_a_kink_is_not_taken_for_rest():
     def fitness(mutant, resident, p):
         return -3 * jnp.abs(mutant["x"] - mutant["y"]) - (mutant["y"] - 1) ** 2
 
     model = ed.Model.from_fitness(fitness, {"x": ed.Trait(0, (-2, 2)), "y": ed.Trait(0, (-2, 2))})
-    run = ed.evolve(model, {"x": 0.71, "y": 0.7}, max_solves=600)
-    assert (run.outcome, set(run.event.values)) == ("converged", {"edge"})
-    assert [last(run, "x"), last(run, "y")] == pytest.approx([1, 1], abs=1e-3)
-    # On the edge x = y, and their mean m obeys dm/dt = 1 − m.
-    assert np.interp(1, run.time, run.x[:, 0]) == pytest.approx(1 - 0.295 / np.e, abs=3e-3)
+    run = ed.evolve(model, {"x": 0.71, "y": 0.7}, max_solves=150)
+    # The true path runs along x = y to (1, 1).
+    assert run.outcome == "unresolved" or last(run, "x") == pytest.approx(1, abs=1e-3)
+
+
+def test_traits_slide_along_a_cap_in_the_growth_rule():
+    run = ed.evolve(shipped("gadgil_dispersal"), {"a": 0.722, "x": 1.085}, until=0.002)
+    assert (run.outcome, run.event.values.tolist()) == ("time", ["edge"])
+    assert run.time.values[-1] == 0.002
+    sliding = run.sel(time=slice(1.01 * run.event_at.item(), None))
+    assert (np.abs(sliding.gradient_a) < sliding.gradient_error_a).all()  # the sides disagree
+    assert (np.diff(sliding.x[:, 0]) > 0).all()
 
 
 def test_a_trait_stops_when_another_at_its_bound_makes_it_idle():

@@ -13,6 +13,7 @@ from evodyn._evolution.canonical import Canonical, Sample
 from evodyn._evolution.stepping import Stuck
 
 SHORTEST, FIRST, LONGEST = 1e-5, 3e-4, 1e-2  # steps, in trait scales
+CLEARANCE = 2e-6
 
 
 class Edge(NamedTuple):
@@ -24,6 +25,13 @@ class Edge(NamedTuple):
     @property
     def jump(self) -> np.ndarray:
         return self.other.gradient - self.one.gradient
+
+
+def straddle(equation: Canonical, near: Sample, x: np.ndarray, across: np.ndarray) -> Edge | None:
+    """The residents on either side of `x`, clear of the band in which a kink blurs the gradient."""
+    offset = CLEARANCE * across * equation.scales(x)
+    one, other = (equation.peek(x + sign * offset, near.found) for sign in (1, -1))
+    return Edge(one, other) if one and other else None
 
 
 class Slide:
@@ -96,6 +104,12 @@ class Slide:
             inside = ((equation.low <= x) & (x <= equation.high)).all() and abs(offset) <= 3 * reach
             if not inside or (sample := equation.peek(x, edge.one.found)) is None:
                 return None
+            if (sample.error * self.scales).max() > 0.01 * np.abs(jump).max():
+                # A blurred gradient may be on the edge itself, or only have it within its stencil.
+                pair = straddle(equation, sample, x, self.normal)
+                if pair is None or pair.jump * self.scales @ jump > 0.8 * jump @ jump:
+                    return pair
+                sample = pair.one
             first = bool((sample.gradient - middle) * self.scales @ jump < 0)
             found[first] = offset, sample
             if len(found) == 2:

@@ -12,7 +12,7 @@ from evodyn._evolution.history import History
 from evodyn._evolution.recurrence import Landmarks, Recurrence
 from evodyn._evolution.resting import Ending, is_near_rest, rest_of, vanishing
 from evodyn._evolution.rows import rows_of
-from evodyn._evolution.sliding import Edge, Slide
+from evodyn._evolution.sliding import Edge, Slide, straddle
 from evodyn._evolution.stepping import Step, Stepper, Stuck
 
 # In trait scales.
@@ -116,7 +116,13 @@ class Trajectory:
         if self._fade():
             return None
         cornered = len(self._edges) > 2
-        if cornered and (~self.equation.held(stepper.here, self.x)).sum() > 1:
+        # Right on a kink the gradient's error is large, which must not pass for rest.
+        doubt = (stepper.here.error * stepper.scales).max()
+        blurred = not stepper.rough and doubt > 0.3 * self.equation.strongest > 0
+        blurred = blurred and doubt > 1e3 * np.min(
+            [(s.error * stepper.scales).max() for s in stepper.memory + list(stepper.recent)]
+        )
+        if (cornered or blurred) and (~self.equation.held(stepper.here, self.x)).sum() > 1:
             return self._slide()
         ending = rest_of(stepper, cornered)
         if self.max_morphs and self.time < self.until:
@@ -243,7 +249,12 @@ class Trajectory:
             self._edges = [*self._edges, edge] if back else [edge]
 
     def _slide(self) -> None:
-        edge = max(self._edges, key=lambda edge: np.abs(edge.jump * self.stepper.scales).max())
+        here, scales = self.stepper.here, self.stepper.scales
+        jumps = sum((np.abs(edge.jump) for edge in self._edges), here.error) * scales
+        across = np.eye(len(jumps))[np.argmax(jumps * ~self.equation.held(here, self.x))]
+        edge = straddle(self.equation, here, self.x, across)
+        if edge is None or not np.abs(edge.jump * scales).max() > 1e-3 * self.equation.strongest:
+            raise Stuck("The selection gradient changes abruptly there, and could not be followed.")
         slide = Slide(self.equation, edge, self.x)
         self._digits = 5
         self.history.note("edge", self.time)
