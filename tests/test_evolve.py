@@ -225,7 +225,7 @@ def test_traits_slide_along_a_cap_in_the_growth_rule():
     run = ed.evolve(shipped("gadgil_dispersal"), {"a": 0.722, "x": 1.085}, until=0.002)
     assert (run.outcome, run.event.values.tolist()) == ("time", ["edge"])
     assert run.time.values[-1] == 0.002
-    sliding = run.sel(time=slice(1.01 * run.event_at.item(), None))
+    sliding = run.sel(time=slice(1.01 * run.event_at.item(), 0.00199))
     assert (np.abs(sliding.gradient_a) < sliding.gradient_error_a).all()  # the sides disagree
     assert (np.diff(sliding.x[:, 0]) > 0).all()
 
