@@ -16,6 +16,7 @@ from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
 from evodyn._errors import ConvergenceError, EvodynError
 from evodyn._evolution.strategy import Strategy
+from evodyn._invasion.measuring import is_sampled
 from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.model import Model
 from evodyn._output import verdict
@@ -26,7 +27,15 @@ if TYPE_CHECKING:
 
 WIDTH = 100
 POINTS, SAMPLED_POINTS = 101, 41
-SECTIONS = ("Verdict", "At the start", "Singular strategies", "Invasibility", "Not done")
+SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos or noise
+SECTIONS = (
+    "Verdict",
+    "At the start",
+    "Singular strategies",
+    "Invasibility",
+    "Cautions",
+    "Not done",
+)
 
 
 class Analysis:
@@ -72,13 +81,17 @@ class Analysis:
             self.said["Verdict"].append(f"The model has no traits, so nothing evolves. {ecology}")
         for name in self.names:
             self._part(f"the invasibility plot of {name}", self._invasibility, name)
+        self.data["cautions"] = self.said["Cautions"]
         self.data["verdict"] = verdict.paragraph(*self.said["Verdict"])
 
     def text(self) -> str:
         blocks = []
         for section, paragraphs in self.said.items():
             bullet = "- " if section != "Verdict" and len(paragraphs) > 1 else ""
-            style = {"initial_indent": f"  {bullet}", "subsequent_indent": "  " + " " * len(bullet)}
+            style: dict[str, Any] = {
+                "initial_indent": f"  {bullet}",
+                "subsequent_indent": "  " + " " * len(bullet),
+            }
             # Only a terminal is wrapped, so that a file can be searched for a sentence.
             width = WIDTH if sys.__stdout__ and sys.__stdout__.isatty() else sys.maxsize
             lines = [fill(one, width, break_on_hyphens=False, **style) for one in paragraphs]
@@ -90,7 +103,10 @@ class Analysis:
             return
         print(f"Working on {what} ...", file=sys.stderr, flush=True)
         try:
-            work(*arguments)
+            with warnings.catch_warnings(record=True) as caught:
+                work(*arguments)
+            cautions = (one for one in caught if one.category in (UserWarning, RuntimeWarning))
+            self.said["Cautions"] += dict.fromkeys(f"In {what}: {one.message}" for one in cautions)
         except KeyboardInterrupt:
             self.interrupted = True
             self._failed(what, ConvergenceError("It was interrupted, and the rest was left out."))
@@ -141,8 +157,9 @@ class Analysis:
                 "once can take many minutes where the population fluctuates: add --thorough for "
                 "it, or name one trait."
             )
+        options = self.solver | ({"points": SAMPLED_SCAN} if is_sampled(self.start) else {})
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
-            found = ed.singular_strategies(self.model, self.names, **self.solver)
+            found = ed.singular_strategies(self.model, self.names, **options)
         self.strategies, self.data["notes"] = list(found), list(found.notes)
         said = [verdict.classified(one) for one in self.strategies]
         self.said["Singular strategies"] += [*said, *found.notes] or ["None was found."]
@@ -211,8 +228,7 @@ class Analysis:
         marks += [self.assembled] if self.assembled and not held else []
         places = [value for one in marks for value in np.ravel(one.traits[name])]
         low, high = trait_span(self.start._community, name, places)
-        sampled = self.start.kind in ("chaotic", "stochastic")
-        points = self.points or (SAMPLED_POINTS if sampled else POINTS)
+        points = self.points or (SAMPLED_POINTS if is_sampled(self.start) else POINTS)
         values = np.linspace(low, high, points)
         if detail := close_up(places, low, high):
             outside = values[(values < detail[0]) | (values > detail[1])]

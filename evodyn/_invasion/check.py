@@ -164,8 +164,8 @@ def _check_states(
                     f"The growth rule of species {one.name!r} ({_name(one.growth)}) {fault}. This "
                     f"happened for a mutant with {', '.join(f'{k} = {v:.6g}' for k, v in values)}, "
                     f"among residents with {community.describe()}, at "
-                    f"{_where(system, states[i], times[i])}. If no such mutant can arise, narrow "
-                    "the trait's bounds."
+                    f"{_where(system, states[i], float(times[i]))}. If no such mutant can arise, "
+                    "narrow the trait's bounds."
                 )
 
 

@@ -61,7 +61,7 @@ def _simulated(found: Attractor, until: float, start: Any, samples: int | None =
     while True:
         until = float(np.clip(round(until), 1, LONGEST_MAP)) if discrete else until
         try:
-            options = {"start": start, "seed": found._seed, "samples": samples}
+            options: dict[str, Any] = {"start": start, "seed": found._seed, "samples": samples}
             return Record(simulate(found.model, found.traits, until=until, **options))
         except ConvergenceError:
             if until <= shortest:

@@ -232,6 +232,6 @@ def _stretches(values: np.ndarray, chosen: Sequence[bool] | np.ndarray) -> str:
     turns = np.flatnonzero(np.diff(np.concatenate([[0], np.array(chosen, int), [0]])))
     scale, texts = np.ptp(values) or np.inf, []
     for first, last in turns.reshape(-1, 2):
-        low, high = number(values[first], scale), number(values[last - 1], scale)
+        low, high = numbers(values[first], scale), numbers(values[last - 1], scale)
         texts.append(f"at {low}" if low == high else f"from {low} to {high}")
     return joined(texts if len(texts) <= 4 else [*texts[:3], f"in {len(texts) - 3} more places"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -115,7 +116,7 @@ def _orbits(ax: Axes, plane: Plane, attractors: Sequence[Attractor]) -> None:
         closed = found.kind in ("equilibrium", "cycle", "extinct")
         label = fill(f"{index}: {title_of(found)}", 28) if len(orbits) > 1 else None
         if found._community.system.discrete or len(x) == 1:
-            style = {"marker": "o", "linestyle": "", "markeredgewidth": 0}
+            style: dict[str, Any] = {"marker": "o", "linestyle": "", "markeredgewidth": 0}
             style |= {"markersize": 7 if closed else 1.5, "rasterized": not closed}
         else:
             style = {"linewidth": 1.5 if closed else 0.4}
@@ -138,7 +139,10 @@ def _together(attractors: Sequence[Attractor], ax: Axes | None) -> Figure:
     else:
         for index, (found, course) in enumerate(zip(attractors, courses, strict=True)):
             times, values = records[index]["time"].values, course[0].values
-            style = {"color": colour(index), "label": fill(f"{index}: {title_of(found)}", 28)}
+            style: dict[str, Any] = {
+                "color": colour(index),
+                "label": fill(f"{index}: {title_of(found)}", 28),
+            }
             ax.plot(times, values, **style) if len(times) > 1 else ax.axhline(values[0], **style)
         ax.set(xlabel="time", ylabel=courses[0][0].label)
     legend(ax)

@@ -55,10 +55,10 @@ def _selection(ax: Axes, plane: Plane) -> list[Any]:
     for index, (colour, dashes) in enumerate(((BLUE, "-"), (VERMILION, "--"))):
         # The morphs change places across the diagonal, where the gradients may jump.
         halves = [np.where(side * plane.gap > 0, gradients[index], np.nan) for side in (1, -1)]
-        style = {"colors": colour, "linestyles": dashes, "linewidths": 1.5}
+        style: dict[str, Any] = {"colors": colour, "linestyles": dashes, "linewidths": 1.5}
         if any([plane.zeros(ax, half, **style) for half in halves]):
             label = f"isocline of morph {index + 1}"
-            key.append(Line2D([], [], color=colour, linestyle=dashes, label=label))
+            key.append(Line2D([], [], color=colour, linestyle="--" if index else "-", label=label))
     length = np.hypot(*gradients)
     known = length > 0
     # A narrow region gets its arrows closer together.
@@ -77,6 +77,6 @@ def _selection(ax: Axes, plane: Plane) -> list[Any]:
         arrows /= np.hypot(*arrows.T)[:, None]
         scale = max(1.3 * max(known.shape) / stride, ARROWS)
         ax.quiver(*places.T, *arrows.T, color=INK, pivot="middle", scale=scale, width=0.004)
-        arrow = {"marker": r"$\rightarrow$", "markersize": 11, "markeredgewidth": 0}
+        arrow: dict[str, Any] = {"marker": r"$\rightarrow$", "markersize": 11, "markeredgewidth": 0}
         key.append(Line2D([], [], color=INK, linestyle="", label="selection gradient", **arrow))
     return key

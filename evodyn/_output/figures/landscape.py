@@ -1,7 +1,7 @@
 """The fitness of mutants among the residents of a strategy."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -100,7 +100,7 @@ def _panel(
         (line,) = ax.plot(values, fitness, color=colour(index), linewidth=1.6)
         line.set_label(", ".join(words) or None)
         key += [line] * bool(words)
-        band = {"color": colour(index), "alpha": 0.25, "linewidth": 0}
+        band: dict[str, Any] = {"color": colour(index), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(values, fitness - error, fitness + error, **band)
         heights.append(np.interp(np.linspace(values[0], values[-1], 100), values, fitness))
         widest = max(widest, np.nanmedian(error))

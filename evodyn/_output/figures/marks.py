@@ -60,7 +60,8 @@ def mark_strategies(ax: Axes, trait: str, strategies: Sequence[Any]) -> None:
         points = [point for point in points if shown(*point)]
         if len(values) > 2 or not points:
             continue
-        mark(ax, *np.transpose(points), strategy, "pair: " * (len(values) == 2))
+        x, y = np.transpose(points)
+        mark(ax, x, y, strategy, "pair: " * (len(values) == 2))
         invader = (strategy.best_invader or {}).get(trait)
         if len(values) == 1 and strategy.uninvadable and invader is not None:
             if shown(values[0], invader):

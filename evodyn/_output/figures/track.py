@@ -1,6 +1,6 @@
 """The evolutionary bifurcation diagram."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,11 +31,15 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
         width = np.ptp(record.traits[name]["bounds"])
         widths = np.append(0, np.full(at_events.shape[1], width if width < np.inf else 1.0))
         joints = {turn: _joint(points, turn, events, widths) for turn in turns}
+        joints |= {0: points[0], len(looks): points[-1]}
         for first, last in zip([0, *turns], [*turns, len(looks)], strict=True):
             label, _, colour, dashes = looks[first]
-            ends = [joints.get(first, points[first]), joints.get(last, points[last - 1])]
-            part = np.vstack([ends[0], points[first:last], ends[1]])
-            style = {"color": colour, "linestyle": dashes, "marker": "o" * (len(looks) == 1)}
+            part = np.vstack([joints[first], points[first:last], joints[last]])
+            style: dict[str, Any] = {
+                "color": colour,
+                "linestyle": dashes,
+                "marker": "o" * (len(looks) == 1),
+            }
             panel.plot(
                 part[:, 0], part[:, 1:], linewidth=1.8, label=[label] * (part.shape[1] - 1), **style
             )

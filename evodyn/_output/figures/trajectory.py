@@ -1,6 +1,6 @@
 """Traits over evolutionary time: the branching tree, and the phase plane of two traits."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -127,7 +127,11 @@ def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
         ax.plot(x, y, color=INK, linewidth=1.1)
         _arrowheads(ax, x, y)
         ax.plot(x[0], y[0], "o", color=INK, markerfacecolor="white", label="start", zorder=3)
-        style = {"color": VERMILION, "label": "extinction" if lost else "end", "zorder": 3}
+        style: dict[str, Any] = {
+            "color": VERMILION,
+            "label": "extinction" if lost else "end",
+            "zorder": 3,
+        }
         ax.plot(x[-1], y[-1], "X" if lost else "o", markersize=8 if lost else 5, **style)
     across, up = (symbol(name, record.declared(name)) for name in names)
     ax.set(xlabel=across, ylabel=up)
@@ -144,5 +148,5 @@ def _arrowheads(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     travelled = np.append(0, np.cumsum(steps))
     for at in travelled[-1] * np.array([0.15, 0.5]) if travelled[-1] else ():
         tail, tip = ([np.interp(at + d, travelled, one) for one in points.T] for d in (0, 1e-3))
-        arrow = {"arrowstyle": "-|>", "color": INK, "shrinkA": 0, "shrinkB": 0}
+        arrow: dict[str, Any] = {"arrowstyle": "-|>", "color": INK, "shrinkA": 0, "shrinkB": 0}
         ax.annotate("", (tip[0], tip[1]), (tail[0], tail[1]), arrowprops=arrow)
