@@ -64,7 +64,7 @@ def locate(
         for offset in () if sampled else (1e-7, 1e-5, 1e-3):
             if spread(position) > 1e-7 * curve.scale[-1]:
                 for side in (-1, 1):
-                    value(float(np.clip(position + side * offset, *sorted(ends))))
+                    value(float(np.clip(position + side * offset, min(ends), max(ends))))
     except ConvergenceError:
         if not seen:
             raise
@@ -202,13 +202,12 @@ class Walk:
         here = self.points[-1]
         if differs(here.found, there.found) or self.curve.leaps(here.found, there.found):
             return True
-        return (there.x - here.x) / self.curve.scale @ here.tangent > -0.99 * self.curve.distance(
-            there.x, here.x
-        )
+        onwards = (there.x - here.x) / self.curve.scale @ here.tangent
+        return bool(onwards > -0.99 * self.curve.distance(there.x, here.x))
 
     def _pulls(self, point: Waypoint) -> np.ndarray:
         pulls = np.zeros(len(point.held))
-        for entry in np.flatnonzero(point.held):
+        for entry in np.flatnonzero(point.held).tolist():
             try:
                 pulls[entry] = self.curve.pull(point.reading, entry)
             except Unviable:
@@ -323,4 +322,5 @@ class Walk:
         free = ~point.held
         slope = np.abs(point.jacobian[free, -1] * self.curve.scale[:-1][free]).max()
         error = (point.reading.error * self.curve.scale[:-1])[free].max()
-        return 1e-2 * abs(offset) + (error / max(slope, 1e-300) + 1e-10) * self.curve.scale[-1]
+        share = float(error / max(slope, 1e-300)) + 1e-10
+        return 1e-2 * abs(offset) + share * float(self.curve.scale[-1])

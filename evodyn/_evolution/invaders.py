@@ -135,10 +135,11 @@ class Mutants:
             point = points[top]
             if abs(value[top]) > error[top] or not peaks:
                 point = self._climb(point, spacing[top] * self.scale)
-            for effort in dict.fromkeys((QUICK, FAIR, most)):
-                (height,), margin = self.fitness(point[None], effort)
+            (height,), margin = self.fitness(point[None])
+            for effort in dict.fromkeys((FAIR, most)):
                 if not self.sampled or abs(height) > 3 * margin[0] or own(point[None], margin)[0]:
                     break
+                (height,), margin = self.fitness(point[None], effort)
             if height > margin[0] or not own(point[None], margin)[0]:
                 ends = (point == self.lowest) | (point == self.highest)
                 endless = (ends & (point != self.low) & (point != self.high)).any()

@@ -183,7 +183,7 @@ class Neighbourhood:
     @cached_property
     def _bounds_attract(self) -> Answer:
         answers = []
-        for entry in np.flatnonzero(self.rest.held):
+        for entry in np.flatnonzero(self.rest.held).tolist():
             sign = self.space.sign_beside(self.reading, entry, self.inward[entry])
             sign = sign or self.reading.sign[entry]
             answers.append(bool(sign == -self.inward[entry]) if sign else None)
@@ -212,7 +212,8 @@ class Neighbourhood:
                 answer = all_of(bool(sign < 0) if sign else None for sign in signs)
             return answer
         if strongly:
-            rows = [(int(self.space.species[i]), *self.space.order[i][::-1]) for i in entries]
+            order = self.space.order
+            rows = [(int(self.space.species[i]), order[i][1], order[i][0]) for i in entries]
             return strongly_stable(matrix, error, density, rows)
         if negative_definite(matrix, error):
             return True

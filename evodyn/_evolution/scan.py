@@ -102,8 +102,9 @@ def _turns(samples: dict[float, Sample], first: float, last: float) -> bool:
     """Whether selection has opposite directions on the two sides of a gap."""
     before = samples.get(max((x for x in samples if x < first), default=np.nan))
     after = samples.get(min((x for x in samples if x > last), default=np.nan))
-    both = isinstance(before, Reading) and isinstance(after, Reading)
-    return both and bool(before.sign[0] != after.sign[0])
+    if isinstance(before, Reading) and isinstance(after, Reading):
+        return bool(before.sign[0] != after.sign[0])
+    return False
 
 
 def _extend(space: TraitSpace, samples: dict[float, Sample]) -> None:

@@ -46,8 +46,8 @@ def stable(matrix: np.ndarray, error: np.ndarray) -> Answer:
         signs = np.reshape(list(product((-1, 1), repeat=count**2)), (-1, count, count))
     else:
         values, right = np.linalg.eig(matrix)
-        worst = np.sign(np.einsum("ki,jk->kij", np.linalg.pinv(right), right).real)
-        worst = worst[np.argsort(-values.real)[:8]]
+        worst = np.sign(np.real(np.einsum("ki,jk->kij", np.linalg.pinv(right), right)))
+        worst = worst[np.argsort(-np.real(values))[:8]]
         others = np.random.default_rng(0).choice((-1, 1), (32, count, count))
         signs = np.concatenate([worst, -worst, others])
     corners = matrix + signs * (error + 1e-14 * np.abs(matrix))

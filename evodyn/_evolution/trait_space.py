@@ -107,7 +107,7 @@ class TraitSpace:
         """The entries on a bound that selection does not move off it, or brings straight back."""
         inward = self.inward(reading.x)[: len(self.order)]
         held = (inward != 0) & (reading.sign != inward)
-        for entry in np.flatnonzero((inward != 0) & ~held):
+        for entry in np.flatnonzero((inward != 0) & ~held).tolist():
             # The gradient jumps at a bound where the patches come apart, as at no dispersal.
             held[entry] = self.sign_beside(reading, entry, inward[entry]) == -inward[entry]
         return held

@@ -133,7 +133,8 @@ class _Leg:
     def _invaded_from_afar(self, position: float) -> bool:
         curve, index = self.walk.curve, int(position)
         try:
-            reading = curve.between(*self.walk.points[index : index + 2], position - index)
+            before, after = self.walk.points[index : index + 2]
+            reading = curve.between(before, after, position - index)
         except ConvergenceError:
             return False
         strategy = curve.strategy(reading, self.held)
