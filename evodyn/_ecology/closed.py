@@ -115,6 +115,8 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
     timescale = timescale or (duration if not equation.flow else run.elapsed)
     frozen = len(root.conserved) and rate == -np.inf
     marginal = abs(max(root.rate, root.balance.escape)) <= SINGULAR * root.balance.noise
+    terms = np.zeros(system.n_entries)
+    terms[chart.active] = np.abs(root.balance.jacobian).max(axis=1, initial=0)[: chart.active.sum()]
     return Verdict(
         "cycle" if period else "equilibrium",
         setting,
@@ -129,6 +131,7 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
         timescale=timescale,
         neutral=root.neutral,
         conserved=root.conserved,
+        terms=terms if equation.flow and not system.structure.closed_form else None,
     )
 
 

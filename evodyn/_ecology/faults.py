@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.kernels import rules_at
+from evodyn._ecology.kernels import rules_at, rules_over_time
 from evodyn._ecology.motion import NO_KEY, Setting
 from evodyn._errors import ModelError
 from evodyn._model.system import GONE, System, entries_of
@@ -123,12 +123,9 @@ def check_period(setting: Setting, z: np.ndarray, timing: Timing) -> None:
         times = 1.6180339887 ** np.arange(-6.0, 24.0)
         pairs = np.stack([0 * times, times], axis=1)
     names = [*system.names[: len(system.morphs)], *system.names[len(system.morphs) :][:1]]
-    samples = []
-    for t in (np.floor(pairs) if system.discrete else pairs).ravel():
-        matrices, rates, _ = _rules(setting, z, t, NO_KEY)
-        samples.append([*matrices, rates])
-    for index, name in enumerate(names):
-        values = np.array([sample[index] for sample in samples])
+    times = (np.floor(pairs) if system.discrete else pairs).ravel()
+    matrices, rates, _ = rules_over_time(setting, z, times, NO_KEY)
+    for name, values in zip(names, map(np.asarray, [*matrices, rates]), strict=False):
         if (np.abs(values[::2] - values[1::2]) > 1e-9 * np.abs(values).max()).any():
             raise _aperiodic(name, float(timing.edges[-1]) if system.forced else None)
 

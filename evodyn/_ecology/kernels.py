@@ -142,3 +142,6 @@ def rules_at(setting: Setting, z: Any, t: Any, key: Any) -> tuple[list[Array], A
     system, numbers = setting.system, setting.numbers
     env = system.environment(numbers, z, t, key)
     return system.matrices(numbers, env), system.variable_rates(numbers, env), system.edges(numbers)
+
+
+rules_over_time = jax.jit(jax.vmap(rules_at, (None, None, 0, None)))

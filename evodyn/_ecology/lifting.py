@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from evodyn._ecology.motion import Setting
-from evodyn._ecology.orbits import Orbit, Point, Window
+from evodyn._ecology.orbits import Orbit, Point, Window, finest_level
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
@@ -55,7 +55,7 @@ def lift(
         level = 4
     else:
         floor = 1e-9 * np.abs(value) + 1e-11 / verdict.timescale
-        for level in range(1, 10 if isinstance(orbit, Window) else 6):
+        for level in range(1, finest_level(orbit) + 1):
             before = slope
             differentiate = jax.jacrev if reverse else jax.jacfwd
             jacobian = np.asarray(differentiate(evaluate)(inputs.known, 1, level))

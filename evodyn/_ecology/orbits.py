@@ -71,6 +71,7 @@ class Verdict:
     timescale: float = 1.0
     neutral: int = 0
     conserved: Any = ()
+    terms: Any = None  # at rest in a flow, the size of the terms that cancel in each entry's rate
     last: Any = None  # the state from which a later search continues
 
 
@@ -78,6 +79,13 @@ def step_tolerance(setting: Setting, tol: float, level: int = 1) -> float:
     """The tolerance of one step: level 0 finds an orbit, and each further level is 100× finer."""
     rounding = 1e-9 if setting.system.stiff else 1e-12
     return max(min(tol, 1e-6) / 100.0 ** (level + 1), rounding / 10 ** min(level, 1))
+
+
+def finest_level(orbit: Orbit) -> int:
+    """The level beyond which a derivative is not worth refining."""
+    if not isinstance(orbit, Window):
+        return 5
+    return int(np.clip(np.log2(2**18 * orbit.longest / orbit.span), 2, 9))
 
 
 def control_of(setting: Setting, orbit: Loop | Window, tol: float, level: int) -> np.ndarray:

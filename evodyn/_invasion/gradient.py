@@ -52,6 +52,10 @@ class _Reading(NamedTuple):
         )
 
     @property
+    def span(self) -> float:
+        return abs(self.difference) + self.difference_error + self.kink
+
+    @property
     def agreed(self) -> bool:
         if self.automatic_error > 100 * self.difference_error:
             return False
@@ -131,7 +135,9 @@ def derivative(
     # The step may have been too long for a narrow feature. A time average cannot use a shorter one.
     for step in () if isinstance(found._verdict.orbit, Window) else (1e-2 * STEP, 1e-4 * STEP):
         finer = _read(found, morph, names, step, effort)
-        if finer.agreed and 3 * finer.difference_error < max(first.gap, first.kink):
+        doubt = max(first.gap, first.kink)
+        close = finer.agreed or max(finer.gap, finer.kink) < 1e-4 * min(doubt, first.span)
+        if close and 3 * finer.difference_error < doubt:
             return finer.automatic, finer.automatic_error
     if np.isnan(first.difference):
         return first.automatic, first.automatic_error if np.isfinite(first.automatic) else np.inf

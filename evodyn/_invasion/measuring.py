@@ -127,10 +127,10 @@ def _ride(
         )
     for column in mutants.T[np.isnan(rates[0].rate).any(axis=0)][:1]:
         raise _bad_mutant(found, species, column)
-    return [
-        rates[0]._replace(rate=np.where(rates[0].rate < -1e20, -np.inf, rates[0].rate)),
-        *rates[1:],
-    ]
+    rate, lag, rounding = rates[0]
+    if (terms := found._verdict.terms) is not None:
+        rounding = rounding + 5e-16 * terms[setting.system.entry_slices[species]].max()
+    return [Rates(np.where(rate < -1e20, -np.inf, rate), lag, rounding), *rates[1:]]
 
 
 def _bad_mutant(found: Attractor, species: int, values: np.ndarray) -> ModelError:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from evodyn._ecology.attractor import Attractor
-from evodyn._ecology.orbits import Point, Window
+from evodyn._ecology.orbits import Point, Window, finest_level
 from evodyn._errors import ConvergenceError
 from evodyn._invasion.gradient import slopes, smooth_slopes, stencil
 from evodyn._invasion.measuring import FULL, Effort, is_sampled
@@ -54,13 +54,15 @@ def slope_jacobian(found: Attractor, names: Sequence[str], effort: Effort = FULL
     differences along one direction. Under chaos or noise, or where the two disagree, it comes from
     differences alone. An entry that has no derivative is NaN, with an infinite error.
     """
-    found._orbit()
-    sampled = is_sampled(found)
+    orbit, sampled = found._orbit(), is_sampled(found)
     traits = _Traits(found, names, effort._replace(most=min(effort.most, 7)))
     if not sampled:
         try:
             value, error = _automatic(traits)
-            if _confirmed(traits, value, error):
+            units = np.outer(traits.scales, traits.scales)
+            # Across a kink, an average's derivative converges too slowly to be of use.
+            settled = (error * units).max() <= 1e-3 * np.abs(value * units).max()
+            if (settled or not isinstance(orbit, Window)) and _confirmed(traits, value, error):
                 return value, error
         except ConvergenceError:
             pass
@@ -90,7 +92,7 @@ def _automatic(traits: _Traits) -> Estimates:
     if isinstance(orbit, Point):
         drift = 1e-10 + 100 * np.abs(orbit.nearby - orbit.z).max()
         return value, drift * (np.abs(value / units).max() + 1e-3) * units
-    for level in range(2, 10 if isinstance(orbit, Window) else 5):
+    for level in range(2, finest_level(orbit) + 1):
         before, value = value, at(level)
         size = np.abs(value / units).max()
         error = 2 * np.abs(value - before) + (1e-8 * size + 1e-10) * units
@@ -144,7 +146,9 @@ def _differences(traits: _Traits, index: int, sampled: bool) -> Estimates:
         spread = np.linalg.norm(fine[:, None] * errors, ord=2 if sampled else 1, axis=0)
         truncation = np.abs((fine - rough) @ values)
         better = spread + truncation < best[1]
+        if not better.any():
+            break
         best = np.where(better, [fine @ values, spread + truncation], best)
-        if (truncation <= spread + 1e-2 * np.abs(best[0]) * sampled).all():
+        if (truncation <= spread + (1e-2 if sampled else 1e-6) * np.abs(best[0])).all():
             break
     return best[0], best[1]
