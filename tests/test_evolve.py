@@ -216,9 +216,9 @@ def test_a_kink_is_not_taken_for_rest():
         return -3 * jnp.abs(mutant["x"] - mutant["y"]) - (mutant["y"] - 1) ** 2
 
     model = ed.Model.from_fitness(fitness, {"x": ed.Trait(0, (-2, 2)), "y": ed.Trait(0, (-2, 2))})
-    run = ed.evolve(model, {"x": 0.71, "y": 0.7}, max_solves=150)
+    run = ed.evolve(model, {"x": 0.71, "y": 0.7})
     # The true path runs along x = y to (1, 1).
-    assert run.outcome == "unresolved" or last(run, "x") == pytest.approx(1, abs=1e-3)
+    assert last(run, "x") == pytest.approx(1, abs=1e-3)
 
 
 def test_traits_slide_along_a_cap_in_the_growth_rule():

@@ -1,5 +1,7 @@
 """Recognising trait cycles, by their returns to a plane across the path."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from evodyn._evolution.glide import Glide
@@ -61,22 +63,49 @@ class Recurrence:
                 return
 
 
+@dataclass
+class _Visit:
+    name: str
+    time: float
+    place: np.ndarray
+    within: np.ndarray
+    totals: np.ndarray
+    gradient: np.ndarray
+    left: bool = False
+
+
 class Landmarks:
     """The places of events. One that recurs there, at the same densities, closes a cycle."""
 
     def __init__(self) -> None:
-        self.visits: list[tuple[str, float, np.ndarray, np.ndarray]] = []
+        self.visits: list[_Visit] = []
+
+    def pass_by(self, place: np.ndarray, gradient: np.ndarray) -> None:
+        """Note which places the traits have left, or turned back from. Only those can recur."""
+        for visit in self.visits:
+            visit.left = bool(
+                visit.left
+                or visit.place.shape != place.shape
+                or (np.abs(visit.place - place) > visit.within).any()
+                or (visit.gradient * visit.within**2) @ gradient < 0
+            )
 
     def visit(
-        self, name: str, time: float, place: np.ndarray, within: np.ndarray, totals: np.ndarray
+        self,
+        name: str,
+        time: float,
+        place: np.ndarray,
+        within: np.ndarray,
+        totals: np.ndarray,
+        gradient: np.ndarray,
     ) -> float | None:
         """Note an event, and return the time since it last happened here, if it has."""
         earlier = [
-            then
-            for event, then, there, densities in self.visits
-            if (event, there.shape) == (name, place.shape)
-            and (np.abs(there - place) <= within).all()
-            and np.allclose(densities, totals, 0.02, 0)
+            one.time
+            for one in self.visits
+            if (one.name, one.place.shape, one.left) == (name, place.shape, True)
+            and (np.abs(one.place - place) <= within).all()
+            and np.allclose(one.totals, totals, 0.02, 0)
         ]
-        self.visits.append((name, time, place, totals))
+        self.visits.append(_Visit(name, time, place, within, totals, gradient))
         return time - earlier[-1] if earlier else None

@@ -5,6 +5,7 @@ from typing import Any
 
 from evodyn._ecology.attractor import Attractor, solver_options
 from evodyn._errors import ModelError
+from evodyn._evolution.following import traced_strategy
 from evodyn._evolution.rest_points import find_rest
 from evodyn._evolution.strategy import Strategy
 from evodyn._evolution.trait_space import TraitSpace
@@ -36,12 +37,10 @@ def singular_strategy(
     cannot coexist or merge, `ConvergenceError` says so.
     """
 
-    def solve(model: Model, guess: Mapping[str, Any]) -> Strategy:
+    def solve(model: Model, guess: Mapping[str, Any], start: Any = start) -> Strategy:
         space = space_of_guess(model, guess, start, tol, seed)
         return Strategy(space, find_rest(space))
 
-    if is_traced((model, guess)):
-        from evodyn._evolution.following import traced_strategy
-
-        return traced_strategy(model, guess, solve)
+    if is_traced((model, guess, start)):
+        return traced_strategy(model, guess, solve, start)
     return solve(model, guess)

@@ -1,6 +1,5 @@
 """A singular strategy and its classification."""
 
-import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,7 +26,7 @@ LABELS = {
 
 
 class Strategy:
-    """Trait values at which selection stops, classified as by Geritz et al. (1998).
+    """Trait values at which selection stops, with their classification.
 
     - `traits`, `trait_error`: the named traits, and how far the true strategy may be.
     - `attractor`, `model`, `gradient`: the residents there, and the selection that is left.
@@ -178,12 +177,6 @@ class Strategy:
 
     def _by_trait(self, vector: np.ndarray) -> dict[str, Any]:
         return {name: plain(value) for name, value in self._space.split(vector).items()}
-
-    def _replace(self, traits: dict[str, Any], attractor: Attractor) -> "Strategy":
-        """A copy that reports these, which may be traced. Its verdicts are the original's."""
-        twin = copy.copy(self)
-        twin.traits, twin.attractor = traits, attractor
-        return twin
 
     @cached_property
     def _search(self) -> tuple[list[Peak], bool]:

@@ -113,6 +113,7 @@ class Trajectory:
         stepper = self.stepper
         offset = np.log10(max(np.max(np.abs(self.x) / stepper.scales), 1))
         self._digits = (5 if stepper.rough else 8) + int(offset)
+        self._landmarks.pass_by(*self._sorted())
         if self._fade():
             return None
         cornered = len(self._edges) > 2
@@ -306,12 +307,14 @@ class Trajectory:
         return False
 
     def _landmark(self, name: str, story: str) -> None:
-        stepper = self.stepper
-        place = self.x[np.lexsort((self.x, self.equation.trait))]
-        within = (SAME + 3 * stepper.resolution) * stepper.scales
-        self._cycle(
-            self._landmarks.visit(name, self.time, place, within, stepper.here.totals), story
-        )
+        stepper, (place, gradient) = self.stepper, self._sorted()
+        within, totals = (SAME + 3 * stepper.resolution) * stepper.scales, stepper.here.totals
+        self._cycle(self._landmarks.visit(name, self.time, place, within, totals, gradient), story)
+
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The traits and their gradient, in an order that does not depend on the morphs' own."""
+        order = np.lexsort((self.x, self.equation.trait))
+        return self.x[order], self.stepper.here.gradient[order]
 
     def _cycle(self, period: float | None, story: str) -> None:
         self.period = period or self.period
