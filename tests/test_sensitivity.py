@@ -49,6 +49,36 @@ def test_sensitivities_on_a_cycle_obey_a_change_of_the_unit_of_time():
     assert found.error["mu"]["K1"] < 1e-8
 
 
+def test_on_an_invariant_loop():
+    def growth(trait, env, p):
+        return p["r"] * (1 - env["L"]) * jnp.exp(-((trait["x"] - env["L"]) ** 2) / 10)
+
+    lag = ed.Variable("L", lambda env, p: env.total("N"), 0.4)
+    model = single(growth, 0.5, "discrete", {"r": 2.05}, variables=[lag])
+
+    def evolved(r):
+        strategy = ed.singular_strategy(model.with_params(r=r), {"x": 0.49})
+        assert strategy.attractor.kind == "quasiperiodic"
+        return strategy.traits["x"]
+
+    difference = (evolved(2.051) - evolved(2.049)) / 2e-3
+    assert jax.grad(evolved)(2.05) == pytest.approx(difference, rel=1e-3)
+
+
+def test_a_conserved_total_is_that_of_the_start():
+    # R + qN stays at 3 + q, R settles at d, and x evolves to N = (3 + q − d)/q.
+    def growth(trait, env, p):
+        return env["R"] - p["d"] - (trait["x"] - env.total("N")) ** 2 / 100
+
+    def nutrient(env, p):
+        return -p["q"] * env.sum("N", lambda trait, n: growth(trait, env, p) * n)
+
+    parts = {"variables": [ed.Variable("R", nutrient, 3.0)], "trait": (1.5, (0, 4))}
+    model = single(growth, 1.0, "continuous", {"q": 2.0, "d": 1.0}, **parts)
+    found = ed.sensitivity(ed.singular_strategy(model, {"x": 1.5}))
+    assert found["x"] == pytest.approx({"q": -0.5, "d": -0.5}, rel=1e-6)
+
+
 def test_a_coalition_to_second_order():
     def morphs(widths):
         model = shipped("gaussian_competition").with_params(sigma_C=widths[0], sigma_K=widths[1])

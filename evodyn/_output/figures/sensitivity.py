@@ -50,7 +50,8 @@ def draw(result: Any, ax: Axes | None) -> Figure:
         colours = signed if len(shown) == 1 else colour(rank)
         panel.barh(level, value, thickness, color=colours, label=traits[row])
         visible = np.isfinite(error) & (error > 3e-3 * np.nan_to_num(np.abs(value)).max())
-        panel.errorbar(value[visible], level[visible], None, error[visible], "none", INK, 1, 2)
+        style = {"fmt": "none", "ecolor": INK, "elinewidth": 1, "capsize": 2}
+        panel.errorbar(value[visible], level[visible], xerr=error[visible], **style)
         for place in level[np.isnan(value)]:
             panel.annotate(" no derivative", (0, place), va="center", fontsize="small")
     labels = record["parameter"].values[order]
@@ -58,8 +59,9 @@ def draw(result: Any, ax: Axes | None) -> Figure:
     panel.set_ylim(len(order) - 0.4, -0.6)
     panel.axvline(0, color=INK, linewidth=0.8)
     panel.use_sticky_edges = False
-    if not np.nan_to_num(np.abs(values) + errors, posinf=0).max() > 1e-9 and not np.any(values):
-        panel.set_xlim(-1, 1)
+    sizes = np.nan_to_num(np.abs(values)).max(), np.nan_to_num(errors, posinf=0).max()
+    if sizes[0] <= sizes[1] < 1e-6:
+        panel.set_xlim(-1, 1)  # Nothing moves it: do not magnify the rounding.
     panel.set_xlabel(text)
     parts = [f"What moves {', '.join(traits[row] for row in shown)}"] if len(shown) else []
     parts += [f"a bound holds {traits[row]}" for row in np.flatnonzero(held)]
