@@ -78,6 +78,11 @@ def test_a_conserved_total_is_that_of_the_start():
     found = ed.sensitivity(ed.singular_strategy(model, {"x": 1.5}))
     assert found["x"] == pytest.approx({"q": -0.5, "d": -0.5}, rel=1e-6)
 
+    def evolved(R):
+        return ed.singular_strategy(model, {"x": 1.5}, start={"R": R}).traits["x"]
+
+    assert jax.grad(evolved)(3.0) == pytest.approx(0.5, rel=1e-6)
+
 
 def test_a_coalition_to_second_order():
     def morphs(widths):

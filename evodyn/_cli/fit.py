@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 import typer
 
-import evodyn as ed
 from evodyn._cli.common import (
     AsJson,
     ModelName,
@@ -22,6 +21,7 @@ from evodyn._cli.common import (
     write_file,
 )
 from evodyn._errors import ModelError
+from evodyn._evolution.fit import fit as fit_to
 
 
 def fit(
@@ -66,15 +66,18 @@ def fit(
     if any(path.exists() and data.exists() and path.samefile(data) for path in paths):
         raise ModelError(f"--out would overwrite the data in {data.name}. Choose another name.")
     limits = {k: _range(k, text) for k, text in assignments(bounds, "NAME=LOW:HIGH").items()}
-    one_for_all = errors and len(errors) == 1 and "=" not in errors[0]
+    if errors and len(errors) == 1 and "=" not in errors[0]:
+        sizes = value_of(errors[0])
+    else:
+        sizes = _values(errors, "TRAIT=SIZE") or None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # The report has them as notes.
-        result = ed.fit(
+        result = fit_to(
             loaded,
             data,
             _values(free, "NAME=GUESS"),
             bounds=limits,
-            errors=value_of(errors[0]) if one_for_all else _values(errors, "TRAIT=SIZE") or None,
+            errors=sizes,
             guess=_values(guess, "TRAIT=VALUE"),
             tol=tol,
             seed=seed,

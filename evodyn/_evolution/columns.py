@@ -16,7 +16,7 @@ class Meaning(NamedTuple):
     """A name, with the index of one of its entries. `looseness` is 0 for the name as declared."""
 
     name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     looseness: int
 
 

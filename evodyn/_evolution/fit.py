@@ -60,9 +60,8 @@ class Fit:
         problem, data = self._problem, self._problem.data
         head = f"Fit to {problem.seen.sum()} observed {', '.join(map(str, data.traits))}"
         if data.conditions:
-            head += (
-                f", under {len(problem.cases)} settings of {', '.join(map(str, data.conditions))}"
-            )
+            settings = f"{len(problem.cases)} setting{'s' * (len(problem.cases) > 1)}"
+            head += f", under {settings} of {', '.join(map(str, data.conditions))}"
         rows = zip(problem.unknowns.entries, self._trial.values, self._stderr, strict=True)
         lines = [head, *(f"{entry} = {Estimate(value, error)}" for entry, value, error in rows)]
         lines.append(f"{'sum of squares' if data.errors is None else 'χ²'}: {self.loss:.6g}")
@@ -83,7 +82,9 @@ class Fit:
         if not np.isfinite(known).all():
             return None
         wide = known.min() > 0 and known.max() > 50 * known.min()
-        along = np.union1d((np.geomspace if wide else np.linspace)(*known[[0, -1]], CURVE), known)
+        along = np.union1d(
+            (np.geomspace if wide else np.linspace)(known[0], known[-1], CURVE), known
+        )
         curve = np.full((len(along), len(problem.data.traits)), np.nan)
         with progress("Fitted curve", len(along)) as report:
             for index, value in enumerate(along):

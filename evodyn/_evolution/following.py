@@ -128,7 +128,7 @@ class _Path:
         for indices in combinations_with_replacement(finite, order):
             function: Any = gradient
             for index in indices:
-                function = partial(differentiated, function, np.eye(1, count, index)[0])
+                function = partial(differentiated, function, np.eye(1, count, int(index))[0])
             entry = -inverse @ np.asarray(function(np.zeros(count)))
             for place in permutations(indices):
                 term[(self.free, *place)] = entry

@@ -21,10 +21,10 @@ class Entry(NamedTuple):
     """One number of a parameter or a trait."""
 
     name: str
-    index: tuple[int, ...] = ()
+    place: tuple[int, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.name}[{','.join(map(str, self.index))}]" if self.index else self.name
+        return f"{self.name}[{','.join(map(str, self.place))}]" if self.place else self.name
 
 
 class Observations(NamedTuple):
@@ -42,7 +42,7 @@ class Observations(NamedTuple):
 def check_entry(entry: Entry, model: Model, what: str) -> None:
     """Raise unless `entry` is one number of a parameter."""
     shape = np.shape(model.params[entry.name])
-    inside = len(entry.index) == len(shape) and all(np.less(entry.index, shape))
+    inside = len(entry.place) == len(shape) and all(np.less(entry.place, shape))
     if not inside:
         first = Entry(entry.name, (0,) * len(shape))
         raise ModelError(
@@ -96,7 +96,7 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
     sizes = None if errors is None else _errors(errors, list(seen.values()), values, columns, table)
     return Observations(
         list(given.values()),
-        np.reshape([numbers[at] for at in given], (len(given), len(kept))).T[kept],
+        np.reshape([numbers[at] for at in given], (len(given), len(values))).T[kept],
         list(seen.values()),
         values[kept],
         None if sizes is None else sizes[kept],
@@ -108,12 +108,12 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
 def _sorted(named: dict[int, Meaning], names: list[str]) -> dict[int, Entry]:
     """The columns of these names, in the model's order."""
     chosen = {at: Entry(*meaning[:2]) for at, meaning in named.items() if meaning.name in names}
-    return dict(sorted(chosen.items(), key=lambda item: (names.index(item[1].name), item[1].index)))
+    return dict(sorted(chosen.items(), key=lambda item: (names.index(item[1].name), item[1].place)))
 
 
 def _check_morphs(entries: list[Entry]) -> None:
     for name in {entry.name for entry in entries}:
-        indices = [entry.index for entry in entries if entry.name == name]
+        indices = [entry.place for entry in entries if entry.name == name]
         if indices != [()] and indices != [(morph,) for morph in range(len(indices))]:
             raise ModelError(
                 f"The trait {name!r} needs one column, or one for each coexisting morph, titled "
@@ -171,7 +171,7 @@ def _errors(
         if size is None:
             raise ModelError(f"errors has none for {str(entry)!r}. Give one for each trait.")
         size = columns[size] if isinstance(size, str) else as_numbers(size, "errors")
-        size = size[:, entry.index[0]] if entry.index and size.shape[1:] > entry.index else size
+        size = size[:, entry.place[0]] if entry.place and size.shape[1:] > entry.place else size
         if size.shape not in ((), (len(values),)):
             raise ModelError(
                 f"errors has shape {size.shape} for {str(entry)!r}. Give one number, one for each "

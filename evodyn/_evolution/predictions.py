@@ -41,7 +41,7 @@ class Problem:
         community = Community.of(model, self.observed(None) | self.guess)
         for entry in data.traits:
             morphs = sum(other.name == entry.name for other in data.traits)
-            if np.shape(community.traits[entry.name]) != (morphs,) * len(entry.index):
+            if np.shape(community.traits[entry.name]) != (morphs,) * len(entry.place):
                 raise ModelError(
                     f"The data have {morphs} column(s) of {entry.name!r}, but the guess or its "
                     "species' other traits have another number of morphs. Make them agree."
@@ -59,7 +59,7 @@ class Problem:
             own = rows & (self.case_of == case)
             values = self.data.values[own if own.any() else rows, column]
             mean = np.clip(values.mean(), *trait.bounds) if len(values) else trait.default
-            means[entry.name] = [*means.get(entry.name, []), mean] if entry.index else mean
+            means[entry.name] = [*means.get(entry.name, []), mean] if entry.place else mean
         return means
 
     def solve(self, values: np.ndarray, setting: np.ndarray, attempts: list[Attempt]) -> Strategy:
@@ -94,7 +94,7 @@ class Problem:
 
     def select(self, strategy: Strategy, vector: np.ndarray) -> np.ndarray:
         """The observed entries of a vector, or rows of a matrix, in a strategy's order."""
-        pairs = [(entry.name, sum(entry.index)) for entry in self.data.traits]
+        pairs = [(entry.name, sum(entry.place)) for entry in self.data.traits]
         return vector[[strategy.order.index(pair) for pair in pairs]]
 
 

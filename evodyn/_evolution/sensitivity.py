@@ -65,8 +65,11 @@ class Sensitivity(Mapping[str, dict[str, Any]]):
             slope, error = self._shift.slope[row], self._shift.error[row]
             order = np.argsort(-np.abs(slope * np.nan_to_num(self._values, posinf=0, neginf=0)))
             for i in order[:ROWS]:
-                estimate = Estimate(slope[i], error[i])
-                lines.append(f"  {labels[i]:{width}}  {self._elasticity[row, i]:10.4g}  {estimate}")
+                # Rounding would otherwise pass for a tiny effect.
+                shown = float(self._sampled or not abs(slope[i]) <= error[i])
+                estimate = Estimate(shown * slope[i] + 0.0, error[i])
+                elasticity = shown * self._elasticity[row, i] + 0.0
+                lines.append(f"  {labels[i]:{width}}  {elasticity:10.4g}  {estimate}")
             if len(order) > ROWS:
                 lines.append(f"  and {len(order) - ROWS} smaller ones")
         if self._sampled and not rest.held.all():

@@ -84,7 +84,7 @@ def _from_arrays(given: list[tuple[Any, Any]], model: Model) -> Table:
     for title, values in given:
         name = _name_of(title, model._structure)
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         try:
             cells = np.array(values.tolist() if hasattr(values, "tolist") else values, object)
         except ValueError:

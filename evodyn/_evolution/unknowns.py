@@ -65,7 +65,7 @@ def with_entries(model: Model, entries: list[Entry], values: np.ndarray) -> Mode
     """A copy of the model with these numbers of its parameters changed."""
     params = {entry.name: np.array(model.params[entry.name]) for entry in entries}
     for entry, value in zip(entries, values, strict=True):
-        params[entry.name][entry.index] = value
+        params[entry.name][entry.place] = value
     return model.with_params(**params)
 
 
