@@ -11,43 +11,69 @@ _jax.config.update("jax_enable_x64", True)
 _compiling.compile_small_loops_whole()
 _compiling.use_compilation_cache()
 
+from evodyn._ecology.alternatives import attractors
+from evodyn._ecology.attractor import Attractor, attractor
+from evodyn._ecology.simulate import simulate
+from evodyn._errors import ConvergenceError, EvodynError, ModelError
+from evodyn._evolution.assemble import assemble
+from evodyn._evolution.census import singular_strategies
+from evodyn._evolution.evolve import evolve
+from evodyn._evolution.fit import Fit, fit
+from evodyn._evolution.sensitivity import Sensitivity, sensitivity
+from evodyn._evolution.singular import singular_strategy
+from evodyn._evolution.strategy import Strategy
+from evodyn._evolution.substitutions import substitutions
+from evodyn._evolution.track import track
+from evodyn._grids.coexistence import mutual_invasibility, trait_evolution
+from evodyn._grids.horizon import FixedHorizon
+from evodyn._grids.invasibility import pairwise_invasibility
+from evodyn._grids.survey import survey
+from evodyn._invasion.check import check
+from evodyn._invasion.estimate import Estimate
+from evodyn._invasion.fitness import invasion_fitness
+from evodyn._invasion.gradient import selection_gradient
+from evodyn._model.loading import load_model
+from evodyn._model.model import Model
+from evodyn._model.parts import Species, Trait, Variable
+from evodyn._output.files import load, save
+from evodyn._output.plot import plot
+
 __version__ = "0.1.0"
 
-_HOMES = {
-    "_errors": "ConvergenceError EvodynError ModelError",
-    "_model.loading": "load_model",
-    "_model.model": "Model",
-    "_model.parts": "Species Trait Variable",
-    "_ecology.attractor": "Attractor attractor",
-    "_ecology.alternatives": "attractors",
-    "_ecology.simulate": "simulate",
-    "_invasion.estimate": "Estimate",
-    "_invasion.fitness": "invasion_fitness",
-    "_invasion.gradient": "selection_gradient",
-    "_invasion.check": "check",
-    "_evolution.evolve": "evolve",
-    "_evolution.substitutions": "substitutions",
-    "_evolution.assemble": "assemble",
-    "_evolution.strategy": "Strategy",
-    "_evolution.singular": "singular_strategy",
-    "_evolution.census": "singular_strategies",
-    "_evolution.track": "track",
-    "_evolution.sensitivity": "Sensitivity sensitivity",
-    "_evolution.fit": "Fit fit",
-    "_grids.invasibility": "pairwise_invasibility",
-    "_grids.coexistence": "mutual_invasibility trait_evolution",
-    "_grids.survey": "survey",
-    "_grids.horizon": "FixedHorizon",
-    "_output.plot": "plot",
-    "_output.files": "save load",
-}
-__all__ = sorted(name for names in _HOMES.values() for name in names.split())
-
-
-def __getattr__(name: str) -> object:
-    from importlib import import_module
-
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"evodyn.{home}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "Attractor",
+    "ConvergenceError",
+    "Estimate",
+    "EvodynError",
+    "Fit",
+    "FixedHorizon",
+    "Model",
+    "ModelError",
+    "Sensitivity",
+    "Species",
+    "Strategy",
+    "Trait",
+    "Variable",
+    "assemble",
+    "attractor",
+    "attractors",
+    "check",
+    "evolve",
+    "fit",
+    "invasion_fitness",
+    "load",
+    "load_model",
+    "mutual_invasibility",
+    "pairwise_invasibility",
+    "plot",
+    "save",
+    "selection_gradient",
+    "sensitivity",
+    "simulate",
+    "singular_strategies",
+    "singular_strategy",
+    "substitutions",
+    "survey",
+    "track",
+    "trait_evolution",
+]

@@ -55,7 +55,7 @@ def trait_axis(community: Community, trait: str, values: Any, argument: str) -> 
 
 def grid_effort(cells: int) -> Effort:
     """The sampling that a grid can afford under chaos or noise: less per cell, the more cells."""
-    return Effort(0, int(np.clip(np.log2(4e4 / cells), 1, 9)))
+    return Effort(0, int(np.clip(np.log2(1e4 / cells), 0, 9)))
 
 
 def invaders(found: Attractor, trait: str, mutants: np.ndarray, effort: Effort) -> Row:
