@@ -4,8 +4,10 @@ Ecology 52: 253-261. Apart from Tables 2 and 3 the paper gives no numbers, so th
 and the figures are ours.
 """
 
+import _gadgil_contests as contests
 import _gadgil_numbers as numbers
 import _gadgil_selection as selection
+from _gadgil_environments import on_a_ring
 from _report import Study
 
 import evodyn as ed
@@ -23,9 +25,9 @@ if __name__ == "__main__":
     numbers.one_episode(study, slow)
 
     study.step("Table 1 by contests among 50 types")
-    shares = selection.contests(study, fast, period=3)
-    selection.contests(study, slow, period=6)
-    selection.synchronous_contests(study, slow, period=6)
+    shares = contests.out_of_phase(study, fast, period=3)
+    contests.out_of_phase(study, slow, period=6)
+    contests.synchronous(study, slow, period=6)
 
     study.step("Table 1 by selection gradients and singular strategies")
     selection.gradients(study, slow)
@@ -34,7 +36,7 @@ if __name__ == "__main__":
     selection.coexistence(study, slow)
 
     study.step("Sites on a ring, and deaths during dispersal")
-    selection.other_arrivals(study, "Six sites on a ring", selection.on_a_ring(six_sites))
+    selection.other_arrivals(study, "Six sites on a ring", on_a_ring(six_sites))
     selection.other_arrivals(
         study, "5% of migrants die", slow.with_params(z=0.95 * slow.params["z"])
     )
