@@ -157,7 +157,9 @@ class Analysis:
                 "once can take many minutes where the population fluctuates: add --thorough for "
                 "it, or name one trait."
             )
-        options = self.solver | ({"points": SAMPLED_SCAN} if is_sampled(self.start) else {})
+        options: dict[str, Any] = {**self.solver}
+        if is_sampled(self.start):
+            options["points"] = SAMPLED_SCAN
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
             found = ed.singular_strategies(self.model, self.names, **options)
         self.strategies, self.data["notes"] = list(found), list(found.notes)

@@ -51,8 +51,8 @@ def pip(
     """Make a pairwise-invasibility plot."""
     loaded = load(model, settings)
     values = np.linspace(*_range(loaded, trait, span), whole(points, "--points", 2, MOST_POINTS))
-    paths, options = check_outputs(out), {} if branch is None else {"branch": branch}
-    result = ed.pairwise_invasibility(loaded, trait, values, tol=tol, seed=seed, **options)
+    paths = check_outputs(out)
+    result = ed.pairwise_invasibility(loaded, trait, values, tol=tol, seed=seed, branch=branch)
     files = [file for path in paths for file in write_file(result, path)]
     lines = [f"Wrote {file}" for file in files] or ["To keep the plot, add --out pip.png."]
     data = {"trait": trait, "files": files, "data": contents(result)}

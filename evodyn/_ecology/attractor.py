@@ -54,7 +54,7 @@ class Attractor:
         self.kind, self.extinct = verdict.kind, verdict.lost
         self.reason, self.horizon = verdict.reason, float(verdict.horizon)
 
-    @property
+    @cached_property
     def status(self) -> Any:
         return {"extinct": 2, "unbounded": 3, "unresolved": 4}.get(self.kind, 0)
 
@@ -242,7 +242,7 @@ def attractor(
         raise unknown_name("kind of attractor to ask for", kind, ("auto", *SETTLED_KINDS))
     given, (tol, seed) = Community.of(model, resident), solver_options(tol, seed)
     plain_start = start if isinstance(start, Attractor) else None
-    origin = None if plain_start else given.start_entries(start)
+    origin = None if isinstance(start, Attractor) else given.start_entries(start)
     if is_staged((given, origin)):
         from evodyn._ecology.staged import Staged
 

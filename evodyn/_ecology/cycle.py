@@ -39,7 +39,7 @@ def _improving(distances: np.ndarray, best: float = NEAR) -> Iterator[int]:
         if not len(nearer):
             return
         yield int(nearer[0])
-        best = 0.1 * distances[nearer[0]] - 1e-13
+        best = 0.1 * distances.item(nearer[0]) - 1e-13
 
 
 def _strobed_guesses(run: Run) -> Iterator[tuple[Equation, np.ndarray]]:

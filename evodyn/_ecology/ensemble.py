@@ -86,7 +86,7 @@ class Ensemble:
             suspects &= change.mean(axis=0) + 1.5 * margin(change) < 0
         sizes = np.abs(self.z[:, system.n_morphs :])
         reference = np.append(np.zeros(system.n_densities), self.run.peak[system.n_densities :])
-        faded = (sizes < np.exp(reference - 8 * FALLEN)).all(axis=0) & sizes.any(axis=0)
+        faded = np.logical_and((sizes < np.exp(reference - 8 * FALLEN)).all(0), sizes.any(0))
         faded[: system.n_densities] |= suspects[system.owner]
         news = (faded & ~self.faded).any()
         self.faded |= faded

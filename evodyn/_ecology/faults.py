@@ -80,7 +80,7 @@ def check_state(setting: Setting, z: np.ndarray, t: float, key: Any = NO_KEY) ->
                     f"The growth rule of species {one.name!r} ({_name(one.growth)}) {fault}. "
                     f"This happened at {', '.join([*values, _where(system, z, t)])}."
                 )
-    for entry in np.flatnonzero(~np.isfinite(rates)):
+    for entry in np.flatnonzero(~np.isfinite(rates)).tolist():
         raise ModelError(
             f"The dynamics of variable {system.name_of(system.n_densities + entry)!r} returned "
             f"{'NaN' if np.isnan(rates[entry]) else 'an infinite value'} at {_where(system, z, t)}."

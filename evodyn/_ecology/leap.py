@@ -24,7 +24,7 @@ def _creeping(balance: Balance) -> bool:
     # A flow leaves out the growth that a map gains by turning.
     turning = (slow.imag**2 > 0.1 * np.abs(slow.real) + 100 * balance.noise).any()
     change = np.linalg.norm(balance.jacobian @ balance.residual)
-    return not turning and change < SLOW * size + 3 * balance.noise
+    return bool(not turning and change < SLOW * size + 3 * balance.noise)
 
 
 def leap(equation: Equation, u: np.ndarray, balance: Balance) -> np.ndarray | None:

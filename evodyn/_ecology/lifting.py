@@ -35,7 +35,7 @@ def lift(
     verdict, orbit = found._verdict, found._orbit()
     inputs = Inputs((*(found._traced or (found._community, found._origin)), mutant))
 
-    def evaluate(w: Array, order: int, level: int) -> Array:
+    def evaluate(w: Any, order: int, level: int) -> Array:
         community, origin, mutant = inputs.rebuild(w)
         if not found._traced:
             return smooth(verdict.setting, orbit, level, mutant)
@@ -48,7 +48,7 @@ def lift(
         )
 
     heading = _heading(found._community, inputs)
-    level, slope, jacobian = 1, None, None
+    level, slope, doubt, jacobian = 1, np.zeros(()), np.zeros(()), None
     reverse = isinstance(orbit, Point) and len(inputs.known) > 256 + np.size(value)
     if isinstance(orbit, Window) and len(orbit.z) > 1:
         evaluate(inputs.known, 1, level)  # refuses, unless only the mutant is traced
@@ -56,16 +56,14 @@ def lift(
     else:
         floor = 1e-9 * np.abs(value) + 1e-11 / verdict.timescale
         for level in range(1, finest_level(orbit) + 1):
-            before = slope
             differentiate = jax.jacrev if reverse else jax.jacfwd
             jacobian = np.asarray(differentiate(evaluate)(inputs.known, 1, level))
-            slope = jacobian @ heading
+            before, slope = slope, jacobian @ heading
+            doubt = np.abs(slope - before) * (not isinstance(orbit, Point))
             if isinstance(orbit, Point) or (
-                before is not None
-                and (np.abs(slope - before) <= 1e-7 * np.abs(slope).max() + floor).all()
+                level > 1 and (doubt <= 1e-7 * np.abs(slope).max() + floor).all()
             ):
                 break
-        doubt = 0 if isinstance(orbit, Point) else np.abs(slope - before)
         _confirm(
             np.asarray(slope),
             doubt,

@@ -152,9 +152,9 @@ def stays_lost(equation: Equation, root: Root) -> bool:
 def way_out(equation: Equation, root: Root, u: np.ndarray) -> np.ndarray:
     """A point a little off an unstable root, on the side that `u` is on."""
     values, vectors = np.linalg.eig(root.balance.jacobian)
-    worst = np.argmax(values.real if equation.flow else np.abs(1 + values))
+    worst = np.argmax(np.real(values) if equation.flow else np.abs(1 + values))
     side = np.linalg.lstsq(vectors, u - root.u)[0][worst]
-    direction = (vectors[:, worst] * (side / abs(side) if abs(side) > 1e-14 else 1)).real
+    direction = np.real(vectors[:, worst] * (side / abs(side) if abs(side) > 1e-14 else 1))
     if not direction.any():
-        direction = vectors[:, worst].imag
+        direction = np.imag(vectors[:, worst])
     return root.u + 1e-3 * direction / np.abs(direction).max()

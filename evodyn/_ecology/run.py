@@ -71,7 +71,9 @@ def fetch(stretch: Stretch) -> Stretch:
 class Run:
     """One orbit, followed in rounds of growing length."""
 
-    def __init__(self, setting: Setting, z: np.ndarray, timing: Timing, tol: float, seed: int):
+    def __init__(
+        self, setting: Setting, z: np.ndarray, timing: Timing, tol: float, seed: int
+    ) -> None:
         self.setting, self.timing, self.tol, self.seed = setting, timing, tol, seed
         self.origin = self.z = z
         self.random = np.random.default_rng(seed)

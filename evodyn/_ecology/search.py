@@ -83,7 +83,7 @@ def _with_losses(run: Run, verdict: Verdict) -> Verdict:
     if verdict.orbit is None:
         return replace(verdict, last=run.z)
     states = np.atleast_2d(verdict.orbit.z)
-    alive = (states[:, : system.n_morphs] > GONE / 2).any(axis=0)
+    alive = states[:, : system.n_morphs].max(axis=0) > GONE / 2
     present = np.abs(verdict.means[: system.n_entries]) > 1e-290
     present[: system.n_densities] &= alive[system.owner]
     present &= ~(run.fading & ~states[:, system.n_morphs :].any(axis=0))

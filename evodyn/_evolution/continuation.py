@@ -296,7 +296,7 @@ class Walk:
         curve, here = self.curve, self.points[-1]
 
         def pull(reading: Reading) -> float:
-            return max(curve.pull(reading, entry) * curve.scale[entry] for entry in entries)
+            return max(float(curve.pull(reading, entry) * curve.scale[entry]) for entry in entries)
 
         try:
             share, reading, error = locate(curve, [here, there], pull, (0, 1))

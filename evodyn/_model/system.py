@@ -157,7 +157,7 @@ class System:
         """The species or variable to which an entry belongs."""
         return next(n for n, s in zip(self.names, self.entry_slices, strict=True) if entry < s.stop)
 
-    def environment(self, numbers: Numbers, z: Array, t: Array, key: Array) -> Environment:
+    def environment(self, numbers: Numbers, z: Array, t: Array, key: Any) -> Environment:
         values, noise = self.named(self.entries(z)), self.structure.noise
         names = self.names[: len(self.morphs)]
 
