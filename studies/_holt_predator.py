@@ -89,6 +89,8 @@ def stability_domain(study):
     bounds = [equation_a2(eps, C) for eps, C in SLICES]
     study.close("The largest stable h, by equation A2 and at r = 0.0001", bounds, limits, rtol=1e-3)
 
+    if study.quick:  # Oscillations that widen must be followed for a long time.
+        return
     r_max = equation_a3(1, 0.1, 0.1)
     beyond = from_rest(1, 0.1, 0.1, 2 * r_max, 1.01), from_rest(1, 0.1, 0.25, 2, 1.01)
     study.check(

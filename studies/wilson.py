@@ -216,6 +216,8 @@ def trends(study):
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     study.save(figure, "trends")
 
+    if study.quick:  # Tracking compiles kernels of its own.
+        return
     curve = ed.track(model, {"E": 0.2}, {"beta": (0.3, 3)}, steps=8)
     study.close(
         "The β at which E* leaves 0 and reaches 1, by condition 6 and equation 8",
