@@ -272,7 +272,7 @@ def coevolution(study):
     study.check(
         "The same, starting from m = μ = 0.3",
         "not in Appendix B",
-        f"m = {stuck['m']:g}, μ = {stuck['mu']:g}; finite prey mutants invade, at up to {escape:.3f}",
+        f"m = {stuck['m']:g}, μ = {stuck['mu']:g}; prey mutants invade at up to {escape:.3f}",
         stuck == {"m": 0, "mu": 0} and escape > 0.01,
         verdict="ours alone",
     )
