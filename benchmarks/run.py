@@ -60,7 +60,9 @@ def cycle():
 def surveys():
     result, ours = timed(lambda: survey(128, ed.FixedHorizon()))
     axes = result.lambda_H.values, result.n.values
-    traits = ideal_free({"lambda_H": axes[0][:, None], "n": axes[1]}).values()
+    traits = [
+        np.array(a) for a in ideal_free({"lambda_H": axes[0][:, None], "n": axes[1]}).values()
+    ]
     (mean, _), theirs = timed(lambda: with_numba.survey(*axes, *traits))
     # Rounding is amplified on the few chaotic orbits.
     assert np.isclose(result.mean_N, mean, rtol=1e-6, equal_nan=True).mean() > 0.97

@@ -4,6 +4,7 @@ import resource
 import time
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 
 import evodyn as ed
@@ -19,13 +20,13 @@ def plot(count=100):
 def ideal_free(values):
     """Equation 4 of van Baalen and Sabelis (1999)."""
     rich, poor = values["lambda_H"], 1.05
-    predators = np.log(rich), (values["n"] - 1) * np.log(poor)
+    predators = jnp.log(rich), (values["n"] - 1) * jnp.log(poor)
     prey = predators[0] / (1 - 1 / rich), predators[1] / (1 - 1 / poor)
     return {"alpha_H": prey[0] / sum(prey), "beta_H": predators[0] / sum(predators)}
 
 
 def survey(side, measure=None):
-    over = {"lambda_H": np.linspace(1.5, 10, side), "n": np.linspace(2, 30, side)}
+    over = {"lambda_H": np.linspace(2, 10, side), "n": np.linspace(2, 30, side)}
     return ed.survey(shipped("van_baalen_rigid"), over, measure, derive=ideal_free)
 
 

@@ -1,6 +1,7 @@
 """Integrating the canonical equation on an interpolated field, with no solves."""
 
 import threading
+import warnings
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,8 @@ class Glide:
         atol = max(min(accuracy, 1e-3 * speed), 1e-18)
         first = 1e-4 / max(1, speed / length, np.abs(jacobian(0, zero)).max())
         knots, pieces, self.length, self.ended = [0.0], [], 0.0, "time"
-        with _one_at_a_time:
+        # A failed step ends the path early, and the caller goes on from there.
+        with _one_at_a_time, warnings.catch_warnings(action="ignore", category=UserWarning):
             solver = LSODA(field, 0, zero, 1, first, rtol=1e-9, atol=atol, jac=jacobian)
             while solver.status == "running" and self.ended == "time" and len(knots) < MAX_KNOTS:
                 before = solver.y.copy()
