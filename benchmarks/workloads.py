@@ -1,8 +1,9 @@
 """The calls to evodyn that are timed."""
 
-import resource
+import re
 import time
 from functools import cache
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,5 +55,7 @@ def report(work, count):
         began = time.perf_counter()
         work(count)
         cells.append(f"{time.perf_counter() - began:.3g} s")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(" | ".join([*cells, f"{peak:.0f} MB"]))
+    # getrusage would report the peak of the parent process.
+    status = Path("/proc/self/status")
+    peak = re.findall(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else []
+    print(" | ".join([*cells, f"{int(peak[0]) / 1024:.0f} MB" if peak else "known on Linux only"]))

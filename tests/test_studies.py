@@ -1,4 +1,4 @@
-"""Every study's claims hold on its coarse grids."""
+"""The claims of the studies hold on their coarse grids."""
 
 import subprocess
 import sys
@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
-STUDIES = sorted((Path(__file__).parent.parent / "studies").glob("[!_]*.py"))
+FOLDER = Path(__file__).parent.parent / "studies"
+# These two optimise for long even on coarse grids, and are left to `make studies`.
+STUDIES = sorted(set(FOLDER.glob("[!_]*.py")) - {FOLDER / "design.py", FOLDER / "inference.py"})
 
 
 @pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.stem)
