@@ -112,9 +112,10 @@ class Attractor:
             head += f" of period {self._verdict.period:.8g}"
         lines = [f"{head}, at {self._community.describe()}"]
         if self._verdict.orbit is not None:
-            with np.printoptions(precision=6, threshold=20):
+            with np.printoptions(threshold=20):
                 for name, mean in self._community.system.named(self._entries("means")).items():
-                    lines.append(f"mean {name}: {' '.join(str(mean.squeeze()).split())}")
+                    text = np.array2string(mean.squeeze(), formatter={"all": lambda x: f"{x:.7g}"})
+                    lines.append(f"mean {name}: {' '.join(text.split())}")
             lines.append(f"Lyapunov exponent: {self._verdict.lyapunov:.4g}")
         if self.extinct:
             lines.append(f"died out: {', '.join(self.extinct)}")
