@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,7 +11,7 @@ from evodyn._ecology.orbits import Orbit, Point, Window, finest_level
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._numerics.derivatives import Inputs, with_derivatives
+from evodyn._numerics.derivatives import Inputs, differentiated, with_derivatives
 
 if TYPE_CHECKING:
     from evodyn._ecology.attractor import Attractor
@@ -56,8 +55,7 @@ def lift(
     else:
         floor = 1e-9 * np.abs(value) + 1e-11 / verdict.timescale
         for level in range(1, finest_level(orbit) + 1):
-            differentiate = jax.jacrev if reverse else jax.jacfwd
-            jacobian = np.asarray(differentiate(evaluate)(inputs.known, 1, level))
+            jacobian = np.asarray(differentiated(evaluate, 1, reverse)(inputs.known, 1, level))
             before, slope = slope, jacobian @ heading
             doubt = np.abs(slope - before) * (not isinstance(orbit, Point))
             if isinstance(orbit, Point) or (

@@ -123,7 +123,8 @@ class Strategy:
         return Estimate(self._invader.fitness, self._invader.error) if self._invader else None
 
     @property
-    def reason(self) -> str:
+    def _attraction(self) -> str:
+        """The verdict on convergence, as a clause."""
         attraction = {
             True: "Selection leads to it",
             False: "Selection leads away from it",
@@ -131,6 +132,10 @@ class Strategy:
         }[self.convergence_stable]
         if self.convergence_stable and self.strongly_convergence_stable is False:
             attraction += ", though not under every mutational covariance"
+        return attraction
+
+    @property
+    def reason(self) -> str:
         invasion = {
             True: "No nearby mutant can invade.",
             False: "Nearby mutants can invade.",
@@ -139,7 +144,7 @@ class Strategy:
         if self.label == "neutral":
             rest = "Some mutants are neutral." if self.uninvadable is None else invasion
             invasion = f"Fitness has no curvature there. {rest}"
-        notes = [f"{attraction}.", invasion]
+        notes = [f"{self._attraction}.", invasion]
         if self.at_bound:
             notes.append(f"A bound holds {' and '.join(self.at_bound)}.")
         if self._rest.kink:

@@ -1,6 +1,7 @@
 """Giving a number that was found by host code the derivatives of a compiled function."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -26,7 +27,7 @@ class Inputs:
         self._shapes = [np.shape(leaf) for leaf in leaves]
         self.traced = self.select(leaves, jnp)
 
-    @property
+    @cached_property
     def known(self) -> np.ndarray:
         """The values behind `traced`, which exist unless JAX is compiling or mapping."""
         return self.select(self._known, np)
@@ -61,7 +62,7 @@ def with_derivatives(
     def evaluate(w: Array, order: int) -> Array:
         if order == 0 or (order == 1 and jacobian is not None):
             return jnp.asarray(jacobian if order else value)
-        return _differentiated(lambda w: smooth(w, order), order, reverse)(w)
+        return differentiated(lambda w: smooth(w, order), order, reverse)(w)
 
     return _from_tensors(evaluate, 0)(w)
 
@@ -77,7 +78,7 @@ def on_host(function: Callable[[Any], Any], w: Array, size: int) -> Array:
 
         def call(w: Any) -> np.ndarray:
             try:
-                return np.asarray(_differentiated(function, order, False)(np.asarray(w)), float)
+                return np.asarray(differentiated(function, order, False)(np.asarray(w)), float)
             except EvodynError:
                 return np.full(shape, np.nan)
 
@@ -87,7 +88,8 @@ def on_host(function: Callable[[Any], Any], w: Array, size: int) -> Array:
     return _from_tensors(evaluate, 0)(w)
 
 
-def _differentiated(function: Any, order: int, reverse: bool) -> Any:
+def differentiated(function: Any, order: int, reverse: bool) -> Any:
+    """The whole derivative of this order. With `reverse`, the first is taken in reverse mode."""
     for depth in range(order):
         function = (jax.jacrev if reverse and not depth else jax.jacfwd)(function)
     return function

@@ -130,19 +130,12 @@ def invasion(strategy: Strategy) -> str:
 
 def classified(strategy: Strategy) -> str:
     """A singular strategy's type, ecology and invaders."""
-    attraction = {
-        True: "Selection leads to it",
-        False: "Selection leads away from it",
-        None: "The error bars cannot tell whether selection leads to it",
-    }[strategy.convergence_stable]
-    if strategy.convergence_stable and strategy.strongly_convergence_stable is False:
-        attraction += ", though not under every mutational covariance"
     name = NAMES.get(strategy.label, strategy.label)
     if strategy.label == "css" and strategy.globally_uninvadable is False:
         name = "a local CSS"
     bound = f", with {joined(strategy.at_bound)} at a bound" if strategy.at_bound else ""
     return paragraph(
-        f"{place(strategy)} is {name}{bound}. {attraction}.",
+        f"{place(strategy)} is {name}{bound}. {strategy._attraction}.",
         ecology(strategy.attractor, "there"),
         invasion(strategy),
     )
