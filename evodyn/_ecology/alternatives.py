@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
+from math import isclose
 from typing import Any
 
 import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle, solver_options
+from evodyn._ecology.crowd import settle_together
 from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._model.system import GONE, entries_of
+from evodyn._model.system import GONE, entries_of, state_of
 from evodyn._model.values import whole
 from evodyn._numerics.parallel import map_on_cores
 
@@ -25,7 +27,8 @@ def same_attractor(one: Attractor, other: Attractor) -> bool:
         return False
     if a.orbit is None or (a.neutral and b.neutral):
         return True
-    if not np.isclose(a.period or 0, b.period or 0, rtol=1e-5, atol=0):
+    # Under forcing, a batched search does not look for the least period.
+    if not a.setting.system.forced and not isclose(a.period or 0, b.period or 0, rel_tol=1e-5):
         return False
     rough = one.kind in ("chaotic", "stochastic")
     sizes = np.sqrt(np.maximum(a.squares, b.squares))
@@ -70,11 +73,13 @@ def _keeping(totals: np.ndarray, origin: np.ndarray, entries: np.ndarray) -> np.
     return entries * np.nan if len(totals) else entries
 
 
-def _from(first: Attractor, entries: np.ndarray) -> Attractor | None:
-    """The attractor from other entries, or None if the rules do not hold there."""
+def _from(
+    first: Attractor, entries: np.ndarray, found: Attractor | None = None
+) -> Attractor | None:
+    """The attractor from other entries, unless `found` already; None if the rules fail there."""
     community, system = first._community, first._community.system
     try:
-        found = settle(community, system.named(entries), first._tol, first._seed)
+        found = found or settle(community, system.named(entries), first._tol, first._seed)
         verdict = found._verdict
         lost = (verdict.last[system.owner] < GONE / 2) & (entries[: system.n_densities] > 0)
         if verdict.orbit is None or not lost.any() or same_attractor(first, found):
@@ -127,18 +132,30 @@ def attractors(
     return known
 
 
-def along_axis(line: list[Attractor]) -> list[list[Attractor]]:
-    """Every attractor found for each of a row of residents, given one of each.
+Probe = tuple[int, np.ndarray, Attractor | None]
 
-    A few residents are tried from other starts. Whatever these reveal, and both sides of every
-    jump between neighbours, are continued along the row until the branch ends.
+
+def probes(line: list[Attractor], tol: float) -> list[Probe]:
+    """Other starts for a few of a row of residents, with where they lead, if that is clear-cut."""
+    places = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int)).tolist()
+    trials = [(i, entries) for i in places for entries in _starts(line[i], PROBE_STARTS)]
+    communities, system = [line[i]._community for i, _ in trials], line[0]._community.system
+    z = np.array([state_of(system, entries) for _, entries in trials])
+    floor = np.zeros(system.n_entries - system.n_densities)
+    quick = settle_together(communities, floor, z, tol, line[0]._seed)
+    return [(*trial, found) for trial, found in zip(trials, quick, strict=True)]
+
+
+def along_axis(line: list[Attractor], trials: list[Probe]) -> list[list[Attractor]]:
+    """Every attractor found for each of a row of residents, given one of each and their `probes`.
+
+    Whatever the probes reveal, and both sides of every jump between neighbours, are continued along
+    the row until the branch ends.
     """
-    known = [[found] for found in line]
-    probes = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int))
-    trials = [(i, entries) for i in probes for entries in _starts(line[i], PROBE_STARTS)]
-    results = map_on_cores(lambda t: _from(line[t[0]], t[1]), trials, "Other attractors")
-    fronts = []
-    for (index, _), found in zip(trials, results, strict=True):
+    known, fronts = [[found] for found in line], []
+    trials = [one for one in trials if not (one[2] and same_attractor(line[one[0]], one[2]))]
+    results = map_on_cores(lambda t: _from(line[t[0]], *t[1:]), trials, "Other attractors")
+    for (index, *_), found in zip(trials, results, strict=True):
         if _add(known[index], found):
             fronts += [(index - 1, -1, found), (index + 1, 1, found)]
     for index in _jumps(line):

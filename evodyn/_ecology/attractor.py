@@ -200,20 +200,6 @@ def settle(community: Community, start: Any, tol: float, seed: int) -> Attractor
     )
 
 
-def settle_briskly(community: Community, start: Any, tol: float, seed: int) -> Attractor:
-    """`settle` for a grid, where a cycle that attracts firmly needs no digits beyond `tol`."""
-    if community.system.discrete or tol > 1e-7:
-        return settle(community, start, tol, seed)
-    found = settle(community, start, 100 * tol, seed)
-    verdict = found._verdict
-    if found.kind == "cycle":
-        firm = not verdict.neutral and verdict.decay * verdict.timescale < -0.1
-    else:
-        firm = found.kind == "chaotic" or not (verdict.neutral or len(verdict.conserved))
-        firm &= found.kind not in ("quasiperiodic", "unresolved")
-    return found if firm else settle(community, start, tol, seed)
-
-
 def solver_options(tol: Any, seed: Any) -> tuple[float, int]:
     """A call's `tol` and `seed`, checked."""
     if not 1e-14 <= positive(tol, "tol") <= 0.1:

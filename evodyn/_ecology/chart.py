@@ -4,34 +4,51 @@ Each entry has one: the log of its size, or its value over its range for a varia
 sign. Empty entries are left out. Fading ones are parked far down, where they affect nothing.
 """
 
+from copy import copy
+
 import numpy as np
 
 from evodyn._ecology.run import Run, levels
-from evodyn._model.system import GONE
+from evodyn._model.system import GONE, System
 
 PARKED = 150.0  # e-folds below its peak
 
 
 class Chart:
-    """Coordinates around the state `z` of a run."""
+    """Coordinates around the state `z` of a run, or around one state in each row.
 
-    def __init__(self, run: Run, z: np.ndarray) -> None:
-        self.system = system = run.system
-        self.anchor, self.peak = z, run.peak
-        self.linear = np.append(np.zeros(system.n_densities, bool), run.setting.floor > 0)
-        self.present = self.linear | (levels(system, z) > -np.inf)
-        self.faded = run.fading & self.present
-        self.active = self.present & ~self.faded
-        self.ranges = np.append(np.ones(system.n_densities), 1e3 * run.setting.floor)
-        self.ranges[~self.linear] = 1
-        self.signs = np.sign(system.variables(z))
+    `peak` and `fading` are as in a `Run`, and `floor` as in a `Setting`.
+    """
+
+    def __init__(
+        self, system: System, z: np.ndarray, peak: np.ndarray, fading: np.ndarray, floor: np.ndarray
+    ) -> None:
+        self.system, self.anchor, self.peak = system, z, peak
+        self.ranges = np.ones(peak.shape)
+        self.ranges[..., system.n_densities :] = np.where(floor > 0, 1e3 * floor, 1)
+        self.linear = np.zeros(peak.shape, bool)
+        self.linear[..., system.n_densities :] = floor > 0
         self.actual = self.encode(z)
+        self.present = self.linear | (self.actual > -np.inf)
+        self.faded = fading & self.present
+        self.active = self.present & ~self.faded
         self.parked = self.actual.copy()
         if self.faded.any():
-            depth = (self.actual - run.peak)[self.faded]
-            shape = np.clip(depth - depth.max(), -50, 0)
-            self.parked[self.faded] = run.peak[self.faded] + shape - PARKED
-            self.actual[self.faded] = run.peak[self.faded] + shape + max(depth.max(), -PARKED)
+            depth = np.where(self.faded, self.actual - peak, -np.inf)
+            top = depth.max(axis=-1, keepdims=True)
+            shape = peak + np.clip(depth - top, -50, 0)
+            self.parked = np.where(self.faded, shape - PARKED, self.actual)
+            self.actual = np.where(self.faded, shape + np.maximum(top, -PARKED), self.actual)
+
+    @classmethod
+    def of(cls, run: Run, z: np.ndarray) -> "Chart":
+        return cls(run.system, z, run.peak, run.fading, run.setting.floor)
+
+    def take(self, rows: np.ndarray) -> "Chart":
+        """The chart of some rows."""
+        part = copy(self)
+        vars(part).update((k, v[rows]) for k, v in vars(self).items() if k != "system")
+        return part
 
     def encode(self, z: np.ndarray) -> np.ndarray:
         """All coordinates, for states on the last axis."""
@@ -39,22 +56,18 @@ class Chart:
         return np.where(self.linear, values / self.ranges, levels(self.system, z))
 
     def decode(self, x: np.ndarray) -> np.ndarray:
-        system, count = self.system, self.system.n_densities
-        top = np.full(system.n_morphs, -np.inf)
-        np.maximum.at(top, system.owner, x[:count])
-        alive = top > -np.inf
-        shares = np.exp(x[:count] - np.where(alive, top, 0)[system.owner])
-        totals = np.where(alive, np.bincount(system.owner, shares), 1)
-        fractions = np.where(
-            alive[system.owner],
-            shares / totals[system.owner],
-            self.anchor[system.n_morphs :][:count],
-        )
-        linear, rest = self.linear[count:], x[count:]
+        system, count, owner = self.system, self.system.n_densities, self.system.owner
+        top = np.maximum.reduceat(x[..., :count], system.first_entries, axis=-1)
+        alive, given = top > -np.inf, self.anchor[..., system.n_morphs :]
+        shares = np.exp(x[..., :count] - np.where(alive, top, 0)[..., owner])
+        totals = np.where(alive, np.add.reduceat(shares, system.first_entries, axis=-1), 1)
+        fractions = np.where(alive[..., owner], shares / totals[..., owner], given[..., :count])
+        linear, rest, signs = self.linear[..., count:], x[..., count:], np.sign(given[..., count:])
         variables = np.where(
-            linear, rest * self.ranges[count:], self.signs * np.exp(rest * ~linear)
+            linear, rest * self.ranges[..., count:], signs * np.exp(rest * ~linear)
         )
-        return np.concatenate([np.where(alive, top + np.log(totals), GONE), fractions, variables])
+        logs = np.where(alive, top + np.log(totals), GONE)
+        return np.concatenate([logs, fractions, variables], axis=-1)
 
     def full(self, u: np.ndarray, rest: np.ndarray | None = None) -> np.ndarray:
         """All coordinates, from the active ones at the front of `u`."""

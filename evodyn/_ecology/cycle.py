@@ -49,7 +49,7 @@ def _strobed_guesses(run: Run) -> Iterator[tuple[Equation, np.ndarray]]:
         if not run.system.discrete and len(run.track.clocks) >= RECORDED - 1:
             run.stride *= 4
         return
-    chart = Chart(run, states[-1])
+    chart = Chart.of(run, states[-1])
     x = chart.encode(states)[:, chart.present & ~run.fading | ~chart.present]
     gaps = np.where(x[:-1] == x[-1], 0, np.abs(x[:-1] - x[-1])).max(axis=1, initial=0)
     for index in _improving(gaps[::-1][: max(len(x) // 2, 1)]):
@@ -83,7 +83,7 @@ def _crossings(clocks: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _free_guesses(run: Run) -> Iterator[tuple[Equation, np.ndarray]]:
     clocks, states = run.track
-    chart = Chart(run, states[-1])
+    chart = Chart.of(run, states[-1])
     periods, gaps = _crossings(clocks, chart.encode(states)[:, chart.active])
     if len(periods) < 2 and len(clocks) >= RECORDED - 1 and not run.moved():
         run.stride = min(4 * run.stride, 256)

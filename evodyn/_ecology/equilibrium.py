@@ -13,7 +13,7 @@ from evodyn._ecology.run import Run
 def recognise(run: Run) -> Verdict | None:
     if run.system.discrete or run.system.forced:
         return None
-    chart = Chart(run, run.z)
+    chart = Chart.of(run, run.z)
     tail = chart.encode(run.track.tail().states)[:, chart.active]
     spread = np.ptp(tail, axis=0).max(initial=0)
     if not spread < 0.1:
@@ -27,7 +27,7 @@ def recognise(run: Run) -> Verdict | None:
 
 def at_centre(run: Run) -> Verdict | None:
     """The stable focus inside a tiny orbit whose inward drift is too slow to see in one turn."""
-    chart = Chart(run, run.z)
+    chart = Chart.of(run, run.z)
     equation, u = Equation(run, chart, None), chart.actual[chart.active]
     try:
         root = solve(equation, u, equation(u))

@@ -48,7 +48,8 @@ def _travel(motion: Motion, z: Array, control: Control, smooth: bool) -> tuple[A
 
     def change(clock: Array, segment: Array, state: State) -> State:
         new, _, pace = motion.change(clock, segment, state[0])
-        term = pace * motion.weight(clock, segment, control, smooth) * observed(motion, state[0])
+        seen = observed(motion.system, motion.system.entries(state[0]))
+        term = pace * motion.weight(clock, segment, control, smooth) * seen
         return new, term[:, None] + motion.system.discrete * state[1]
 
     problem = motion.problem(
@@ -86,7 +87,7 @@ def _residual(setting: Setting, frame: _Frame, y: Array, rows: Any, origin: Any)
     padding = (0, system.n_entries - system.n_densities)
     if frame.control is None:
         totals = jnp.exp(jnp.where(frame.alive, jnp.pad(frame.z[system.owner], padding), 0))
-        change = entry_change(setting, z, jnp.zeros(())) / totals
+        change = entry_change(setting, system.entries(z), jnp.zeros(())) / totals
     else:
         end, _ = _travel(Motion(setting), z, Control(*frame.control), False)
         factors = jnp.exp(jnp.pad((end - frame.z)[system.owner], padding))

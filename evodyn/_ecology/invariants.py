@@ -12,10 +12,10 @@ from evodyn._ecology.run import Run
 from evodyn._model.system import entries_of, state_of
 
 
-def entry_change(setting: Setting, z: Array, t: Any) -> Array:
+def entry_change(setting: Setting, entries: Array, t: Any) -> Array:
     """The derivative of the entries, or their change in one step."""
     system, numbers = setting.system, setting.numbers
-    env, entries = system.environment(numbers, z, t, NO_KEY), system.entries(z)
+    env = system.environment_at(numbers, entries, t, NO_KEY)
     parts = [
         jnp.einsum("ijm,mj->mi", g, entries[part].reshape(g.shape[-1], -1)).ravel()
         for g, part in zip(system.matrices(numbers, env), system.entry_slices, strict=False)
@@ -24,7 +24,10 @@ def entry_change(setting: Setting, z: Array, t: Any) -> Array:
     return change - entries if system.discrete else change
 
 
-entry_changes = jax.jit(jax.vmap(entry_change, (None, 0, 0)))
+@jax.jit
+def entry_changes(setting: Setting, states: Any, times: Any) -> Array:
+    """`entry_change` at each of several states."""
+    return jax.vmap(lambda z, t: entry_change(setting, setting.system.entries(z), t))(states, times)
 
 
 def sample_states(setting: Setting, sizes: np.ndarray, period: float) -> tuple[Any, Any]:

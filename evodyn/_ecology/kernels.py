@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evodyn._ecology.motion import NO_KEY, TINY, Motion, Setting
-from evodyn._model.system import GONE
+from evodyn._model.system import GONE, System
 from evodyn._numerics.march import Control, march
 from evodyn._numerics.steppers import State
 
@@ -37,10 +37,8 @@ class Stretch(NamedTuple):
     logged: Any
 
 
-def observed(motion: Motion, z: Array) -> Array:
+def observed(system: System, entries: Array) -> Array:
     """The entries and each species' total, padded to the length of the state."""
-    system = motion.system
-    entries = system.entries(z)
     totals = [jnp.sum(entries[part]) for part in system.entry_slices[: len(system.morphs)]]
     return jnp.concatenate([entries, jnp.stack(totals), jnp.zeros(system.n_morphs - len(totals))])
 
@@ -66,7 +64,7 @@ def _advance(
 ) -> Stretch:
     motion, control = Motion(setting, key), Control(*packed)
     averaging, slack = options
-    discrete = setting.system.discrete
+    system, discrete = setting.system, setting.system.discrete
     # The followers are the tangents and two running averages; the last row holds log sizes.
     count = tangents.shape[1]
 
@@ -76,7 +74,7 @@ def _advance(
         pushed = jax.vmap(linear, 1, 1)(follow[:-1, :count])
         weight = motion.weight(clock, segment, control, averaging == SMOOTH)
         weight = jnp.where(averaging == NO_AVERAGE, 0, weight * motion.time(clock, segment)[1])
-        seen = observed(motion, z)
+        seen = observed(system, system.entries(z))
         sums = weight * jnp.stack([seen, seen**2], axis=1)
         if discrete:
             sums = sums + follow[:-1, count:]
@@ -88,7 +86,7 @@ def _advance(
         # A tangent that has shrunk far below the largest needs no accuracy of its own.
         spare = slack * jnp.exp(jnp.clip(jnp.max(growth) - growth - 20, 0, 40))
         floor = jnp.zeros_like(size).at[setting.system.n_densities : setting.system.n_entries]
-        seen = jnp.abs(observed(motion, new[0])) + floor.set(motion.floor)
+        seen = jnp.abs(observed(system, system.entries(new[0]))) + floor.set(motion.floor)
         sums = jnp.abs(new[1][:-1, count:]) + 0.1 * jnp.stack([seen, seen**2], axis=1) + TINY
         body = jnp.concatenate([size[:, None] * spare, sums], axis=1)
         return size, jnp.concatenate([body, jnp.ones_like(body[:1])])

@@ -59,6 +59,53 @@ def fraction_scale(old: Array, new: Array) -> Array:
     return jnp.where((old == 0) & (new != 0), 1, relative)
 
 
+def state_change(
+    system: System, numbers: Numbers, z: Array, env: Environment
+) -> tuple[Array, list[Array]]:
+    """The derivative in time or the next state, and every morph's G."""
+    parts, matrices = [], system.matrices(numbers, env)
+    for species, g in enumerate(matrices):
+        log, fractions = system.split(z, species)
+        rate, moved = morph_change(system.discrete, g, fractions.T[:, None])
+        rate, moved, alive = rate[0], moved[:, 0].T, log > GONE / 2
+        if system.discrete:
+            log = jnp.where(alive, log + rate, log)
+            parts.append((log, jnp.where(alive[:, None], moved, fractions)))
+        else:
+            parts.append((jnp.where(alive, rate, 0), jnp.where(alive[:, None], moved, 0)))
+    return system.join(parts, system.variable_rates(numbers, env)), matrices
+
+
+def state_scale(system: System, floor: Any, old: Array, new: Array) -> Array:
+    """The size against which each error of a step is measured, for states on the first axis."""
+    first, last = system.n_morphs, system.n_morphs + system.n_densities
+    variables = jnp.maximum(jnp.abs(old[last:]), jnp.abs(new[last:])) + floor + TINY
+    # Far down, the log density's own rounding exceeds any fixed tolerance.
+    logs = 1 + 1e-3 * jnp.abs(jnp.where(old[:first] > GONE / 2, old[:first], 0))
+    return jnp.concatenate([logs, fraction_scale(old[first:last], new[first:last]), variables])
+
+
+def tidy_state(system: System, z: Array) -> Array:
+    parts = [system.split(z, species) for species in range(len(system.morphs))]
+    parts = [(log, tidy_fractions(fractions, 1)) for log, fractions in parts]
+    return system.join(parts, system.variables(z))
+
+
+def overflowed(system: System, z: Array) -> Array:
+    variables = jnp.abs(system.variables(z))
+    return jnp.any(z[: system.n_morphs] > CEILING) | jnp.any(variables > np.exp(CEILING))
+
+
+def segment_time(edges: Array, clock: Array, segment: Array) -> tuple[Array, Array]:
+    """The time at a reading of a forced flow's clock, and its rate against the clock."""
+    periods, index = jnp.divmod(segment.astype(int), len(edges) - 1)
+    begin, length = edges[index], edges[index + 1] - edges[index]
+    # Stay just inside the segment, so that a rule is never read on the far side of a jump.
+    inset = stop_gradient(2e-15 * (periods + 1) * edges[-1])
+    within = inset + (clock - segment) * (length - 2 * inset)
+    return periods * edges[-1] + begin + within, length
+
+
 class Motion:
     """The pieces from which compiled functions build a `Problem`. Made while tracing."""
 
@@ -79,12 +126,7 @@ class Motion:
         if not self.segmented:
             return clock * self.unit, self.unit
         segment = jnp.floor(clock) if segment is None else segment
-        periods, index = jnp.divmod(segment.astype(int), self.system.segments)
-        begin, length = self.edges[index], self.edges[index + 1] - self.edges[index]
-        # Stay just inside the segment, so that a rule is never read on the far side of a jump.
-        inset = stop_gradient(2e-15 * (periods + 1) * self.edges[-1])
-        within = inset + (clock - segment) * (length - 2 * inset)
-        return periods * self.edges[-1] + begin + within, length
+        return segment_time(self.edges, clock, segment)
 
     def weight(
         self, clock: Array, segment: Array, control: Control, smooth: Any, shape: Any = bump
@@ -96,34 +138,16 @@ class Motion:
 
     def change(self, clock: Array, segment: Array, z: Array) -> tuple[Array, Environment, Array]:
         """The derivative or next state, the environment, and the rate of time."""
-        system = self.system
         t, pace = self.time(clock, segment)
-        env = system.environment(self.numbers, z, t, self.key)
-        parts = []
-        for species, g in enumerate(system.matrices(self.numbers, env)):
-            log, fractions = system.split(z, species)
-            rate, moved = morph_change(system.discrete, g, fractions.T[:, None])
-            rate, moved, alive = rate[0], moved[:, 0].T, log > GONE / 2
-            if system.discrete:
-                log = jnp.where(alive, log + rate, log)
-                parts.append((log, jnp.where(alive[:, None], moved, fractions)))
-            else:
-                parts.append((jnp.where(alive, rate, 0), jnp.where(alive[:, None], moved, 0)))
-        changed = system.join(parts, system.variable_rates(self.numbers, env))
+        env = self.system.environment(self.numbers, z, t, self.key)
+        changed = state_change(self.system, self.numbers, z, env)[0]
         return changed * pace, env, pace
 
     def scale(self, old: Array, new: Array) -> Array:
-        first, last = self.system.n_morphs, self.system.n_morphs + self.system.n_densities
-        variables = jnp.maximum(jnp.abs(old[last:]), jnp.abs(new[last:])) + self.floor + TINY
-        # Far down, the log density's own rounding exceeds any fixed tolerance.
-        logs = 1 + 1e-3 * jnp.abs(jnp.where(old[:first] > GONE / 2, old[:first], 0))
-        return jnp.concatenate([logs, fraction_scale(old[first:last], new[first:last]), variables])
+        return state_scale(self.system, self.floor, old, new)
 
     def tidy(self, z: Array) -> Array:
-        parts = [self.system.split(z, species) for species in range(len(self.system.morphs))]
-        parts = [(log, tidy_fractions(fractions, 1)) for log, fractions in parts]
-        return self.system.join(parts, self.system.variables(z))
+        return tidy_state(self.system, z)
 
     def overflowed(self, z: Array) -> Array:
-        variables = jnp.abs(self.system.variables(z))
-        return jnp.any(z[: self.system.n_morphs] > CEILING) | jnp.any(variables > np.exp(CEILING))
+        return overflowed(self.system, z)

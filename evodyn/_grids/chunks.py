@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -14,7 +14,7 @@ from evodyn._grids.cluster import stream_on_cluster
 from evodyn._grids.derived import Derivation
 from evodyn._grids.pieces import Piece, Stage
 from evodyn._grids.points import Grid, Points, Pulse
-from evodyn._numerics.parallel import core_count
+from evodyn._numerics.parallel import core_count, worker_pool
 
 MAX_NUMBERS = 2**21  # in the parameters and states of one chunk
 MOST_CHUNKS = 2048  # of a stage that would take points almost singly
@@ -87,7 +87,7 @@ def _on_threads(job: Callable[..., list[Piece]], chunks: Iterable[Any]) -> Itera
         if stop.is_set():
             raise _Stopped
 
-    pool = ThreadPoolExecutor(core_count())
+    pool = worker_pool()
     try:
         while True:
             more = islice(chunks, 2 * core_count() - len(pending))

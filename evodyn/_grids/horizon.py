@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.batch_horizon import Outcome, run_flow, run_maps
-from evodyn._ecology.batch_steps import full_width, totals
+from evodyn._ecology.horizon import Outcome, run_flow, run_maps
+from evodyn._ecology.map_batch.steps import full_width, totals
 from evodyn._errors import ConvergenceError, ModelError, unknown_name
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse

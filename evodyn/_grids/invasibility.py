@@ -1,26 +1,32 @@
 """Pairwise-invasibility plots."""
 
 from collections.abc import Mapping
+from importlib import import_module
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.alternatives import along_axis
-from evodyn._ecology.attractor import Attractor, settle_briskly, solver_options
+from evodyn._ecology.alternatives import along_axis, probes
+from evodyn._ecology.attractor import Attractor, solver_options
+from evodyn._ecology.crowd import settle_all
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.fitness import fitness_of, mutant_table
+from evodyn._invasion.floquet import can_ride, fitness_on_cycles
 from evodyn._invasion.measuring import Effort
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
-from evodyn._numerics.parallel import map_on_cores
+from evodyn._numerics.parallel import map_on_cores, worker_pool
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 POINTS = 101
 MAX_CELLS, MAX_RESIDENTS = 10**8, 10**5
+CELLS = 2**14  # in one chunk of work
+SHIPPED = 8  # residents in one task for a cluster
 
 
 class Row(NamedTuple):
@@ -75,6 +81,36 @@ def invaders(found: Attractor, trait: str, mutants: np.ndarray, effort: Effort) 
         return Row(blank, blank, "unresolved", str(error))
 
 
+def rows_of(
+    residents: list[Attractor], trait: str, mutants: np.ndarray, effort: Effort, tol: float
+) -> list[Row]:
+    """`invaders` on each attractor. The cycles of flows are ridden together."""
+    rows: list[Any] = [None] * len(residents)
+    label, size = f"Invasibility of {trait}", max(CELLS // max(len(mutants), POINTS), 1)
+
+    def together(chunk: list[int]) -> None:
+        fitness, error = fitness_on_cycles([residents[i] for i in chunk], trait, mutants, tol)
+        for at in np.flatnonzero(~np.isnan(error).any(axis=1)):
+            found = residents[chunk[at]]
+            rows[chunk[at]] = Row(fitness[at], error[at], found.kind, found.reason)
+
+    def alone(index: int) -> None:
+        rows[index] = invaders(residents[index], trait, mutants, effort)
+
+    cycles = [index for index, found in enumerate(residents) if can_ride(found, trait, tol)]
+    map_on_cores(together, [cycles[i : i + size] for i in range(0, len(cycles), size)], label)
+    map_on_cores(alone, [index for index, row in enumerate(rows) if row is None], label)
+    return rows
+
+
+def _branch(states: list[Attractor], trait: str, rank: int) -> Attractor:
+    """One of a resident's attractors, ranked by the abundance of the trait's species."""
+    structure = states[0]._community.structure
+    owner = structure.species[structure.owner(trait)].name
+    ranked = sorted(states, key=lambda one: -np.nan_to_num(one.mean[owner].sum(), nan=-1))
+    return ranked[min(rank, len(states) - 1)]
+
+
 def pairwise_invasibility(
     model: Model,
     trait: str,
@@ -107,28 +143,33 @@ def pairwise_invasibility(
             f"That is {cells:,} cells for {len(residents):,} residents, and the limits are "
             f"{MAX_CELLS:,} and {MAX_RESIDENTS:,}. Use fewer values."
         )
-    _ = community.system  # built once, before the threads need it
-    effort, label = grid_effort(cells), f"Invasibility of {trait}"
+    effort, order = grid_effort(cells), np.argsort(residents)
 
-    def solve(value: float) -> tuple[Attractor, Row]:
-        found = settle_briskly(Community.of(model, {trait: value}), start, tol, seed)
-        return found, invaders(found, trait, mutants, effort)
+    def solve(values: np.ndarray) -> list[tuple[Attractor, Row]]:
+        found = settle_all(community.varied(trait, values), start, tol, seed)
+        return list(zip(found, rows_of(found, trait, mutants, effort, tol), strict=True))
 
     if client is None:
-        solved = map_on_cores(solve, list(residents), label)
+        found, rows = settle_all(community.varied(trait, residents), start, tol, seed), None
     else:
         from evodyn._grids.cluster import map_on_cluster
 
-        solved = map_on_cluster(client, solve, list(residents), label)
-    order = np.argsort(residents)
-    states = along_axis([solved[index][0] for index in order])
-    rows, counts = [row for _, row in solved], np.zeros(len(residents), int)
-    owner = community.structure.species[community.structure.owner(trait)].name
-    for index, found in zip(order, states, strict=True):
-        counts[index] = len(found)
-        if branch is not None and len(found) > 1:
-            ranked = sorted(found, key=lambda one: -np.nan_to_num(one.mean[owner].sum(), nan=-1))
-            rows[index] = invaders(ranked[min(branch, len(found) - 1)], trait, mutants, effort)
+        tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
+        solved = chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}"))
+        found, rows = map(list, zip(*solved, strict=True))
+    line = [found[index] for index in order]
+    # These two are mostly Python, which can run while the mutants are compiled and ride.
+    with worker_pool() as pool:
+        trials = pool.submit(probes, line, tol)
+        pool.submit(import_module, "xarray")
+        rows = rows or rows_of(found, trait, mutants, effort, tol)
+    states, counts = along_axis(line, trials.result()), np.zeros(len(residents), int)
+    counts[order] = list(map(len, states))
+    if branch is not None:
+        chosen = {i: _branch(s, trait, branch) for i, s in zip(order, states, strict=True) if s[1:]}
+        again = rows_of(list(chosen.values()), trait, mutants, effort, tol)
+        for index, row in zip(chosen, again, strict=True):
+            rows[index] = row
     own = community.structure.own_name
     dims = own("resident"), own("mutant")
     variables = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.attractor import start_state
-from evodyn._ecology.batch_steps import Orbits
+from evodyn._ecology.map_batch.steps import Orbits
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
 from evodyn._model.model import Model, require_model

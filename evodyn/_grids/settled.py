@@ -4,52 +4,76 @@ from functools import partial
 
 import numpy as np
 
-from evodyn._ecology import batch
 from evodyn._ecology.attractor import KINDS, SETTLED_KINDS, settle
-from evodyn._ecology.batch_run import QUICK
+from evodyn._ecology.flow_batch import search as flows
+from evodyn._ecology.map_batch import search as maps
+from evodyn._ecology.map_batch.run import QUICK
+from evodyn._ecology.orbits import Verdict
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse
-from evodyn._model.system import System
+from evodyn._model.system import Numbers, System, state_of
 
 
 def stages(system: System) -> list[Stage]:
     """Slow orbits wait for a second pass, in which they fill each other's blocks."""
     alone = Stage(_one_by_one, 4)
-    if not batch.can_batch(system):
+    if flows.can_batch(system) and not system.forced:
+        return [Stage(_flows_together, 512), alone]
+    if not maps.can_batch(system):
         return [alone]
-    passes = (QUICK, 4096), (batch.WINDOWS[-1], 512)
-    return [*(Stage(partial(_together, longest), size) for longest, size in passes), alone]
+    passes = (QUICK, 4096), (maps.WINDOWS[-1], 512)
+    return [*(Stage(partial(_maps_together, longest), size) for longest, size in passes), alone]
 
 
-def _together(longest: int, points: Points, pulse: Pulse) -> list[Piece]:
-    found = batch.recognise(points.system, points.orbits(), points.tol, longest, pulse)
+def _maps_together(longest: int, points: Points, pulse: Pulse) -> list[Piece]:
+    found = maps.recognise(points.system, points.orbits(), points.tol, longest, pulse)
     at = found.kind >= 0
     fields = found.kind, found.period, found.lyapunov, found.mean, found.variance, found.error
     return [Piece(points.index[at], _columns(points.system, *(field[at] for field in fields)))]
 
 
+def _flows_together(points: Points, pulse: Pulse) -> list[Piece]:
+    system, tol = points.system, points.tol / 100
+    if tol < flows.FINEST:
+        return []
+    z = np.array([state_of(system, entries) for entries in points.start])
+    floor, numbers = 0 * system.variables(z.T).T, Numbers(points.params, points.traits)
+    verdicts = flows.recognise(system, numbers, floor, z, tol, pulse)
+    at = [row for row, verdict in enumerate(verdicts) if verdict]
+    return [Piece(points.index[at], _tabulate(system, [*filter(None, verdicts)]))] if at else []
+
+
 def _one_by_one(points: Points, pulse: Pulse) -> list[Piece]:
     system, pieces = points.system, []
-    part = slice(system.n_entries, system.n_entries + system.n_morphs)
     for row, seed in enumerate(points.seeds):
         pulse()
         try:
             start = system.named(points.start[row])
-            found = settle(points.community(row), start, points.tol, int(seed))
+            found = settle(points.community(row), start, points.tol, int(seed))._verdict
         except Exception as error:
             pieces.append(failure(points.index[row], error))
             continue
-        verdict, averages = found._verdict, np.full((3, system.n_morphs), np.nan)
-        if verdict.orbit is not None:
-            mean = verdict.means[part]
-            variance = np.maximum(verdict.squares[part] - mean**2, 0)
-            averages[:] = mean, variance * (found.kind != "equilibrium"), verdict.mean_error[part]
-        fields = KINDS.index(found.kind), verdict.period or np.nan, verdict.lyapunov, *averages
-        columns = _columns(system, *(np.array([field]) for field in fields))
         # The kind says all that there is to say of an extinction.
-        reason = found.reason if found.kind == "unresolved" or verdict.neutral else ""
+        reason = found.reason if found.kind == "unresolved" or found.neutral else ""
+        columns = _tabulate(system, [found])
         pieces.append(Piece(points.index[[row]], columns, reason * (found.kind != "extinct")))
     return pieces
+
+
+def _tabulate(system: System, verdicts: list[Verdict]) -> dict[str, np.ndarray]:
+    part = slice(system.n_entries, system.n_entries + system.n_morphs)
+    unknown = np.full((3, system.n_morphs), np.nan)
+    mean, square, error = np.stack(
+        [
+            unknown if one.orbit is None else (one.means[part], one.squares[part], one.mean_error[part])
+            for one in verdicts
+        ],
+        axis=1,
+    )
+    kind = np.array([KINDS.index(one.kind) for one in verdicts])
+    period, lyapunov = np.transpose([(one.period or np.nan, one.lyapunov) for one in verdicts])
+    variance = np.maximum(square - mean**2, 0) * (kind != KINDS.index("equilibrium"))[:, None]
+    return _columns(system, kind, period, lyapunov, mean, variance, error)
 
 
 def _columns(

@@ -52,6 +52,15 @@ class Community:
                 traits[name] = traits[name] + np.zeros(max(counts.values()))
         return cls(model, traits)
 
+    def varied(self, name: str, values: np.ndarray) -> list["Community"]:
+        """A community of single morphs at each of a trait's values, which have been checked."""
+        rows, column = np.tile(self.numbers.traits, (len(values), 1)), list(self.traits).index(name)
+        rows[:, column] = values
+        others = [Community(self.model, {**self.traits, name: row[column]}) for row in rows]
+        for other, row in zip(others, rows, strict=True):
+            vars(other).update(system=self.system, numbers=Numbers(self.numbers.params, row))
+        return others
+
     @property
     def structure(self) -> Structure:
         return self.model._structure

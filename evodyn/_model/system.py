@@ -75,6 +75,7 @@ class System:
         )
         self.param_slices = _slices([prod(shape) for shape in shapes])
         self.owner = np.repeat(np.arange(self.n_morphs), np.repeat(self.classes, morphs))
+        self.first_entries = np.searchsorted(self.owner, np.arange(self.n_morphs))
         self.names = [part.name for part in (*structure.species, *structure.variables)]
         self.reads_time = False
         self.segments = 1
@@ -158,7 +159,10 @@ class System:
         return next(n for n, s in zip(self.names, self.entry_slices, strict=True) if entry < s.stop)
 
     def environment(self, numbers: Numbers, z: Array, t: Array, key: Any) -> Environment:
-        values, noise = self.named(self.entries(z)), self.structure.noise
+        return self.environment_at(numbers, self.entries(z), t, key)
+
+    def environment_at(self, numbers: Numbers, entries: Array, t: Array, key: Any) -> Environment:
+        values, noise = self.named(entries), self.structure.noise
         names = self.names[: len(self.morphs)]
 
         def draw() -> Any:

@@ -3,12 +3,13 @@
 import os
 import tempfile
 import warnings
+from functools import cache
 
 import jax
 from platformdirs import user_cache_path
 
 LIMIT = 2**29  # bytes; the least recently used programs go first
-SMALL_LOOP = 2**17  # bytes touched in one pass
+SMALL_LOOP = 2**18  # bytes touched in one pass
 
 
 def compile_small_loops_whole() -> None:
@@ -22,6 +23,17 @@ def compile_small_loops_whole() -> None:
         option = f"xla_cpu_small_while_loop_byte_threshold={SMALL_LOOP}"
         if not flags or flags.lstrip().startswith("--"):  # Otherwise it names a file of flags.
             os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
+
+
+@cache
+def wide_vectors() -> dict[str, int]:
+    """The compiler's option to use the widest vector registers, if this version of XLA has it."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except Exception:
+        return {}
+    return options
 
 
 def use_compilation_cache() -> None:

@@ -1,13 +1,14 @@
-"""Iterating one small function for many independent lanes.
+"""Running one small program for many independent lanes.
 
-Lanes go through the compiled loop in blocks of a fixed width. So no number of lanes recompiles it,
+Lanes go through the compiled code in blocks of a fixed width. So no number of lanes recompiles it,
 and a lane's result is the same, bit for bit, whichever lanes keep it company.
 """
 
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from math import prod
 from typing import Any
 
@@ -15,18 +16,67 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from evodyn._numerics.compiling import wide_vectors
+from evodyn._numerics.parallel import idle_cores, share_out
 from evodyn._numerics.unroll import cells, operations, unrolled
 
 # Wide blocks are faster per lane, and narrow ones waste less on the last few lanes.
 NARROW, MEDIUM, WIDE = 4, 16, 64
 MAX_OPERATIONS = 1500  # beyond this, unrolling costs more to compile than it saves
+ROOM = 2**15  # numbers that go into one call
 
 Arrays = dict[str, Any]
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
+Kernel = Callable[[Any, Arrays], Arrays]
 Step = Callable[[Any, Arrays, Arrays, Array, Array], Arrays]
 
-_compiling = threading.Lock()
+
+def in_blocks(kernel: Kernel, static: Any, arrays: Arrays, width: int, order: Any = None) -> Arrays:
+    """`kernel(static, block)` for all lanes, taken in some `order`.
+
+    The arrays have the lanes on their first axis, and the kernel sees `width` of them on the last.
+    `width` must not depend on how many lanes there are.
+    """
+    lanes, layout = len(next(iter(arrays.values()))), _layout(arrays, slice(1, None))
+    program = _program(kernel, static, layout, width)
+    table, at = np.empty((_size(layout), lanes + program.room)), 0
+    for array in arrays.values() if lanes else ():
+        rows = array.reshape(lanes, -1).T
+        table[at : at + len(rows), :lanes] = rows
+        at += len(rows)
+    if order is not None:
+        table[:, :lanes] = table[:, order]
+    table[:, lanes : lanes + width] = table[:, lanes - 1, None]  # The rest is never read.
+    ends = np.empty((_size(program.returned), lanes))
+    cores = idle_cores()
+    calls = cores * max(-(-lanes // (cores * program.room)), 1)
+    share = width * max(-(-lanes // (width * calls)), 1)
+
+    def run(first: int) -> None:
+        count = min(share, lanes - first)
+        part = np.ascontiguousarray(table[:, first : first + program.room])
+        result = np.asarray(program.run(part, np.int64(-(-count // width))))
+        place = slice(first, first + count)
+        ends[:, place if order is None else order[place]] = result[:, :count]
+
+    share_out(run, range(0, lanes, share))
+    return {
+        k: x.transpose(-1, *range(x.ndim - 1)) for k, x in _unpack(program.returned, ends).items()
+    }
+
+
+def across(function: Callable[..., Any], *arrays: Any, shared: Any = ()) -> list[list[Array]]:
+    """Within a kernel, a function of one lane applied to all: the entries of each of its results.
+
+    They are left apart because the compiler does not vectorise what it joins. The `shared`
+    arguments come last, and have no axis of lanes.
+    """
+    width, shapes = arrays[0].shape[-1], [x.shape[:-1] for x in arrays] + [x.shape for x in shared]
+    program = jax.make_jaxpr(function)(*map(np.zeros, shapes))
+    rows = [x.reshape(x.size // width, width) for x in arrays] + [x.ravel() for x in shared]
+    return _apply(program, list(map(list, rows)), width)
 
 
 def iterate(
@@ -40,36 +90,60 @@ def iterate(
     """Apply `state = step(static, fixed, state, index, count)` to each lane, `counts` times.
 
     The arrays have the lanes on their first axis, and `step` sees one lane. `counts` is one
-    number, or one for each lane. `width` must not depend on how many lanes there are.
+    number, or one for each lane.
     """
     lanes, ragged = len(next(iter(state.values()))), np.ndim(counts) > 0
-    layouts = _layout(fixed), _layout(state)
-    split, kept = 1 + _size(layouts[0]), _size(layouts[1])
-    room = width * int(np.clip(2**15 // ((split + kept) * width), 1, 1024 // width))
-    table = np.empty((split + kept, lanes + room))
-    table[0, :lanes], at = counts, 1
-    for array in (*fixed.values(), *state.values()) if lanes else ():
-        rows = array.reshape(lanes, -1).T
-        table[at : at + len(rows), :lanes] = rows
-        at += len(rows)
     # A block runs as long as its longest lane, so like goes with like.
     order = np.argsort(counts, kind="stable") if ragged and lanes and np.ptp(counts) else None
-    if order is not None:
-        table[:, :lanes] = table[:, order]
-    table[:, lanes : lanes + width] = table[:, lanes - 1, None]  # The rest is never read.
-    ends = np.empty((lanes, kept))
-    for first in range(0, lanes, room):
-        count = min(room, lanes - first)
-        part = np.ascontiguousarray(table[:, first : first + room])
-        with _compiling:  # Otherwise every thread would compile its own copy.
-            result = _blocks(step, static, layouts, ragged, width, part, -(-count // width))
-        place = slice(first, first + count)
-        ends[place if order is None else order[place]] = np.asarray(result)[:, :count].T
-    return _unpack(layouts[1], ends, (lanes,))
+    arrays = {"counts": np.broadcast_to(counts, lanes), **fixed, **state}
+    return in_blocks(_repeat, (step, static, tuple(state), ragged), arrays, width, order)
 
 
-def _layout(arrays: Arrays) -> Layout:
-    return tuple((name, array.shape[1:]) for name, array in arrays.items())
+def _repeat(static: tuple[Step, Any, tuple[str, ...], bool], block: Arrays) -> Arrays:
+    (step, inner, names, ragged), counts = static, block.pop("counts")
+    width, state = len(counts), {name: block.pop(name) for name in names}
+    layouts = [_layout(arrays, slice(-1)) for arrays in (block, state)]
+
+    def lane(fixed: Array, state: Array, index: Array, count: Array) -> Array:
+        new = step(inner, _unpack(layouts[0], fixed), _unpack(layouts[1], state), index, count)
+        flat = jnp.concatenate([jnp.ravel(new[name]).astype(float) for name in names])
+        return jnp.where(index < count, flat, state) if ragged else flat
+
+    program = jax.make_jaxpr(lane)(*(np.zeros(_size(one)) for one in layouts), *np.zeros(2))
+    fixed, start = (_pack(arrays, width) for arrays in (block, state))
+    count = counts if ragged else counts[0]
+    if operations(program) > MAX_OPERATIONS:
+        whole = jax.vmap(lane, (1, 1, None, 0 if ragged else None), 1)
+
+        def body(index: Array, state: Any) -> Any:
+            return whole(fixed, state, index.astype(float), count)
+    else:
+        fixed, start = list(fixed), list(start)
+
+        def body(index: Array, state: Any) -> Any:
+            return _apply(program, [fixed, state, [index.astype(float)], [count]], width)[0]
+
+    end = lax.fori_loop(0, jnp.max(counts).astype(int), body, start)
+    return _unpack(layouts[1], jnp.asarray(end))
+
+
+def _apply(program: ClosedJaxpr, arguments: list[Any], width: int) -> list[list[Array]]:
+    """A lane's program on the entries of its arguments, each a vector or a shared number."""
+    shapes: list[Any] = [aval.shape for aval in program.in_avals]  # type: ignore
+    if operations(program) <= MAX_OPERATIONS:
+        # Unrolling only saves time, so an operation that it cannot follow is no error.
+        with suppress(Exception):
+            results = unrolled(program, list(map(cells, arguments, shapes)), width)
+            return [[jnp.broadcast_to(x, width) for x in result.flat] for result in results]
+    arrays = [
+        jnp.array([jnp.broadcast_to(x, width) for x in rows]).reshape(*shape, width)
+        for rows, shape in zip(arguments, shapes, strict=True)
+    ]
+    return [list(x.reshape(-1, width)) for x in jax.vmap(jaxpr_as_fun(program), -1, -1)(*arrays)]
+
+
+def _layout(arrays: Arrays, axes: slice) -> Layout:
+    return tuple((name, array.shape[axes]) for name, array in arrays.items())
 
 
 @cache
@@ -77,54 +151,55 @@ def _size(layout: Layout) -> int:
     return sum(prod(shape) for _, shape in layout)
 
 
-def _unpack(layout: Layout, table: Any, leading: tuple[int, ...] = ()) -> Arrays:
+def _pack(arrays: Arrays, width: int) -> Any:
+    return jnp.concatenate(
+        [x.reshape(x.size // width, width) for x in arrays.values()], dtype=float
+    )
+
+
+def _unpack(layout: Layout, table: Any) -> Arrays:
     arrays, at = {}, 0
     for name, shape in layout:
-        arrays[name] = table[..., at : at + prod(shape)].reshape(leading + shape)
+        arrays[name] = table[at : at + prod(shape)].reshape(shape + table.shape[1:])
         at += prod(shape)
     return arrays
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
-def _blocks(
-    step: Step,
-    static: Any,
-    layouts: tuple[Layout, Layout],
-    ragged: bool,
-    width: int,
-    table: Array,
-    used: Array,
-) -> Array:
-    split, kept = 1 + _size(layouts[0]), _size(layouts[1])
+@dataclass(frozen=True)
+class _Program:
+    """`run(table, used)` goes through the first blocks of a table that has `room` for lanes."""
 
-    def lane(fixed: Array, state: Array, index: Array, count: Array) -> Array:
-        new = step(static, _unpack(layouts[0], fixed), _unpack(layouts[1], state), index, count)
-        flat = jnp.concatenate([jnp.ravel(new[name]).astype(float) for name, _ in layouts[1]])
-        return jnp.where(index < count, flat, state) if ragged else flat
+    run: Any
+    room: int
+    returned: Layout
 
-    program = jax.make_jaxpr(lane)(np.zeros(split - 1), np.zeros(kept), *np.zeros(2))
 
-    def block(unroll: bool, number: Array, ends: Array) -> Array:
-        rows: Any = lax.dynamic_slice_in_dim(table, number * width, width, 1)
-        count, rows = rows[0] if ragged else rows[0, 0], list(rows) if unroll else rows
-        fixed: Any = rows[1:split]
+_compiling = threading.Lock()
 
-        def body(index: Array, state: Any) -> Any:
-            index = index.astype(float)
-            if not unroll:
-                axes = (1, 1, None, 0 if ragged else None)
-                return jax.vmap(lane, axes, 1)(fixed, state, index, count)
-            arguments = [cells(items, (len(items),)) for items in (fixed, state)]
-            arguments += [cells([index], ()), cells([count], ())]
-            return [jnp.broadcast_to(x, width) for x in unrolled(program, arguments, width)[0]]
 
-        end = lax.fori_loop(0, jnp.max(count).astype(int), body, rows[split:])
-        end = jnp.stack(end) if unroll else end
-        return lax.dynamic_update_slice_in_dim(ends, end, number * width, 1)
+def _program(kernel: Kernel, static: Any, layout: Layout, width: int) -> _Program:
+    with _compiling:  # Otherwise every thread would compile its own copy.
+        return _compiled(kernel, static, layout, width)
 
-    empty = jnp.zeros((kept, table.shape[1]))
-    if operations(program) <= MAX_OPERATIONS:
-        # Unrolling only saves time, so an operation that it cannot follow is no error.
-        with suppress(Exception):
-            return lax.fori_loop(0, used, partial(block, True), empty)
-    return lax.fori_loop(0, used, partial(block, False), empty)
+
+@lru_cache(maxsize=256)
+def _compiled(kernel: Kernel, static: Any, layout: Layout, width: int) -> _Program:
+    room, returned = width * int(np.clip(ROOM // (_size(layout) * width), 1, 1024 // width)), []
+
+    @jax.jit
+    def block(rows: Array) -> Array:
+        ends = kernel(static, _unpack(layout, rows))
+        returned.append(_layout(ends, slice(-1)))
+        return _pack(ends, width)
+
+    def blocks(table: Array, used: Array) -> Array:
+        def one(number: Array, ends: Array) -> Array:
+            end = block(lax.dynamic_slice_in_dim(table, number * width, width, 1))
+            return lax.dynamic_update_slice_in_dim(ends, end, number * width, 1)
+
+        size = len(block.eval_shape(table[:, :width]))
+        return lax.fori_loop(0, used, one, jnp.zeros((size, room)))
+
+    blocks.__name__ = kernel.__name__
+    lowered = jax.jit(blocks).lower(np.zeros((_size(layout), room)), np.int64(0))
+    return _Program(lowered.compile(wide_vectors()), room, returned[0])

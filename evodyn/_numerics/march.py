@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from evodyn._numerics.steppers import ORDER, State, explicit_step, implicit_step
+from evodyn._numerics.steppers import State, explicit_step, implicit_step, step_factor
 
 DONE, OUT_OF_STEPS, INVALID, OVERFLOW, RUNNING = range(5)
 _PATIENCE = 100  # trial steps that may fail, net of those that succeed, before giving up
@@ -136,7 +136,7 @@ def _integrate(problem: Problem, now: Progress, control: Control) -> _Attempt:
     new = problem.tidy(new)
     valid = jnp.isfinite(ratio) & ~jnp.any(jnp.isnan(new[0]))
     accepted = valid & ((ratio <= 1) | (h <= shortest))
-    factor = jnp.where(valid, jnp.clip(0.8 * ratio ** (-1 / ORDER), 0.2, 5), 0.2)
+    factor = step_factor(jnp.where(valid, ratio, jnp.inf))
     step = jnp.where(accepted & last, jnp.maximum(wanted, h * factor), h * factor)
     return new, jnp.where(last, edge, now.clock + h), step, accepted, valid
 

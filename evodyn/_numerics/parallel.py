@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -54,12 +55,21 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
         _bar_in_use.release()
 
 
+def worker_pool() -> ThreadPoolExecutor:
+    """A thread for each core. Work that they start is not spread again."""
+    return ThreadPoolExecutor(core_count(), initializer=lambda: setattr(_worker, "busy", True))
+
+
+def idle_cores() -> int:
+    """Over how many cores this thread may spread its work."""
+    return 1 if getattr(_worker, "busy", False) else core_count()
+
+
 def map_on_cores(job: Callable[[Item], Result], items: Sequence[Item], label: str) -> list[Result]:
     """`job` of each item, in order. Compiled code releases the interpreter, so threads suffice."""
-    if getattr(_worker, "busy", False):
+    if getattr(_worker, "busy", False) or len(items) < 2:
         return [job(item) for item in items]
-    results = []
-    pool = ThreadPoolExecutor(core_count(), initializer=lambda: setattr(_worker, "busy", True))
+    results, pool = [], worker_pool()
     try:
         with progress(label, len(items)) as report:
             for result in pool.map(job, items):
@@ -68,3 +78,24 @@ def map_on_cores(job: Callable[[Item], Result], items: Sequence[Item], label: st
     finally:
         pool.shutdown(cancel_futures=True)
     return results
+
+
+def share_out(job: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """Do brief jobs, with the help of threads that are kept waiting for them."""
+    queue = iter(items)
+
+    def work() -> None:
+        for item in queue:
+            job(item)
+
+    helping = [_helpers(os.getpid()).submit(work) for _ in range(min(idle_cores(), len(items)) - 1)]
+    work()
+    for future in helping:
+        if not future.cancel():
+            future.result()
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads."""
+    return worker_pool()

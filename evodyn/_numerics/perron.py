@@ -7,6 +7,7 @@ care, and plain autodiff gives derivatives of every order.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
@@ -47,6 +48,31 @@ def spectral_abscissa(a: Array, support: Array) -> Array:
     size = stop_gradient(jnp.max(jnp.abs(a), axis=(0, 1)))
     shift = jnp.where(loss > 0, loss, jnp.where(size > 0, size, 1))
     return shift * jnp.expm1(_gelfand(_reachable(_non_negative(a / shift + eye), support)))
+
+
+def dominant_mode(a: np.ndarray, support: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ρ as in `log_spectral_radius`, and its right and left vectors, each summing to one.
+
+    This runs on the host, for matrices with a positive diagonal. tr(A²ⁿ)/tr(Aⁿ)² tends to 1 once
+    the largest eigenvalue dominates, so most stop within a few squarings.
+    """
+    size, shape = len(a), a.shape[2:]
+    if not support.all():
+        for _ in range(size - 1):
+            support = support | ((a > 0) & support).any(axis=1)
+        a = a * support
+    a = a.reshape(size, size, -1)
+    power, limit, at = a, np.empty_like(a), slice(None)
+    for _ in range(SQUARINGS):
+        power = power / np.trace(power)
+        limit[..., at] = power = np.einsum("ijb,jkb->ikb", power, power)
+        going = np.flatnonzero(np.abs(np.trace(power) - 1) > 1e-8)
+        if not len(going):
+            break
+        at, power = np.arange(a.shape[-1])[at][going], power[..., going]
+    root = np.einsum("ijb,jib->b", limit, a) / np.trace(limit)
+    right, left = (limit.sum(axis=axis) / limit.sum(axis=(0, 1)) for axis in (1, 0))
+    return root.reshape(shape), right.reshape(size, *shape), left.reshape(size, *shape)
 
 
 def _identity(a: Array) -> Array:

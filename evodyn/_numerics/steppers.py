@@ -5,53 +5,85 @@ shape (rows, ...) whose columns depend on the lead but not on each other.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial, reduce
+from operator import add
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evodyn._numerics.tableau import AHEAD, ERROR_WEIGHTS, NODES, STAGES
+
 State = tuple[Array, Array]
 Field = Callable[[Array, State], State]
 
-ORDER = 8
 SUBSTEPS = (1, 2, 3, 4, 5, 7, 9, 12)
 
 
-@cache
-def _tableau() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    from diffrax import Dopri8
-
-    tableau, stages = Dopri8.tableau, 13  # the 14th stage serves dense output only
-    a = np.zeros((stages, stages))
-    for i, row in enumerate(tableau.a_lower[: stages - 1]):
-        a[i + 1, : len(row)] = row
-    weights = np.stack([tableau.b_sol[:stages], tableau.b_error[:stages]])
-    return a, np.concatenate([[0.0], tableau.c[: stages - 1]]), weights
+def combine(weights: Array | np.ndarray, stack: Array) -> Array:
+    """The weighted sum over the first axis. Weights that are known to be zero cost nothing."""
+    used = np.flatnonzero(weights) if isinstance(weights, np.ndarray) else range(len(stack))
+    return reduce(add, (weights[j] * stack[j] for j in used))
 
 
-def _combine(weights: Array | np.ndarray, stack: Array) -> Array:
-    return sum((weights[j] * stack[j] for j in range(1, len(stack))), weights[0] * stack[0])
+def stages(
+    field: Callable[[Array, Any], tuple[Any, Any]],
+    y: Any,
+    h: Array,
+    stacks: Any,
+    sparse: bool = False,
+) -> tuple[Any, Any, Any]:
+    """One step of the Prince–Dormand 8(7) pair: the new state, the slopes, and what was kept.
+
+    `field(stage, point)` returns the slope, and what to keep; a list stands for an array's rows.
+    The stages share one copy of it, and fill the `stacks`, which must be zero unless `sparse`. With `sparse`, each has its own sum of slopes, which is slower to compile and
+    nearly twice as fast on large arrays.
+    """
+
+    def ahead(weights: Any, y: Any, slopes: Any, h: Array) -> Any:
+        return jax.tree.map(lambda x, k: x + h * combine(weights, k), y, slopes)
+
+    # Each stage leaves the point of the next, which would otherwise be recomputed at every use.
+    def stage(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        point, stacks = carry
+        stacks = jax.tree.map(partial(_put, i), stacks, field(i, point))
+        if sparse:
+            return jax.lax.switch(i, [partial(ahead, w) for w in AHEAD], y, stacks[0], h), stacks
+        return ahead(jnp.asarray(AHEAD)[i], y, stacks[0], h), stacks
+
+    new, (slopes, kept) = jax.lax.fori_loop(0, STAGES, stage, (y, stacks))
+    return new, slopes, kept
+
+
+def stacks_for(slope: Any, kept: Any = ()) -> Any:
+    """Room for what `stages` gathers."""
+    return jax.tree.map(lambda x: jnp.zeros((STAGES, *x.shape)), (slope, kept))
+
+
+def _put(index: Array, stack: Array, new: Array | list[Array]) -> Array:
+    if not isinstance(new, list):
+        return jax.lax.dynamic_update_index_in_dim(stack, new, index, 0)
+    for row, values in enumerate(new):
+        stack = jax.lax.dynamic_update_slice(
+            stack, values[None, None], (index, row, 0), allow_negative_indices=False
+        )
+    return stack
 
 
 def explicit_step(field: Field, t: Array, y: State, h: Array) -> tuple[State, State]:
-    """One step of the Prince–Dormand 8(7) pair. The stages share one copy of the field."""
-    a, c, weights = _tableau()
-    rows = jnp.asarray(np.vstack([a[1:], weights[0]]))
+    """One step of the Prince–Dormand 8(7) pair."""
+    new, slopes, _ = stages(
+        lambda i, x: (field(t + jnp.asarray(NODES)[i] * h, x), ()), y, h, stacks_for(y)
+    )
+    return new, jax.tree.map(lambda k: h * combine(ERROR_WEIGHTS, k), slopes)
 
-    # Each stage leaves the point of the next, which would otherwise be recomputed at every use.
-    def stage(i: Array, carry: tuple[State, State]) -> tuple[State, State]:
-        point, slopes = carry
-        slope = field(t + jnp.asarray(c)[i] * h, point)
-        slopes = jax.tree.map(
-            lambda k, new: jax.lax.dynamic_update_index_in_dim(k, new, i, 0), slopes, slope
-        )
-        return jax.tree.map(lambda x, k: x + h * _combine(rows[i], k), y, slopes), slopes
 
-    empty = jax.tree.map(lambda x: jnp.zeros((len(c), *x.shape)), y)
-    new, slopes = jax.lax.fori_loop(0, len(c), stage, (y, empty))
-    return new, jax.tree.map(lambda k: h * _combine(weights[1], k), slopes)
+def step_factor(ratio: Array) -> Array:
+    """By how much to change a step whose error was `ratio` times the tolerance, or not finite."""
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio)))  # the order is 8
+    return jnp.where(jnp.isfinite(ratio), jnp.clip(0.8 / root, 0.2, 5), 0.2)
 
 
 def _extrapolation_weights(counts: tuple[int, ...]) -> np.ndarray:
@@ -126,5 +158,5 @@ def implicit_step(
     moves = jax.lax.map(euler, jnp.array(SUBSTEPS))
     best = _extrapolation_weights(SUBSTEPS)
     rougher = np.concatenate([[0.0], _extrapolation_weights(SUBSTEPS[1:])])
-    new = jax.tree.map(lambda x, move: x + _combine(best, move), y, moves)
-    return new, jax.tree.map(lambda move: _combine(best - rougher, move), moves)
+    new = jax.tree.map(lambda x, move: x + combine(best, move), y, moves)
+    return new, jax.tree.map(lambda move: combine(best - rougher, move), moves)

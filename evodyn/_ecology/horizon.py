@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from evodyn._ecology.attractor import start_state
-from evodyn._ecology.batch_divergence import log_states, next_state
-from evodyn._ecology.batch_steps import Orbits, full_width, next_entries, totals
 from evodyn._ecology.faults import check_period, check_start
 from evodyn._ecology.kernels import FLAT, NO_AVERAGE, RECORDED
+from evodyn._ecology.map_batch.divergence import log_states, next_state
+from evodyn._ecology.map_batch.steps import Orbits, full_width, next_entries, totals
 from evodyn._ecology.run import Run, Track
 from evodyn._errors import ConvergenceError
 from evodyn._model.community import Community

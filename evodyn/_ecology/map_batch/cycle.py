@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.batch_run import DOUBTFUL, Batch
-from evodyn._ecology.batch_steps import FLOOR, Orbits, probe, totals, window
 from evodyn._ecology.chart import PARKED
+from evodyn._ecology.map_batch.run import DOUBTFUL, Batch
+from evodyn._ecology.map_batch.steps import FLOOR, Orbits, probe, totals, window
 from evodyn._ecology.roots import REACH
 
 MARGINAL = 1e-7  # a rate per return that is too near zero to judge here

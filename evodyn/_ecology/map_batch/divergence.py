@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from evodyn._ecology.attractor import KINDS
-from evodyn._ecology.batch_run import DOUBTFUL, Batch
-from evodyn._ecology.batch_steps import Orbits, totals
 from evodyn._ecology.divergence import SWING
+from evodyn._ecology.map_batch.run import DOUBTFUL, Batch
+from evodyn._ecology.map_batch.steps import Orbits, totals
 from evodyn._ecology.motion import Motion, Setting
 from evodyn._ecology.run import FALLEN
 from evodyn._model.system import CEILING, FAINT, GONE, Numbers, System

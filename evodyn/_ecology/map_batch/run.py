@@ -3,7 +3,7 @@
 import numpy as np
 
 from evodyn._ecology.attractor import KINDS
-from evodyn._ecology.batch_steps import FLOOR, Orbits, probe, window
+from evodyn._ecology.map_batch.steps import FLOOR, Orbits, probe, window
 from evodyn._ecology.run import FALLEN
 from evodyn._model.system import System
 from evodyn._numerics.lanes import Arrays

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from evodyn._ecology.batch_run import WILD, Batch
-from evodyn._ecology.batch_steps import FLOOR, totals, window
 from evodyn._ecology.chaotic import SCATTER, STRETCHED
 from evodyn._ecology.ensemble import SIGNIFICANT
+from evodyn._ecology.map_batch.run import WILD, Batch
+from evodyn._ecology.map_batch.steps import FLOOR, totals, window
 
 MEMBERS = 16
 SHORTEST = 2048

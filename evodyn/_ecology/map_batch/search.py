@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from evodyn._ecology import batch_chaotic, batch_cycle, batch_divergence
-from evodyn._ecology.batch_run import DOUBTFUL, OPEN, WILD, Batch
-from evodyn._ecology.batch_steps import Orbits, strobes, window
 from evodyn._ecology.chaotic import STRETCHED
 from evodyn._ecology.cycle import NEAR
 from evodyn._ecology.kernels import RECORDED
+from evodyn._ecology.map_batch import chaotic, cycle, divergence
+from evodyn._ecology.map_batch.run import DOUBTFUL, OPEN, WILD, Batch
+from evodyn._ecology.map_batch.steps import Orbits, strobes, window
 from evodyn._ecology.quasiperiodic import BOUNDED, LONG
 from evodyn._model.system import System
 
@@ -57,7 +57,7 @@ def recognise(
             stretching[rows] = growth
             chaotic &= (batch.kind[rows] == OPEN) & (length >= 1024 * 4 ** ensembles[rows])
             _chaos(batch, rows[chaotic], growth[chaotic] / count, ensembles, pulse)
-        batch_divergence.recognise(batch, np.flatnonzero(batch.kind == WILD), pulse)
+        divergence.recognise(batch, np.flatnonzero(batch.kind == WILD), pulse)
     return batch
 
 
@@ -87,7 +87,7 @@ def _regular(batch: Batch, rows: np.ndarray, length: int, count: int) -> np.ndar
     at = np.append(np.flatnonzero(soonest), np.flatnonzero(nearest))
     lags = np.append(first[soonest], best[nearest])
     at, lags = at[lags < RECORDED // 2], lags[lags < RECORDED // 2]
-    steady[at[batch_cycle.recognise(batch, rows[at], lags)]] = False
+    steady[at[cycle.recognise(batch, rows[at], lags)]] = False
     # What has closed and is still undecided is unstable or neutral, or rises from the floor.
     closed = rows[calm & (gap < CLOSED) & (batch.kind[rows] == OPEN) & (length > WINDOWS[2])]
     batch.kind[closed] = np.where(batch.floored[closed].any(axis=1), WILD, DOUBTFUL)
@@ -133,12 +133,12 @@ def _chaos(
     ensembles: np.ndarray,
     pulse: Callable[[], None],
 ) -> None:
-    spans = np.maximum(batch_chaotic.SHORTEST * 2 ** ensembles[rows], STRETCHED / exponents)
+    spans = np.maximum(chaotic.SHORTEST * 2 ** ensembles[rows], STRETCHED / exponents)
     spans = 2 ** np.ceil(np.log2(spans)).astype(int)
     for span in np.unique(spans):
         alike = rows[spans == span]
         for first in range(0, len(alike), 64):
             pulse()
-            batch_chaotic.recognise(batch, alike[first : first + 64], int(span))
+            chaotic.recognise(batch, alike[first : first + 64], int(span))
     ensembles[rows] += 1
     batch.kind[batch.open(rows[ensembles[rows] >= MAX_ENSEMBLES])] = DOUBTFUL

@@ -1,0 +1,1 @@
+"""The equilibria and cycles of many flows at once."""

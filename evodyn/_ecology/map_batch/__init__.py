@@ -1,0 +1,1 @@
+"""The attractors of many maps at once."""
