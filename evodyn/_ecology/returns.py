@@ -13,6 +13,7 @@ from evodyn._ecology.run import Run, fetch
 from evodyn._numerics.march import DONE
 
 BLURRED = 1e-5
+STILL = 1e3  # an orbit no longer than this many times its noise is a point
 
 
 class Balance(NamedTuple):
@@ -116,10 +117,12 @@ class Equation:
         if not self.free:
             return Balance(residual, jacobian, drift, escape, noise, end)
         velocity = self._velocity(setting, end.z)[chart.active]
+        speed = float(np.linalg.norm(velocity))
+        if not speed > STILL * noise:
+            raise Unsolvable
         both = np.column_stack([jacobian, velocity, residual])
         delay = -velocity @ both / (velocity @ velocity)
         both = np.vstack([both + np.outer(velocity, delay), delay])
-        speed = float(np.linalg.norm(velocity))
         return Balance(both[:, -1], both[:, :-1], drift, escape, noise, end, speed)
 
 

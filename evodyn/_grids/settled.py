@@ -65,7 +65,9 @@ def _tabulate(system: System, verdicts: list[Verdict]) -> dict[str, np.ndarray]:
     unknown = np.full((3, system.n_morphs), np.nan)
     mean, square, error = np.stack(
         [
-            unknown if one.orbit is None else (one.means[part], one.squares[part], one.mean_error[part])
+            unknown
+            if one.orbit is None
+            else (one.means[part], one.squares[part], one.mean_error[part])
             for one in verdicts
         ],
         axis=1,

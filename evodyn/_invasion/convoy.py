@@ -52,8 +52,8 @@ class _Mutants:
         self.traits = jnp.moveaxis(block.given["mutants"], -1, 0)
 
     def _change(self, mutant: Array, fractions: Array, *resident: Array) -> tuple[Array, Array]:
-        system, numbers = self.system, Numbers(*resident[:2])
-        env = system.environment_at(numbers, *resident[2:], NO_KEY)  # type: ignore
+        system, numbers, (entries, t) = self.system, Numbers(*resident[:2]), resident[2:]
+        env = system.environment_at(numbers, entries, t, NO_KEY)
         names = system.structure.species[self.species].traits
         traits = dict(zip(names, mutant[:, None], strict=True))
         moved = system.growth(numbers, env, self.species, traits, 1)[..., 0] @ fractions

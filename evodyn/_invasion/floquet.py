@@ -91,7 +91,7 @@ class _Cycles:
         return results
 
     def _rough(self, rows: np.ndarray, mutants: np.ndarray, tol: float) -> tuple[np.ndarray, ...]:
-        """Growth rates (rows, mutants), and the right and left Perron vectors, with classes first."""
+        """Growth rates (rows, mutants), and the right and left Perron vectors, classes first."""
         classes, count = self.home.shape[1], mutants.shape[-1]
         start = np.tile(np.eye(classes), (len(rows), 1))[..., None] + np.zeros(count)
         end = self._ride(np.repeat(rows, classes), self.nearby, mutants, start, tol)

@@ -4,6 +4,7 @@ import os
 import tempfile
 import warnings
 from functools import cache
+from typing import Any
 
 import jax
 from platformdirs import user_cache_path
@@ -26,7 +27,7 @@ def compile_small_loops_whole() -> None:
 
 
 @cache
-def wide_vectors() -> dict[str, int]:
+def wide_vectors() -> dict[str, Any]:
     """The compiler's option to use the widest vector registers, if this version of XLA has it."""
     options = {"xla_cpu_prefer_vector_width": 512}
     try:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -129,7 +129,7 @@ def _repeat(static: tuple[Step, Any, tuple[str, ...], bool], block: Arrays) -> A
 
 def _apply(program: ClosedJaxpr, arguments: list[Any], width: int) -> list[list[Array]]:
     """A lane's program on the entries of its arguments, each a vector or a shared number."""
-    shapes: list[Any] = [aval.shape for aval in program.in_avals]  # type: ignore
+    shapes = [cast(Any, aval).shape for aval in program.in_avals]
     if operations(program) <= MAX_OPERATIONS:
         # Unrolling only saves time, so an operation that it cannot follow is no error.
         with suppress(Exception):

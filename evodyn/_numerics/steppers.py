@@ -38,8 +38,9 @@ def stages(
     """One step of the Prince–Dormand 8(7) pair: the new state, the slopes, and what was kept.
 
     `field(stage, point)` returns the slope, and what to keep; a list stands for an array's rows.
-    The stages share one copy of it, and fill the `stacks`, which must be zero unless `sparse`. With `sparse`, each has its own sum of slopes, which is slower to compile and
-    nearly twice as fast on large arrays.
+    The stages share one copy of it, and fill the `stacks`, which must be zero unless `sparse`.
+    With `sparse`, each has its own sum of slopes, which is slower to compile and nearly twice as
+    fast on large arrays.
     """
 
     def ahead(weights: Any, y: Any, slopes: Any, h: Array) -> Any:

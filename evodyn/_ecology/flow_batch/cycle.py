@@ -39,7 +39,7 @@ def recognise(batch: Batch, rows: np.ndarray, way: Arrays) -> None:
         jacobian[which, :, column] = (drift[count:] - drift[which]) / delta
         return drift[:count], 0.3 * batch.tol * np.sqrt(last["steps"][at]), jacobian[renew]
 
-    roots = solve(equation, chart, True)  # type: ignore
+    roots = solve(equation, chart, True)
     stretch = np.where(chart.active[:, :, None], np.abs(roots.jacobian), 0).max(
         axis=(1, 2), initial=1
     )

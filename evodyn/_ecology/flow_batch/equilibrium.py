@@ -29,7 +29,7 @@ def recognise(batch: Batch, rows: np.ndarray) -> None:
             jacobian,
         )
 
-    roots = solve(equation, chart, False)  # type: ignore
+    roots = solve(equation, chart, False)
     terms = _terms(chart, roots.jacobian)
     faded = roots.jacobian + np.where(chart.faded, roots.drift, 0)[:, None, :] * np.eye(
         system.n_entries

@@ -10,7 +10,7 @@ from evodyn._ecology.roots import REACH
 
 # From rows, their coordinates, and which need a Jacobian: every drift and its noise, and those
 # Jacobians. The drift is a rate of change, or the change over one return.
-Equation = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Equation = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
 
 
 class Roots(NamedTuple):
@@ -103,4 +103,4 @@ def abscissa(jacobian: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 def stays_lost(chart: Chart, actual: np.ndarray, rare: np.ndarray) -> np.ndarray:
     """Whether the faded entries drift where they are as they would if they were rarer still."""
-    return (~chart.faded | (np.abs(actual - rare) <= 0.5 * np.abs(rare))).all(axis=1)
+    return np.asarray((~chart.faded | (np.abs(actual - rare) <= 0.5 * np.abs(rare))).all(axis=1))

@@ -16,7 +16,7 @@ FADED_SLACK = 1e3
 class Batch:
     """Every array has one row per orbit, and every method takes the `rows` to work on.
 
-    `tol` is that of a step on a closed orbit. The way there is followed a hundred times less finely.
+    `tol` is that of a step on a closed orbit. The way there is followed 100 times less finely.
     """
 
     def __init__(self, system: System, flows: Flows, tol: float) -> None:
@@ -32,7 +32,7 @@ class Batch:
         self.forcing = np.ones(count)  # its period
         # The verdicts, as in a `Verdict`, with the `steps` that a cycle takes.
         self.z, self.nearby, self.support = 0 * flows.z, 0 * flows.z, self.fading.copy()
-        self.period, self.steps, self.decay = np.full((3, count), np.nan)
+        self.period, self.steps, self.decay = (np.full(count, np.nan) for _ in range(3))
         self.means, self.squares, self.error = np.zeros((3, *flows.z.shape))
         self.terms = np.zeros(self.peak.shape)
 

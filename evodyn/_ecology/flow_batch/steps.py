@@ -47,7 +47,7 @@ class Flows(NamedTuple):
 class Trial(NamedTuple):
     """A step of `h` on the clock, or `dt` in time, whose error is `ratio` times the tolerance.
 
-    `seen` holds what is `observed` at the `times` of its stages, and `velocity` is about that at its end.
+    `seen` holds what is `observed` at the `times` of its stages. `velocity` is the last slope.
     """
 
     z: Array
