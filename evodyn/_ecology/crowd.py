@@ -8,7 +8,7 @@ import numpy as np
 from evodyn._ecology.attractor import Attractor, settle, start_state
 from evodyn._ecology.flow_batch import search as flows
 from evodyn._model.community import Community
-from evodyn._model.system import Numbers, entries_of
+from evodyn._model.system import Numbers, System, entries_of
 from evodyn._numerics.parallel import map_on_cores
 
 CHUNK = 512
@@ -41,7 +41,7 @@ def settle_together(
     if not count or not flows.can_batch(system := communities[0].system) or tol < flows.FINEST:
         return [None] * count
     floor, z = (np.broadcast_to(x, (count, x.shape[-1])) for x in (floor, z))
-    loose = BRISK * tol if tol <= 1e-7 else tol
+    loose = BRISK * tol if may_be_brisk(system, tol) else tol
 
     def solve(first: int) -> list[Attractor | None]:
         rows = slice(first, first + CHUNK)
@@ -54,15 +54,29 @@ def settle_together(
     return [one for chunk in chunks for one in chunk]
 
 
+def may_be_brisk(system: System, tol: float) -> bool:
+    """Whether `BRISK` times the tolerance saves steps, and still leaves a fine one."""
+    return not system.discrete and tol <= 1e-7
+
+
+def is_firm_cycle(found: Attractor) -> bool:
+    """Whether a cycle attracts so firmly that the errors of its steps hardly add up."""
+    verdict = found._verdict
+    return (
+        found.kind == "cycle" and not verdict.neutral and verdict.decay * verdict.timescale < -0.1
+    )
+
+
 def _briskly(community: Community, start: Any, tol: float, seed: int) -> Attractor:
     """`settle`, where a cycle that attracts firmly needs no digits beyond `tol`."""
-    if community.system.discrete or tol > 1e-7:
+    if not may_be_brisk(community.system, tol):
         return settle(community, start, tol, seed)
     found = settle(community, start, BRISK * tol, seed)
-    verdict = found._verdict
     if found.kind == "cycle":
-        firm = not verdict.neutral and verdict.decay * verdict.timescale < -0.1
+        firm = is_firm_cycle(found)
     else:
-        firm = found.kind == "chaotic" or not (verdict.neutral or len(verdict.conserved))
+        firm = found.kind == "chaotic" or not (
+            found._verdict.neutral or len(found._verdict.conserved)
+        )
         firm &= found.kind not in ("quasiperiodic", "unresolved")
     return found if firm else settle(community, start, tol, seed)

@@ -20,10 +20,11 @@ class Stretch(NamedTuple):
     """A stretch of an orbit.
 
     The tangents are `tangents * exp(growth)`. `means` and `squares` average the entries and then
-    each species' total.
+    each species' total. `velocity` is the derivative at the end of a free flow, or else empty.
     """
 
     z: Any
+    velocity: Any
     tangents: Any
     growth: Any
     means: Any
@@ -100,8 +101,9 @@ def _advance(
     start = tidy((z, jnp.pad(tangents, ((0, 1), (0, 2)))))
     end = march(motion.problem(change, scale, tidy), start, control, (rows, len(z)))
     z, follow = end.state
+    velocity = z[:0] if discrete or system.forced else motion.change(end.clock, end.clock, z)[0]
     return Stretch(
-        *(z, follow[:-1, :count], follow[-1, :count], follow[:-1, -2], follow[:-1, -1]),
+        *(z, velocity, follow[:-1, :count], follow[-1, :count], follow[:-1, -2], follow[:-1, -1]),
         *(end.clock, end.step, end.widest, end.steps, end.status, end.log, end.logged),
     )
 

@@ -70,11 +70,11 @@ class Equation:
         if self.flow or self.run.system.discrete or self.run.system.forced:
             return False
         states = [chart.decode(chart.full(u, rest)) for rest in (chart.actual, chart.parked)]
-        actual, rare = (self._velocity(self.run.setting, z) for z in states)
+        actual, rare = (self._velocity(z) for z in states)
         return bool((np.abs(actual - rare) <= 1e-6 * np.abs(rare))[chart.faded].all())
 
-    def _velocity(self, setting: Setting, z: np.ndarray) -> np.ndarray:
-        value, _ = linearise(setting, z, np.zeros((len(z), self.run.system.n_entries)))
+    def _velocity(self, z: np.ndarray) -> np.ndarray:
+        value, _ = linearise(self.run.setting, z, np.zeros((len(z), self.run.system.n_entries)))
         return self.chart.pull(z, np.asarray(value)[:, None])[:, 0]
 
     def _rest(self, z: np.ndarray) -> Balance:
@@ -116,7 +116,7 @@ class Equation:
             raise Unsolvable
         if not self.free:
             return Balance(residual, jacobian, drift, escape, noise, end)
-        velocity = self._velocity(setting, end.z)[chart.active]
+        velocity = chart.pull(end.z, end.velocity[:, None])[chart.active, 0]
         speed = float(np.linalg.norm(velocity))
         if not speed > STILL * noise:
             raise Unsolvable

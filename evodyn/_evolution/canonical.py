@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle
+from evodyn._ecology.crowd import BRISK, is_firm_cycle, may_be_brisk
 from evodyn._ecology.orbits import Window
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._evolution.mutation import square_root
@@ -19,6 +20,7 @@ EFFORTS = (
     Effort(7, 7),
 )  # under chaos or noise: on the way, then at rest
 INSETS = (1e-8, 1e-6, 1e-4)  # how far inside a bound its gradient is read, in trait scales
+CLEAR = 1e5  # times its error, for a gradient that is far from vanishing
 
 
 @dataclass
@@ -81,6 +83,15 @@ class Sample(NamedTuple):
         return isinstance(self.found._verdict.orbit, Window)
 
 
+def _is_clear(sample: Sample, tol: float) -> bool:
+    """Whether a resident is on a firm cycle of a flow, under selection far above a brisk error."""
+    found = sample.found
+    if sample.fault or not (may_be_brisk(found._community.system, tol) and is_firm_cycle(found)):
+        return False
+    error = sample.error * (BRISK * tol / found._tol)
+    return bool((np.abs(sample.gradient) > CLEAR * error).all())
+
+
 class Canonical:
     """The traits as one vector: trait by trait, morphs innermost."""
 
@@ -101,9 +112,12 @@ class Canonical:
         self.mutable = np.diag(self.matrix) > 0
         self._root = square_root(self.matrix)
         self._correlated = np.count_nonzero(self.matrix) > self.mutable.sum()
+        edges = np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(axis=0)
+        self._least_inset = 2 * np.spacing(edges)
         self.start = np.concatenate([np.ravel(community.traits[name]) for name in rules.names])
         self.level, self.inset = 0, INSETS[0]
         self.strongest = 0.0  # the steepest gradient so far, per trait scale
+        self._clear = False  # whether the last resident could have been solved briskly
 
     def at(self, x: np.ndarray) -> Community:
         traits = dict(self.community.traits)
@@ -125,8 +139,7 @@ class Canonical:
         Selection at a bound can differ from its limit from within, and it is the limit that holds
         a trait there or lets it go.
         """
-        edges = np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(axis=0)
-        inset = np.maximum(self.inset * scales, 2 * np.spacing(edges)) * self.mutable
+        inset = np.maximum(self.inset * scales, self._least_inset) * self.mutable
         return self.low + inset, self.high - inset
 
     def velocity(self, values: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -134,7 +147,7 @@ class Canonical:
         count = len(sides)
         force = values[:count] * values[count:]
         velocity = self.matrix @ force
-        if not (velocity * sides < 0).any():
+        if not np.count_nonzero(velocity * sides < 0):
             return velocity
         if self._correlated:
             from scipy.optimize import nnls
@@ -169,7 +182,7 @@ class Canonical:
 
     def noise(self, sample: Sample) -> np.ndarray:
         """The error of dx/dt."""
-        (gradient, weight), (error, spread) = np.split(sample.values, 2), np.split(sample.errors, 2)
+        gradient, weight, error, spread = np.reshape([sample.values, sample.errors], (4, -1))
         return np.abs(self.matrix) @ (weight * error + spread * np.abs(gradient))
 
     def solve(self, x: np.ndarray, near: Attractor) -> Sample:
@@ -184,13 +197,20 @@ class Canonical:
             tol = rules.tol
             if near.kind == "quasiperiodic":
                 tol = max(tol, min(100 * tol, 1e-6))
-            sample = self.read(settle(self.at(inner), near, tol, rules.seed))
+            sample = self._briskly(inner, near) if self._clear and (inner == x).all() else None
+            sample = sample or self.read(settle(self.at(inner), near, tol, rules.seed))
+            self._clear = _is_clear(sample, rules.tol)
             unclear = (inner != x) & ~(np.abs(sample.gradient) > sample.error)
             if sample.fault:
                 return sample
             if not unclear.any() or self.inset == INSETS[-1]:
                 return self._without_leaks(sample, x)
             self.inset = INSETS[INSETS.index(self.inset) + 1]
+
+    def _briskly(self, x: np.ndarray, near: Attractor) -> Sample | None:
+        """The resident without the digits that only an end point needs, if it is far from one."""
+        sample = self.read(settle(self.at(x), near, BRISK * self.rules.tol, self.rules.seed))
+        return sample if _is_clear(sample, self.rules.tol) else None
 
     def _without_leaks(self, sample: Sample, x: np.ndarray) -> Sample:
         """Remove selection on free traits that exists only because another is off its bound."""

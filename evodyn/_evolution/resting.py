@@ -99,7 +99,8 @@ def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
         return Ending(outcome, "Selection reverses abruptly there.")
     if not silent and (np.abs(here.gradient) < FAINT * stepper.strongest)[free].all():
         return _look_ahead(stepper, outcome)
-    close = 10 * max(here.found._tol, 1e-12) * max(stepper.unit, 0.1) + 4 * stepper.grain
+    tol = here.found._tol if here.averaged else equation.rules.tol
+    close = 10 * max(tol, 1e-12) * max(stepper.unit, 0.1) + 4 * stepper.grain
     close = stepper.resolution if stalled else close
     if not silent and not is_near_rest(stepper, close):
         return None

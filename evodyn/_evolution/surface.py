@@ -53,11 +53,8 @@ class Surface:
         amplitude = np.maximum(amplitude, errors.max(axis=0)) + 1e-300
         kernel = np.exp(-0.5 * ((self.nodes[:, None] - self.nodes) ** 2).sum(axis=-1))
         nuggets = (errors / amplitude / 2) ** 2 + ROUNDING * len(points)
-        self.weights = np.zeros_like(values)
-        for output, nugget in enumerate(nuggets.T):
-            self.weights[:, output] = np.linalg.solve(
-                kernel + np.diag(nugget), residuals[:, output]
-            )
+        matrices = kernel + nuggets.T[:, None] * np.eye(len(points))
+        self.weights = np.linalg.solve(matrices, residuals.T[..., None])[..., 0].T
         # Summing only the kernel's departure from 1 keeps large weights from cancelling.
         self.base = self.base + self.weights.sum(axis=0)
 
