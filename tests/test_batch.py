@@ -10,7 +10,7 @@ from zoo import logistic, ricker, shipped
 
 import evodyn as ed
 from evodyn._grids import settled
-from evodyn._numerics import elementary, lanes
+from evodyn._numerics import elementary, lanes, stacks
 
 
 @pytest.fixture
@@ -175,3 +175,13 @@ def test_van_baalen_and_sabelis(alone):
     assert (widening.kind == "extinct").all() and (widening.mean_N == 0).all()
     refuge = ed.survey(rigid.with_traits(alpha_H=0, beta_H=1), {"n": [5]})
     assert (refuge.kind.item(), alone) == ("unbounded", [])
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_stacks_of_matrices_match_numpy(size):
+    matrices = np.random.default_rng(size).normal(size=(200, size, size))
+    np.testing.assert_allclose(stacks.inverse(matrices), np.linalg.inv(matrices), rtol=1e-10)
+    for scale in 1e-200, 1, 1e200:
+        found = np.sort_complex(stacks.eigenvalues(scale * matrices) / scale)
+        np.testing.assert_allclose(found, np.sort_complex(np.linalg.eigvals(matrices)), atol=1e-12)
+    assert np.isnan(stacks.inverse(np.full((2, size, size), [[[0]], [[np.nan]]]))).all()

@@ -191,6 +191,13 @@ def test_units_change_no_verdict(K, speed, mass):
     assert abs(gradient.value + speed) <= gradient.error < 1e-6 * speed
 
 
+def test_a_point_that_jitters_after_a_long_recovery_is_no_cycle():
+    # The prey start at 400 times their capacity, and the predators' boom leaves almost none.
+    found = ed.attractor(predation.with_params(speed=1e-4, mass=1e-3), {"d": 0.9})
+    assert (found.kind, found.extinct) == ("equilibrium", ("P",))
+    assert found.lyapunov == pytest.approx(1e-4 * (5 / 6 - 0.9))
+
+
 def test_one_morph_slowly_excludes_its_near_twin():
     for K in (2.5, 5):
         found = ed.attractor(predation.with_params(K=K), {"d": [0.5001, 0.5]})

@@ -21,6 +21,7 @@ from evodyn._model.community import Community
 from evodyn._model.system import CEILING, GONE, System
 from evodyn._numerics.lanes import Arrays, iterate
 from evodyn._numerics.march import DONE, OVERFLOW
+from evodyn._numerics.stacks import take
 
 SHALLOW = 1e-130  # a run that ends below this never comes near the floor of plain densities
 LEG = 2**14
@@ -77,7 +78,9 @@ def run_maps(
     stops = sorted({first, last, *range(0, last, LEG), *(n for n in (64, 256) if n < first)})
     for in_logs in False, True:
         rows = np.flatnonzero(deep == in_logs)
-        x, lowest = orbits.x[rows], np.nan_to_num(limits[rows], nan=-np.inf)
+        if not len(rows):
+            continue
+        x, lowest = take(orbits.x, rows), np.fmax(take(limits, rows), -np.inf)
         if in_logs:
             logs = np.where(lowest > 0, np.log(np.where(lowest > 0, lowest, 1)), GONE / 2)
             x, lowest = log_states(system, x), np.where(lowest < 0, -np.inf, logs)
@@ -92,12 +95,13 @@ def run_maps(
             fixed = orbits.take(rows)._replace(t=np.full(len(rows), t))
             fixed = fixed.fixed(limits=lowest, centre=centre)
             now = iterate(_step, (system, in_logs), fixed, now, stop - t, full_width(system))
-            ended = now["life"] < stop
+            if not (ended := now["life"] < stop).any():
+                continue
             died = ended & (_sizes(system, now["x"], in_logs) < lowest).any(axis=1)
             outcome.extinct_at[rows[died]] = now["life"][died]
             outcome.broken[rows[ended & ~died]] = True
-            rows, lowest, centre = rows[~ended], lowest[~ended], centre[~ended]
-            now = {name: values[~ended] for name, values in now.items()}
+            rows, lowest, centre = (take(one, ~ended) for one in (rows, lowest, centre))
+            now = {name: take(values, ~ended) for name, values in now.items()}
         outcome.mean[rows] = centre + now["sums"] / window
         outcome.variance[rows] = now["squares"] / window - (now["sums"] / window) ** 2
     return outcome

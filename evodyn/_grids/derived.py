@@ -33,7 +33,7 @@ class Derivation:
         self._derive, self._grid, self._others = derive, grid, grid.defaults()
         rows = list(grid.values(grid.samples()).values())
         self._check(rows)
-        self._traced = Traced.of(self._call, rows)
+        self._traced = Traced.of(self._call, rows, widest=1024)
 
     def _call(self, *point: Any) -> Any:
         values = _Values(zip(self._grid.axes, point, strict=True))

@@ -56,7 +56,7 @@ class FixedHorizon:
         whole(self.transient, "transient, in discrete time,", 0, LONGEST)
         whole(self.window, "window, in discrete time,", 1, LONGEST)
         work = (self.transient + self.window) * system.n_entries * max(system.classes)
-        return [Stage(self._maps, int(np.clip(2**23 // work, full_width(system), 2048)))]
+        return [Stage(self._maps, int(np.clip(2**24 // work, full_width(system), 8192)))]
 
     def _settings(self) -> dict[str, Any]:
         threshold = self.threshold

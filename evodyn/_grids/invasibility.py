@@ -12,13 +12,13 @@ from evodyn._ecology.attractor import Attractor, solver_options
 from evodyn._ecology.crowd import settle_all
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.fitness import fitness_of, mutant_table
-from evodyn._invasion.floquet import can_ride, fitness_on_cycles
+from evodyn._invasion.floquet import can_ride, fitness_on_cycles, prepare
 from evodyn._invasion.measuring import Effort
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
-from evodyn._numerics.parallel import map_on_cores, worker_pool
+from evodyn._numerics.parallel import idle_cores, map_on_cores, worker_pool
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -149,17 +149,19 @@ def pairwise_invasibility(
         found = settle_all(community.varied(trait, values), start, tol, seed)
         return list(zip(found, rows_of(found, trait, mutants, effort, tol), strict=True))
 
-    if client is None:
-        found, rows = settle_all(community.varied(trait, residents), start, tol, seed), None
-    else:
-        from evodyn._grids.cluster import map_on_cluster
-
-        tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
-        solved = chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}"))
-        found, rows = map(list, zip(*solved, strict=True))
-    line = [found[index] for index in order]
-    # These two are mostly Python, which can run while the mutants are compiled and ride.
+    # Compiled code and the compiler leave the interpreter free for the side jobs.
     with worker_pool() as pool:
+        if client is None and idle_cores() > 1:
+            pool.submit(prepare, community, trait, tol)
+        if client is None:
+            found, rows = settle_all(community.varied(trait, residents), start, tol, seed), None
+        else:
+            from evodyn._grids.cluster import map_on_cluster
+
+            tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
+            solved = chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}"))
+            found, rows = map(list, zip(*solved, strict=True))
+        line = [found[index] for index in order]
         trials = pool.submit(probes, line, tol)
         pool.submit(import_module, "xarray")
         rows = rows or rows_of(found, trait, mutants, effort, tol)

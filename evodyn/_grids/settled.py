@@ -7,7 +7,6 @@ import numpy as np
 from evodyn._ecology.attractor import KINDS, SETTLED_KINDS, settle
 from evodyn._ecology.flow_batch import search as flows
 from evodyn._ecology.map_batch import search as maps
-from evodyn._ecology.map_batch.run import QUICK
 from evodyn._ecology.orbits import Verdict
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse
@@ -21,12 +20,12 @@ def stages(system: System) -> list[Stage]:
         return [Stage(_flows_together, 512), alone]
     if not maps.can_batch(system):
         return [alone]
-    passes = (QUICK, 4096), (maps.WINDOWS[-1], 512)
-    return [*(Stage(partial(_maps_together, longest), size) for longest, size in passes), alone]
+    passes = (maps.QUICK, 8192), (maps.PATIENT, 512)
+    return [*(Stage(partial(_maps_together, windows), size) for windows, size in passes), alone]
 
 
-def _maps_together(longest: int, points: Points, pulse: Pulse) -> list[Piece]:
-    found = maps.recognise(points.system, points.orbits(), points.tol, longest, pulse)
+def _maps_together(windows: tuple[int, ...], points: Points, pulse: Pulse) -> list[Piece]:
+    found = maps.recognise(points.system, points.orbits(), points.tol, windows, pulse)
     at = found.kind >= 0
     fields = found.kind, found.period, found.lyapunov, found.mean, found.variance, found.error
     return [Piece(points.index[at], _columns(points.system, *(field[at] for field in fields)))]

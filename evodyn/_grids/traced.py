@@ -20,9 +20,9 @@ Rows = list[np.ndarray]
 class Traced:
     """`function(*arrays) -> dict`, applied along the first axis at one fixed width."""
 
-    def __init__(self, function: Callable[..., Mapping[str, Any]], rows: Rows) -> None:
+    def __init__(self, function: Callable[..., Mapping[str, Any]], rows: Rows, widest: int) -> None:
         self._function = function
-        self._width = int(np.clip(2**18 // max(sum(row[0].size for row in rows), 1), 1, 64))
+        self._width = int(np.clip(2**18 // max(sum(row[0].size for row in rows), 1), 1, widest))
         self._example = [row[[0] * self._width] for row in rows]
         self._names: list[str] = []
         self._compiled: Any = None
@@ -31,13 +31,17 @@ class Traced:
         return {**self.__dict__, "_compiled": None}
 
     @classmethod
-    def of(cls, function: Callable[..., Mapping[str, Any]], rows: Rows) -> "Traced | None":
+    def of(
+        cls, function: Callable[..., Mapping[str, Any]], rows: Rows, *, widest: int = 64
+    ) -> "Traced | None":
         """The compiled function, or None unless it gives what plain calls give at these rows."""
-        traced = cls(function, rows)
+        traced = cls(function, rows, widest)
         try:
             # A function that draws from np.random would have one draw compiled in for all points.
-            if traced._lower().as_text() != traced._lower().as_text():
+            lowered, key = traced._lower()
+            if key not in _programs and key != traced._lower()[1]:
                 return None
+            traced._compile(lowered, key)
             together = traced(rows)
             for index in range(len(rows[0])):
                 alone = function(*(row[index] for row in rows))
@@ -50,7 +54,7 @@ class Traced:
             return None
         return traced
 
-    def _lower(self) -> Any:
+    def _lower(self) -> tuple[Any, str]:
         def values(*arrays: Any) -> list[Any]:
             result = self._function(*arrays)
             self._names = list(result)
@@ -63,16 +67,18 @@ class Traced:
                 raise TypeError("a result does not depend on the point")
             return results
 
-        return jax.jit(jax.vmap(checked), keep_unused=True).lower(*self._example)
+        lowered = jax.jit(jax.vmap(checked), keep_unused=True).lower(*self._example)
+        return lowered, hashlib.sha256(lowered.as_text().encode()).hexdigest()
+
+    def _compile(self, lowered: Any, key: str) -> None:
+        with _compiling:
+            self._compiled = _programs[key] = _programs.pop(key, None) or lowered.compile()
+            if len(_programs) > MAX_PROGRAMS:
+                del _programs[next(iter(_programs))]
 
     def __call__(self, rows: Rows) -> dict[str, np.ndarray]:
-        with _compiling:
-            if self._compiled is None:
-                lowered = self._lower()
-                key = hashlib.sha256(lowered.as_text().encode()).hexdigest()
-                self._compiled = _programs[key] = _programs.pop(key, None) or lowered.compile()
-                if len(_programs) > MAX_PROGRAMS:
-                    del _programs[next(iter(_programs))]
+        if self._compiled is None:  # It has been sent to another process.
+            self._compile(*self._lower())
         count, blocks = len(rows[0]), []
         for first in range(0, count, self._width):
             at = np.minimum(np.arange(first, first + self._width), count - 1)

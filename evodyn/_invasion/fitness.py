@@ -106,10 +106,9 @@ def _references(found: Attractor, species: int, mutants: np.ndarray) -> np.ndarr
     return living[np.argmin(np.abs(gaps / scales).sum(axis=-1), axis=1)]
 
 
-def batch_width(found: Attractor, species: int) -> int:
+def batch_width(classes: int, sampled: bool = False) -> int:
     """The number of mutants in a large batch. It is fixed, so that no grid recompiles."""
-    classes = found._community.system.classes[species]
-    return NARROW if classes > 20 else 32 if classes > 4 or is_sampled(found) else 104
+    return NARROW if classes > 20 else 32 if classes > 4 or sampled else 104
 
 
 def fitness_of(
@@ -121,11 +120,8 @@ def fitness_of(
     fitness zero, and shrinks the error of the mutants near it.
     """
     count, references = mutants.shape[1], _references(found, species, mutants)
-    width = (
-        batch_width(found, species)
-        if (wide and not is_sampled(found)) or count >= NARROW
-        else NARROW
-    )
+    classes, sampled = found._community.system.classes[species], is_sampled(found)
+    width = batch_width(classes, sampled) if (wide and not sampled) or count >= NARROW else NARROW
     residents, (value, error) = resident_table(found, species), np.zeros((2, count))
 
     def summarise(rates: list[Rates]) -> tuple[np.ndarray, np.ndarray]:

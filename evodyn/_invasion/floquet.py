@@ -15,6 +15,8 @@ from evodyn._ecology.orbits import Loop
 from evodyn._invasion.convoy import convoy
 from evodyn._invasion.fitness import batch_width
 from evodyn._invasion.measuring import resident_table
+from evodyn._model.community import Community
+from evodyn._model.system import System
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.perron import dominant_mode
 
@@ -22,12 +24,28 @@ MOST_CLASSES = 8
 FINER = 50  # the ratio of the two rides' tolerances
 
 
+def _suits(system: System, species: int, tol: float) -> bool:
+    return can_batch(system) and system.classes[species] <= MOST_CLASSES and tol >= FINEST
+
+
 def can_ride(found: Attractor, trait: str, tol: float) -> bool:
     """Whether `fitness_on_cycles` takes this resident, which has one morph of each species."""
     system, orbit = found._verdict.setting.system, found._verdict.orbit
     species = system.structure.owner(trait)
-    simple = can_batch(system) and system.classes[species] <= MOST_CLASSES and tol >= FINEST
-    return simple and isinstance(orbit, Loop) and system.names[species] not in found.extinct
+    present = system.names[species] not in found.extinct
+    return _suits(system, species, tol) and isinstance(orbit, Loop) and present
+
+
+def prepare(community: Community, trait: str, tol: float) -> None:
+    """Compile what `fitness_on_cycles` needs, in case residents like these turn out to cycle."""
+    system, species = community.system, community.structure.owner(trait)
+    if _suits(system, species, tol):
+        none, z = np.zeros(0), np.zeros((0, system.size))
+        numbers = (np.zeros((0, len(x))) for x in community.numbers)
+        flows = Flows(*numbers, system.variables(z.T).T, z, none, z)
+        heights = len(community.structure.species[species].traits), system.classes[species]
+        mutants, start = (np.zeros((0, n, batch_width(heights[1]))) for n in heights)
+        convoy(system, flows, none, species, mutants, start, tol)
 
 
 def fitness_on_cycles(
@@ -41,7 +59,7 @@ def fitness_on_cycles(
     structure = residents[0]._community.structure
     species = structure.owner(trait)
     row = list(structure.species[species].traits).index(trait)
-    width = batch_width(residents[0], species)
+    width = batch_width(residents[0]._community.system.classes[species])
     own = np.array([resident_table(found, species) for found in residents])
     cycles, results = _Cycles(residents, species), np.zeros((2, len(own), len(values)))
     for first in range(0, len(values), width - 1):

@@ -20,6 +20,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._numerics.compiling import wide_vectors
 from evodyn._numerics.parallel import idle_cores, share_out
+from evodyn._numerics.stacks import take
 from evodyn._numerics.unroll import cells, operations, unrolled
 
 # Wide blocks are faster per lane, and narrow ones waste less on the last few lanes.
@@ -33,33 +34,29 @@ Kernel = Callable[[Any, Arrays], Arrays]
 Step = Callable[[Any, Arrays, Arrays, Array, Array], Arrays]
 
 
-def in_blocks(kernel: Kernel, static: Any, arrays: Arrays, width: int, order: Any = None) -> Arrays:
-    """`kernel(static, block)` for all lanes, taken in some `order`.
+def in_blocks(kernel: Kernel, static: Any, arrays: Arrays, width: int) -> Arrays:
+    """`kernel(static, block)` for all lanes.
 
     The arrays have the lanes on their first axis, and the kernel sees `width` of them on the last.
     `width` must not depend on how many lanes there are.
     """
     lanes, layout = len(next(iter(arrays.values()))), _layout(arrays, slice(1, None))
     program = _program(kernel, static, layout, width)
-    table, at = np.empty((_size(layout), lanes + program.room)), 0
-    for array in arrays.values() if lanes else ():
-        rows = array.reshape(lanes, -1).T
-        table[at : at + len(rows), :lanes] = rows
-        at += len(rows)
-    if order is not None:
-        table[:, :lanes] = table[:, order]
-    table[:, lanes : lanes + width] = table[:, lanes - 1, None]  # The rest is never read.
+    arrays = {k: x.reshape(lanes, prod(x.shape[1:])).T for k, x in arrays.items()}
     ends = np.empty((_size(program.returned), lanes))
     cores = idle_cores()
     calls = cores * max(-(-lanes // (cores * program.room)), 1)
     share = width * max(-(-lanes // (width * calls)), 1)
 
     def run(first: int) -> None:
-        count = min(share, lanes - first)
-        part = np.ascontiguousarray(table[:, first : first + program.room])
-        result = np.asarray(program.run(part, np.int64(-(-count // width))))
-        place = slice(first, first + count)
-        ends[:, place if order is None else order[place]] = result[:, :count]
+        count, at = min(share, lanes - first), 0
+        place, table = slice(first, first + count), np.empty((_size(layout), program.room))
+        for rows in arrays.values():
+            table[at : at + len(rows), :count] = rows[:, place]
+            at += len(rows)
+        used = -(-count // width)
+        table[:, count : used * width] = table[:, count - 1, None]  # The rest is never read.
+        ends[:, place] = np.asarray(program.run(table, np.int64(used)))[:, :count]
 
     share_out(run, range(0, lanes, share))
     return {
@@ -93,10 +90,16 @@ def iterate(
     number, or one for each lane.
     """
     lanes, ragged = len(next(iter(state.values()))), np.ndim(counts) > 0
+    arrays = {"counts": np.zeros(lanes) + counts, **fixed, **state}
+    static = step, static, tuple(state), ragged
+    if not ragged or not (np.diff(counts) < 0).any():
+        return in_blocks(_repeat, static, arrays, width)
     # A block runs as long as its longest lane, so like goes with like.
-    order = np.argsort(counts, kind="stable") if ragged and lanes and np.ptp(counts) else None
-    arrays = {"counts": np.broadcast_to(counts, lanes), **fixed, **state}
-    return in_blocks(_repeat, (step, static, tuple(state), ragged), arrays, width, order)
+    order = np.argsort(counts, kind="stable")
+    ends = in_blocks(_repeat, static, {k: take(x, order) for k, x in arrays.items()}, width)
+    back = np.empty_like(order)
+    back[order] = np.arange(lanes)
+    return {k: take(x, back) for k, x in ends.items()}
 
 
 def _repeat(static: tuple[Step, Any, tuple[str, ...], bool], block: Arrays) -> Arrays:
@@ -174,11 +177,12 @@ class _Program:
     returned: Layout
 
 
-_compiling = threading.Lock()
+_tracing = threading.Lock()  # Threads that traced at once would only delay each other's compiling.
+_lock_for = lru_cache(maxsize=256)(lambda *_: threading.Lock())
 
 
 def _program(kernel: Kernel, static: Any, layout: Layout, width: int) -> _Program:
-    with _compiling:  # Otherwise every thread would compile its own copy.
+    with _lock_for(kernel, static, layout, width):  # Otherwise each thread would compile a copy.
         return _compiled(kernel, static, layout, width)
 
 
@@ -201,5 +205,6 @@ def _compiled(kernel: Kernel, static: Any, layout: Layout, width: int) -> _Progr
         return lax.fori_loop(0, used, one, jnp.zeros((size, room)))
 
     blocks.__name__ = kernel.__name__
-    lowered = jax.jit(blocks).lower(np.zeros((_size(layout), room)), np.int64(0))
+    with _tracing:
+        lowered = jax.jit(blocks).lower(np.zeros((_size(layout), room)), np.int64(0))
     return _Program(lowered.compile(wide_vectors()), room, returned[0])

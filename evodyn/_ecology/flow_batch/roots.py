@@ -7,6 +7,7 @@ import numpy as np
 
 from evodyn._ecology.chart import Chart
 from evodyn._ecology.roots import REACH
+from evodyn._numerics import stacks
 
 # From rows, their coordinates, and which need a Jacobian: every drift and its noise, and those
 # Jacobians. The drift is a rate of change, or the change over one return.
@@ -44,7 +45,7 @@ def solve(equation: Equation, chart: Chart, returns: bool) -> Roots:
         renew = ~(moved[at] < 2e-2 * margin[at]) if returns else np.ones(len(at), bool)
         drift[at], noise, jacobian[at[renew]] = equation(at, x[at], renew)
         if len(new := at[renew]):
-            inverse[new], moved[new] = _inverse(jacobian[new], active[new]), 0
+            inverse[new], moved[new] = stacks.inverse(_block(jacobian[new], active[new], -1.0)), 0
             margin[new] = _margin(jacobian[new], active[new], True) if returns else 0
         residual = np.where(active[at], drift[at], 0)
         first = first if iteration else residual
@@ -77,14 +78,6 @@ def _block(jacobian: np.ndarray, kept: np.ndarray, elsewhere: np.ndarray | float
     block = np.where(kept[:, :, None] & kept[:, None, :], jacobian, 0)
     block[~np.isfinite(block).all(axis=(1, 2))] = 0
     return block + (~kept * elsewhere)[:, None, :] * np.eye(kept.shape[1])
-
-
-def _inverse(jacobian: np.ndarray, active: np.ndarray) -> np.ndarray:
-    block = _block(jacobian, active, -1.0)
-    singular = (np.linalg.slogdet(block)[0] == 0)[:, None, None]
-    return np.where(
-        singular, np.nan, np.linalg.inv(np.where(singular, np.eye(len(block.T)), block))
-    )
 
 
 def _margin(jacobian: np.ndarray, kept: np.ndarray, returns: bool) -> np.ndarray:

@@ -55,7 +55,7 @@ def recognise(batch: Batch, rows: np.ndarray, span: int) -> None:
     batch.orbits.x[rows] = ends[np.arange(count), :, stray]
     batch.orbits.t[rows] += 5 * span
     batch.floored[rows] |= by_orbit(floored)[np.arange(count), :, stray]
-    batch.means[:, rows] = np.nan
+    batch.means[rows] = np.nan
     batch.kind[rows[failed]] = WILD
     good &= ~failed
     means, squares = (

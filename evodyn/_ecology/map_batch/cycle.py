@@ -8,6 +8,7 @@ from evodyn._ecology.chart import PARKED
 from evodyn._ecology.map_batch.run import DOUBTFUL, Batch
 from evodyn._ecology.map_batch.steps import FLOOR, Orbits, probe, totals, window
 from evodyn._ecology.roots import REACH
+from evodyn._numerics.stacks import eigenvalues, inverse, put, take, total
 
 MARGINAL = 1e-7  # a rate per return that is too near zero to judge here
 
@@ -34,30 +35,33 @@ def recognise(batch: Batch, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
         return nearby
     orbits = _parked(batch, rows)
     sizes = batch.sizes(rows, orbits.x)
-    active = (sizes > 0) & ~batch.fading[rows]
+    active = (sizes > 0) & ~take(batch.fading, rows)
     roots = _newton(batch, orbits, lags, sizes, active)
     if not len(at := np.flatnonzero(roots.found)):
         return nearby
-    roots = Roots(*(field[at] for field in roots))
-    multipliers = np.linalg.eigvals(roots.jacobian)
+    roots = Roots(*(take(field, at) for field in roots))
+    multipliers = eigenvalues(roots.jacobian)
     rate = np.log(np.abs(multipliers).max(axis=1))
     turning = ((np.abs(multipliers) > 1) & (multipliers.imag != 0)).sum(axis=1) == 2
     if (foci := turning & (lags[at] == 1) & (rate > MARGINAL)).any():
         _leap(batch, rows[at[foci]], roots.x[foci], rate[foci])
     nearby[at] = stable = rate < -MARGINAL
-    attracts = _attracts(roots, rate, active[at]) | _spirals_in(batch, rows[at], lags[at], rate)
+    attracts = _attracts(roots, rate, take(active, at))
+    attracts |= _spirals_in(batch, rows[at], lags[at], rate)
     # The multipliers of a long cycle may be too small for a float.
     good = stable & attracts & batch.exact(rows[at]) & ((rate > -600) | (lags[at] == 1))
     good = np.flatnonzero(good)[np.unique(rows[at[good]], return_index=True)[1]]
     if len(at := at[good]):
-        on_root = orbits.take(at)._replace(x=roots.x[good])
+        on_root = orbits.take(at)._replace(x=take(roots.x, good))
         _decide(batch, rows[at], on_root, lags[at], rate[good] / lags[at], roots.error[good])
     return nearby
 
 
 def _parked(batch: Batch, rows: np.ndarray) -> Orbits:
     """The orbits with what is fading moved far down, where it affects nothing."""
-    orbits, fading = batch.orbits.take(rows), batch.fading[rows]
+    orbits, fading = batch.orbits.take(rows), take(batch.fading, rows)
+    if not fading.any():
+        return orbits
     height = np.where(fading & (orbits.x > 0), orbits.x / batch.peak[rows], 0)
     factor = np.minimum(np.exp(-PARKED) / height.max(axis=1, keepdims=True), 1)
     parked = np.maximum(orbits.x * factor, FLOOR)
@@ -70,41 +74,50 @@ def _returns(
     """The entries after `lags` steps, and the Jacobian in units of `sizes`: a lane per column."""
     count, n = sizes.shape
     each = np.repeat(np.arange(count), n)
-    tangents = (sizes[:, None, :] * np.eye(n)).reshape(-1, n)
-    end = probe(batch.system, orbits.take(each), lags[each], tangents, sizes[each])
-    columns = (end["tangent"] * np.exp(end["growth"])[:, None]).reshape(count, n, n)
-    jacobian = columns.transpose(0, 2, 1) / np.where(sizes > 0, sizes, np.inf)[:, :, None]
-    return end["x"][::n], jacobian
+    repeated = take(sizes, each)
+    tangents = repeated * np.tile(np.eye(n), count).T
+    end = probe(batch.system, orbits.take(each), lags[each], tangents, repeated)
+    columns = (end["tangent"].T * np.exp(end["growth"])).reshape(n, count, n)
+    units = np.where(sizes > 0, sizes, np.inf)[:, :, None]
+    return np.asfortranarray(end["x"][::n]), np.asfortranarray(columns.swapaxes(0, 1)) / units
 
 
 def _newton(
     batch: Batch, orbits: Orbits, lags: np.ndarray, sizes: np.ndarray, active: np.ndarray
 ) -> Roots:
     count, n = sizes.shape
-    offset, first = np.zeros((2, count, n))
-    jacobians, errors, found = np.zeros((count, n, n)), np.zeros(count), np.zeros(count, bool)
-    at, previous = np.arange(count), np.full(count, np.inf)
+    offsets, first = np.zeros_like(sizes), sizes
+    jacobians, errors = np.zeros((count, n, n), order="F"), np.zeros(count)
+    found, previous = np.zeros(count, bool), np.full(count, np.inf)
+    at = np.argsort(lags, kind="stable")  # the order in which the lanes run
     for iteration in range(8):
-        x = orbits.x[at] + offset[at] * sizes[at]
-        end, jacobian = _returns(batch, orbits.take(at)._replace(x=x), lags[at], sizes[at])
-        residual = np.where(active[at], (end - x) / sizes[at], 0)
-        matrix = jacobian * (active[at][:, :, None] & active[at][:, None, :]) - np.eye(n)
+        part, units, moving, offset = (
+            orbits.take(at),
+            *(take(x, at) for x in (sizes, active, offsets)),
+        )
+        x = part.x + offset * units
+        end, jacobian = _returns(batch, part._replace(x=x), lags[at], units)
+        residual = np.where(moving, (end - x) / units, 0)
+        matrix = jacobian * (moving[:, :, None] & moving[:, None, :])
+        matrix[:, range(n), range(n)] -= 1
         valid = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(end).all(axis=1)
-        valid &= ((end == 0) | (sizes[at] > 0)).all(axis=1) & (np.linalg.det(matrix) != 0)
-        inverse = np.linalg.inv(np.where(valid[:, None, None], matrix, np.eye(n)))
-        size, spread = np.abs(residual).max(axis=1), np.abs(inverse).max(axis=(1, 2))
+        valid &= ((end == 0) | (units > 0)).all(axis=1)
+        inverted = inverse(matrix)
+        size, spread = np.abs(residual).max(axis=1), np.abs(inverted).max(axis=(1, 2))
         noise = 1e-14 * np.sqrt(lags[at]) * np.maximum(np.abs(matrix).max(axis=(1, 2)), 1)
         valid &= spread < 1 / MARGINAL  # Otherwise a total is conserved, or the root is neutral.
         done = (size <= noise) | ((previous[at] / 2 < size) & (size <= 10 * noise))
         if not iteration:
-            first = residual
-        offset[at] -= (inverse * residual[:, None, :]).sum(axis=2)
-        found[at], jacobians[at], errors[at] = valid & done, jacobian, noise * spread
-        going = valid & ~done & (np.abs(offset[at]).max(axis=1) < REACH) & (size < previous[at] / 2)
+            first = take(residual, np.argsort(at))
+        offset -= total(inverted * residual[:, None, :])
+        put(offsets, at, offset)
+        put(jacobians, at[done], take(jacobian, done))
+        found[at], errors[at] = valid & done, noise * spread
+        going = valid & ~done & (np.abs(offset).max(axis=1) < REACH) & (size < previous[at] / 2)
         previous[at], at = size, at[going]
         if not len(at):
             break
-    return Roots(found, orbits.x + offset * sizes, offset, first, jacobians, errors)
+    return Roots(found, orbits.x + offsets * sizes, offsets, first, jacobians, errors)
 
 
 def _attracts(roots: Roots, rate: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -118,11 +131,10 @@ def _attracts(roots: Roots, rate: np.ndarray, active: np.ndarray) -> np.ndarray:
 
 def _spirals_in(batch: Batch, rows: np.ndarray, lags: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """Whether a small oscillation has shrunk between windows as the root's rate predicts."""
-    squares = batch.squares[:, rows]
-    before, now = squares - batch.means[:, rows] ** 2
+    _, squares, (before, now) = batch.moments(rows)
     shrinking = np.minimum(0.8, np.exp(rate * batch.between[rows]))[:, None]
     fits = (now < 0.03**2 * squares[1]) & (now < before * shrinking)
-    idle = batch.fading[rows] | (now <= 1e-14 * squares[1])
+    idle = take(batch.fading, rows) | (now <= 1e-14 * squares[1])
     return (lags == 1) & (fits | idle).all(axis=1) & ~idle.all(axis=1)
 
 
@@ -132,9 +144,9 @@ def _leap(batch: Batch, rows: np.ndarray, focus: np.ndarray, rate: np.ndarray) -
     By the normal form, 1/variance relaxes to its limit at twice the focus's rate. A leap only moves
     the orbit: the verdict still comes from following it afterwards.
     """
-    squares, kept = batch.squares[:, rows], ~batch.fading[rows] & (batch.level[rows] > 0)
-    variances = squares - batch.means[:, rows] ** 2
-    before, last = 1 / np.where(kept & batch.is_density, variances / squares[1], 0).sum(axis=2)
+    _, squares, variances = batch.moments(rows)
+    kept = ~batch.fading[rows] & (batch.level[rows] > 0)
+    before, last = 1 / total(np.where(kept & batch.is_density, variances / squares[1], 0))
     between = batch.between[rows]
     limit = last + (last - before) / np.expm1(2 * rate * between)
     now = limit + (last - limit) * np.exp(-2 * rate * (batch.orbits.t[rows] - batch.middle[rows]))
@@ -143,7 +155,7 @@ def _leap(batch: Batch, rows: np.ndarray, focus: np.ndarray, rate: np.ndarray) -
     at = small & (between > 1024) & (rate * between < 0.5) & (np.abs(factor - 1) > 1e-6)
     rows, x = rows[at], batch.orbits.x[rows[at]]
     batch.orbits.x[rows] = np.where(kept[at], focus[at] + factor[at, None] * (x - focus[at]), x)
-    batch.means[1, rows] = np.nan
+    batch.means[rows, :, 1] = np.nan
 
 
 def _decide(
@@ -170,8 +182,9 @@ def _decide(
         end = window(system, roots.take(at), int(length), periods[at])
         mean[at], square[at] = (end[name][:, : system.n_morphs] for name in ("means", "squares"))
     for kind, at in ("equilibrium", periods == 1), ("cycle", periods > 1):
-        batch.decide(rows[at], kind, mean[at], square[at], mean[at] * error[at, None])
+        averages = take(mean, at), take(square, at)
+        batch.decide(rows[at], kind, *averages, averages[0] * error[at, None])
     batch.period[rows] = np.where(periods > 1, periods, np.nan)
     # The state may repeat sooner than the forcing does, which takes a longer look.
     odd = (lags % periods != 0) | (periods % batch.strobe[rows] != 0)
-    batch.kind[rows[odd & batch.mean[rows].any(axis=1)]] = DOUBTFUL
+    batch.kind[rows[odd & take(batch.mean, rows).any(axis=1)]] = DOUBTFUL

@@ -4,7 +4,7 @@ All orbits go through the same rounds, of growing length, and leave the batch on
 Whatever is not clear-cut here is called doubtful, and is for `settle` to decide.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,9 +16,12 @@ from evodyn._ecology.map_batch.run import DOUBTFUL, OPEN, WILD, Batch
 from evodyn._ecology.map_batch.steps import Orbits, strobes, window
 from evodyn._ecology.quasiperiodic import BOUNDED, LONG
 from evodyn._model.system import System
+from evodyn._numerics.stacks import take
 
 MAX_ENTRIES = 24  # beyond this, a Jacobian with a lane per column saves nothing
 WINDOWS = (96, 128, 192, *(m << n for n in range(7, 17) for m in (2, 3)), 2 * LONG)
+QUICK = WINDOWS[:10]  # few orbits need more than these
+PATIENT = WINDOWS[8:]  # for those few, from their start again
 CLOSE = 1e-4  # a return worth solving for, however long it took
 CLOSED = 1e-9  # a return that only a cycle makes
 CREEP = 2**14
@@ -32,9 +35,9 @@ def can_batch(system: System) -> bool:
 
 
 def recognise(
-    system: System, orbits: Orbits, tol: float, longest: int, pulse: Callable[[], None]
+    system: System, orbits: Orbits, tol: float, windows: Sequence[int], pulse: Callable[[], None]
 ) -> Batch:
-    """Follow every orbit until it is decided or doubtful, in windows of up to `longest` steps.
+    """Follow every orbit until it is decided or doubtful, in `windows` of these lengths.
 
     Orbits that need longer ones stay open. `pulse` is called often, and may raise to stop early.
     """
@@ -44,9 +47,9 @@ def recognise(
     with np.errstate(all="ignore"):
         if system.forced:
             _check_forcing(batch)
-        for length in WINDOWS:
+        for length in windows:
             pulse()
-            if length > longest or not len(rows := batch.open(rows)):
+            if not len(rows := batch.open(rows)):
                 break
             batch.advance(rows, length)
             rows = batch.open(rows)
@@ -91,8 +94,9 @@ def _regular(batch: Batch, rows: np.ndarray, length: int, count: int) -> np.ndar
     # What has closed and is still undecided is unstable or neutral, or rises from the floor.
     closed = rows[calm & (gap < CLOSED) & (batch.kind[rows] == OPEN) & (length > WINDOWS[2])]
     batch.kind[closed] = np.where(batch.floored[closed].any(axis=1), WILD, DOUBTFUL)
-    # Only `settle` can leap to the end of a creep.
+    # Only `settle` can leap to the end of a creep. One that gets far within a window may be a loop.
     creeping = calm & (gap < CLOSE) & (best <= 8 * batch.strobe[rows]) & (length >= CREEP)
+    creeping &= gap * length < best * (1 if length >= LONG else 0.01)
     batch.kind[batch.open(rows[creeping])] = DOUBTFUL
     _loops(batch, batch.open(rows[steady & (np.abs(growth) < BOUNDED)]))
     return growth
@@ -100,9 +104,8 @@ def _regular(batch: Batch, rows: np.ndarray, length: int, count: int) -> np.ndar
 
 def _steady(batch: Batch, rows: np.ndarray, length: int, gap: np.ndarray) -> np.ndarray:
     """Which orbits fill a loop, with weighted means and variances that have stopped changing."""
-    means, squares = batch.means[:, rows], batch.squares[:, rows]
-    variances = squares - means**2
-    kept = ~batch.fading[rows] & (squares[1] > 0)
+    means, squares, variances = batch.moments(rows)
+    kept = ~take(batch.fading, rows) & (squares[1] > 0)
     drift = np.maximum(
         np.abs(means[1] - means[0]) / np.sqrt(squares[1]),
         np.abs(variances[1] - variances[0]) / (variances[1] + 1e-8 * squares[1]),
@@ -117,12 +120,14 @@ def _steady(batch: Batch, rows: np.ndarray, length: int, gap: np.ndarray) -> np.
 
 
 def _loops(batch: Batch, rows: np.ndarray) -> None:
-    if batch.system.n_entries > 2 and len(rows):
+    if not len(rows):
+        return
+    if batch.system.n_entries > 2:
         # The loop may lie in a symmetric subspace that repels, and only a tangent can tell.
         rows = batch.open(rows[np.abs(batch.stretch(rows, 1024)["growth"]) < BOUNDED])
-    before, mean = batch.total_means[:, rows]
+    before, mean = batch.total_means[rows].transpose(2, 0, 1)
     error = 2 * np.abs(mean - before) + 1e-13 * mean
-    batch.decide(rows, "quasiperiodic", mean, batch.total_squares[1, rows], error)
+    batch.decide(rows, "quasiperiodic", mean, batch.total_squares[rows, :, 1], error)
     batch.lyapunov[rows] = 0
 
 

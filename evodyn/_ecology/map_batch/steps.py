@@ -17,8 +17,10 @@ from evodyn._model.system import CEILING, FAINT, Numbers, System
 from evodyn._numerics.lanes import MEDIUM, NARROW, WIDE, Arrays, iterate
 from evodyn._numerics.march import bump
 from evodyn._numerics.perron import ROUNDING
+from evodyn._numerics.stacks import take, total
 
 FLOOR, ROOF = float(np.exp(FAINT)), float(np.exp(CEILING))
+RARE = 2**13  # so few orbits need longer windows that they would not fill a wide block
 _LIFT = 2.0**500  # keeps a product from underflowing to an exact zero, which is for ever
 
 
@@ -31,8 +33,8 @@ class Orbits(NamedTuple):
     t: np.ndarray
     x: np.ndarray
 
-    def take(self, rows: Any) -> "Orbits":
-        return Orbits(*(field[rows] for field in self))
+    def take(self, rows: np.ndarray) -> "Orbits":
+        return Orbits(*(take(field, rows) for field in self))
 
     def fixed(self, **more: np.ndarray) -> Arrays:
         return {"params": self.params, "traits": self.traits, "key": self.key, "t": self.t, **more}
@@ -70,9 +72,10 @@ def full_width(system: System) -> int:
 
 def totals(system: System, x: Any) -> Any:
     """Each species' total, for entries on the last axis."""
-    xp = np if isinstance(x, np.ndarray) else jnp
-    parts = system.entry_slices[: system.n_morphs]
-    return xp.stack([x[..., part].sum(axis=-1) for part in parts], axis=-1)
+    parts = [x[..., part] for part in system.entry_slices[: system.n_morphs]]
+    if isinstance(x, np.ndarray):
+        return np.stack([total(part).T for part in parts]).T
+    return jnp.stack([part.sum(axis=-1) for part in parts], axis=-1)
 
 
 def _lower(a: Array, b: Array) -> Array:
@@ -99,20 +102,19 @@ def _window_step(system: System, fixed: Arrays, now: Arrays, index: Array, count
     }
 
 
-def window(
-    system: System, orbits: Orbits, count: int, flat: Any = 0, *, few: bool = False
-) -> Arrays:
+def window(system: System, orbits: Orbits, count: int, flat: Any = 0) -> Arrays:
     """Go on for `count` steps.
 
     Returns the end `x`, each entry's `low` (but for zeros) and `high`, and the `means` and
     `squares`, in which the species' totals come first. They are smoothly weighted, or else plain
-    averages of the first `flat` steps. `few` says that few orbits are expected.
+    averages of the first `flat` steps.
     """
     x, zero = orbits.x, np.zeros_like(_observed(system, orbits.x))
-    flat = np.broadcast_to(flat, len(x))
+    flat = np.zeros(len(x)) + flat
     state = {"x": x, "low": np.full_like(x, np.inf), "high": 0 * x, "means": zero, "squares": zero}
     fixed = orbits.fixed(flat=flat, smooth=flat == 0)
-    end = iterate(_window_step, system, fixed, state, count, NARROW if few else full_width(system))
+    width = NARROW if count > RARE else full_width(system)
+    end = iterate(_window_step, system, fixed, state, count, width)
     weight = np.where(flat > 0, flat, _total_weight(count))[:, None]
     return {**end, "means": end["means"] / weight, "squares": end["squares"] / weight}
 
