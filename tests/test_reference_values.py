@@ -139,7 +139,8 @@ def test_new_values_compile_nothing():
     jax.jit(lambda x: x + 1)(1.0)
     assert compiled
     model = shipped("schreiber_saltzman")
-    ed.pairwise_invasibility(model, "mu", np.linspace(0, 1, 4))
+    ed.pairwise_invasibility(model, "mu", np.linspace(0, 1, 40))
     compiled.clear()
     ed.pairwise_invasibility(model.with_params(K1=12).with_traits(m=0.01), "mu", [0.1, 0.2, 0.3])
+    ed.pairwise_invasibility(model, "mu", np.linspace(0, 1, 4), mutants=np.linspace(0, 1, 250))
     assert compiled == []

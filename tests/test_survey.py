@@ -47,6 +47,14 @@ def mixed():
     return ed.survey(parasitism, OVER)
 
 
+def test_slow_and_wild_orbits_compile_nothing_that_quick_ones_have_not():
+    rigid = shipped("van_baalen_rigid").with_params(n=10.0)
+    ed.survey(rigid, {"n": [10]})
+    with compilations() as seen:
+        result = ed.survey(rigid, {"n": np.linspace(2, 12, 60), "beta_H": [0.8, 0.9, 1]})
+    assert not seen and {"quasiperiodic", "extinct"} < set(result.kind.values.flat)
+
+
 def test_a_point_does_not_depend_on_its_company(mixed):
     assert {"chaotic", "quasiperiodic", "extinct"} < set(mixed.kind.values.flat)
     turned = {"c": OVER["c"][::-1], "r": OVER["r"]}

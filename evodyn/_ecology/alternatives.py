@@ -135,18 +135,25 @@ def attractors(
 Probe = tuple[int, np.ndarray, Attractor | None]
 
 
+def _together(starts: list[tuple[Attractor, np.ndarray]], tol: float) -> list[Attractor | None]:
+    """Where the residents of some attractors settle from other entries, if that is clear-cut."""
+    if not starts:
+        return []
+    system, seed = starts[0][0]._community.system, starts[0][0]._seed
+    z = np.array([state_of(system, entries) for _, entries in starts])
+    floor = np.zeros(system.n_entries - system.n_densities)
+    return settle_together([first._community for first, _ in starts], floor, z, tol, seed)
+
+
 def probes(line: list[Attractor], tol: float) -> list[Probe]:
     """Other starts for a few of a row of residents, with where they lead, if that is clear-cut."""
     places = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int)).tolist()
     trials = [(i, entries) for i in places for entries in _starts(line[i], PROBE_STARTS)]
-    communities, system = [line[i]._community for i, _ in trials], line[0]._community.system
-    z = np.array([state_of(system, entries) for _, entries in trials])
-    floor = np.zeros(system.n_entries - system.n_densities)
-    quick = settle_together(communities, floor, z, tol, line[0]._seed)
+    quick = _together([(line[i], entries) for i, entries in trials], tol)
     return [(*trial, found) for trial, found in zip(trials, quick, strict=True)]
 
 
-def along_axis(line: list[Attractor], trials: list[Probe]) -> list[list[Attractor]]:
+def along_axis(line: list[Attractor], trials: list[Probe], tol: float) -> list[list[Attractor]]:
     """Every attractor found for each of a row of residents, given one of each and their `probes`.
 
     Whatever the probes reveal, and both sides of every jump between neighbours, are continued along
@@ -165,7 +172,7 @@ def along_axis(line: list[Attractor], trials: list[Probe]) -> list[list[Attracto
             # What has died out is given a trace again: its absence must be stable here too.
             entries = entries_of(found._community.system, found._verdict.last)
             entries = np.where(entries == 0, RARE * line[index]._origin, entries)
-            found = _from(line[index], entries)
+            found = _from(line[index], entries, *_together([(line[index], entries)], tol))
             if not _add(known[index], found):
                 break
             index += heading

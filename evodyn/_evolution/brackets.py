@@ -41,7 +41,8 @@ def root_between(space: TraitSpace, a: Reading, b: Reading, notes: list[str]) ->
         kink = not is_sampled(root.found) and root.error[0] > 0.05 * np.ptp(
             [side.gradient[0] for side in sides]
         )
-        return Rest(root, FREE, within, bool(kink and root.error[0] > 1e6 * a.error[0]))
+        usual = a.error[0] * root.found._tol / a.found._tol
+        return Rest(root, FREE, within, bool(kink and root.error[0] > 1e6 * usual))
     jump = sides[0].gradient[0] - sides[1].gradient[0]
     noise = sides[0].error[0] + sides[1].error[0]
     if jump <= min(np.sqrt(within / width), 0.01) * typical + 3 * noise:
@@ -64,7 +65,7 @@ def towards(space: TraitSpace, last: Reading, x: float) -> tuple[list[Reading], 
     readings, target, failures = [], x, 0
     for halving in range(HALVINGS + 1):
         try:
-            last = space.read([target], last)
+            last = space.skim([target], last)
             readings.append(last)
             if target == x and not halving:
                 return readings, None

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle
-from evodyn._ecology.crowd import BRISK, is_firm_cycle, may_be_brisk
+from evodyn._ecology.crowd import BRISK
 from evodyn._ecology.orbits import Window
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._evolution.mutation import square_root
-from evodyn._invasion.gradient import slopes
+from evodyn._invasion.gradient import is_clear, slopes
 from evodyn._invasion.measuring import Effort, is_sampled
 from evodyn._model.community import Community
 
@@ -20,7 +20,6 @@ EFFORTS = (
     Effort(7, 7),
 )  # under chaos or noise: on the way, then at rest
 INSETS = (1e-8, 1e-6, 1e-4)  # how far inside a bound its gradient is read, in trait scales
-CLEAR = 1e5  # times its error, for a gradient that is far from vanishing
 
 
 @dataclass
@@ -84,12 +83,7 @@ class Sample(NamedTuple):
 
 
 def _is_clear(sample: Sample, tol: float) -> bool:
-    """Whether a resident is on a firm cycle of a flow, under selection far above a brisk error."""
-    found = sample.found
-    if sample.fault or not (may_be_brisk(found._community.system, tol) and is_firm_cycle(found)):
-        return False
-    error = sample.error * (BRISK * tol / found._tol)
-    return bool((np.abs(sample.gradient) > CLEAR * error).all())
+    return not sample.fault and is_clear(sample.found, sample.gradient, sample.error, tol)
 
 
 class Canonical:

@@ -1,16 +1,18 @@
 """The named traits of every morph as one vector, and the selection gradient as a function of it."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle
+from evodyn._ecology.crowd import BRISK
 from evodyn._ecology.orbits import Window
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.fitness import fitness_of
-from evodyn._invasion.gradient import slopes
+from evodyn._invasion.gradient import is_clear, slopes
 from evodyn._invasion.measuring import Effort, is_sampled, resident_table
 from evodyn._model.community import Community
 from evodyn._model.system import entries_of
@@ -112,10 +114,10 @@ class TraitSpace:
             held[entry] = self.sign_beside(reading, entry, inward[entry]) == -inward[entry]
         return held
 
-    def settle(self, x: np.ndarray, near: Reading | None) -> Attractor:
+    def settle(self, x: np.ndarray, near: Reading | None, slack: float = 1) -> Attractor:
         """The attractor at `x`, reached from that of `near`, with every evolving morph present."""
         start = self.start if near is None else self._resumed(near.found)
-        found = settle(self.community(x), start, self.tol, self.seed)
+        found = settle(self.community(x), start, slack * self.tol, self.seed)
         where = f"At {self.describe(x)}"
         if found._verdict.orbit is None or found.kind == "extinct":
             raise Unviable(f"{where} the resident is {found.kind}. {found.reason}", found.kind)
@@ -148,6 +150,16 @@ class TraitSpace:
         if effort is None and is_sampled(found) and not reading.sign.all():
             reading = self.measure(x, found, FAIR)
         return reading
+
+    def skim(self, x: Any, near: Reading) -> Reading:
+        """`read`, without the digits that only a point of rest needs, if `x` is far from one."""
+        x = np.clip(x, self.low, self.high)
+        if is_clear(*near[1:], self.tol) and not self.inward(x).any():
+            with suppress(ModelError):
+                reading = self.measure(x, self.settle(x, near, BRISK), QUICK)
+                if is_clear(*reading[1:], self.tol):
+                    return reading
+        return self.read(x, near)
 
     def measure(self, x: np.ndarray, found: Attractor, effort: Effort) -> Reading:
         try:

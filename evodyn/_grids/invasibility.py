@@ -165,7 +165,7 @@ def pairwise_invasibility(
         trials = pool.submit(probes, line, tol)
         pool.submit(import_module, "xarray")
         rows = rows or rows_of(found, trait, mutants, effort, tol)
-    states, counts = along_axis(line, trials.result()), np.zeros(len(residents), int)
+    states, counts = along_axis(line, trials.result(), tol), np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:
         chosen = {i: _branch(s, trait, branch) for i, s in zip(order, states, strict=True) if s[1:]}

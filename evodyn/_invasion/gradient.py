@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from evodyn._ecology.attractor import Attractor
+from evodyn._ecology.crowd import BRISK, is_firm_cycle, may_be_brisk
 from evodyn._ecology.lifting import lift
 from evodyn._ecology.motion import Setting
 from evodyn._ecology.orbits import Orbit, Window
@@ -36,6 +37,7 @@ from evodyn._numerics.tracing import LazyDict, is_staged, plain
 
 STEP = 1e-4  # of the trait's scale
 CHECK = Effort(2, 2)
+CLEAR = 1e5  # times its error, for a gradient that is far from vanishing
 
 
 class _Reading(NamedTuple):
@@ -97,6 +99,16 @@ def slopes(found: Attractor, name: str, effort: Effort = FULL) -> tuple[np.ndarr
         [derivative(found, morph, [name], effort) for morph in range(count)]
     )
     return value, error
+
+
+def is_clear(found: Attractor, gradient: np.ndarray, error: np.ndarray, tol: float) -> bool:
+    """Whether a search for rest can do with `BRISK` times `tol` here.
+
+    That is on a firm cycle of a flow, where selection is far above the error that it would have.
+    """
+    if not (may_be_brisk(found._community.system, tol) and is_firm_cycle(found)):
+        return False
+    return bool((np.abs(gradient) > CLEAR * error * (BRISK * tol / found._tol)).all())
 
 
 def smooth_slopes(found: Attractor, names: Iterable[str]) -> Any:

@@ -65,14 +65,24 @@ def _step(system: System, fixed: Arrays, now: Arrays, index: Array, _: Array) ->
     }
 
 
+def _start(system: System, orbits: Orbits) -> Arrays:
+    z = log_states(system, orbits.x)
+    logs, zero = z[:, : system.n_morphs], np.zeros((len(z), system.n_morphs))
+    now = {"z": z, "turn": logs, "rising": zero, "turns": zero}
+    return now | {"trough": logs, "lowest": zero + np.inf, "highest": logs}
+
+
+def prepare(system: System, none: Orbits) -> None:
+    """Compile the kernel, for orbits laid out as these are."""
+    iterate(_step, system, none.fixed(), _start(system, none), 0)
+
+
 def recognise(batch: Batch, rows: np.ndarray, pulse: Callable[[], None]) -> None:
     """Decide the orbits that overflow or lose every species. The others are doubtful."""
     system, morphs = batch.system, batch.system.n_morphs
     orbits: Orbits = batch.origin.take(rows)
-    z = log_states(system, orbits.x)
-    start, zero = z[:, :morphs], np.zeros((len(rows), morphs))
-    now = {"z": z, "turn": start, "rising": zero, "turns": zero}
-    now |= {"trough": start, "lowest": zero + np.inf, "highest": start}
+    now = _start(system, orbits)
+    start = now["turn"]
     batch.kind[rows], elapsed = DOUBTFUL, 0
     while len(rows) and elapsed < LONGEST:
         pulse()

@@ -13,9 +13,10 @@ from evodyn._ecology.cycle import NEAR
 from evodyn._ecology.kernels import RECORDED
 from evodyn._ecology.map_batch import chaotic, cycle, divergence
 from evodyn._ecology.map_batch.run import DOUBTFUL, OPEN, WILD, Batch
-from evodyn._ecology.map_batch.steps import Orbits, strobes, window
+from evodyn._ecology.map_batch.steps import Orbits, probe, strobes, window
 from evodyn._ecology.quasiperiodic import BOUNDED, LONG
 from evodyn._model.system import System
+from evodyn._numerics.parallel import worker_pool
 from evodyn._numerics.stacks import take
 
 MAX_ENTRIES = 24  # beyond this, a Jacobian with a lane per column saves nothing
@@ -45,6 +46,7 @@ def recognise(
     stretching, ensembles = np.zeros((2, len(rows)))
     # Failed guesses overflow, and empty entries have no size: both are handled by value.
     with np.errstate(all="ignore"):
+        _prepare(system, orbits.take(rows[:0]))
         if system.forced:
             _check_forcing(batch)
         for length in windows:
@@ -62,6 +64,15 @@ def recognise(
             _chaos(batch, rows[chaotic], growth[chaotic] / count, ensembles, pulse)
         divergence.recognise(batch, np.flatnonzero(batch.kind == WILD), pulse)
     return batch
+
+
+def _prepare(system: System, none: Orbits) -> None:
+    """Compile every kernel at once, so that no later grid meets one that is new."""
+    with worker_pool() as pool:
+        pool.submit(probe, system, none, 1, none.x, none.x)
+        pool.submit(window, system, none, WINDOWS[0])
+        pool.submit(divergence.prepare, system, none)
+        pool.submit(window, system, none, WINDOWS[-1])
 
 
 def _check_forcing(batch: Batch) -> None:
