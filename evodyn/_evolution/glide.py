@@ -66,15 +66,15 @@ class Glide:
             self._high - 10 * atol * np.minimum(sides, 0),
         )
         self._times, self._point, self.length, self.ended = [0.0], zero, 0.0, "time"
-        edges, pieces, options = [0.0], [], {"rtol": 1e-9, "atol": atol}
+        edges, pieces = [0.0], []
         # A failed step ends the path early, and the caller goes on from there.
         with _one_at_a_time, warnings.catch_warnings(action="ignore", category=UserWarning):
             if mild := rate < MILD and not on_bound:
                 first = 1 / max(1, speed / (1.5 * length), rate)
-                solver = DOP853(field, 0, zero, 1, first_step=first, **options)
+                solver = DOP853(field, 0, zero, 1, first_step=first, rtol=1e-9, atol=atol)
             else:
                 first = 1e-4 / max(1, speed / length, rate)
-                solver = LSODA(field, 0, zero, 1, first, jac=jacobian, **options)
+                solver = LSODA(field, 0, zero, 1, first, rtol=1e-9, atol=atol, jac=jacobian)
             while solver.status == "running" and self.ended == "time":
                 solver.step()
                 if solver.status == "failed" or solver.t == edges[-1]:

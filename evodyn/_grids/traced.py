@@ -79,10 +79,11 @@ class Traced:
     def __call__(self, rows: Rows) -> dict[str, np.ndarray]:
         if self._compiled is None:  # It has been sent to another process.
             self._compile(*self._lower())
+        program: Any = self._compiled
         count, blocks = len(rows[0]), []
         for first in range(0, count, self._width):
             at = np.minimum(np.arange(first, first + self._width), count - 1)
-            blocks.append(self._compiled(*(row[at] for row in rows)))
+            blocks.append(program(*(row[at] for row in rows)))
         columns = [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
         if any(column.dtype.kind not in "biuf" for column in columns):
             raise TypeError("a result is not real")

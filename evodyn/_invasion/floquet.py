@@ -41,8 +41,8 @@ def prepare(community: Community, trait: str, tol: float) -> None:
     system, species = community.system, community.structure.owner(trait)
     if _suits(system, species, tol):
         none, z = np.zeros(0), np.zeros((0, system.size))
-        numbers = (np.zeros((0, len(x))) for x in community.numbers)
-        flows = Flows(*numbers, system.variables(z.T).T, z, none, z)
+        params, traits = (np.zeros((0, len(x))) for x in community.numbers)
+        flows = Flows(params, traits, system.variables(z.T).T, z, none, z)
         heights = len(community.structure.species[species].traits), system.classes[species]
         mutants, start = (np.zeros((0, n, batch_width(heights[1]))) for n in heights)
         convoy(system, flows, none, species, mutants, start, tol)

@@ -29,7 +29,7 @@ def compile_small_loops_whole() -> None:
 @cache
 def wide_vectors() -> dict[str, Any]:
     """The compiler's option to use the widest vector registers, if this version of XLA has it."""
-    options = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except Exception:

@@ -4,6 +4,8 @@ NumPy is up to forty times faster on these when they are in Fortran order, which
 but indexing does not.
 """
 
+from functools import reduce
+
 import numpy as np
 
 
@@ -23,15 +25,15 @@ def put(stack: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
 
 def total(stack: np.ndarray) -> np.ndarray:
     """The sum over the last axis. Unlike NumPy's, it rounds the same for any number of rows."""
-    return sum(stack.T[1:], 0 + stack.T[0]).T
+    return reduce(np.add, stack.T[1:], 0 + stack.T[0]).T
 
 
 def inverse(matrices: np.ndarray) -> np.ndarray:
     """The inverse of each matrix, with NaN for one that is singular or not finite."""
     size = matrices.shape[-1]
     if size > 2:
-        sound = np.isfinite(matrices).all(axis=(1, 2))[:, None, None]
-        sound &= (np.linalg.slogdet(np.where(sound, matrices, 0))[0] != 0)[:, None, None]
+        finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+        sound = (np.linalg.slogdet(np.where(finite, matrices, 0))[0] != 0)[:, None, None]
         result = np.where(sound, np.linalg.inv(np.where(sound, matrices, np.eye(size))), np.nan)
         return np.asfortranarray(result)
     if size == 1:

@@ -40,10 +40,8 @@ def recognise(batch: Batch, rows: np.ndarray, way: Arrays) -> None:
         return drift[:count], 0.3 * batch.tol * np.sqrt(last["steps"][at]), jacobian[renew]
 
     roots = solve(equation, chart, True)
-    stretch = np.where(chart.active[:, :, None], np.abs(roots.jacobian), 0).max(
-        axis=(1, 2), initial=1
-    )
-    firm = roots.margin > FIRM * delta * stretch
+    columns = np.where(chart.active[:, :, None], np.abs(roots.jacobian), 0)
+    firm = roots.margin > FIRM * delta * columns.max(axis=(1, 2), initial=1)
     # Entries that all decline over a return have a monodromy matrix with no multiplier above 1.
     escape = np.where(chart.faded, roots.drift, -np.inf).max(axis=1)
     good = roots.found & roots.attracts & firm & (escape < -1e-4)
@@ -52,11 +50,8 @@ def recognise(batch: Batch, rows: np.ndarray, way: Arrays) -> None:
     good &= np.abs(last["time"] / timed - 1) < 0.02
     good &= batch.extent[rows] > np.maximum(30 * roots.distance, 30 * delta)
     batch.near[rows] /= 3
-    batch.kind[
-        rows[
-            ~firm & (np.abs(np.where(chart.active, way["drift"], 0)).max(axis=1) < 1e3 * batch.tol)
-        ]
-    ] = DOUBTFUL
+    closed = np.abs(np.where(chart.active, way["drift"], 0)).max(axis=1) < 1e3 * batch.tol
+    batch.kind[rows[closed & ~firm]] = DOUBTFUL
     rows, last = rows[good], {name: values[good] for name, values in last.items()}
     batch.decide(rows, CYCLING, chart.take(good), roots.x[good], roots.error[good])
     batch.period[rows], batch.steps[rows] = last["time"], last["steps"]

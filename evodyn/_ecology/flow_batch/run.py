@@ -32,8 +32,9 @@ class Batch:
         self.forcing = np.ones(count)  # its period
         # The verdicts, as in a `Verdict`, with the `steps` that a cycle takes.
         self.z, self.nearby, self.support = 0 * flows.z, 0 * flows.z, self.fading.copy()
-        self.period, self.steps, self.decay = (np.full(count, np.nan) for _ in range(3))
-        self.means, self.squares, self.error = np.zeros((3, *flows.z.shape))
+        unknown: np.ndarray = np.full((3, count), np.nan)
+        self.period, self.steps, self.decay = unknown
+        self.means, self.squares, self.error = (np.zeros_like(flows.z) for _ in range(3))
         self.terms = np.zeros(self.peak.shape)
 
     def open(self, rows: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def recognise(batch: Batch, rows: np.ndarray, lags: np.ndarray) -> np.ndarray:
     roots = Roots(*(take(field, at) for field in roots))
     multipliers = eigenvalues(roots.jacobian)
     rate = np.log(np.abs(multipliers).max(axis=1))
-    turning = ((np.abs(multipliers) > 1) & (multipliers.imag != 0)).sum(axis=1) == 2
+    turning = ((np.abs(multipliers) > 1) & (np.imag(multipliers) != 0)).sum(axis=1) == 2
     if (foci := turning & (lags[at] == 1) & (rate > MARGINAL)).any():
         _leap(batch, rows[at[foci]], roots.x[foci], rate[foci])
     nearby[at] = stable = rate < -MARGINAL
