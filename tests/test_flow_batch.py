@@ -121,3 +121,14 @@ def test_a_survey_of_a_flow_matches_closed_forms_and_scipy():
         assert point.cv_N == pytest.approx(np.sqrt(square / mean**2 - 1), rel=1e-7)
     row = ed.survey(predation, {"K": K[::-1]}, chunk_size=2)
     np.testing.assert_array_equal(row.mean_N[::-1], result.mean_N)
+
+
+def test_fixed_runs_of_steady_growth_follow_the_exponential():
+    model = single(lambda trait, env, p: trait["x"], 1.0, "continuous", trait=(0, (-1, 1)))
+    x = np.array([-0.5, -0.01, 0.003, 0.1])
+    result = ed.survey(model, {"x": x}, ed.FixedHorizon(100, 400, 0))
+    mean, square = (np.exp(100 * r) * np.expm1(400 * r) / (400 * r) for r in (x, 2 * x))
+    np.testing.assert_allclose(result.mean_N, mean, rtol=1e-9)
+    np.testing.assert_allclose(result.cv_N, np.sqrt(square / mean**2 - 1), rtol=1e-7)
+    ended = ed.survey(model, {"x": x}, ed.FixedHorizon(100, 400, 0.01))
+    np.testing.assert_allclose(ended.extinct_at, [*np.log(0.01) / x[:2], np.nan, np.nan])

@@ -101,15 +101,16 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
     )
     setting, stretch = equation.setting(root.u), root.balance.stretch
     duration = 1.0 if equation.flow else run.timing.time(equation.stop) * float(setting.unit)
+    entries = entries_of(system, z)
+    totals = [entries[part].sum() for part in system.entry_slices[: len(system.morphs)]]
+    here = np.append(entries, totals)
     if stretch is None or (equation.stop == 1 and system.discrete):
-        orbit = Point(z, nearby, chart.present)
-        entries = entries_of(system, z)
-        totals = [entries[part].sum() for part in system.entry_slices[: len(system.morphs)]]
-        means = np.append(entries, totals)
-        squares = means**2
+        orbit, means, squares = Point(z, nearby, chart.present), here, here**2
     else:
         orbit = Loop(z, nearby, chart.present, *np.array([equation.stop, stretch.widest]))
-        means, squares = stretch.means, stretch.squares
+        means, squares = stretch.means[: len(here)], stretch.squares[: len(here)]
+    # An error in the period adds or drops a little of the orbit at its start, which may be a peak.
+    size = np.maximum(np.abs(means), np.abs(here))
     rate = max(_slowest(equation, root), root.balance.escape) / duration
     timescale = period or (min(1 / abs(rate), run.elapsed) if 0 < abs(rate) < np.inf else 0)
     timescale = timescale or (duration if not equation.flow else run.elapsed)
@@ -123,7 +124,7 @@ def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
         orbit,
         means,
         squares,
-        mean_error=np.abs(means) * max(np.abs(root.error).max(initial=0), 1e-15),
+        mean_error=size * max(np.abs(root.error).max(initial=0), 1e-15),
         period=period,
         lyapunov=0.0 if equation.free or root.neutral or frozen else rate,
         decay=rate,

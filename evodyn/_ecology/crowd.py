@@ -7,8 +7,9 @@ import numpy as np
 
 from evodyn._ecology.attractor import Attractor, settle, start_state
 from evodyn._ecology.flow_batch import search as flows
+from evodyn._ecology.flow_batch.steps import Flows
 from evodyn._model.community import Community
-from evodyn._model.system import Numbers, System, entries_of
+from evodyn._model.system import System, entries_of
 from evodyn._numerics.parallel import map_on_cores
 
 CHUNK = 512
@@ -45,8 +46,10 @@ def settle_together(
 
     def solve(first: int) -> list[Attractor | None]:
         rows = slice(first, first + CHUNK)
-        numbers = Numbers(*map(np.array, zip(*(c.numbers for c in communities[rows]), strict=True)))
-        verdicts = flows.recognise(system, numbers, floor[rows], z[rows], tol)
+        params, traits = map(np.array, zip(*(c.numbers for c in communities[rows]), strict=True))
+        verdicts = flows.recognise(
+            system, Flows.starting(params, traits, floor[rows], z[rows]), tol
+        )
         known = zip(communities[rows], entries_of(system, z[rows]), verdicts, strict=True)
         return [v and Attractor(one, origin, v, loose, seed) for one, origin, v in known]
 

@@ -64,6 +64,8 @@ def _crossings(clocks: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
     offsets = (x - x[-1]) / np.maximum(size, 1e-2 * size.max())
     height = offsets @ -offsets[-2]
     at = np.flatnonzero((height[1:-3] < 0) & (height[2:-2] >= 0))[::-1][:64] + 1
+    if not len(at):
+        return np.zeros(0), np.zeros(0)
     # Cubic interpolation through four points, searched on a fine grid within the step.
     around = at[:, None] + np.arange(-1, 3)
     nodes = (clocks[around] - clocks[at, None]) / (clocks[at + 1] - clocks[at])[:, None]

@@ -1,6 +1,6 @@
 """Runs of a fixed length, which end early if a species falls below its limit.
 
-A limit of NaN is none. Maps run many at a time, and flows one by one.
+A limit of NaN is none. Maps run many at a time here, and flows one by one.
 """
 
 from collections.abc import Callable

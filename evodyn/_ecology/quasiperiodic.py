@@ -61,11 +61,19 @@ def recognise(run: Run) -> Verdict | None:
         Window(without(system, run.z, run.fading)[None], NO_KEY[None], support, *clocks),
         windows[1].means,
         windows[1].squares,
-        mean_error=2 * np.abs(windows[1].means - windows[0].means)
-        + 1e-13 * np.abs(windows[1].means),
+        mean_error=mean_error(*np.swapaxes([(one.means, one.squares) for one in windows], 0, 1)),
         lyapunov=run.growth / duration if run.growth < -BOUNDED else 0.0,
         timescale=20 * duration / float(windows[1].steps),
     )
+
+
+def mean_error(means: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The error of the second of two windows' means.
+
+    Near a resonance, two means may agree by chance, so the change in the spread counts too.
+    """
+    spread = np.sqrt(np.maximum(squares - means**2, 0) + 1e-6 * squares)
+    return 4 * (np.abs(means[1] - means[0]) + np.abs(spread[1] - spread[0])) + 1e-13 * abs(means[1])
 
 
 def _oscillating(run: Run) -> bool:

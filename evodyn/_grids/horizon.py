@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from evodyn._ecology.flow_batch.horizon import run_flows
+from evodyn._ecology.flow_batch.search import FINEST, can_batch
 from evodyn._ecology.horizon import Outcome, run_flow, run_maps
 from evodyn._ecology.map_batch.steps import full_width, totals
 from evodyn._errors import ConvergenceError, ModelError, unknown_name
@@ -52,7 +54,8 @@ class FixedHorizon:
             if name not in species:
                 raise unknown_name("species", name, species)
         if not system.discrete:
-            return [Stage(self._flows, 4)]
+            together = can_batch(system) and not system.forced
+            return [Stage(self._flows_together, 256)] * together + [Stage(self._flows, 4)]
         whole(self.transient, "transient, in discrete time,", 0, LONGEST)
         whole(self.window, "window, in discrete time,", 1, LONGEST)
         work = (self.transient + self.window) * system.n_entries * max(system.classes)
@@ -87,6 +90,15 @@ class FixedHorizon:
         )
         columns = {k: v[~end.broken] for k, v in self._columns(points.system, end).items()}
         return [Piece(points.index[~end.broken], columns), failure(points.index[end.broken], error)]
+
+    def _flows_together(self, points: Points, pulse: Pulse) -> list[Piece]:
+        if (tol := min(points.tol, 1e-6) / 100) < FINEST:
+            return []
+        spans, limits = (float(self.transient), float(self.window)), self._limits(points)
+        with np.errstate(all="ignore"):
+            done, end = run_flows(points.system, points.flows(), limits, spans, tol, pulse)
+            columns = {k: v[done] for k, v in self._columns(points.system, end).items()}
+        return [Piece(points.index[done], columns)]
 
     def _flows(self, points: Points, pulse: Pulse) -> list[Piece]:
         pieces, spans = [], (float(self.transient), float(self.window))

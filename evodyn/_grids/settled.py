@@ -10,7 +10,7 @@ from evodyn._ecology.map_batch import search as maps
 from evodyn._ecology.orbits import Verdict
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse
-from evodyn._model.system import Numbers, System, state_of
+from evodyn._model.system import System
 
 
 def stages(system: System) -> list[Stage]:
@@ -35,9 +35,7 @@ def _flows_together(points: Points, pulse: Pulse) -> list[Piece]:
     system, tol = points.system, points.tol / 100
     if tol < flows.FINEST:
         return []
-    z = np.array([state_of(system, entries) for entries in points.start])
-    floor, numbers = 0 * system.variables(z.T).T, Numbers(points.params, points.traits)
-    verdicts = flows.recognise(system, numbers, floor, z, tol, pulse)
+    verdicts = flows.recognise(system, points.flows(), tol, pulse)
     at = [row for row, verdict in enumerate(verdicts) if verdict]
     return [Piece(points.index[at], _tabulate(system, [*filter(None, verdicts)]))] if at else []
 

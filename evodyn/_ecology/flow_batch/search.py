@@ -28,9 +28,7 @@ def can_batch(system: System) -> bool:
 
 def recognise(
     system: System,
-    numbers: Numbers,
-    floor: np.ndarray,
-    z: np.ndarray,
+    flows: Flows,
     tol: float,
     pulse: Callable[[], None] = lambda: None,
 ) -> list[Verdict | None]:
@@ -39,8 +37,7 @@ def recognise(
     On a cycle, the verdict has no rate of decay. Under forcing it has no Lyapunov exponent either,
     and its period is a multiple of the forcing's. `pulse` is called often, and may raise.
     """
-    flows = Flows(*numbers, floor, z, np.full(len(z), 1e-3), np.ones_like(z))
-    rows = np.arange(len(z))
+    rows = np.arange(len(flows.z))
     # Failed guesses overflow, and empty entries have no size: both are handled by value.
     with np.errstate(all="ignore"):
         batch = Batch(system, flows, float(np.clip(tol, FINEST, 1e-8)))

@@ -40,6 +40,12 @@ class Flows(NamedTuple):
     step: np.ndarray
     slack: np.ndarray
 
+    @classmethod
+    def starting(
+        cls, params: np.ndarray, traits: np.ndarray, floor: np.ndarray, z: np.ndarray
+    ) -> "Flows":
+        return cls(params, traits, floor, z, np.full(len(z), 1e-3), np.ones_like(z))
+
     def take(self, rows: Any) -> "Flows":
         return Flows(*(field[rows] for field in self))
 

@@ -14,7 +14,7 @@ from evodyn._ecology.kernels import RECORDED
 from evodyn._ecology.map_batch import chaotic, cycle, divergence
 from evodyn._ecology.map_batch.run import DOUBTFUL, OPEN, WILD, Batch
 from evodyn._ecology.map_batch.steps import Orbits, probe, strobes, window
-from evodyn._ecology.quasiperiodic import BOUNDED, LONG
+from evodyn._ecology.quasiperiodic import BOUNDED, LONG, mean_error
 from evodyn._model.system import System
 from evodyn._numerics.parallel import worker_pool
 from evodyn._numerics.stacks import take
@@ -136,9 +136,8 @@ def _loops(batch: Batch, rows: np.ndarray) -> None:
     if batch.system.n_entries > 2:
         # The loop may lie in a symmetric subspace that repels, and only a tangent can tell.
         rows = batch.open(rows[np.abs(batch.stretch(rows, 1024)["growth"]) < BOUNDED])
-    before, mean = batch.total_means[rows].transpose(2, 0, 1)
-    error = 2 * np.abs(mean - before) + 1e-13 * mean
-    batch.decide(rows, "quasiperiodic", mean, batch.total_squares[rows, :, 1], error)
+    means, squares = (x[rows].transpose(2, 0, 1) for x in (batch.total_means, batch.total_squares))
+    batch.decide(rows, "quasiperiodic", means[1], squares[1], mean_error(means, squares))
     batch.lyapunov[rows] = 0
 
 
