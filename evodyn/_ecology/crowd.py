@@ -39,7 +39,7 @@ def settle_together(
     The states `z` have a row for each community, or are shared.
     """
     count = len(communities)
-    if not count or not flows.can_batch(system := communities[0].system) or tol < flows.FINEST:
+    if not flows.can_batch(system := communities[0].system) or tol < flows.FINEST:
         return [None] * count
     floor, z = (np.broadcast_to(x, (count, x.shape[-1])) for x in (floor, z))
     loose = BRISK * tol if may_be_brisk(system, tol) else tol
@@ -78,8 +78,7 @@ def _briskly(community: Community, start: Any, tol: float, seed: int) -> Attract
     if found.kind == "cycle":
         firm = is_firm_cycle(found)
     else:
-        firm = found.kind == "chaotic" or not (
-            found._verdict.neutral or len(found._verdict.conserved)
-        )
+        verdict = found._verdict
+        firm = found.kind == "chaotic" or not (verdict.neutral or len(verdict.conserved))
         firm &= found.kind not in ("quasiperiodic", "unresolved")
     return found if firm else settle(community, start, tol, seed)

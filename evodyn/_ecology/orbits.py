@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._ecology.motion import Setting
+from evodyn._model.system import System
 from evodyn._numerics.march import Control
 
 
@@ -75,9 +76,9 @@ class Verdict:
     last: Any = None  # the state from which a later search continues
 
 
-def step_tolerance(setting: Setting, tol: float, level: int = 1) -> float:
+def step_tolerance(system: System, tol: float, level: int = 1) -> float:
     """The tolerance of one step: level 0 finds an orbit, and each further level is 100× finer."""
-    rounding = 1e-9 if setting.system.stiff else 1e-12
+    rounding = 1e-9 if system.stiff else 1e-12
     return max(min(tol, 1e-6) / 100.0 ** (level + 1), rounding / 10 ** min(level, 1))
 
 
@@ -92,9 +93,9 @@ def control_of(setting: Setting, orbit: Loop | Window, tol: float, level: int) -
     """How to go along an orbit at a level of fineness: in finer steps, or for longer."""
     if isinstance(orbit, Loop):
         start, stop, longest = 0.0, orbit.stop, orbit.longest * 2.0 ** (1 - level)
-        accuracy = step_tolerance(setting, tol, level)
+        accuracy = step_tolerance(setting.system, tol, level)
     else:
         start, stop, longest = orbit.start, orbit.start + orbit.span * 2**level, 2 * orbit.longest
-        accuracy = step_tolerance(setting, tol, 0) * (1e3 if len(orbit.z) > 1 else 1)
+        accuracy = step_tolerance(setting.system, tol, 0) * (1e3 if len(orbit.z) > 1 else 1)
     budget = 2e4 + 200 * (stop - start) / longest
     return Control(start, stop, accuracy, longest / 8, longest, budget).packed()

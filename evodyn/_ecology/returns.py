@@ -108,9 +108,8 @@ class Equation:
         residual = drift[chart.active]
         jacobian = _block(monodromy, chart.active) - np.eye(len(residual))
         rounding = 1e-15 * (10 + np.abs(x[chart.active]).max(initial=0)) * np.sqrt(end.steps)
-        noise = rounding + (not run.system.discrete) * step_tolerance(setting, run.tol) * np.sqrt(
-            end.steps
-        )
+        stepping = 0 if run.system.discrete else step_tolerance(run.system, run.tol)
+        noise = rounding + stepping * np.sqrt(end.steps)
         noise *= max(1, np.abs(jacobian).max(initial=0))
         if not noise < BLURRED:  # The orbit stretches errors so much that it cannot be stable.
             raise Unsolvable

@@ -106,7 +106,7 @@ class Run:
     def control(self, start: float, stop: float, level: int = 0) -> Control:
         """The control of a stretch. A forced flow takes several steps in every segment."""
         longest = 1 / 8 if self.timing.segmented else 1e200
-        tol = step_tolerance(self.setting, self.tol, level)
+        tol = step_tolerance(self.system, self.tol, level)
         return Control(start, stop, tol, self.step, longest)
 
     def advance(

@@ -10,6 +10,7 @@ from evodyn._ecology.flow_batch.horizon import run_flows
 from evodyn._ecology.flow_batch.search import FINEST, can_batch
 from evodyn._ecology.horizon import Outcome, run_flow, run_maps
 from evodyn._ecology.map_batch.steps import full_width, totals
+from evodyn._ecology.orbits import step_tolerance
 from evodyn._errors import ConvergenceError, ModelError, unknown_name
 from evodyn._grids.pieces import Piece, Stage, failure
 from evodyn._grids.points import Points, Pulse
@@ -92,7 +93,7 @@ class FixedHorizon:
         return [Piece(points.index[~end.broken], columns), failure(points.index[end.broken], error)]
 
     def _flows_together(self, points: Points, pulse: Pulse) -> list[Piece]:
-        if (tol := min(points.tol, 1e-6) / 100) < FINEST:
+        if (tol := step_tolerance(points.system, points.tol, 0)) < FINEST:
             return []
         spans, limits = (float(self.transient), float(self.window)), self._limits(points)
         with np.errstate(all="ignore"):

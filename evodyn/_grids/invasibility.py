@@ -151,9 +151,9 @@ def pairwise_invasibility(
 
     # Compiled code and the compiler leave the interpreter free for the side jobs.
     with worker_pool() as pool:
-        if client is None and idle_cores() > 1:
-            pool.submit(prepare, community, trait, tol)
         if client is None:
+            if idle_cores() > 1:
+                pool.submit(prepare, community, trait, tol)
             found, rows = settle_all(community.varied(trait, residents), start, tol, seed), None
         else:
             from evodyn._grids.cluster import map_on_cluster

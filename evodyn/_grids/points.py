@@ -11,11 +11,12 @@ import numpy as np
 
 from evodyn._ecology.attractor import start_state
 from evodyn._ecology.flow_batch.steps import Flows
+from evodyn._ecology.map_batch.divergence import log_states
 from evodyn._ecology.map_batch.steps import Orbits
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
 from evodyn._model.model import Model, require_model
-from evodyn._model.system import System, entries_of, state_of
+from evodyn._model.system import System, entries_of
 from evodyn._model.values import as_numbers
 
 MAX_POINTS = 2 * 10**7
@@ -60,10 +61,8 @@ class Points:
         return Orbits(self.params, self.traits, keys, np.zeros(len(keys)), self.start)
 
     def flows(self) -> Flows:
-        z = np.array([state_of(self.system, entries) for entries in self.start])
-        return Flows.starting(
-            self.params, self.traits, np.zeros_like(self.system.variables(z.T).T), z
-        )
+        floor = np.zeros_like(self.start[:, self.system.n_densities :])
+        return Flows.starting(self.params, self.traits, floor, log_states(self.system, self.start))
 
     def column(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
         """A view of a parameter, a trait or a start, flat in each row, and its true shape."""

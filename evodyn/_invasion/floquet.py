@@ -42,7 +42,7 @@ def prepare(community: Community, trait: str, tol: float) -> None:
     if _suits(system, species, tol):
         none, z = np.zeros(0), np.zeros((0, system.size))
         params, traits = (np.zeros((0, len(x))) for x in community.numbers)
-        flows = Flows(params, traits, system.variables(z.T).T, z, none, z)
+        flows = Flows.starting(params, traits, system.variables(z.T).T, z)
         heights = len(community.structure.species[species].traits), system.classes[species]
         mutants, start = (np.zeros((0, n, batch_width(heights[1]))) for n in heights)
         convoy(system, flows, none, species, mutants, start, tol)

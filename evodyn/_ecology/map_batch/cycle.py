@@ -86,15 +86,13 @@ def _newton(
     batch: Batch, orbits: Orbits, lags: np.ndarray, sizes: np.ndarray, active: np.ndarray
 ) -> Roots:
     count, n = sizes.shape
-    offsets, first = np.zeros_like(sizes), sizes
+    offsets, first = np.zeros_like(sizes), np.zeros_like(sizes)
     jacobians, errors = np.zeros((count, n, n), order="F"), np.zeros(count)
     found, previous = np.zeros(count, bool), np.full(count, np.inf)
     at = np.argsort(lags, kind="stable")  # the order in which the lanes run
     for iteration in range(8):
-        part, units, moving, offset = (
-            orbits.take(at),
-            *(take(x, at) for x in (sizes, active, offsets)),
-        )
+        part = orbits.take(at)
+        units, moving, offset = (take(x, at) for x in (sizes, active, offsets))
         x = part.x + offset * units
         end, jacobian = _returns(batch, part._replace(x=x), lags[at], units)
         residual = np.where(moving, (end - x) / units, 0)
@@ -108,7 +106,7 @@ def _newton(
         valid &= spread < 1 / MARGINAL  # Otherwise a total is conserved, or the root is neutral.
         done = (size <= noise) | ((previous[at] / 2 < size) & (size <= 10 * noise))
         if not iteration:
-            first = take(residual, np.argsort(at))
+            put(first, at, residual)
         offset -= total(inverted * residual[:, None, :])
         put(offsets, at, offset)
         put(jacobians, at[done], take(jacobian, done))
