@@ -12,18 +12,13 @@ _compiling.compile_small_loops_whole()
 _compiling.use_compilation_cache()
 
 from evodyn._ecology.alternatives import attractors
-from evodyn._ecology.attractor import Attractor, attractor
+from evodyn._ecology.attractor import attractor
+from evodyn._ecology.results import Attractor
 from evodyn._ecology.simulate import simulate
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
-from evodyn._evolution.assemble import assemble
-from evodyn._evolution.census import singular_strategies
-from evodyn._evolution.evolve import evolve
-from evodyn._evolution.fit import Fit, fit
-from evodyn._evolution.sensitivity import Sensitivity, sensitivity
-from evodyn._evolution.singular import singular_strategy
-from evodyn._evolution.strategy import Strategy
-from evodyn._evolution.substitutions import substitutions
-from evodyn._evolution.track import track
+from evodyn._figures.plot import plot
+from evodyn._files.files import load, save
+from evodyn._fitting.fit import Fit, fit
 from evodyn._grids.coexistence import mutual_invasibility, trait_evolution
 from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.invasibility import pairwise_invasibility
@@ -35,8 +30,14 @@ from evodyn._invasion.gradient import selection_gradient
 from evodyn._model.loading import load_model
 from evodyn._model.model import Model
 from evodyn._model.parts import Species, Trait, Variable
-from evodyn._output.files import load, save
-from evodyn._output.plot import plot
+from evodyn._strategies.census import singular_strategies
+from evodyn._strategies.sensitivity import Sensitivity, sensitivity
+from evodyn._strategies.singular import singular_strategy
+from evodyn._strategies.strategy import Strategy
+from evodyn._tracking.track import track
+from evodyn._trajectories.assemble import assemble
+from evodyn._trajectories.evolve import evolve
+from evodyn._trajectories.substitutions import substitutions
 
 __version__ = "0.1.0"
 

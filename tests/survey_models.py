@@ -1,4 +1,4 @@
-"""Maps that between them reach every way out of the batched search."""
+"""Maps that between them reach every kind of attractor."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -7,6 +7,7 @@ import pytest
 from zoo import budworm, logistic, predation, shipped
 
 import evodyn as ed
+from evodyn._ecology import resident
 
 
 def predators(K, kind="auto"):
@@ -85,3 +86,27 @@ def test_there_is_no_derivative_at_a_fold():
     fold = 0.05 * (10 - N) * (1 + N**2) / N
     with pytest.raises(ed.ConvergenceError, match="derivative"):
         jax.grad(lambda x: ed.attractor(budworm, {"x": x}).mean["N"][0])(fold - 1e-13)
+
+
+def test_vmap_hands_its_whole_batch_to_one_search(monkeypatch):
+    blocks, search = [], resident.search
+
+    def counting(orbits, *rest):
+        blocks.append(len(orbits))
+        return search(orbits, *rest)
+
+    def solve(K):
+        found = ed.attractor(predation.with_params(K=K), kind="cycle")
+        return found.mean["P"][0], ed.invasion_fitness(found, {"d": 0.1}).value
+
+    monkeypatch.setattr(resident, "search", counting)
+    K = jnp.linspace(3.5, 6, 12)
+    means, fitness = jax.vmap(jax.vmap(solve))(K.reshape(3, 4))
+    assert blocks == [12]
+    np.testing.assert_allclose(fitness, 0.4, rtol=1e-9)
+    np.testing.assert_array_equal(means.ravel(), [solve(one)[0] for one in K])
+
+
+def test_a_cycle_of_a_map_to_third_order():
+    mean = jax.grad(jax.hessian(lambda x: ed.attractor(logistic, {"x": x}).mean["N"][0]))
+    assert mean(3.2) == pytest.approx(-3 / 3.2**4, rel=1e-8)

@@ -7,10 +7,10 @@ import pytest
 from matplotlib.colors import to_rgb
 
 import evodyn as ed
-from evodyn._output.figures.coexistence import COEXIST
-from evodyn._output.figures.invasibility import INVADES
-from evodyn._output.figures.signs import UNDECIDED
-from evodyn._output.figures.style import symbol
+from evodyn._figures.coexistence import COEXIST
+from evodyn._figures.invasibility import INVADES
+from evodyn._figures.signs import UNDECIDED
+from evodyn._figures.style import symbol
 
 PAIR = 0.4420268802
 # In the Gaussian model, s(x, y) has the sign of (y − x)(y − SLOPE x).

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import evodyn as ed
-from evodyn._output.tables import write_csv
+from evodyn._files.tables import write_csv
 
 SAMPLE = Path(__file__).parent / "samples" / "format1.nc"
 

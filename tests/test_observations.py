@@ -7,7 +7,7 @@ import xarray as xr
 from zoo import single
 
 import evodyn as ed
-from evodyn._evolution.observations import observations_of
+from evodyn._fitting.observations import observations_of
 
 PARAMS = {"K1": 1.0, "delta_2": 1.0, "h": 1.0, "H": 1.0, "n": 1.0, "y": [1.0, 2.0]}
 model = single(lambda trait, env, p: 0.0, 1.0, "continuous", PARAMS)

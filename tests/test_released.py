@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import released
+from zoo import predation
 
 import evodyn as ed
 
@@ -70,3 +71,24 @@ def test_a_half_finished_store_resumes(name, tmp_path):
         allowed = 2 * (resumed[error] + whole[error]) if "kind" in whole else 1e-7 * whole[field]
         assert not (abs(resumed[field] - whole[field]) > abs(allowed)).any()
         assert (resumed[field].isnull() == whole[field].isnull()).all()
+
+
+def test_a_store_resumes_under_a_later_version(tmp_path, monkeypatch):
+    first = released.SURVEYS["maps"](store=tmp_path, chunk_size=4)
+    next(tmp_path.glob("*.chunk")).unlink()
+    monkeypatch.setattr(ed, "__version__", "99.0")
+    assert released.SURVEYS["maps"](store=tmp_path).identical(first)
+
+
+def test_an_earlier_store_whose_points_differ_is_refused_and_kept(tmp_path):
+    def greedier(trait, env, p):
+        return 1.001 * predation.species[1].growth(trait, env, p) + 1e-3
+
+    prey, predator = predation.species
+    species = [prey, ed.Species("P", greedier, predator.density, predator.traits)]
+    edited = ed.Model(species, time="continuous", params=predation.params)
+    store = shutil.copytree(SAMPLES / "stores" / "flows", tmp_path / "store")
+    kept = {path: path.read_bytes() for path in store.iterdir()}
+    with pytest.raises(ed.ModelError, match=r"computed again\. At K = .* was .* and is now"):
+        ed.survey(edited, {"K": np.linspace(0.5, 8, 12)}, store=store)
+    assert kept == {path: path.read_bytes() for path in store.iterdir()}

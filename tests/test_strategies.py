@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from zoo import shipped
 
 import evodyn as ed
-from evodyn._evolution.stability import stable, strongly_stable
+from evodyn._strategies.stability import stable, strongly_stable
 
 
 def solve(name, guess, **params):

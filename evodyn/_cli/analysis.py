@@ -15,12 +15,11 @@ from evodyn._cli.common import write_file
 from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
 from evodyn._errors import ConvergenceError, EvodynError
-from evodyn._evolution.strategy import Strategy
-from evodyn._invasion.measuring import is_sampled
+from evodyn._files.record import Record
 from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.model import Model
-from evodyn._output import verdict
-from evodyn._output.record import Record
+from evodyn._report import verdict
+from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -158,7 +157,7 @@ class Analysis:
                 "it, or name one trait."
             )
         options: dict[str, Any] = {**self.solver}
-        if is_sampled(self.start):
+        if self.start._resident.precision.random:
             options["points"] = SAMPLED_SCAN
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
             found = ed.singular_strategies(self.model, self.names, **options)
@@ -230,7 +229,9 @@ class Analysis:
         marks += [self.assembled] if self.assembled and not held else []
         places = [value for one in marks for value in np.ravel(one.traits[name])]
         low, high = trait_span(self.start._community, name, places)
-        points = self.points or (SAMPLED_POINTS if is_sampled(self.start) else POINTS)
+        points = self.points or (
+            SAMPLED_POINTS if self.start._resident.precision.random else POINTS
+        )
         values = np.linspace(low, high, points)
         if detail := close_up(places, low, high):
             outside = values[(values < detail[0]) | (values > detail[1])]

@@ -20,11 +20,11 @@ from evodyn._cli.common import (
     prepare_folder,
 )
 from evodyn._cli.questions import MOST_POINTS
-from evodyn._ecology.attractor import solver_options
+from evodyn._ecology.resident import solver_options
 from evodyn._errors import ModelError
-from evodyn._evolution.morphs import MOST_MORPHS
 from evodyn._model.values import whole
 from evodyn._numerics.atomic import replacing
+from evodyn._trajectories.morphs import MOST_MORPHS
 
 
 def analyze(

@@ -5,7 +5,6 @@ A command is a function that takes `as_json: AsJson` and returns a `Report`. `ap
 """
 
 import ast
-import inspect
 import json
 import math
 import os
@@ -21,10 +20,10 @@ import typer
 
 import evodyn as ed
 from evodyn._errors import EvodynError, ModelError, unknown_name
-from evodyn._model.loading import _execute, _find, load_model
+from evodyn._files.tables import write_csv
+from evodyn._model.loading import build_options, load_model
 from evodyn._model.model import Model
 from evodyn._numerics.atomic import replacing
-from evodyn._output.tables import write_csv
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -144,8 +143,7 @@ def load(name: str, settings: Sequence[str] | None) -> Model:
 
 def _build_options(name: str) -> tuple[list[str], bool]:
     """The options that a model file's build() names, and whether it takes any others."""
-    build = getattr(_execute(_find(name)), "build", None)
-    options = inspect.signature(build).parameters.values() if callable(build) else ()
+    options = build_options(name)
     named = [one.name for one in options if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
     return named, any(one.kind == one.VAR_KEYWORD for one in options)
 

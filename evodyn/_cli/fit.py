@@ -21,7 +21,7 @@ from evodyn._cli.common import (
     write_file,
 )
 from evodyn._errors import ModelError
-from evodyn._evolution.fit import fit as fit_to
+from evodyn._fitting.fit import fit as fit_to
 
 
 def fit(

@@ -7,12 +7,12 @@ import numpy as np
 
 import evodyn as ed
 from evodyn._errors import ConvergenceError
-from evodyn._evolution.strategy import Strategy
+from evodyn._files.record import Record
 from evodyn._invasion.spans import spread
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._output.record import Record
-from evodyn._output.verdict import traits_at
+from evodyn._report.verdict import traits_at
+from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
     from xarray import Dataset

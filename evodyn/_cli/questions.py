@@ -26,7 +26,7 @@ from evodyn._cli.summaries import trajectory_data
 from evodyn._errors import ModelError
 from evodyn._model.model import Model
 from evodyn._model.values import whole
-from evodyn._output import verdict
+from evodyn._report import verdict
 
 MOST_POINTS = 10_000
 

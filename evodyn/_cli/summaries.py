@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from evodyn._ecology.attractor import Attractor
-from evodyn._evolution.strategy import Strategy
-from evodyn._output.record import Record
-from evodyn._output.verdict import traits_at
+from evodyn._ecology.results import Attractor
+from evodyn._files.record import Record
+from evodyn._report.verdict import traits_at
+from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
     from xarray import Dataset

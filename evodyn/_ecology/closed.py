@@ -1,16 +1,19 @@
 """From a guess at an equilibrium or a cycle to a verdict, or to a better place to search from."""
 
+from typing import Any
+
 import numpy as np
 
-from evodyn._ecology.chart import Chart
-from evodyn._ecology.leap import leap
-from evodyn._ecology.orbits import Loop, Point, Verdict
-from evodyn._ecology.returns import Balance, Equation, Unsolvable
-from evodyn._ecology.roots import SINGULAR, Root, attracts, solve, stays_lost, way_out
-from evodyn._ecology.run import Run, Track, without
-from evodyn._model.system import entries_of
+from evodyn._ecology import transients
+from evodyn._ecology.newton import SINGULAR, Root, attracts, solve, way_out
+from evodyn._ecology.run import Run
+from evodyn._ecology.shooting import Balance, Equation
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT
+from evodyn._model.states import entries_of, observed, without
+from evodyn._numerics.linalg import block
+from evodyn._numerics.tables import largest
 
-MAX_MOVES = 4
+MAX_KICKS = 4
 NEUTRAL = (
     "This orbit is one of a neutral family: its neighbours neither approach nor leave it, so the "
     "result depends on the start."
@@ -18,135 +21,90 @@ NEUTRAL = (
 MARGINAL = "It lies at a bifurcation, to within rounding: it is approached only very slowly."
 
 
-def confirm(equation: Equation, u: np.ndarray) -> Root | None:
-    """The stable root that the run is approaching from `u`, if there is one.
+def approached(run: Run, equation: Equation, lag: np.ndarray) -> tuple[Root, Balance, np.ndarray]:
+    """The roots near the orbits, the balance where these are, and which approach a stable root.
 
-    Otherwise the run may be moved: off an unstable root, or to the end of a creep.
+    An orbit that sits on an unstable root is pushed off it.
     """
-    run, chart = equation.run, equation.chart
-    try:
-        balance = equation(u)
-        gap = np.abs(balance.residual[: chart.active.sum()]).max(initial=0)
-        if not equation.flow and gap < (1e-5 * balance.speed if equation.free else 1e-9):
-            run.closed_in = run.round
-        root = solve(equation, u, balance)
-        if root is not None and not root.unstable:
-            if _crept_in(equation, root, u):
-                return root._replace(neutral=0) if stays_lost(equation, root) else None
-            if attracts(equation, root, u, balance) or _spirals_in(equation, root):
-                return root if stays_lost(equation, root) else None
-    except Unsolvable:
-        return None
-    on_root = root is not None and np.abs(u - root.u)[: chart.active.sum()].max(initial=0) < 1e-4
-    target, leaps = None, run.tried["leap", equation.stop]
-    if root is not None and root.unstable and on_root and run.tried["kick"] < MAX_MOVES:
-        target = way_out(equation, root, u)
-        run.tried["kick"] += 1
-    elif not equation.flow and leaps < MAX_MOVES and _waited(equation, balance):
-        target = leap(equation, u, balance)
-        run.oscillated |= equation.free and target is not None
-    if target is not None:
-        run.move_to(chart.decode(chart.full(target, chart.encode(chart.anchor))), 0.0)
-    return None
+    coordinates = equation.coordinates
+    balance = equation(coordinates.parked, lag)
+    root = solve(equation, coordinates.parked, lag, balance)
+    crept = root.stable & transients.crept_in(run, equation, root)
+    root.neutral[crept] = 0
+    stuck = root.unstable & (largest(coordinates.parked - root.x, coordinates.active) < 1e-4)
+    if (stuck := stuck & (run.kicks < MAX_KICKS)).any():
+        x = coordinates.encode(coordinates.anchor)
+        for row in np.flatnonzero(stuck)[:, None]:
+            beside = way_out(equation.take(row), root.take(row))
+            x[:, row] = np.where(coordinates.active[:, row], beside, x[:, row])
+        run.kicks = run.kicks + stuck
+        run.move(stuck, coordinates.decode(x))
+    return root, balance, crept | root.stable & attracts(equation, root, balance)
 
 
-def _waited(equation: Equation, balance: Balance) -> bool:
-    """Whether a leap is worth its cost. A long near-return is more often part of a loop."""
-    run = equation.run
-    assert balance.stretch is not None
-    long = not equation.free and (equation.stop or 1) > 4 * (run.timing.strobe or 1)
-    return (
-        run.round >= 4 + 2 * run.system.discrete + 3 * long
-        and run.steps > 20 * balance.stretch.steps
+def stays_lost(run: Run, equation: Equation, root: Root, among: np.ndarray) -> np.ndarray:
+    """Of these rows, those whose faded entries decline as they would if they were rarer still."""
+    if not (tested := among & equation.coordinates.faded.any(0)).any():
+        return among
+    equation, root, lost = equation.take(tested), root.take(tested), among.copy()
+    faded, noise, escape = equation.coordinates.faded, root.balance.noise, root.balance.escape
+    x, rare = np.where(faded, equation.coordinates.actual, root.x), root.balance.drift
+    actual = equation(x, root.lag).drift
+    marginal = np.abs(rare) <= np.maximum(10 * noise, 1e-12 * np.abs(actual))
+    alike = np.abs(actual - rare) <= 0.5 * np.abs(rare) + 1e-6 * np.abs(escape)
+    lost[tested] = (~faded | alike | marginal & (actual <= 10 * noise)).all(0) & (
+        escape <= 10 * noise
     )
+    # What grows when it is rarer is not fading, however far it has fallen.
+    growing = np.zeros_like(run.fading)
+    growing[:, tested] = faded & ((escape > 10 * noise) | (rare > 10 * (np.abs(actual) + noise)))
+    run.peak = np.where(growing, run.level, run.peak)
+    return lost
 
 
-def _crept_in(equation: Equation, root: Root, u: np.ndarray) -> bool:
-    """Whether a leap ended beside this root. At a bifurcation, its linear terms tell nothing."""
-    leapt = any(isinstance(move, tuple) and count for move, count in equation.run.tried.items())
-    near = np.abs(u - root.u).max(initial=0) < 1e-3
-    return leapt and near and root.isolated and not equation.free
-
-
-def _spirals_in(equation: Equation, root: Root) -> bool:
-    """Whether the orbit's envelope has shrunk, from round to round, as the root's rate predicts."""
-    run, chart = equation.run, equation.chart
-    simple = equation.flow or equation.stop == run.timing.strobe
-    if run.earlier is None or equation.free or not simple or root.neutral:
-        return False
-
-    def envelope(track: Track) -> tuple[float, float]:
-        clocks, states = track.tail()
-        rows = states if equation.flow else states[clocks % (equation.stop or 1) == 0]
-        distances = np.abs(chart.encode(rows)[:, chart.active] - root.u)
-        return distances.max(initial=0) if len(rows) > 8 else np.nan, clocks[-1] - clocks[0]
-
-    (before, lead), (now, lag) = envelope(run.earlier), envelope(run.track)
-    elapsed = (run.span + lead - lag) / (equation.stop or 1)
-    return now < 0.05 and now < before * min(0.9, np.exp(0.5 * root.rate * elapsed))
-
-
-def constant(run: Run, chart: Chart, track: Track) -> bool:
-    """Whether the entries that persist are the same all along a track."""
-    x = chart.encode(track.states)[:, ~run.fading]
-    return bool(((x == x[0]) | (np.abs(x - x[0]) < 1e-9)).all())
-
-
-def verdict(equation: Equation, root: Root, period: float | None) -> Verdict:
-    """The verdict on a confirmed root: a cycle of this period, or an equilibrium."""
-    run, chart, system = equation.run, equation.chart, equation.run.system
+def decide(run: Run, equation: Equation, root: Root, period: Any = np.nan) -> None:
+    """The verdict on confirmed roots: cycles of this period, or equilibria where it is NaN."""
+    system, coordinates, balance = run.system, equation.coordinates, root.balance
     z, nearby = (
-        without(system, chart.decode(chart.full(u)), chart.faded)
-        for u in (root.u, root.u + root.error)
+        without(system, coordinates.decode(x), coordinates.faded)
+        for x in (root.x, root.x + root.error)
     )
-    setting, stretch = equation.setting(root.u), root.balance.stretch
-    duration = 1.0 if equation.flow else run.timing.time(equation.stop) * float(setting.unit)
-    entries = entries_of(system, z)
-    totals = [entries[part].sum() for part in system.entry_slices[: len(system.morphs)]]
-    here = np.append(entries, totals)
-    if stretch is None or (equation.stop == 1 and system.discrete):
-        orbit, means, squares = Point(z, nearby, chart.present), here, here**2
-    else:
-        orbit = Loop(z, nearby, chart.present, *np.array([equation.stop, stretch.widest]))
-        means, squares = stretch.means[: len(here)], stretch.squares[: len(here)]
+    means = here = observed(system, entries_of(system, z))
+    variances, steps, slowest, cycling = 0 * here, 1, root.rate, np.isfinite(period)
+    duration, closed = run.timing.time(root.lag), cycling | system.forced
+    if stretch := balance.stretch:
+        means, variances = np.where(cycling, stretch.means, here), stretch.variances * cycling
+        steps = stretch.steps
+        slowest = np.where(np.isnan(stretch.slowest) | (root.totals > 0), slowest, stretch.slowest)
+    decay = np.maximum(slowest, balance.escape) / duration
+    timescale = np.where(np.isfinite(decay), np.minimum(1 / np.abs(decay), run.elapsed), 0)
+    timescale = np.where(timescale > 0, timescale, run.elapsed if system.free else duration)
+    level = (
+        (root.neutral > 0) | (balance.delay is not None) | (root.totals > 0) & (decay == -np.inf)
+    )
+    marginal = np.abs(np.maximum(root.rate, balance.escape)) <= SINGULAR * balance.noise
+    terms = np.abs(block(balance.jacobian, coordinates.active)).max(1)
     # An error in the period adds or drops a little of the orbit at its start, which may be a peak.
-    size = np.maximum(np.abs(means), np.abs(here))
-    rate = max(_slowest(equation, root), root.balance.escape) / duration
-    timescale = period or (min(1 / abs(rate), run.elapsed) if 0 < abs(rate) < np.inf else 0)
-    timescale = timescale or (duration if not equation.flow else run.elapsed)
-    frozen = len(root.conserved) and rate == -np.inf
-    marginal = abs(max(root.rate, root.balance.escape)) <= SINGULAR * root.balance.noise
-    terms = np.zeros(system.n_entries)
-    terms[chart.active] = np.abs(root.balance.jacobian).max(axis=1, initial=0)[: chart.active.sum()]
-    return Verdict(
-        "cycle" if period else "equilibrium",
-        setting,
-        orbit,
-        means,
-        squares,
-        mean_error=size * max(np.abs(root.error).max(initial=0), 1e-15),
+    error = np.maximum(np.abs(means), np.abs(here)) * np.maximum(
+        largest(root.error) + root.slip, 1e-15
+    )
+    run.decide(
+        np.where(cycling, KINDS.index("cycle"), KINDS.index("equilibrium")),
+        np.where(closed, LOOP, POINT),
+        z,
+        span=root.lag,
+        steps=steps,
+        nearby=nearby,
+        support=coordinates.active | coordinates.faded,
+        means=means,
+        variances=variances,
+        mean_error=error,
         period=period,
-        lyapunov=0.0 if equation.free or root.neutral or frozen else rate,
-        decay=rate,
-        reason=NEUTRAL if root.neutral else MARGINAL if marginal else "",
-        timescale=timescale,
+        lyapunov=np.where(level, 0, decay),
+        decay=decay,
+        timescale=np.where(cycling, period, timescale),
         neutral=root.neutral,
         conserved=root.conserved,
-        terms=terms if equation.flow and not system.structure.closed_form else None,
+        terms=terms * (equation.is_rate and not system.structure.closed_form),
+        reason=np.array(["", MARGINAL, NEUTRAL], object)[np.where(root.neutral > 0, 2, marginal)],
     )
-
-
-def _slowest(equation: Equation, root: Root) -> float:
-    """The root's slowest rate, also where its multipliers are too small for a float."""
-    stretch, active = root.balance.stretch, equation.chart.active
-    if (
-        stretch is None
-        or equation.free
-        or root.rate > -5
-        or len(root.conserved)
-        or not active.any()
-    ):
-        return root.rate
-    top = stretch.growth[active].max()
-    scaled = equation.chart.pull(stretch.z, stretch.tangents) * np.exp(stretch.growth - top)
-    return top + np.log(np.abs(np.linalg.eigvals(scaled[active][:, active])).max())

@@ -1,139 +1,157 @@
-"""Following many independent orbits until their statistics stop changing."""
+"""Following many independent orbits of each row until their statistics stop changing."""
 
-import jax
+from dataclasses import dataclass, replace
+
 import numpy as np
 
-from evodyn._ecology.kernels import SMOOTH, Stretch, advance, advance_all
-from evodyn._ecology.orbits import Verdict, Window
-from evodyn._ecology.run import FALLEN, PROBE_SLACK, Run, fetch, levels, without
+from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.run import FALLEN, Run
+from evodyn._ecology.verdicts import KINDS, SAMPLE, step_tolerance
+from evodyn._model.states import levels, living, over_classes, without
 from evodyn._model.system import FAINT, GONE
-from evodyn._numerics.march import DONE
-from evodyn._numerics.parallel import map_on_cores
+from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.samples import margin, mean, member_keys
+from evodyn._numerics.tables import Table
 
 SIGNIFICANT = 2.3  # times the 95% margin: about 4.5 standard errors
 
 
-def margin(samples: np.ndarray) -> np.ndarray:
-    """Half the width of the 95% interval for the mean over the first axis."""
-    from scipy.special import stdtrit
-
-    count = len(samples)
-    return stdtrit(count - 1, 0.975) * np.std(samples, axis=0, ddof=1) / np.sqrt(count)
-
-
-def member_keys(seed: int, stream: int, count: int) -> np.ndarray:
-    """Independent random keys. The same seed gives every resident the same draws."""
-    return np.random.default_rng([seed, stream]).integers(2**32, size=(count, 2), dtype="uint32")
+def members_of(orbits: Orbits, z: np.ndarray, seeds: np.ndarray, stream: int) -> Orbits:
+    """An orbit from each of the states `z` (size, members, rows), with its own draws."""
+    members, count = z.shape[1:]
+    keys = np.stack([member_keys(seed, stream, members) for seed in seeds.tolist()], -1)
+    copies = orbits.take(np.tile(np.arange(count), members))
+    return replace(copies, z=z.reshape(len(z), -1), key=keys.reshape(2, -1))
 
 
-class Ensemble:
-    """Members that started from the states `z`."""
+@dataclass
+class Ensemble(Table):
+    """The members lie on the axis before the rows. They go on in windows of `span` on the clock.
 
-    def __init__(self, run: Run, z: np.ndarray) -> None:
-        self.run, self.z, self.clock = run, z, run.clock
-        self.keys, self.probes = member_keys(run.seed, 0, len(z)), run.direction(z)
-        self.faded = np.zeros(run.system.n_entries, bool)
-        self.support = run.peak > -np.inf
-        self.elapsed = 0.0
+    `windows` counts those that have passed since the last upset. The last two have left their
+    `means`, `squares` and the `growth` of a tangent. In the last, each morph's log total `moves`.
+    """
 
-    def _stretch(self, z: np.ndarray, span: float) -> Stretch:
-        run = self.run
-        control = run.control(self.clock, self.clock + span)
-        packed = control._replace(budget=20 * span / run.pace + 1000).packed()
-        options = np.array([SMOOTH, PROBE_SLACK])
-        if run.system.discrete:
-            return fetch(advance_all(run.setting, z, self.probes, packed, options, self.keys))
+    run: Run
+    z: np.ndarray
+    span: np.ndarray
+    faded: np.ndarray
+    windows: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray
+    growth: np.ndarray
+    spans: np.ndarray
+    moves: np.ndarray
+    status: np.ndarray
+    clocks: np.ndarray
+    steps: np.ndarray
 
-        # The members of a flow take different steps, so each goes fastest on its own.
-        def member(index: int) -> Stretch:
-            stretch = advance(run.setting, z[index], self.probes[index], packed, options)
-            return fetch(stretch._replace(log=0))
+    @classmethod
+    def starting(cls, run: Run, z: np.ndarray, span: np.ndarray) -> "Ensemble":
+        like, moments = z.shape[1:], (2, run.means.shape[1], *z.shape[1:])
+        shapes = dict.fromkeys(("windows", "steps"), span.shape) | dict.fromkeys(
+            ("status", "clocks"), like
+        )
+        shapes |= {"means": moments, "squares": moments, "growth": (2, *like)}
+        shapes |= {"spans": (2, *span.shape), "moves": (run.system.n_morphs, *like)}
+        return cls(
+            run, z, span, np.zeros_like(run.fading), **{k: np.zeros(x) for k, x in shapes.items()}
+        )
 
-        members = map_on_cores(member, range(len(z)), "Ensemble")
-        return Stretch(*map(np.array, zip(*members, strict=True)))
+    def _follow(self, z: np.ndarray) -> Arrays:
+        run, count = self.run, z.shape[1]
+        orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
+        given = {"stop": run.orbits.clock + self.span, "budget": 20 * self.span / run.pace + 1000}
+        given |= {"strobe": run.timing.strobe, "tol": step_tolerance(run.orbits.stiff, run.tol, 0)}
+        given = {name: np.tile(values, count) for name, values in given.items()}
+        end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
+        return {name: x.reshape(*x.shape[:-1], count, -1) for name, x in end.items()}
 
-    def advance(self, span: float) -> Stretch:
-        run, stretch = self.run, self._stretch(self.z, span)
-        lost = ~np.abs(stretch.tangents).any(axis=(1, 2), keepdims=True)
-        self.z, self.probes = stretch.z, np.where(lost, run.direction(stretch.z), stretch.tangents)
-        # Only a map needs the true time: for its draws, or a forcing that never repeats.
-        self.clock += span * run.system.discrete
-        self.elapsed += float(run.timing.time(span))
-        return stretch
+    def advance(self) -> None:
+        run, before = self.run, self.z
+        run.search.pulse()
+        end = self._follow(self.z)
+        self.z, self.status, self.clocks = end["z"], end["status"], end["clock"]
+        self.moves, self.steps = (self.z - before)[: run.system.n_morphs], mean(end["steps"])
+        new = {"means": end["means"][0], "growth": end["growth"], "spans": self.span}
+        for name, values in (new | {"squares": end["variances"] + new["means"] ** 2}).items():
+            setattr(self, name, np.array([getattr(self, name)[1], values]))
+        run.orbits.clock = run.timing.wound(run.orbits.clock + self.span)
+        run.elapsed, self.windows = run.elapsed + run.timing.time(self.span), self.windows + 1
 
-    def failed(self, stretch: Stretch) -> int | None:
-        """A member that overflowed or met a NaN."""
-        failures = np.flatnonzero(stretch.status != DONE)
-        return int(failures[0]) if len(failures) else None
+    def hand_back(self, mask: np.ndarray, member: np.ndarray) -> None:
+        """Let the marked rows of the run go on from one member each."""
+        run, at = self.run, (..., member, np.arange(len(member)))
+        run.move(mask, self.z[at])
+        failed = mask & (self.status[at] != DONE)
+        run.status = np.where(failed, self.status[at], run.status)
+        run.orbits.clock = np.where(failed, self.clocks[at], run.orbits.clock)
 
     def fallen(self, depth: float = FALLEN) -> np.ndarray:
         """For each member, which morphs are far below their peak."""
-        system = self.run.system
-        peak = np.full(system.n_morphs, -np.inf)
-        np.maximum.at(peak, system.owner, self.run.peak[: system.n_densities])
-        return self.z[:, : system.n_morphs] < peak - depth
-
-    def drop_losers(self, span: float) -> bool:
-        """Remove what has fallen in most members and cannot grow when rare. True if any was."""
-        system = self.run.system
-        gone = self.z[:, : system.n_morphs] < GONE / 2
-        suspects = (self.fallen().mean(axis=0) >= 0.75) & ~self.faded_morphs()
-        if suspects.any():
-            rare = self.z.copy()
-            rare[:, : system.n_morphs][:, suspects] = np.where(gone, GONE, -1e6)[:, suspects]
-            change = (self._stretch(rare, span).z - rare)[:, : system.n_morphs]
-            change = np.where(gone | (change < GONE / 2), -1e6, change)
-            suspects &= change.mean(axis=0) + 1.5 * margin(change) < 0
-        sizes = np.abs(self.z[:, system.n_morphs :])
-        reference = np.append(np.zeros(system.n_densities), self.run.peak[system.n_densities :])
-        faded = np.logical_and((sizes < np.exp(reference - 8 * FALLEN)).all(0), sizes.any(0))
-        faded[: system.n_densities] |= suspects[system.owner]
-        news = (faded & ~self.faded).any()
-        self.faded |= faded
-        self.z = without(system, self.z, self.faded)
-        return bool(news)
+        peak = over_classes(self.run.system, self.run.peak, np.maximum)
+        return self.z[: len(peak)] < peak[:, None] - depth
 
     def faded_morphs(self) -> np.ndarray:
-        system = self.run.system
-        left = self.support[: system.n_densities] & ~self.faded[: system.n_densities]
-        return np.bincount(system.owner, left) == 0
-
-    def steady(self, first: Stretch, second: Stretch) -> bool:
-        """Whether two successive windows agree, in every entry and in the morphs' shares."""
-        system, count = self.run.system, self.run.system.n_entries
-        kept = (levels(system, self.z) > -np.inf).any(axis=0) & ~self.faded
-        logs = [0.5 * np.log(np.maximum(s.squares[:, :count], 1e-300)) for s in (first, second)]
-        shift = logs[1] - logs[0]
-        living = ~self.faded_morphs()
-        ends = (second.z - first.z)[:, : system.n_morphs]
-        shares = []
-        for part in system.morph_slices:
-            moves = ends[:, part][:, living[part]]
-            shares.append(moves[:, 1:] - moves[:, :1])
-        changes = np.concatenate([shift[:, kept], *shares], axis=1)
-        drifting = np.abs(changes.mean(axis=0)) > SIGNIFICANT * margin(changes) + 1e-9
-        unseen = (np.median(logs[1], axis=0) < FAINT + 50)[kept]
-        split = (self.z[:, : system.n_morphs] < GONE / 2)[:, living].any()
-        return not (drifting.any() or unseen.any() or split)
-
-    def verdict(self, kind: str, windows: list[Stretch], span: float) -> Verdict:
-        run = self.run
-        means, squares, growth = jax.tree.map(
-            lambda *values: np.mean(values, axis=0),
-            *[(w.means, w.squares, w.growth) for w in windows],
+        return ~over_classes(
+            self.run.system, (self.run.peak > -np.inf) & ~self.faded, np.logical_or
         )
-        duration = float(run.timing.time(span))
-        start = 0.0 if run.timing.strobe or not run.system.discrete else self.clock
-        clocks = np.array([start, span, windows[-1].widest.max()])
-        support = self.faded | (levels(run.system, self.z) > -np.inf).any(axis=0)
-        run.elapsed += self.elapsed
-        return Verdict(
-            kind,
-            run.setting,
-            Window(self.z, member_keys(run.seed, 1, len(self.z)), support, *clocks),
-            means.mean(axis=0),
-            squares.mean(axis=0),
-            mean_error=margin(means),
-            lyapunov=float(growth.mean()) / duration,
-            timescale=20 * duration / float(windows[-1].steps.mean()),
+
+    def drop_losers(self) -> None:
+        """Remove what has fallen in most members and cannot grow when rare."""
+        system, count = self.run.system, self.run.system.n_densities
+        suspects = np.logical_and(self.fallen().mean(1) >= 0.75, ~self.faded_morphs())
+        if (tested := suspects.any(0)).any():
+            part = self.take(tested)
+            rare, there = part.z.copy(), living(system, part.z)
+            rare[: len(there)][there & suspects[:, None, tested]] = -1e6
+            change = (part._follow(rare)["z"] - rare)[: len(there)]
+            change = np.where(there & (change > GONE / 2), change, -1e6)
+            suspects[:, tested] &= mean(change, 1) + 1.5 * margin(change, 1) < 0
+        sizes, reference = np.abs(self.z[system.n_morphs :]), self.run.peak.copy()
+        reference[:count] = 0
+        faded = (sizes < np.exp(reference - 8 * FALLEN)[:, None]).all(1) & sizes.any(1)
+        faded[:count] |= suspects[system.owner]
+        self.windows = np.where((faded & ~self.faded).any(0), 0, self.windows)
+        self.faded = self.faded | faded
+        self.z = without(system, self.z, self.faded[:, None])
+
+    def steady(self) -> np.ndarray:
+        """Whether the last two windows agree, in every entry and in the morphs' shares."""
+        system, left = self.run.system, ~self.faded_morphs()
+        kept = (levels(system, self.z) > -np.inf).any(1) & ~self.faded
+        logs = 0.5 * np.log(np.maximum(self.squares[:, : system.n_entries], 1e-300))
+        changes = [np.where(kept[:, None], logs[1] - logs[0], 0)]
+        for part in system.morph_slices:
+            first = np.take_along_axis(self.moves[part], left[part].argmax(0)[None, None], 0)
+            changes.append(np.where(left[part, None], self.moves[part] - first, 0))
+        changes = np.concatenate(changes)
+        drifting = ~(np.abs(mean(changes, 1)) <= SIGNIFICANT * margin(changes, 1) + 1e-9)
+        unseen = kept & (np.median(logs[1], axis=1) < FAINT + 50)
+        split = left & ~living(system, self.z).all(1)
+        return (self.windows >= 3) & ~(drifting.any(0) | unseen.any(0) | split.any(0))
+
+    def lengthen(self) -> None:
+        """After two windows that did not agree."""
+        again = self.windows >= 3
+        self.span, self.windows = self.span * (1 + again), np.where(again, 1, self.windows)
+
+    def decide(self, kind: str) -> None:
+        run, means, members = self.run, mean(self.means), np.empty(len(self.span), object)
+        members[:] = list(np.moveaxis(self.z, -1, 0))
+        run.fading = self.faded
+        run.decide(
+            KINDS.index(kind),
+            SAMPLE,
+            self.z[:, 0],
+            span=self.span,
+            steps=self.steps,
+            members=members,
+            support=self.faded | (levels(run.system, self.z) > -np.inf).any(1),
+            means=mean(means, 1),
+            variances=np.maximum(mean(mean(self.squares), 1) - mean(means, 1) ** 2, 0),
+            mean_error=margin(means, 1),
+            lyapunov=mean(self.growth.sum(0)) / run.timing.time(self.spans.sum(0)),
+            timescale=20 * run.timing.time(self.span) / self.steps,
         )

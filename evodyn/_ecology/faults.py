@@ -1,45 +1,25 @@
-"""Finding what is wrong with the values that a model's rules return."""
+"""Finding what is wrong with the values that a model's rules return.
 
-from fractions import Fraction
-from typing import Any, NamedTuple
+Each check gives an error for every faulty row of a block, by its index.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.kernels import rules_at, rules_over_time
-from evodyn._ecology.motion import NO_KEY, Setting
-from evodyn._errors import ModelError
-from evodyn._model.system import GONE, System, entries_of
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.timing import Timing
+from evodyn._errors import EvodynError, ModelError
+from evodyn._model.environment import name_of
+from evodyn._model.states import entries_of, living
 from evodyn._numerics.perron import ROUNDING
 
-
-class Timing(NamedTuple):
-    """How the clock relates to time.
-
-    `strobe` is the number of clock units after which the rules repeat: 1 for a free map, and None
-    for a free flow or for a map whose forcing never repeats on a whole step.
-    """
-
-    edges: np.ndarray
-    strobe: int | None
-    segmented: bool
-
-    def time(self, clock: Any) -> Any:
-        if not self.segmented:
-            return clock
-        periods, within = np.divmod(clock, len(self.edges) - 1)
-        return periods * self.edges[-1] + np.interp(within, np.arange(len(self.edges)), self.edges)
-
-    def clock(self, time: Any) -> Any:
-        if not self.segmented:
-            return time
-        periods, within = np.divmod(time, self.edges[-1])
-        count = len(self.edges)
-        return periods * (count - 1) + np.interp(within, self.edges, np.arange(count))
+Faults = dict[int, EvodynError]
 
 
-def _rules(setting: Setting, z: np.ndarray, t: float, key: Any) -> tuple[list[Any], Any, Any]:
-    matrices, rates, edges = rules_at(setting, z, np.asarray(t, float), key)
-    return [np.asarray(g) for g in matrices], np.asarray(rates), np.asarray(edges)
+def raise_first(faults: Faults) -> None:
+    for row in sorted(faults):
+        raise faults[row]
 
 
 def matrix_fault(g: np.ndarray, discrete: bool) -> str | None:
@@ -66,72 +46,95 @@ def matrix_fault(g: np.ndarray, discrete: bool) -> str | None:
     )
 
 
-def check_state(setting: Setting, z: np.ndarray, t: float, key: Any = NO_KEY) -> np.ndarray:
-    """Raise if a rule misbehaves at this state; return the edges of the forcing."""
-    system = setting.system
-    matrices, rates, edges = _rules(setting, z, t, key)
-    for species, stack in enumerate(matrices):
-        for morph in np.flatnonzero(system.split(z, species)[0] > GONE / 2):
-            if fault := matrix_fault(stack[..., morph], system.discrete):
-                one = system.structure.species[species]
-                traits = system.traits(setting.numbers, species)
-                values = [f"{name} = {value[morph]:.6g}" for name, value in traits.items()]
-                raise ModelError(
-                    f"The growth rule of species {one.name!r} ({_name(one.growth)}) {fault}. "
-                    f"This happened at {', '.join([*values, _where(system, z, t)])}."
+def state_faults(orbits: Orbits, t: Any, seen: Any = None) -> Faults:
+    """The rules that misbehave at these states, which may have been inspected already."""
+    seen, times = seen or orbits.inspect(t), t + np.zeros(len(orbits))
+    return {
+        row: _state_error(orbits.take(np.array([row])), times[row], seen["change"][0, :, row])
+        for row in np.flatnonzero(seen["faulty"]).tolist()
+    }
+
+
+def _state_error(orbit: Orbits, t: float, change: np.ndarray) -> ModelError:
+    system = orbit.system
+    for species, one in enumerate(system.structure.species):
+        table = system.table(orbit.traits, species)
+        for morph in np.flatnonzero(living(system, orbit.z)[system.morph_slices[species]]):
+            g = orbit.mutant_matrix(species, table[None, :, morph], t)[0, ..., 0]
+            if fault := matrix_fault(g, system.discrete):
+                values = map("{} = {:.6g}".format, one.traits, table[:, morph, 0])
+                return ModelError(
+                    f"The growth rule of species {one.name!r} ({name_of(one.growth)}) {fault}. "
+                    f"This happened at {', '.join([*values, where(orbit, t)])}."
                 )
-    for entry in np.flatnonzero(~np.isfinite(rates)).tolist():
-        raise ModelError(
-            f"The dynamics of variable {system.name_of(system.n_densities + entry)!r} returned "
-            f"{'NaN' if np.isnan(rates[entry]) else 'an infinite value'} at {_where(system, z, t)}."
-            " Look for 0/0, or the root or logarithm of a negative number."
+    entry = len(change) - 1 - int(np.argmax(~np.isfinite(change[::-1])))
+    return ModelError(
+        f"The dynamics of variable {system.name_of(entry)!r} returned "
+        f"{'NaN' if np.isnan(change[entry]) else 'an infinite value'} at {where(orbit, t)}."
+        " Look for 0/0, or the root or logarithm of a negative number."
+    )
+
+
+def breakdown(orbit: Orbits, t: float, elapsed: float) -> EvodynError:
+    """Why one orbit could take no further step. The fault of a flow may lie just ahead."""
+    system, reach = (
+        orbit.system,
+        np.append(0, 10.0 ** np.arange(-12, 1)) * (not orbit.system.discrete),
+    )
+    heading, ahead = orbit.inspect(t)["change"][0], orbit.take(np.zeros(len(reach), int))
+    pace = np.nanmax(np.abs(heading / np.where(orbit.y == 0, np.inf, orbit.y)), initial=1e-300)
+    ahead.y[:] += np.nan_to_num(reach * heading / pace)
+    for error in state_faults(ahead, t + reach * max(elapsed, 1e-9)).values():
+        return error
+    return ModelError(
+        f"The rules of {', '.join(map(repr, system.names))} return NaN, or drive a density "
+        f"negative, just after t = {elapsed:.6g}. Simulate up to that time to see where."
+    )
+
+
+def start_faults(orbits: Orbits) -> tuple[Timing, Faults]:
+    """The faults of the rules and of the forcing, at the starting states."""
+    seen = orbits.inspect(0)
+    edges, faults = seen["edges"], {}
+    sound = (edges[-1] > 0) & (edges[-1] < np.inf)
+    for row in np.flatnonzero(~(sound & (edges[1:] >= edges[:-1]).all(0))).tolist():
+        period, switches = edges[-1, row], edges[1:-1, row].tolist()
+        faults[row] = ModelError(
+            f"The switches {switches} must lie within the period, from 0 to {period:g}."
+            if sound[row]
+            else f"The model's period is {period:g}. It must be a finite number above 0."
         )
-    return edges
+    return Timing.of(orbits.system, edges), faults | state_faults(orbits, 0, seen)
 
 
-def check_start(setting: Setting, z: np.ndarray, key: Any = NO_KEY) -> Timing:
-    """Check the rules and the forcing at the starting state."""
-    system = setting.system
-    edges = check_state(setting, z, 0.0, key)
-    period = float(edges[-1])
-    if not 0 < period < np.inf:
-        raise ModelError(f"The model's period is {period:g}. It must be a finite number above 0.")
-    if not (np.diff(edges) >= 0).all():
-        raise ModelError(
-            f"The switches {edges[1:-1].tolist()} must lie within the period, from 0 to {period:g}."
-        )
-    if not system.discrete:
-        return Timing(edges, system.segments if system.forced else None, system.forced)
-    ratio = Fraction(period).limit_denominator(64)
-    return Timing(edges, ratio.numerator if abs(ratio - period) < 1e-12 * period else None, False)
-
-
-def check_period(setting: Setting, z: np.ndarray, timing: Timing) -> None:
-    """Raise if the rules depend on time other than with the declared period."""
-    system = setting.system
-    if not system.reads_time or (system.discrete and timing.strobe is None):
-        return
-    if system.noisy:  # The draw changes with the step, so only the declaration can be checked.
-        if not system.forced:
-            raise _aperiodic(system.names[0], None)
-        return
-    period = float(timing.strobe or 1) if system.discrete else float(timing.edges[-1])
+def period_faults(orbits: Orbits, timing: Timing) -> Faults:
+    """The rules that depend on time other than with the declared period."""
+    system, count = orbits.system, len(orbits)
+    if not system.program.reads_time:
+        return {}
+    period = timing.strobe if system.discrete else timing.edges[-1]
     if system.forced:
-        times = period * (np.arange(1, 13) * 0.6180339887 % 1 + np.arange(12) // 3)
-        pairs = np.stack([times, times + period], axis=1)
+        first = (np.arange(1, 13) * 0.6180339887 % 1 + np.arange(12) // 3)[:, None] * period
     else:
-        times = 1.6180339887 ** np.arange(-6.0, 24.0)
-        pairs = np.stack([0 * times, times], axis=1)
-    names = [*system.names[: len(system.morphs)], *system.names[len(system.morphs) :][:1]]
-    times = (np.floor(pairs) if system.discrete else pairs).ravel()
-    matrices, rates, _ = rules_over_time(setting, z, times, NO_KEY)
-    for name, values in zip(names, map(np.asarray, [*matrices, rates]), strict=False):
-        if (np.abs(values[::2] - values[1::2]) > 1e-9 * np.abs(values).max()).any():
-            raise _aperiodic(name, float(timing.edges[-1]) if system.forced else None)
+        first, period = np.zeros((30, count)), 1.6180339887 ** np.arange(-6.0, 24.0)[:, None]
+    times = (
+        np.floor([first, np.floor(first) + period]) if system.discrete else [first, first + period]
+    )
+    copies = orbits.take(np.tile(np.arange(count), len(first)))
+    # The same draw of the noise serves both times.
+    now, later = (copies.inspect(t.ravel(), times[0].ravel())["digest"] for t in times)
+    gaps, sizes = (x.reshape(-1, len(first), count).max(1) for x in (abs(now - later)[0], now[1]))
+    differs = gaps > 1e-9 * sizes
+    return {
+        row: _aperiodic(
+            system.names[differs[:, row].argmax()], system.forced * timing.edges[-1, row]
+        )
+        for row in np.flatnonzero(differs.any(0)).tolist()
+    }
 
 
-def _aperiodic(name: str, period: float | None) -> ModelError:
-    if period is None:
+def _aperiodic(name: str, period: float) -> ModelError:
+    if not period:
         return ModelError(
             f"The rule of {name!r} depends on env.t, but the model has no period. Pass period= "
             "to ed.Model; a forcing that never repeats has no attractor, and can only be simulated."
@@ -142,11 +145,8 @@ def _aperiodic(name: str, period: float | None) -> ModelError:
     )
 
 
-def _name(rule: Any) -> str:
-    return getattr(rule, "__name__", "its function")
-
-
-def _where(system: System, z: np.ndarray, t: float) -> str:
+def where(orbit: Orbits, t: float) -> str:
+    """The time and the state of one orbit, for a message."""
     with np.printoptions(precision=6, threshold=8):
-        named = system.named(entries_of(system, z))
+        named = orbit.system.named(entries_of(orbit.system, orbit.z)[:, 0])
         return ", ".join([f"t = {t:.6g}", *(f"{k} = {v.squeeze()}" for k, v in named.items())])

@@ -1,101 +1,183 @@
-"""What a search finds: the orbit that a mutant would ride on, and the verdict about it.
+"""A block of orbits, and the calls into compiled code that move and examine them."""
 
-However many kinds of attractor there are, their orbits have one of three forms. In each, `support`
-marks the entries that the residents occupy or are only fading from.
-"""
-
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.motion import Setting
-from evodyn._model.system import System
-from evodyn._numerics.march import Control
+from evodyn._ecology.kernels import loops, rules
+from evodyn._ecology.kernels.motion import Task
+from evodyn._model.system import PADDING, System
+from evodyn._numerics.lanes import Arrays, Kernel, in_lanes
+from evodyn._numerics.tables import Table, take
+
+FOREVER = 1e60  # too short for what has faded to add up to anything
+# What the axis before the lanes runs over, where that depends on the numbers of morphs.
+_AXES: dict[str, str] = dict.fromkeys(
+    ("y", "floor", "watched", "low", "high", "change", "jacobian"), "entries"
+)
+_AXES |= dict.fromkeys(("logs", "swings", "limits"), "morphs") | {"traits": "traits"}
+_AXES |= dict.fromkeys(("means", "variances"), "observed")
 
 
-class Point(NamedTuple):
-    """A constant environment. `nearby` differs from `z` by about its error."""
+@dataclass
+class Orbits(Table):
+    """Each row has its own numbers, random key, state, clock and next step.
 
-    z: Any
-    nearby: Any
-    support: Any
-
-
-class Loop(NamedTuple):
-    """A closed orbit, over the clock from 0 to `stop`. Steps up to `longest` resolve it."""
-
-    z: Any
-    nearby: Any
-    support: Any
-    stop: Any
-    longest: Any
-
-
-class Window(NamedTuple):
-    """An orbit that never closes, from `start` for `span` or a multiple. `z` has a row per member.
-
-    With one member it is quasiperiodic; with more, it is a random sample.
+    `floor` is, for each entry, the size below which its error is absolute: 0 but for a variable
+    that changes sign. A `stiff` row takes implicit steps.
     """
 
-    z: Any
-    keys: Any
-    support: Any
-    start: Any
-    span: Any
-    longest: Any
+    system: System
+    params: np.ndarray
+    traits: np.ndarray
+    key: np.ndarray
+    z: np.ndarray
+    floor: np.ndarray
+    stiff: np.ndarray
+    clock: np.ndarray
+    step: np.ndarray
+
+    @classmethod
+    def starting(
+        cls, system: System, params: np.ndarray, traits: np.ndarray, z: np.ndarray
+    ) -> "Orbits":
+        count = z.shape[1]
+        key, floor = np.zeros((2, count)), np.zeros((system.n_entries, count))
+        rest = np.zeros(count, bool), np.zeros(count), np.full(count, 1e-3)
+        return cls(system, params, traits, key, z, floor, *rest)
+
+    def __len__(self) -> int:
+        return len(self.clock)
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.z[self.system.n_morphs :]
+
+    def advance(self, watch: Iterable[str], species: int | None = None, **given: Any) -> Arrays:
+        """Where the orbits get to, as `z`, and what the observers noted. They themselves stay.
+
+        `given` holds what `kernels.loops.advance` and the observers take, and any jets.
+        """
+        given = self._control() | given
+        steps = given["stop"] - given["clock"] if self.system.discrete else 13 * given["budget"]
+        return self._run(loops.advance, frozenset(watch), species, given, np.mean(steps))
+
+    def probe(self, tangent: np.ndarray, strobe: np.ndarray, **given: Any) -> Arrays:
+        """`advance` with a tangent to y, and with every observer of the residents."""
+        watched = given.pop("watched", np.ones((len(tangent), 1)))
+        usual = {"swings": np.zeros((5, self.system.n_morphs, 1)), "near": 0, "strobe": strobe}
+        usual |= {
+            "y": np.array([self.y, tangent]),
+            "watched": watched / np.sqrt(watched.sum(0) + 1e-9),
+        }
+        return self.advance(("moments", "range", "swings", "returns", "tangent"), **usual | given)
+
+    def direction(self) -> np.ndarray:
+        """A tangent to y in no special direction."""
+        return (np.abs(self.y) + self.floor) * np.cos(1 + np.arange(len(self.y)) ** 1.7)[:, None]
+
+    def spread(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """How far each entry ranges: in logs, or against its largest size if it changes sign."""
+        return np.where(
+            self.floor > 0, (high - low) / (1e3 * self.floor), np.abs(np.log(high / low))
+        )
+
+    def sample(self, stops: np.ndarray, tol: Any, budget: float) -> Arrays:
+        """The same after each of the `stops`, which become the first axis."""
+        given = self._control() | {"stops": stops, "tol": tol, "budget": budget}
+        return self._run(loops.sample, frozenset(), None, given, 0)
+
+    def inspect(self, t: Any, draw: Any = None) -> Arrays:
+        """See `kernels.rules.inspection`. The noise is that of the step `draw`, by default `t`."""
+        return self._evaluate(rules.inspection, None, t, {"draw": t if draw is None else draw})
+
+    def change(self, t: Any, **jets: np.ndarray) -> np.ndarray:
+        """The jet of G y and the variables' rates."""
+        return self._evaluate(rules.change, None, t, jets)["change"]
+
+    def linearised(self) -> Arrays:
+        """See `kernels.rules.linearisation`."""
+        return self._evaluate(rules.linearisation, None, 0, {})
+
+    def mutant_matrix(self, species: int, mutant: np.ndarray, t: Any, **jets: Any) -> np.ndarray:
+        """The jet of G for one mutant in each row."""
+        return self._evaluate(rules.mutant_matrix, species, t, jets | {"mutant": mutant})["g"]
+
+    def _control(self) -> Arrays:
+        control = {"floor": self.floor, "clock": self.clock, "step": self.step, "stop": FOREVER}
+        return control | {"taper": 0, "tol": 0, "budget": 0, "slack": 100, "unit": np.ones((1, 1))}
+
+    def _evaluate(self, kernel: Kernel, species: int | None, t: Any, given: Arrays) -> Arrays:
+        given = {"t": t, "draw": t} | given
+        return self._run(kernel, None, species, given, 1)
+
+    def _run(
+        self, kernel: Kernel, watch: Any, species: int | None, given: Arrays, steps: Any
+    ) -> Arrays:
+        system, count = self.system, len(self)
+        own = {"params": self.params[None], "traits": self.traits[None], "key": self.key}
+        given = own | {"logs": self.z[: system.n_morphs], "y": self.y[None]} | given
+        given = dict(sorted(given.items()))
+        if system.padded is not system:
+            given = {name: _padded(system, name, x) for name, x in given.items()}
+        mutants = given["fractions"][..., 0].size if "fractions" in given else 0
+        work = steps * (system.cost + 10 * mutants)
+
+        def run(stiff: bool, given: Arrays, lanes: int) -> Arrays:
+            task = Task(system.padded, stiff, watch or frozenset(), species)
+            return in_lanes(kernel, task, given, lanes, work * lanes)
+
+        stiff = self.stiff & (watch is not None)
+        if stiff.any() and not stiff.all():
+            end = {}
+            for rows in stiff, ~stiff:
+                part = {
+                    k: take(x, rows) if np.shape(x)[-1:] == (count,) else x
+                    for k, x in given.items()
+                }
+                for name, values in run(rows is stiff, part, int(rows.sum())).items():
+                    end.setdefault(name, np.empty((*values.shape[:-1], count)))[..., rows] = values
+        else:
+            end = run(bool(stiff.any()), given, count)
+        if system.padded is not system:
+            places = _places(system)
+            end |= {k: end[k][..., places[_AXES[k]], :] for k in end.keys() & _AXES}
+            if "jacobian" in end:
+                end["jacobian"] = end["jacobian"][places["entries"]]
+        if "logs" in end:
+            end["z"] = np.concatenate([end["logs"], end["y"][..., 0, :, :]], axis=-2)
+        return end
 
 
-Orbit = Point | Loop | Window
+@lru_cache(maxsize=256)
+def _places(system: System) -> dict[str, np.ndarray]:
+    """Where the system's own morphs, entries and traits lie among those of the padded one."""
+    wide = system.padded
+    real = np.concatenate(
+        [np.arange(w) < m for m, w in zip(system.morphs, wide.morphs, strict=True)]
+    )
+    entries = np.append(real[wide.owner], np.ones(wide.n_entries - wide.n_densities, bool))
+    traits = [
+        np.tile(real[part], len(one.traits))
+        for part, one in zip(wide.morph_slices, system.structure.species, strict=True)
+    ]
+    marks = {"morphs": real, "entries": entries, "traits": np.concatenate(traits)}
+    marks["observed"] = np.append(entries, np.ones(len(system.morphs), bool))
+    places = {axis: np.flatnonzero(marked) for axis, marked in marks.items()}
+    return places | {f"nearest {axis}": np.cumsum(marked) - 1 for axis, marked in marks.items()}
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """The end of a search. Without an orbit, there is no settled environment.
-
-    `means` and `squares` are laid out as in a `Stretch`. `neutral` counts the directions in which
-    neighbouring orbits neither approach nor leave, besides the phase and the `conserved` totals.
-    """
-
-    kind: str
-    setting: Setting
-    orbit: Orbit | None = None
-    means: Any = None
-    squares: Any = None
-    mean_error: Any = 0.0
-    period: float | None = None
-    lyapunov: float = np.nan
-    decay: float = np.nan  # the slowest rate of approach to a closed orbit, leaving out its phase
-    reason: str = ""
-    lost: tuple[str, ...] = ()
-    horizon: float = np.nan
-    timescale: float = 1.0
-    neutral: int = 0
-    conserved: Any = ()
-    terms: Any = None  # at rest in a flow, the size of the terms that cancel in each entry's rate
-    last: Any = None  # the state from which a later search continues
-
-
-def step_tolerance(system: System, tol: float, level: int = 1) -> float:
-    """The tolerance of one step: level 0 finds an orbit, and each further level is 100× finer."""
-    rounding = 1e-9 if system.stiff else 1e-12
-    return max(min(tol, 1e-6) / 100.0 ** (level + 1), rounding / 10 ** min(level, 1))
-
-
-def finest_level(orbit: Orbit) -> int:
-    """The level beyond which a derivative is not worth refining."""
-    if not isinstance(orbit, Window):
-        return 5
-    return int(np.clip(np.log2(2**18 * orbit.longest / orbit.span), 2, 9))
-
-
-def control_of(setting: Setting, orbit: Loop | Window, tol: float, level: int) -> np.ndarray:
-    """How to go along an orbit at a level of fineness: in finer steps, or for longer."""
-    if isinstance(orbit, Loop):
-        start, stop, longest = 0.0, orbit.stop, orbit.longest * 2.0 ** (1 - level)
-        accuracy = step_tolerance(setting.system, tol, level)
-    else:
-        start, stop, longest = orbit.start, orbit.start + orbit.span * 2**level, 2 * orbit.longest
-        accuracy = step_tolerance(setting.system, tol, 0) * (1e3 if len(orbit.z) > 1 else 1)
-    budget = 2e4 + 200 * (stop - start) / longest
-    return Control(start, stop, accuracy, longest / 8, longest, budget).packed()
+def _padded(system: System, name: str, values: Any) -> Any:
+    """A padding morph has the traits of the last real one, and is otherwise nothing."""
+    if name not in _AXES:
+        return values
+    places, axis = _places(system), _AXES[name]
+    nearest = places[f"nearest {axis}"]
+    if name == "traits":
+        return values[..., nearest, :]
+    wide = np.full((*values.shape[:-2], len(nearest), values.shape[-1]), PADDING * (name == "logs"))
+    wide[..., places[axis], :] = values
+    return wide

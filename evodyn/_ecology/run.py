@@ -1,200 +1,242 @@
-"""The orbit that a search follows, and what it has seen so far."""
+"""The orbits that a search follows, and what it has seen of them."""
 
-from collections import Counter
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from evodyn._ecology.faults import Timing, check_state
-from evodyn._ecology.kernels import NO_AVERAGE, RECORDED, Stretch, advance, linearise
-from evodyn._ecology.motion import NO_KEY, Setting
-from evodyn._ecology.orbits import Verdict, step_tolerance
-from evodyn._errors import ModelError
-from evodyn._model.system import GONE, System
-from evodyn._numerics.march import INVALID, Control
+from evodyn._ecology.faults import Faults
+from evodyn._ecology.kernels.motion import DONE, PAUSED
+from evodyn._ecology.orbits import FOREVER, Orbits
+from evodyn._ecology.timing import Timing
+from evodyn._ecology.verdicts import KINDS, UNSETTLED, WINDOW, Verdicts, step_tolerance
+from evodyn._model.states import levels, living, over_classes, over_morphs, possible
+from evodyn._model.system import FAINT, System
+from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.tables import Table, largest, total
 
+FIRST_ROUND = 96  # steps
 SUSPECT = 12.0  # e-folds below its peak at which an entry is tested for dying out
 FALLEN = 25.0  # and at which it is believed to, where there is no closed orbit to test on
-PROBE_SLACK = 1e5
-FOREVER = 1e60  # too short for what has faded to add up to anything
+STRETCHED = 30.0  # the log growth of a tangent that suggests chaos
+BOUNDED = 15.0  # and of one that is only being sheared
+_WINDOW = "moments", "range", "swings"
 
 
-class Track(NamedTuple):
-    """Recorded states, oldest first."""
+class Search(NamedTuple):
+    """What all rows share. `pulse` is called often, and may raise to stop early."""
 
-    clocks: np.ndarray
-    states: np.ndarray
+    verdicts: Verdicts
+    members: int
+    pulse: Callable[[], None]
+
+
+@dataclass
+class Run(Table):
+    """Each round is a window of `length` steps with smooth averages, and a probe with a tangent.
+
+    A row is `open` until its verdict is recorded at its `index`. One that was `moved` to another
+    state has nothing more to tell in that round.
+    """
+
+    search: Search
+    orbits: Orbits
+    timing: Timing
+    index: np.ndarray
+    open: np.ndarray
+    moved: np.ndarray
+    origin: np.ndarray
+    length: np.ndarray
+    status: np.ndarray
+    steps: np.ndarray
+    elapsed: np.ndarray
+    # The log size of each entry at its highest, and in the last probe, with its `drift` there.
+    peak: np.ndarray
+    level: np.ndarray
+    drift: np.ndarray
+    fading: np.ndarray
+    swings: np.ndarray  # see `kernels.observers`
+    deepening: np.ndarray  # each morph's last trough and turns, and how fast the troughs fell
+    # The last three windows, oldest first. They are NaN where the orbit has been moved since.
+    means: np.ndarray
+    variances: np.ndarray
+    middles: np.ndarray
+    span: np.ndarray
+    # The last probe: how far the orbit ranged, the clock's advance in a step and whether that held,
+    # whether stability limited the steps, the tangent's growth before and now, and the returns.
+    extent: np.ndarray
+    pace: np.ndarray
+    regular: np.ndarray
+    limited: np.ndarray
+    growth: np.ndarray
+    probed: np.ndarray
+    returns: np.ndarray
+    closing: np.ndarray  # whether this round found a closed orbit that may be where it is going
+    # How often the orbit was pushed off a root, sped through a creep, and tried as chaos; how often
+    # that chaos was a transient; whether it ever looked chaotic; and whether it swung unwatched.
+    kicks: np.ndarray
+    creeps: np.ndarray
+    ensembles: np.ndarray
+    transients: np.ndarray
+    stretched: np.ndarray
+    oscillated: np.ndarray
 
     @classmethod
-    def of(cls, stretch: Stretch, clock: float, z: np.ndarray) -> "Track":
-        """The record of a stretch that began at `clock` and `z`."""
-        count = int(stretch.logged)
-        if count < RECORDED:
-            rows = np.concatenate([np.append(clock, z)[None], stretch.log[:count]])
-        else:  # The slot after the newest row is scratch space.
-            rows = np.roll(stretch.log, -(count % RECORDED), axis=0)[1:]
-        return cls(rows[:, 0], rows[:, 1:])
-
-    def tail(self) -> "Track":
-        half = len(self.clocks) // 2
-        return Track(self.clocks[half:], self.states[half:])
-
-
-def levels(system: System, z: np.ndarray) -> np.ndarray:
-    """The log of each entry's size, for states on the last axis: −∞ where it is absent."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(np.abs(z[..., system.n_morphs :]))
-    logs[..., : system.n_densities] += z[..., system.owner]
-    return np.where(logs > GONE / 2, logs, -np.inf)
-
-
-def without(system: System, z: np.ndarray, faded: np.ndarray) -> np.ndarray:
-    """States with the faded entries removed. A morph that loses every class is gone."""
-    z = z.copy()
-    values = z[..., system.n_morphs :]
-    left = np.zeros((*z.shape[:-1], system.n_morphs))
-    kept = np.where(faded, 0, values)
-    np.add.at(left.T, system.owner, kept[..., : system.n_densities].T)
-    z[..., : system.n_morphs][left == 0] = GONE
-    # A morph that is gone keeps its fractions, as a trace too faint to matter.
-    kept[..., : system.n_densities] += (left == 0)[..., system.owner] * values[
-        ..., : system.n_densities
-    ]
-    z[..., system.n_morphs :] = kept
-    return z
-
-
-def fetch(stretch: Stretch) -> Stretch:
-    return Stretch(*map(np.asarray, stretch))
-
-
-class Run:
-    """One orbit, followed in rounds of growing length."""
-
-    def __init__(
-        self, setting: Setting, z: np.ndarray, timing: Timing, tol: float, seed: int
-    ) -> None:
-        self.setting, self.timing, self.tol, self.seed = setting, timing, tol, seed
-        self.origin = self.z = z
-        self.random = np.random.default_rng(seed)
-        self.clock, self.step, self.stride = 0.0, 1e-3, 1
-        self.pace = 1.0  # the clock's advance in a typical step
-        self.round, self.steps, self.elapsed = 0, 0, 0.0
-        self.span, self.growth, self.widest, self.status = 0.0, 0.0, 0.0, 0
-        self.track = Track(np.zeros(1), z[None])
-        self.earlier: Track | None = None  # the previous track, if the orbit was not moved since
-        self.history: list[np.ndarray] = []  # the morphs' log totals along every track
-        self.peak = self.level = levels(self.system, z)
-        self.fading = np.zeros(self.system.n_entries, bool)
-        self.tried: Counter[object] = Counter()
-        self.oscillated = False
-        self.closed_in = -1  # the last round in which the orbit all but closed
-        self.totals: np.ndarray | None = None  # see `invariants`
-        self._probe: np.ndarray | None = None
+    def starting(cls, search: Search, orbits: Orbits, timing: Timing) -> "Run":
+        system, count, z = orbits.system, len(orbits), orbits.z
+        fields: dict[str, Any] = {"index": np.arange(count), "origin": z.copy()}
+        for names, value, shape in (
+            ("steps elapsed status span probed kicks creeps ensembles transients", 0.0, ()),
+            ("extent pace", 1.0, ()),
+            ("length", np.clip(2e5 // system.cost, 12, FIRST_ROUND), ()),
+            ("open", True, ()),
+            ("moved regular limited closing stretched oscillated", False, ()),
+            ("fading", False, (system.n_entries,)),
+            ("peak level drift", levels(system, z), (system.n_entries,)),
+            ("swings", z[: system.n_morphs], (5, system.n_morphs)),
+            ("deepening", np.nan, (3, system.n_morphs)),
+            ("means variances", np.nan, (3, system.n_entries + len(system.morphs))),
+            ("middles returns", 0.0, (3,)),
+            ("growth", 0.0, (2,)),
+        ):
+            fields |= zip(
+                names.split(), np.full((len(names.split()), *shape, count), value), strict=True
+            )
+        fields["swings"][1], fields["swings"][2] = -1, 0
+        return cls(search, orbits.copy(), timing, **fields)
 
     @property
     def system(self) -> System:
-        return self.setting.system
+        return self.orbits.system
 
-    def direction(self, z: np.ndarray) -> np.ndarray:
-        """A tangent at `z` in no special direction, as one column."""
-        size = np.abs(z)
-        size[..., : self.system.n_morphs] = 1
-        self.system.variables(size.T).T[...] += self.setting.floor
-        return (size * np.cos(1 + np.arange(z.shape[-1]) ** 1.7))[..., None]
+    @property
+    def tol(self) -> float:
+        return self.search.verdicts.tol
 
-    def control(self, start: float, stop: float, level: int = 0) -> Control:
-        """The control of a stretch. A forced flow takes several steps in every segment."""
-        longest = 1 / 8 if self.timing.segmented else 1e200
-        tol = step_tolerance(self.system, self.tol, level)
-        return Control(start, stop, tol, self.step, longest)
+    @property
+    def watched(self) -> np.ndarray:
+        """The entries that are there, and not fading."""
+        return (self.level > -np.inf) & ~self.fading
 
-    def advance(
-        self, steps: float, span: float = FOREVER, averaging: float = NO_AVERAGE
-    ) -> Stretch:
-        """Go on for at most `steps` steps and `span` of the clock, and take stock."""
-        system, strobe = self.system, self.timing.strobe
-        self.clock = self.clock % strobe if strobe else self.clock * system.discrete
-        stop = np.ceil(self.clock + span) if system.discrete else self.clock + span
-        control = self.control(self.clock, stop)._replace(budget=steps, stride=self.stride)
-        fresh = self._probe is None or not np.abs(self._probe).max() > 0
-        probe = self.direction(self.z) if fresh else self._probe
-        options = np.array([averaging, PROBE_SLACK])
-        stretch = fetch(advance(self.setting, self.z, probe, control.packed(), options))
-        self.earlier = self.track if self._probe is not None else None
-        self.track = Track.of(stretch, self.clock, self.z)
-        self.span = float(stretch.clock) - self.clock
-        self.elapsed += self.timing.time(float(stretch.clock)) - self.timing.time(self.clock)
-        self.z, self.clock, self.step = stretch.z, float(stretch.clock), float(stretch.step)
-        self._probe, self.growth = stretch.tangents, float(stretch.growth[0])
-        self.widest, self.status = float(stretch.widest), int(stretch.status)
-        self.steps += int(stretch.steps)
-        self.pace = self.span / max(float(stretch.steps), 1)
-        self._take_stock()
-        return stretch
+    def among(self, mask: Any) -> Iterator[Self]:
+        """`where`, for rows that are open and have not been moved."""
+        return self.where(mask & self.open & ~self.moved)
 
-    def _take_stock(self) -> None:
-        system, states = self.system, self.track.states
-        self.history.append(states[:, : system.n_morphs])
-        seen = levels(system, states)
-        before, self.level = self.level, seen[len(seen) // 2 :].max(axis=0)
-        self.peak = np.maximum(self.peak, seen.max(axis=0))
+    def advance(self) -> None:
+        """Go through one round."""
+        system, length = self.system, self.length
+        self.moved, self.closing = np.zeros((2, len(length)), bool)
+        # A flow's window has an end, and so an average, once its steps keep one size.
+        timed = self.regular | system.discrete
+        self.span = np.where(timed, self.timing.rounded_up(length * self.pace), FOREVER)
+        options = {"taper": 0.5 * timed, "budget": np.where(timed, 4, 1) * length}
+        began, end = self.elapsed, self._go(self.span, None, options)
+        whole = timed & (end["status"] == DONE)
+        for name, new in ("means", end["means"][0]), ("variances", end["variances"]):
+            setattr(self, name, _appended(getattr(self, name), np.where(whole, new, np.nan)))
+        self.middles = _appended(self.middles, (began + self.elapsed) / 2)
+        self.probe(length / 4 if system.discrete else length)
+
+    def probe(self, steps: Any) -> None:
+        """Go on with a tangent, watch for returns, and take stock."""
+        system, began, before = self.system, self.orbits.z, self.level
+        span = self.timing.rounded_up(steps + 1) if system.discrete else FOREVER
+        near = 0.03 if system.discrete else 0.01 * np.minimum(self.extent, 1)
+        clock, watched = self.timing.wound(self.orbits.clock), self.watched
+        tangent = self.orbits.direction() * watched
+        end = self._go(span, tangent, {"budget": steps, "near": near, "watched": watched})
+        pace, self.probed = (end["clock"] - clock) / np.maximum(end["steps"], 1), end["steps"]
+        self.regular, self.pace = np.abs(np.log(pace / self.pace)) < 0.7, pace
+        self.limited = end.get("limited", 0) > self.probed / 2
+        self.growth = np.array([self.growth[1], end["growth"]])
+        self.returns = np.array([end["first"], end["best"], end["gap"]])
+
+        now, count = levels(system, self.orbits.z), system.n_densities
+        self.drift, self.level = now - levels(system, began), self._highest(end, now)
         reference = self.peak.copy()
-        totals = self.track.tail().states[:, system.owner].max(axis=0)
-        reference[: system.n_densities] = np.maximum(reference[: system.n_densities], totals)
+        tops = over_classes(system, self.level, np.maximum)[system.owner]
+        reference[:count] = np.maximum(reference[:count], tops)
         declining = (self.level < reference - SUSPECT) & (self.level < before - 0.01)
         self.fading = (declining | (self.level < self.peak - 4 * FALLEN)) & (self.level > -np.inf)
-        # A variable that changes sign has no meaningful relative error near zero.
-        variables = system.variables(states.T).T
-        signed = (variables.min(axis=0) < 0) & (variables.max(axis=0) > 0)
-        floor = np.where(signed, 1e-3 * np.abs(variables).max(axis=0), 0)
-        self.setting = self.setting._replace(floor=np.maximum(self.setting.floor, floor))
-        self.fading[system.n_densities :] &= self.setting.floor == 0
-
-    def move_to(self, z: np.ndarray, clock: float) -> None:
-        """Continue from another state."""
-        self.z, self.clock, self._probe = z, clock, None
-
-    def moved(self) -> bool:
-        return self._probe is None
-
-    def finish_period(self) -> None:
-        """Go on to the next start of the forcing period."""
-        strobe = self.timing.strobe
-        if strobe and self.clock % strobe:
-            self.advance(2.0**22, strobe - self.clock % strobe)
-            self.clock = round(self.clock)
-
-    def whole_periods(self, span: float) -> float:
-        """`span` rounded up to whole periods of the forcing, or whole steps of a map."""
-        unit = self.timing.strobe or self.system.discrete
-        return float(np.ceil(span / unit) * unit) if unit else span
-
-    def check_rules(self, key: np.ndarray = NO_KEY) -> None:
-        """Raise if a rule misbehaves here or, after a failed step, just ahead."""
-        t = self.timing.time(self.clock)
-        check_state(self.setting, self.z, t, key)
-        if self.status != INVALID:
-            return
-        if not self.system.discrete:
-            states = self.track.states
-            heading = self.z - states[max(len(states) - 200, 0)]
-            ahead = max(self.timing.time(self.clock) - self.timing.time(self.track.clocks[0]), 1e-9)
-            for reach in 10.0 ** np.arange(-12, 1):
-                check_state(self.setting, self.z + reach * heading, t + reach * ahead, key)
-        raise ModelError(
-            f"The rules of {', '.join(map(repr, self.system.names))} return NaN, or drive a "
-            f"density negative, just after t = {self.elapsed:.6g}. Simulate up to that time to "
-            "see where."
+        self.fading &= self.orbits.floor == 0
+        spread = self.orbits.spread(end["low"], end["high"])
+        self.extent = largest(
+            np.fmax(spread, np.abs(self.drift) * (self.orbits.floor == 0)), self.watched
         )
 
-    def stiffness(self) -> float:
-        """The typical step times the fastest rate: above about 2, stability limits the step."""
-        size = self.system.size
-        _, jacobian = linearise(self.setting, self.z, np.eye(size))
-        rates = np.linalg.eigvals(np.nan_to_num(np.asarray(jacobian)))
-        return float(self.pace * np.abs(rates).max())
+    def _go(self, span: Any, tangent: np.ndarray | None, options: Arrays) -> Arrays:
+        orbits, timing = self.orbits, self.timing
+        clock = orbits.clock = timing.wound(orbits.clock)
+        going = self.status <= PAUSED
+        options |= {"stop": clock + going * span, "swings": self.swings}
+        options |= {"tol": step_tolerance(orbits.stiff, self.tol, 0), "slack": 1e5}
+        if tangent is None and self.system.discrete:
+            end = orbits.advance(_WINDOW, **options)
+        else:  # A flow takes longer to compile, so the probe serves as its window too.
+            end = orbits.probe(
+                0 * orbits.y if tangent is None else tangent, timing.strobe, **options
+            )
+        orbits.z, orbits.clock, orbits.step = end["z"], end["clock"], end.get("step", orbits.step)
+        self.status, self.swings = np.where(going, end["status"], self.status), end["swings"]
+        self.steps = self.steps + end["steps"]
+        self.elapsed = self.elapsed + timing.time(end["clock"]) - timing.time(clock)
+        self.peak = np.fmax(self.peak, self._highest(end, levels(self.system, orbits.z)))
+        # A variable that changes sign has no meaningful relative error near zero.
+        if self.system.n_entries > (count := self.system.n_densities):
+            signed = ((end["low"] < 0) & (end["high"] > 0))[count:]
+            floor = np.where(signed, 1e-3 * np.maximum(-end["low"], end["high"])[count:], 0)
+            orbits.floor[count:] = np.maximum(orbits.floor[count:], floor)
+        return end
 
-    def unsettled(self, kind: str, reason: str, lost: tuple[str, ...] = ()) -> Verdict:
-        """A verdict with no settled environment."""
-        return Verdict(kind, self.setting, reason=reason, lost=lost)
+    def _highest(self, end: Arrays, now: np.ndarray) -> np.ndarray:
+        logs = np.log(np.maximum(np.abs(end["low"]), np.abs(end["high"])))
+        seen = (logs > FAINT + 5) & possible(self.system, end["z"])
+        return np.where(seen, np.maximum(logs, now), now)
+
+    def spreads(self) -> np.ndarray:
+        """The sum of the densities' relative variances, in each window."""
+        count = self.system.n_densities
+        means, variances = self.means[:, :count], self.variances[:, :count]
+        shares = np.where(self.watched[:count], variances / (variances + means**2), 0)
+        return total(shares.swapaxes(0, 1))
+
+    def move(self, mask: Any, z: np.ndarray) -> None:
+        """Continue the marked rows from other states."""
+        self.orbits.z, self.moved = np.where(mask, z, self.orbits.z), self.moved | mask
+        self.means = np.where(mask, np.nan, self.means)
+
+    def fail(self, faults: Faults) -> None:
+        for row, error in faults.items():
+            if self.open[row]:
+                self.search.verdicts.failure[self.index[row]], self.open[row] = error, False
+
+    def decide(self, kind: Any, form: Any = UNSETTLED, z: Any = None, **fields: Any) -> None:
+        """Record a verdict on every row. On an orbit through `z`, what is absent counts as zero."""
+        system, verdicts = self.system, self.search.verdicts
+        if z is not None:
+            self.orbits.z = z
+            present = (np.abs(fields["means"][: system.n_entries]) > 1e-290) & possible(system, z)
+            present &= ~(self.fading & (self.orbits.y == 0))
+            species = over_morphs(system, living(system, z), np.logical_or)
+            kept, extinct = np.concatenate([present, species]), ~species.any(0)
+            fields |= {
+                k: np.where(kept, fields[k], 0) for k in ("means", "variances", "mean_error")
+            }
+            fields["lost"], kind = ~species, np.where(extinct, KINDS.index("extinct"), kind)
+            fields["period"] = np.where(extinct, np.nan, fields.get("period", np.nan))
+            # Nothing is left whose divergence to measure.
+            fields["lyapunov"] = np.where(extinct & (form >= WINDOW), np.nan, fields["lyapunov"])
+            fields["reason"] = np.where(extinct, "No species is left.", fields.get("reason", ""))
+        self.orbits.clock = self.timing.wound(self.orbits.clock)
+        for name, value in (fields | {"kind": kind, "form": form, "horizon": self.elapsed}).items():
+            getattr(verdicts, name)[..., self.index] = value
+        for row in np.flatnonzero(self.stretched & (kind != KINDS.index("chaotic"))):
+            note = f"It was reached after a chaotic transient, within t = {self.elapsed[row]:.6g}."
+            verdicts.reason[self.index[row]] = f"{verdicts.reason[self.index[row]]} {note}".strip()
+        verdicts.orbits.put(self.index, self.orbits)
+        self.open = np.zeros_like(self.open)
+
+
+def _appended(stack: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return np.concatenate([stack[1:], new[None]])

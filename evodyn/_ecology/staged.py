@@ -1,11 +1,12 @@
 """Attractors under `jax.jit` and `jax.vmap`.
 
-Recognition branches freely, so it cannot be compiled. The compiled program calls back to it, and
-gets the very numbers and checks of a plain call.
+Recognition branches freely, so it cannot be compiled. The compiled program calls back to it with
+its whole batch, and gets the very numbers and checks of plain calls.
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from contextlib import suppress
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -13,14 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evodyn._ecology.attractor import Attractor, settle
-from evodyn._errors import ConvergenceError, ModelError
+from evodyn._ecology.resident import Resident, settle_all
+from evodyn._ecology.results import Attractor
+from evodyn._errors import EvodynError, ModelError
 from evodyn._model.community import Community
 from evodyn._numerics.derivatives import Inputs, on_host
-from evodyn._numerics.tracing import concrete
+from evodyn._numerics.tracing import is_traced
 
 OTHER_KIND, BAD_RULE = 1, 5
 Query = Callable[[Attractor, Any], list[Any]]
+Batch = Callable[[list[Resident], list[Any]], np.ndarray]
 
 
 class Staged(Attractor):
@@ -35,15 +38,25 @@ class Staged(Attractor):
                 'kind="equilibrium". Any other then gives NaN and a status.'
             )
         self.kind, self.reason, self._community, self._traced = kind, "", given, None
-        self._inputs = inputs = Inputs((given, origin))
-        system = given.system
+        self._inputs, self._options = Inputs((given, origin)), (tol, seed)
+        self._start = start or (None if is_traced(origin) else given.system.named(origin))
+        self._solved: dict[bytes, Resident] = {}  # The questions of one program share a batch.
 
-        @lru_cache(4096)  # Each question goes through a whole mapped batch on its own.
-        def solve(values: bytes) -> Attractor:
-            community, origin = inputs.rebuild(np.frombuffer(values))
-            return settle(community, start or system.named(origin), tol, seed)
+    @property
+    def _resident(self) -> Resident:  # pyright: ignore[reportIncompatibleVariableOverride]
+        raise ModelError("Under jax.jit or jax.vmap, pass the attractor's mean as start instead.")
 
-        self._solve = solve
+    def _solve(self, rows: np.ndarray) -> list[Resident]:
+        """The resident for each row of inputs. Those that are new are solved as one block."""
+        keys, known = [row.tobytes() for row in rows], self._solved
+        if new := {key: row for key, row in zip(keys, rows, strict=True) if key not in known}:
+            given = [self._inputs.rebuild(row.copy()) for row in new.values()]
+            starts = [self._start or one.system.named(origin) for one, origin in given]
+            found = settle_all([one for one, _ in given], starts, *self._options)
+            known = self._solved = {key: known[key] for key in keys if key in known} | dict(
+                zip(new, found, strict=True)
+            )
+        return [known[key] for key in keys]
 
     def __getattr__(self, name: str) -> Any:
         if name in ("extinct", "horizon"):
@@ -52,14 +65,14 @@ class Staged(Attractor):
 
     @cached_property
     def status(self) -> Any:
-        solve, kind = self._solve, self.kind
+        def code(found: Resident) -> int:
+            other = OTHER_KIND * (found.kind != self.kind)
+            return BAD_RULE if found.failure else Attractor(found).status or other
 
-        def status(w: np.ndarray) -> list[int]:
-            found = solve(w.tobytes())
-            return [found.status or OTHER_KIND * (found.kind != kind)]
+        def codes(rows: np.ndarray, _: int) -> list[int]:
+            return list(map(code, self._solve(rows)))
 
-        code = on_host(status, jax.lax.stop_gradient(self._inputs.traced), 1)[0]
-        return jnp.nan_to_num(code, nan=BAD_RULE).astype(int)
+        return on_host(codes, jax.lax.stop_gradient(self._inputs.traced), 1)[0].astype(int)
 
     @cached_property
     def period(self) -> Any:
@@ -88,22 +101,49 @@ class Staged(Attractor):
         return dict(zip(system.names, values, strict=True))
 
 
-def ask(found: Attractor, query: Query, extra: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
-    """`query(attractor, extra)`, a list of arrays of these shapes, within a compiled program."""
-    staged, kind = isinstance(found, Staged), found.kind
+def ask(
+    found: Attractor,
+    query: Query,
+    extra: Any,
+    shapes: list[tuple[int, ...]],
+    batch: Batch | None = None,
+) -> list[Any]:
+    """`query(attractor, extra)`, a list of arrays of these shapes, within a compiled program.
+
+    `batch` gives the same for many residents at once, joined in a row for each. A failure is NaN.
+    """
     own = found._inputs if isinstance(found, Staged) else Inputs(found._traced)
-    solve = found._solve if isinstance(found, Staged) else lambda _: found
-    others, count = Inputs(extra), len(own.traced)
+    others, count, sizes = Inputs(extra), len(own.traced), [prod(shape) for shape in shapes]
 
-    def answer(w: Any) -> Any:
-        solved = solve(np.asarray(concrete(w[:count])).tobytes())
-        if staged and solved.kind != kind:
-            raise ConvergenceError("The attractor is of another kind.")
-        if count:
-            solved = solved._following(*own.rebuild(w[:count]))
-        return jnp.concatenate([jnp.ravel(a) for a in query(solved, others.rebuild(w[count:]))])
+    def answer(resident: Resident, w: Any) -> Any:
+        given = own.rebuild(w[:count]) if count and is_traced(w) else ()
+        parts = query(Attractor(resident, *given), others.rebuild(w[count:]))
+        xp = jnp if is_traced(w) else np
+        return xp.concatenate([xp.ravel(part) for part in parts])
 
-    sizes = [prod(shape) for shape in shapes]
-    flat = on_host(answer, jnp.append(own.traced, others.traced), sum(sizes))
+    def answers(rows: np.ndarray, order: int) -> np.ndarray:
+        residents = (
+            found._solve(rows[:, :count])
+            if isinstance(found, Staged)
+            else [found._resident] * len(rows)
+        )
+        results = np.full((len(rows), sum(sizes), *rows.shape[1:] * order), np.nan)
+        good = [
+            at for at, one in enumerate(residents) if one.kind == found.kind and not one.failure
+        ]
+        if batch and good and not order:
+            results[good] = batch(
+                [residents[at] for at in good], [others.rebuild(w) for w in rows[good, count:]]
+            )
+            return results
+        for at in good:
+            function = partial(answer, residents[at])
+            for _ in range(order):
+                function = jax.jacfwd(function)
+            with suppress(EvodynError):
+                results[at] = function(rows[at])
+        return results
+
+    flat = on_host(answers, jnp.append(own.traced, others.traced), sum(sizes))
     parts = jnp.split(flat, np.cumsum(sizes)[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

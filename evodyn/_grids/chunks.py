@@ -12,12 +12,12 @@ import numpy as np
 
 from evodyn._grids.cluster import stream_on_cluster
 from evodyn._grids.derived import Derivation
-from evodyn._grids.pieces import Piece, Stage
+from evodyn._grids.pieces import Method, Piece
 from evodyn._grids.points import Grid, Points, Pulse
 from evodyn._numerics.parallel import core_count, worker_pool
 
 MAX_NUMBERS = 2**21  # in the parameters and states of one chunk
-MOST_CHUNKS = 2048  # of a stage that would take points almost singly
+MOST_CHUNKS = 2048  # of a measure that would take points almost singly
 
 
 class _Stopped(BaseException):
@@ -26,16 +26,16 @@ class _Stopped(BaseException):
 
 @dataclass(frozen=True)
 class Job:
-    """One stage, as a function of the flat indices of a chunk."""
+    """A measure, as a function of the flat indices of a chunk."""
 
     grid: Grid
     derivation: Derivation | None
-    stage: Stage
+    method: Method
     blank: dict[str, np.ndarray]  # the columns of a point that failed
 
     def __call__(self, index: np.ndarray, pulse: Pulse = lambda: None) -> list[Piece]:
         points, names, pieces = prepare(self.grid, self.derivation, index)
-        for piece in self.stage.run(points, pulse) if len(points.index) else ():
+        for piece in self.method.run(points, pulse) if len(points.index) else ():
             rows, derived = np.searchsorted(points.index, piece.points), {}
             for name in names:
                 column, shape = points.column(name)
@@ -65,7 +65,7 @@ def run(
     """The pieces of each chunk of the points `todo`, as they finish."""
     if size is None:
         shares = core_count() if client is None else max(sum(client.nthreads().values()), 1)
-        size = max(job.stage.size, min(len(todo) // MOST_CHUNKS, 256))
+        size = max(job.method.size, min(len(todo) // MOST_CHUNKS, 256))
         # Few points are still shared among the workers, unless that makes chunks wasteful.
         size = min(size, max(-(-len(todo) // shares), size // 4, 1))
     example = job.grid.points(todo[:1])
@@ -74,7 +74,7 @@ def run(
     if client is not None:
         with closing(stream_on_cluster(job, chunks, client)) as results:
             yield from (pieces for _, pieces in results)
-    elif job.stage.threaded:
+    elif job.method.threaded:
         yield from _on_threads(job, chunks)
     else:
         yield from map(job, chunks)

@@ -10,8 +10,8 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from evodyn._errors import EvodynError, ModelError
-from evodyn._grids.identity import is_library
-from evodyn._numerics.parallel import progress
+from evodyn._numerics.identity import is_library
+from evodyn._numerics.progress import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,17 +1,21 @@
 """Where two morphs coexist, and how selection moves the pair."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evodyn._ecology.attractor import Attractor, settle, solver_options
-from evodyn._errors import ConvergenceError, ModelError
-from evodyn._grids.invasibility import grid_effort, pairwise_invasibility, trait_axis
-from evodyn._invasion.gradient import slopes
+from evodyn._ecology.faults import raise_first
+from evodyn._ecology.resident import settle_all, solver_options
+from evodyn._ecology.results import Attractor
+from evodyn._errors import ModelError
+from evodyn._grids.invasibility import SHIPPED, grid_effort, pairwise_invasibility, trait_axis
+from evodyn._invasion.gradient import derivatives
+from evodyn._invasion.selection import slopes
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._numerics.parallel import map_on_cores
+from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -55,6 +59,7 @@ def mutual_invasibility(
     return result.assign_attrs(result="mutual_invasibility")
 
 
+@progress("Selection on pairs")
 def trait_evolution(
     model: Model,
     trait: str,
@@ -82,7 +87,9 @@ def trait_evolution(
         raise ModelError(
             f"That is {cells:,} pairs, and the limit is {MAX_PAIRS:,}. Use fewer values."
         )
-    _ = Community.of(model, {trait: [residents[0], others[0]]}).system  # before the threads need it
+    _ = Community.of(
+        model, {trait: [residents[0], others[0]]}
+    ).system  # refuses a state that is too large
     options = {"start": start, "tol": tol, "seed": seed, "branch": branch, "client": client}
     result = mutual_invasibility(model, trait, residents, mutants=others, **options)
     own, species = community.structure.own_name, community.structure.owner(trait)
@@ -92,23 +99,34 @@ def trait_evolution(
     pairs, which = np.unique(ordered, axis=0, return_inverse=True)
     effort, label = grid_effort(8 * cells), f"Selection on pairs of {trait}"
 
-    def solve(pair: np.ndarray) -> tuple[str, Any]:
-        found = settle(Community.of(model, {trait: pair}), start, tol, seed)
-        if found._verdict.orbit is None:
-            return found.kind, np.nan
-        if not found._living(species).all():
-            return "extinct", np.nan
-        try:
-            return found.kind, slopes(found, trait, effort)
-        except ConvergenceError:
-            return "unresolved", np.nan
+    def solve(pairs: np.ndarray) -> list[tuple[str, Any]]:
+        communities = [Community.of(model, {trait: pair}) for pair in pairs]
+        found = [one.checked() for one in settle_all(communities, [start] * len(pairs), tol, seed)]
+        both = [at for at, one in enumerate(found) if one.settled and one.living(species).all()]
+        results: list[tuple[str, Any]] = [
+            ("extinct" if one.settled else one.kind, np.nan) for one in found
+        ]
+        if both:
+            value, error, faults = derivatives(
+                [found[at] for at in both], slopes([(trait, 0), (trait, 1)]), effort
+            )
+            raise_first(
+                {row: fault for row, fault in faults.items() if isinstance(fault, ModelError)}
+            )
+            for row, at in enumerate(both):
+                results[at] = (
+                    "unresolved" if row in faults else found[at].kind,
+                    (value[:, row], error[:, row]),
+                )
+        return results
 
     if client is None:
-        solved = map_on_cores(solve, list(pairs), label)
+        solved = solve(pairs)
     else:
         from evodyn._grids.cluster import map_on_cluster
 
-        solved = map_on_cluster(client, solve, list(pairs), label)
+        tasks = [pairs[i : i + SHIPPED] for i in range(0, len(pairs), SHIPPED)]
+        solved = list(chain(*map_on_cluster(client, solve, tasks, label)))
     shape, dims = (len(residents), len(others)), result[own("coexist")].dims
     numbers, kinds = np.full((2, 2, *shape), np.nan), np.full(shape, "", "U16")
     for row, column, index in zip(rows, columns, which.ravel(), strict=True):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._grids.pieces import Piece, Stage, failure
+from evodyn._grids.pieces import Method, Piece, failure
 from evodyn._grids.points import Points, Pulse
 from evodyn._grids.traced import Traced
 from evodyn._invasion.estimate import Estimate
@@ -33,14 +33,17 @@ class Custom:
         self._traced: Traced | None = None
         self._misshapen: str | None = None
 
-    def stages(self) -> list[Stage]:
+    def method(self) -> Method:
         samples = self._samples
         self._traced = Traced.of(self._call, _rows(samples)) if len(samples.index) else None
         if self._misshapen:
             raise ModelError(self._misshapen)
         # A user's code may keep state, so it runs on one thread.
-        alone = Stage(self._one_by_one, 1, threaded=False)
-        return [Stage(self._together, 1024), alone] if self._traced else [alone]
+        return (
+            Method(self._together, 1024)
+            if self._traced
+            else Method(self._one_by_one, 1, threaded=False)
+        )
 
     def _call(self, params: Any, traits: Any, start: Any, seed: Any) -> dict[str, Any]:
         samples, tracing = self._samples, is_traced(params)

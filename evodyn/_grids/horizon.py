@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.flow_batch.horizon import run_flows
-from evodyn._ecology.flow_batch.search import FINEST, can_batch
-from evodyn._ecology.horizon import Outcome, run_flow, run_maps
-from evodyn._ecology.map_batch.steps import full_width, totals
-from evodyn._ecology.orbits import step_tolerance
-from evodyn._errors import ConvergenceError, ModelError, unknown_name
-from evodyn._grids.pieces import Piece, Stage, failure
+from evodyn._ecology.horizon import Outcome, run_for
+from evodyn._errors import ModelError, unknown_name
+from evodyn._grids.pieces import Method, Piece, failure
 from evodyn._grids.points import Points, Pulse
+from evodyn._model.states import over_classes
 from evodyn._model.system import System
 from evodyn._model.values import as_numbers, positive, whole
 
@@ -49,18 +46,17 @@ class FixedHorizon:
                 f'{self.threshold!r}. For a density, give a dict such as {{"N": 1.0}}.'
             )
 
-    def _stages(self, system: System) -> list[Stage]:
+    def _method(self, system: System) -> Method:
         species = system.names[: system.n_morphs]
         for name in self.threshold if isinstance(self.threshold, Mapping) else ():
             if name not in species:
                 raise unknown_name("species", name, species)
         if not system.discrete:
-            together = can_batch(system) and not system.forced
-            return [Stage(self._flows_together, 256)] * together + [Stage(self._flows, 4)]
+            return Method(self._measure, int(np.clip(2**15 // system.cost, 4, 256)))
         whole(self.transient, "transient, in discrete time,", 0, LONGEST)
         whole(self.window, "window, in discrete time,", 1, LONGEST)
-        work = (self.transient + self.window) * system.n_entries * max(system.classes)
-        return [Stage(self._maps, int(np.clip(2**24 // work, full_width(system), 8192)))]
+        work = (self.transient + self.window) * system.cost
+        return Method(self._measure, int(np.clip(2**30 // work, 4, 8192)))
 
     def _settings(self) -> dict[str, Any]:
         threshold = self.threshold
@@ -74,54 +70,36 @@ class FixedHorizon:
 
     def _limits(self, points: Points) -> np.ndarray:
         """The total below which each species is extinct, or NaN if it is not watched."""
-        start = totals(points.system, points.start)
+        start = over_classes(points.system, points.start.T)
         if isinstance(self.threshold, Mapping):
             names = points.system.names[: points.system.n_morphs]
-            limits = np.array([self.threshold.get(name, np.nan) for name in names], float)
+            limits = np.array([self.threshold.get(name, np.nan) for name in names], float)[:, None]
         else:
             limits = self.threshold * start
         return np.where(start > 0, limits, np.nan)
 
-    def _maps(self, points: Points, pulse: Pulse) -> list[Piece]:
-        spans = int(self.transient), int(self.window)
-        end = run_maps(points.system, points.orbits(), self._limits(points), *spans, pulse)
-        error = ConvergenceError(
-            "A density grows beyond 1e130, turns negative or becomes NaN within the horizon. "
-            "ed.simulate at this point shows which."
-        )
-        columns = {k: v[~end.broken] for k, v in self._columns(points.system, end).items()}
-        return [Piece(points.index[~end.broken], columns), failure(points.index[end.broken], error)]
-
-    def _flows_together(self, points: Points, pulse: Pulse) -> list[Piece]:
-        if (tol := step_tolerance(points.system, points.tol, 0)) < FINEST:
-            return []
-        spans, limits = (float(self.transient), float(self.window)), self._limits(points)
+    def _measure(self, points: Points, pulse: Pulse) -> list[Piece]:
+        spans = float(self.transient), float(self.window)
         with np.errstate(all="ignore"):
-            done, end = run_flows(points.system, points.flows(), limits, spans, tol, pulse)
-            columns = {k: v[done] for k, v in self._columns(points.system, end).items()}
-        return [Piece(points.index[done], columns)]
-
-    def _flows(self, points: Points, pulse: Pulse) -> list[Piece]:
-        pieces, spans = [], (float(self.transient), float(self.window))
-        for row, limits in enumerate(self._limits(points)):
-            try:
-                community, start = points.community(row), points.start[row]
-                end = run_flow(community, start, limits, *spans, points.tol, pulse)
-                pieces.append(Piece(points.index[[row]], self._columns(points.system, end)))
-            except Exception as error:
-                pieces.append(failure(points.index[row], error))
-        return pieces
+            end = run_for(points.orbits(), self._limits(points), *spans, points.tol, pulse)
+        sound = ~np.isin(np.arange(len(points.index)), list(end.faults))
+        columns = {
+            name: values[sound] for name, values in self._columns(points.system, end).items()
+        }
+        failures = [failure(points.index[row], error) for row, error in end.faults.items()]
+        return [Piece(points.index[sound], columns), *failures]
 
     def _columns(self, system: System, end: Outcome) -> dict[str, np.ndarray]:
         columns = {"extinct": ~np.isnan(end.extinct_at), "extinct_at": end.extinct_at}
         cv = np.sqrt(np.maximum(end.variance, 0)) / np.where(end.mean > 0, end.mean, np.nan)
         for label, values in ("mean", end.mean), ("cv", cv):
-            for name, column in zip(system.names, values.T, strict=False):
+            for name, column in zip(system.names, values, strict=False):
                 columns[f"{label}_{name}"] = column
         return columns
 
     def _blank(self, system: System) -> dict[str, np.ndarray]:
-        return self._columns(system, Outcome.unknown(1, system.n_morphs))
+        unknown = np.full((system.n_morphs, 1), np.nan)
+        return self._columns(system, Outcome(unknown, unknown, unknown[0], {}))
 
 
 def _not_negative(value: Any, name: str) -> float:

@@ -1,31 +1,29 @@
 """Pairwise-invasibility plots."""
 
 from collections.abc import Mapping
-from importlib import import_module
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from evodyn._ecology.alternatives import along_axis, probes
-from evodyn._ecology.attractor import Attractor, solver_options
-from evodyn._ecology.crowd import settle_all
-from evodyn._errors import ConvergenceError, ModelError
-from evodyn._invasion.fitness import fitness_of, mutant_table
-from evodyn._invasion.floquet import can_ride, fitness_on_cycles, prepare
+from evodyn._ecology.faults import raise_first
+from evodyn._ecology.resident import Resident, settle_all, solver_options
+from evodyn._ecology.results import Attractor
+from evodyn._errors import ModelError
+from evodyn._invasion.fitness import fitnesses, mutant_table
 from evodyn._invasion.measuring import Effort
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
-from evodyn._numerics.parallel import idle_cores, map_on_cores, worker_pool
+from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 POINTS = 101
 MAX_CELLS, MAX_RESIDENTS = 10**8, 10**5
-CELLS = 2**14  # in one chunk of work
 SHIPPED = 8  # residents in one task for a cluster
 
 
@@ -61,56 +59,43 @@ def trait_axis(community: Community, trait: str, values: Any, argument: str) -> 
 
 def grid_effort(cells: int) -> Effort:
     """The sampling that a grid can afford under chaos or noise: less per cell, the more cells."""
-    return Effort(0, int(np.clip(np.log2(1e4 / cells), 0, 9)))
-
-
-def invaders(found: Attractor, trait: str, mutants: np.ndarray, effort: Effort) -> Row:
-    """The fitness of every mutant on one attractor; NaN if the trait's species is not there."""
-    structure = found._community.structure
-    species, blank = structure.owner(trait), np.full(len(mutants), np.nan)
-    if found._verdict.orbit is None:
-        return Row(blank, blank, found.kind, found.reason)
-    if structure.species[species].name in found.extinct:
-        return Row(
-            blank, blank, "extinct", f"Species {structure.species[species].name!r} dies out."
-        )
-    try:
-        table = mutant_table(found, species, {trait: mutants})
-        return Row(*fitness_of(found, species, table, effort, wide=True), found.kind, found.reason)
-    except ConvergenceError as error:
-        return Row(blank, blank, "unresolved", str(error))
+    return Effort(0, int(np.clip(np.log2(1e4 / cells), 0, 9)), coarse=True)
 
 
 def rows_of(
-    residents: list[Attractor], trait: str, mutants: np.ndarray, effort: Effort, tol: float
+    residents: list[Resident], trait: str, mutants: np.ndarray, effort: Effort
 ) -> list[Row]:
-    """`invaders` on each attractor. The cycles of flows are ridden together."""
-    rows: list[Any] = [None] * len(residents)
-    label, size = f"Invasibility of {trait}", max(CELLS // max(len(mutants), POINTS), 1)
-
-    def together(chunk: list[int]) -> None:
-        fitness, error = fitness_on_cycles([residents[i] for i in chunk], trait, mutants, tol)
-        for at in np.flatnonzero(~np.isnan(error).any(axis=1)):
-            found = residents[chunk[at]]
-            rows[chunk[at]] = Row(fitness[at], error[at], found.kind, found.reason)
-
-    def alone(index: int) -> None:
-        rows[index] = invaders(residents[index], trait, mutants, effort)
-
-    cycles = [index for index, found in enumerate(residents) if can_ride(found, trait, tol)]
-    map_on_cores(together, [cycles[i : i + size] for i in range(0, len(cycles), size)], label)
-    map_on_cores(alone, [index for index, row in enumerate(rows) if row is None], label)
+    """The fitness of every mutant among each set of residents; NaN if its species is not there."""
+    if not residents:
+        return []
+    structure, blank = residents[0].system.structure, np.full(len(mutants), np.nan)
+    species, rows, present = structure.owner(trait), [], []
+    name = structure.species[species].name
+    for at, found in enumerate(residents):
+        if found.settled and name in found.extinct:
+            rows.append(Row(blank, blank, "extinct", f"Species {name!r} dies out."))
+        else:
+            rows.append(Row(blank, blank, found.kind, found.reason))
+            present += [at] * found.settled
+    if present:
+        table = mutant_table(residents[present[0]], species, {trait: mutants})[..., None]
+        tables = np.broadcast_to(table, (*table.shape[:2], len(present)))
+        value, error, faults = fitnesses([residents[at] for at in present], species, tables, effort)
+        raise_first({row: fault for row, fault in faults.items() if isinstance(fault, ModelError)})
+        for row, at in enumerate(present):
+            failed = Row(blank, blank, "unresolved", str(faults[row])) if row in faults else None
+            rows[at] = failed or rows[at]._replace(fitness=value[:, row], error=error[:, row])
     return rows
 
 
-def _branch(states: list[Attractor], trait: str, rank: int) -> Attractor:
+def _branch(states: list[Resident], trait: str, rank: int) -> Resident:
     """One of a resident's attractors, ranked by the abundance of the trait's species."""
-    structure = states[0]._community.structure
-    owner = structure.species[structure.owner(trait)].name
-    ranked = sorted(states, key=lambda one: -np.nan_to_num(one.mean[owner].sum(), nan=-1))
+    place = states[0].system.n_entries + states[0].system.structure.owner(trait)
+    ranked = sorted(states, key=lambda one: -np.nan_to_num(one.verdict.means[place], nan=-1))
     return ranked[min(rank, len(states) - 1)]
 
 
+@progress("Invasibility")
 def pairwise_invasibility(
     model: Model,
     trait: str,
@@ -145,31 +130,24 @@ def pairwise_invasibility(
         )
     effort, order = grid_effort(cells), np.argsort(residents)
 
-    def solve(values: np.ndarray) -> list[tuple[Attractor, Row]]:
-        found = settle_all(community.varied(trait, values), start, tol, seed)
-        return list(zip(found, rows_of(found, trait, mutants, effort, tol), strict=True))
+    def solve(values: np.ndarray) -> list[tuple[Resident, Row]]:
+        found = settle_all(community.varied(trait, values), [start] * len(values), tol, seed)
+        rows = rows_of([one.checked() for one in found], trait, mutants, effort)
+        return list(zip(found, rows, strict=True))
 
-    # Compiled code and the compiler leave the interpreter free for the side jobs.
-    with worker_pool() as pool:
-        if client is None:
-            if idle_cores() > 1:
-                pool.submit(prepare, community, trait, tol)
-            found, rows = settle_all(community.varied(trait, residents), start, tol, seed), None
-        else:
-            from evodyn._grids.cluster import map_on_cluster
+    if client is None:
+        solved = solve(residents)
+    else:
+        from evodyn._grids.cluster import map_on_cluster
 
-            tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
-            solved = chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}"))
-            found, rows = map(list, zip(*solved, strict=True))
-        line = [found[index] for index in order]
-        trials = pool.submit(probes, line, tol)
-        pool.submit(import_module, "xarray")
-        rows = rows or rows_of(found, trait, mutants, effort, tol)
-    states, counts = along_axis(line, trials.result(), tol), np.zeros(len(residents), int)
+        tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
+        solved = list(chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}")))
+    line, rows = [solved[index][0] for index in order], [row for _, row in solved]
+    states, counts = along_axis(line, probes(line)), np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:
         chosen = {i: _branch(s, trait, branch) for i, s in zip(order, states, strict=True) if s[1:]}
-        again = rows_of(list(chosen.values()), trait, mutants, effort, tol)
+        again = rows_of(list(chosen.values()), trait, mutants, effort)
         for index, row in zip(chosen, again, strict=True):
             rows[index] = row
     own = community.structure.own_name

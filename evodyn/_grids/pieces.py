@@ -30,11 +30,8 @@ def failure(points: Any, error: Exception) -> Piece:
     return Piece(np.atleast_1d(points), {}, f"{named}{error}".rstrip(": ")[:2000], True)
 
 
-class Stage(NamedTuple):
-    """One pass over the unfinished points, `size` at a time.
-
-    `run(points, pulse)` returns pieces for those that it could finish, and calls `pulse` often.
-    """
+class Method(NamedTuple):
+    """How to measure points, `size` at a time. `run(points, pulse)` calls `pulse` often."""
 
     run: Callable[[Any, Callable[[], None]], list[Piece]]
     size: int

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.attractor import start_state
-from evodyn._ecology.flow_batch.steps import Flows
-from evodyn._ecology.map_batch.divergence import log_states
-from evodyn._ecology.map_batch.steps import Orbits
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.resident import start_state
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
 from evodyn._model.model import Model, require_model
-from evodyn._model.system import System, entries_of
+from evodyn._model.states import entries_of, state_of
+from evodyn._model.system import System
 from evodyn._model.values import as_numbers
 
 MAX_POINTS = 2 * 10**7
@@ -49,27 +48,22 @@ class Points:
 
     def model(self, params: Any, traits: Any) -> Model:
         """The model with one row of numbers, which may be traced."""
-        parts = zip(self.system.param_slices, self.system.param_shapes, strict=True)
+        parts = zip(self.system.param_slices, self.system.program.shapes, strict=True)
         leaves = [params[part].reshape(shape)[()] for part, shape in parts]
         return Model.tree_unflatten(self.base._structure, [*leaves, *traits])
 
-    def community(self, row: int) -> Community:
-        return Community.of(self.model(self.params[row], self.traits[row]), None)
-
     def orbits(self) -> Orbits:
-        keys = np.stack([self.streams >> 32, self.streams & 0xFFFFFFFF], axis=1)
-        return Orbits(self.params, self.traits, keys, np.zeros(len(keys)), self.start)
-
-    def flows(self) -> Flows:
-        floor = np.zeros_like(self.start[:, self.system.n_densities :])
-        return Flows.starting(self.params, self.traits, floor, log_states(self.system, self.start))
+        params, traits, start = (rows.T.copy() for rows in (self.params, self.traits, self.start))
+        orbits = Orbits.starting(self.system, params, traits, state_of(self.system, start))
+        orbits.key = np.array([self.streams >> 32, self.streams & 0xFFFFFFFF], float)
+        return orbits
 
     def column(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
         """A view of a parameter, a trait or a start, flat in each row, and its true shape."""
         structure, system = self.base._structure, self.system
         if name in structure.param_names:
             at = structure.param_names.index(name)
-            return self.params[:, system.param_slices[at]], system.param_shapes[at]
+            return self.params[:, system.param_slices[at]], system.program.shapes[at]
         if name in structure.traits:
             return self.traits[:, list(structure.traits).index(name), None], ()
         at = system.names.index(name)
@@ -98,7 +92,7 @@ class Grid:
         if start is None or isinstance(start, Mapping):
             self.start = community.start_entries(start)
         else:
-            self.start = entries_of(community.system, start_state(community, start)[1])
+            self.start = entries_of(community.system, start_state(community, start)[0])
 
     def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
         places = np.unravel_index(index, self.shape)

@@ -21,24 +21,29 @@ from evodyn._grids.pieces import Piece
 from evodyn._numerics.atomic import UNFINISHED, replacing
 
 MANIFEST = "survey.json"
+VERSIONS = "evodyn's version", "JAX's version"
+FIRST_RULES = "the model (its rules, as this JAX compiles them)"  # in stores without JAX's version
 
 
 class Store:
-    """The folder at `path`, made if need be, and refused if it holds another survey."""
+    """The folder at `path`, made if need be, and refused if it holds another survey.
+
+    A `foreign` one was made by other versions, which fingerprint a model's rules in another way.
+    """
 
     def __init__(self, path: Any, identity: dict[str, str]) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise ModelError(f"store must be the path of a folder, not {path!r}.")
-        self._folder, self._name = Path(path).expanduser().absolute(), repr(os.fspath(path))
+        self._folder, self.name = Path(path).expanduser().absolute(), repr(os.fspath(path))
         if self._folder.exists() and not self._folder.is_dir():
-            raise ModelError(f"The store {self._name} is a file. Give the path of a folder.")
+            raise ModelError(f"The store {self.name} is a file. Give the path of a folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        manifest = self._folder / MANIFEST
+        manifest, self.foreign = self._folder / MANIFEST, False
         if manifest.exists():
             self._compare(manifest, identity)
         elif any(not one.name.startswith(".") for one in self._folder.iterdir()):
             raise ModelError(
-                f"The folder {self._name} holds other files, and no {MANIFEST}. Give store= a new "
+                f"The folder {self.name} holds other files, and no {MANIFEST}. Give store= a new "
                 "or empty folder."
             )
         else:
@@ -54,17 +59,19 @@ class Store:
             stored = dict(json.loads(manifest.read_bytes()))
         except (TypeError, ValueError):
             raise ModelError(
-                f"The {MANIFEST} of the store {self._name} is damaged. Use another folder."
+                f"The {MANIFEST} of the store {self.name} is damaged. Use another folder."
             ) from None
+        self.foreign = any(stored.get(name) != identity[name] for name in VERSIONS)
+        unknowable = [*VERSIONS, FIRST_RULES, *(k for k, v in identity.items() if "rules #" in v)]
         differences = [
             f"{name} was {stored.get(name, 'absent')} and is now {identity.get(name, 'absent')}"
             for name in {**identity, **stored}
-            if stored.get(name) != identity.get(name)
+            if stored.get(name) != identity.get(name) and not (self.foreign and name in unknowable)
         ]
         if differences:
             more = f"; and {len(differences) - 6} more" * (len(differences) > 6)
             raise ModelError(
-                f"The store {self._name} holds another survey: {'; '.join(differences[:6])}{more}. "
+                f"The store {self.name} holds another survey: {'; '.join(differences[:6])}{more}. "
                 "Repeat the call that made it, or use another folder."
             )
 

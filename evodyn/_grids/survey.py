@@ -8,29 +8,33 @@ from contextlib import closing
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from evodyn._ecology.attractor import Attractor, solver_options
+from evodyn._ecology.resident import solver_options
+from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._grids import chunks, settled
 from evodyn._grids.cluster import require_client
 from evodyn._grids.custom import Custom
 from evodyn._grids.derived import Derivation
 from evodyn._grids.horizon import FixedHorizon
-from evodyn._grids.identity import describe, summary
 from evodyn._grids.pieces import Table
 from evodyn._grids.points import Grid
+from evodyn._grids.spot_check import confirm
 from evodyn._grids.store import Store
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
-from evodyn._numerics.parallel import progress
+from evodyn._numerics.identity import describe, summary
+from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 
+@progress("Survey")
 def survey(
     model: Model,
     over: Mapping[str, Any],
@@ -67,9 +71,9 @@ def survey(
     identity = _identity(grid, measure, derive) if store is not None else {}
     derivation = None if derive is None else Derivation(derive, grid)
     if measure is None:
-        stages, blank = settled.stages(system), settled.blank(system)
+        method, blank = settled.method(system), settled.blank(system)
     elif isinstance(measure, FixedHorizon):
-        stages, blank = measure._stages(system), measure._blank(system)
+        method, blank = measure._method(system), measure._blank(system)
     else:
         samples, derived, _ = chunks.prepare(grid, derivation, grid.samples())
         custom = Custom(measure, samples)
@@ -78,24 +82,25 @@ def survey(
                 "The measure would not see the start. Write it as measure(model, start), and pass "
                 "start=start to the calls in it."
             )
-        stages, blank = custom.stages(), {}
+        method, blank = custom.method(), {}
 
-    table, kept = Table(grid.size), None if store is None else Store(store, identity)
+    table, job = Table(grid.size), chunks.Job(grid, derivation, method, blank)
+    kept = None if store is None else Store(store, identity)
     for pieces in kept.read() if kept else ():
         table.put(pieces)
-    with progress(f"Survey of {', '.join(grid.axes)}", grid.size) as report:
-        for stage in stages:
-            todo = np.flatnonzero(~table.done)
-            job, count = chunks.Job(grid, derivation, stage, blank), grid.size - len(todo)
-            if not len(todo):
-                break
-            with closing(chunks.run(job, todo, size, client)) as finished:
-                for pieces in finished:
-                    if kept:
-                        kept.write(pieces)
-                    table.put(pieces)
-                    count += sum(len(piece.points) for piece in pieces)
-                    report(count)
+    if kept and kept.foreign:
+        confirm(kept, np.flatnonzero(table.done & ~table.failed), job, measure is None)
+    todo, count = np.flatnonzero(~table.done), grid.size - int((~table.done).sum())
+    with (
+        progress("Survey", grid.size) as report,
+        closing(chunks.run(job, todo, size, client)) as run,
+    ):
+        for pieces in run if len(todo) else ():
+            if kept:
+                kept.write(pieces)
+            table.put(pieces)
+            count += sum(len(piece.points) for piece in pieces)
+            report(count)
     if table.failed.any():
         first = int(table.failed.argmax())
         warnings.warn(
@@ -112,7 +117,8 @@ def _identity(grid: Grid, measure: Any, derive: Any) -> dict[str, str]:
     structure, system = grid.model._structure, Community.of(grid.model, None).system
     parts = {
         "evodyn's version": import_module("evodyn").__version__,
-        "the model (its rules, as this JAX compiles them)": f"#{system.fingerprint[:16]}",
+        "JAX's version": jax.__version__,
+        "the model": f"rules #{system.program.fingerprint[:16]}",
         "the grid": ", ".join(grid.axes),
         **{f"the grid of {name!r}": summary(axis) for name, axis in grid.axes.items()},
         "the tolerance (tol)": repr(grid.tol),

@@ -1,37 +1,34 @@
 """Finding the mistakes in a model before a long run."""
 
 from collections.abc import Iterator
-from itertools import product
-from typing import Any
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from evodyn._ecology.attractor import start_state
-from evodyn._ecology.ensemble import member_keys
 from evodyn._ecology.faults import (
-    _aperiodic,
-    _name,
-    _where,
-    check_period,
-    check_start,
-    check_state,
+    breakdown,
     matrix_fault,
+    period_faults,
+    raise_first,
+    start_faults,
+    state_faults,
+    where,
 )
-from evodyn._ecology.motion import NO_KEY, Setting
-from evodyn._ecology.run import Run
+from evodyn._ecology.kernels.motion import INVALID, PAUSED
+from evodyn._ecology.orbits import FOREVER, Orbits
+from evodyn._ecology.resident import orbits_of
+from evodyn._ecology.timing import Timing
 from evodyn._errors import ModelError
 from evodyn._invasion.spans import spread, trait_span
 from evodyn._model.community import Community
+from evodyn._model.environment import name_of
 from evodyn._model.model import Model
-from evodyn._model.system import GONE, System
-from evodyn._numerics.march import INVALID
-from evodyn._numerics.parallel import progress
+from evodyn._model.states import living
 from evodyn._numerics.perron import ROUNDING
+from evodyn._numerics.progress import progress
+from evodyn._numerics.samples import member_keys
 
-RESIDENTS, MUTANTS, STATES, STEPS = 17, 129, 512, 2000
+RESIDENTS, MUTANTS, STATES, STEPS = 17, 129, 256, 2000
 WORK = 2e7  # the entries of G to examine for one resident, which large models must keep to
 RUNAWAY = 30.0  # the e-folds of growth beyond which an orbit has left every sensible range
 
@@ -45,6 +42,7 @@ class Findings(str):
         return str(self)
 
 
+@progress("Checking")
 def check(model: Model) -> Findings:
     """Raise `ModelError` for the first mistake in a model, or return a short report.
 
@@ -53,8 +51,8 @@ def check(model: Model) -> Findings:
     at densities that no orbit reached, as in a logistic map, is only noted in the report.
     """
     default = Community.of(model, None)
-    _check_repeatable(default.system)
     system, structure = default.system, default.structure
+    structure.require_unchanged()
     entries = sum(count**2 for count in system.classes)
     width = int(np.clip(WORK / 64 / entries, 3, MUTANTS))
     length = int(np.clip(WORK / width / entries, 8, STATES))
@@ -62,10 +60,19 @@ def check(model: Model) -> Findings:
     names = list(structure.traits)
     residents = [dict(zip(names, row, strict=True)) for row in spread(default, names, RESIDENTS).T]
     residents = [{}, *residents] if names else [{}]
+    communities = [Community.of(model, resident) for resident in residents]
     with progress("Checking", len(residents)) as report, np.errstate(all="ignore"):
-        for index, resident in enumerate(residents):
-            _check_resident(Community.of(model, resident), mutants, length, index)
-            report(index + 1)
+        orbits = orbits_of(communities, [None] * len(residents))
+        orbits.key = member_keys(0, 0, len(residents))
+        timing, faults = start_faults(orbits)
+        raise_first(period_faults(orbits, timing) | faults)
+        track = _track(orbits.copy(), timing, length)
+        for row, community in enumerate(communities):
+            at = np.array([row])
+            _check_resident(
+                community, orbits.take(at), timing.take(at), [x[..., row] for x in track], mutants
+            )
+            report(row + 1)
         notes = tuple(_notes(default))
     tried = f"{len(residents)} residents, each with {width} mutants," if names else "its rules"
     lines = [f"No mistake found in {model}.", f"Tried {tried} for up to {STEPS:,} steps."]
@@ -74,118 +81,72 @@ def check(model: Model) -> Findings:
     return findings
 
 
-def _check_repeatable(system: System) -> None:
-    if System(system.structure, system.morphs, system.param_shapes) != system:
-        rules = ", ".join(_name(one.growth) for one in system.structure.species)
-        raise ModelError(
-            f"The model's rules ({rules}) change from one call to the next, as with numpy.random. "
-            "They are compiled once, so one draw would hold for ever. Pass noise= to ed.Model, "
-            "draw from its key with jax.random, and read env.noise."
-        )
+def _track(orbits: Orbits, timing: Timing, length: int) -> list[np.ndarray]:
+    """States, times and statuses along each orbit, most of them in its transient."""
+    system, rows, status = orbits.system, [], np.zeros(len(orbits))
+    steps = STEPS if system.cost < 1e4 else 100
+    for count in np.diff(np.unique(np.geomspace(1, steps, length).round()), prepend=0):
+        span = count if system.discrete else FOREVER if system.free else count / 13
+        stop = orbits.clock + span * (status <= PAUSED)
+        end = orbits.probe(0 * orbits.y, timing.strobe, stop=stop, budget=count, tol=1e-8)
+        status = np.where(status <= PAUSED, end["status"], status)
+        orbits.z, orbits.clock, orbits.step = end["z"], end["clock"], end.get("step", orbits.step)
+        rows.append((orbits.z, timing.time(orbits.clock), status))
+    return [np.stack(column, -2) for column in zip(*rows, strict=True)]
 
 
 def _check_resident(
-    community: Community, mutants: list[np.ndarray], length: int, stream: int
+    community: Community,
+    orbit: Orbits,
+    timing: Timing,
+    track: list[np.ndarray],
+    mutants: list[np.ndarray],
 ) -> None:
-    setting, z = start_state(community, None)
-    system, timing = setting.system, check_start(setting, z)
-    check_period(setting, z, timing)
-    run = Run(setting, z, timing, 1e-6, 0)
-    run.advance(STEPS)
-    sensible = (run.track.states - z)[:, : system.n_morphs].max(axis=1) < RUNAWAY
-    sensible &= np.isfinite(run.track.states).all(axis=1)
-    visited = np.flatnonzero(sensible)
-    # The transient comes first, and has most of the extremes.
-    chosen = np.unique(np.geomspace(1, len(visited), length).round().astype(int)) - 1
-    chosen = visited[np.resize(chosen, length)]
-    seasons = np.linspace(0, timing.edges[-1] * system.forced, length, endpoint=False)
-    rarer = np.tile(z, (length, 1))
-    rarer[:, : system.n_morphs] -= np.resize([0, 0, 0, 1, 3, 7, 20], length)[:, None]
-    keys = member_keys(0, stream, length)
-    _check_states(community, setting, rarer, seasons, keys, mutants)
-    states, times = run.track.states[chosen], timing.time(run.track.clocks[chosen])
-    _check_states(community, setting, states, times, keys, mutants)
-    if run.status == INVALID and sensible[-2:].any():
-        run.check_rules()
-    check_period(setting, run.track.states[visited[-1]], timing)
-    if system.noisy and system.reads_time and timing.strobe:
-        _check_noisy_period(setting, z, timing.strobe, keys)
-
-
-@jax.jit
-def _faults(setting: Setting, states: Array, times: Array, keys: Array, mutants: Any) -> Any:
-    """For each state, whether the residents' rules misbehave, and which mutants' do."""
-    system, numbers = setting.system, setting.numbers
-
-    def wrong(g: Array) -> Array:
-        signed = g if system.discrete else g * (1 - np.eye(len(g))[..., None])
-        negative = signed.min(axis=(0, 1)) < -ROUNDING * jnp.abs(g).max(axis=(0, 1))
-        return negative | ~jnp.isfinite(g).all(axis=(0, 1))
-
-    def examine(state: tuple[Array, Array, Array]) -> Any:
-        env = system.environment(numbers, *state)
-        resident = ~jnp.isfinite(system.variable_rates(numbers, env)).all()
-        for g in system.matrices(numbers, env):
-            resident |= wrong(g).any()
-        return resident, [wrong(_growth(setting, env, *one)) for one in enumerate(mutants)]
-
-    return jax.lax.map(examine, (states, times, keys))
-
-
-def _growth(setting: Setting, env: Any, species: int, table: Any) -> Array:
-    traits = dict(zip(setting.system.structure.species[species].traits, table, strict=True))
-    return setting.system.growth(setting.numbers, env, species, traits, table.shape[1])
+    system, (z, times, status), count = orbit.system, track, 2 * len(track[1])
+    rarer = orbit.take(np.zeros(count, int))
+    rarer.z[: system.n_morphs] -= np.resize([0, 0, 0, 1, 3, 7, 20], count)
+    rarer.key = member_keys(0, 1, count)
+    seasons = np.linspace(0, timing.edges[-1, 0] * system.forced, count, endpoint=False)
+    _check_states(community, rarer, np.floor(seasons) if system.discrete else seasons, mutants)
+    sensible = ((z - orbit.z)[: system.n_morphs].max(0) < RUNAWAY) & np.isfinite(z).all(0)
+    if sensible.any():
+        visited = replace(orbit.take(np.zeros(sensible.sum(), int)), z=z[:, sensible])
+        _check_states(community, visited, times[sensible], mutants)
+        last = visited.take(np.array([-1]))
+        if status[-1] == INVALID and sensible[-1]:
+            raise breakdown(last, times[-1], times[-1])
+        raise_first(period_faults(last, timing))
 
 
 def _check_states(
-    community: Community,
-    setting: Setting,
-    states: np.ndarray,
-    times: np.ndarray,
-    keys: np.ndarray,
-    mutants: list[np.ndarray],
+    community: Community, orbits: Orbits, times: np.ndarray, mutants: list[np.ndarray]
 ) -> None:
-    system = setting.system
-    times = np.floor(times) if system.discrete else times
-    residents, invaders = jax.tree.map(np.asarray, _faults(setting, states, times, keys, mutants))
-    for i in np.flatnonzero(residents):
-        check_state(setting, states[i], times[i], keys[i])
-    for species, (one, faulty) in enumerate(zip(system.structure.species, invaders, strict=True)):
-        present = system.split(states.T, species)[0][0] > GONE / 2
-        for i, mutant in np.argwhere(faulty & present[:, None])[:1] if one.traits else ():
-            env = system.environment(
-                setting.numbers, *map(jnp.asarray, (states[i], times[i], keys[i]))
+    system = orbits.system
+    raise_first(state_faults(orbits, times))
+    for species, (one, table) in enumerate(zip(system.structure.species, mutants, strict=True)):
+        present = np.flatnonzero(living(system, orbits.z)[species])
+        if not (one.traits and len(present)):
+            continue
+        state, mutant = np.repeat(present, table.shape[1]), np.tile(table, len(present))
+        g = orbits.take(state).mutant_matrix(species, mutant[None], times[state])[0]
+        signed = g if system.discrete else g * (1 - np.eye(len(g))[..., None])
+        wrong = ~(signed.min((0, 1)) >= -ROUNDING * np.abs(g).max((0, 1))) | ~np.isfinite(g).all(
+            (0, 1)
+        )
+        for at in np.flatnonzero(wrong)[:1]:
+            values = ", ".join(map("{} = {:.6g}".format, one.traits, mutant[:, at]))
+            place = where(orbits.take(state[[at]]), times.item(state[at]))
+            raise ModelError(
+                f"The growth rule of species {one.name!r} ({name_of(one.growth)}) "
+                f"{matrix_fault(g[..., at], system.discrete)}. This happened for a mutant with "
+                f"{values}, among residents "
+                f"with {community.describe()}, at {place}. "
+                "If no such mutant can arise, narrow the trait's bounds."
             )
-            table = mutants[species][:, [mutant]]
-            g = np.asarray(_growth(setting, env, species, table))[..., 0]
-            if fault := matrix_fault(g, system.discrete):
-                values = zip(one.traits, table[:, 0], strict=True)
-                raise ModelError(
-                    f"The growth rule of species {one.name!r} ({_name(one.growth)}) {fault}. This "
-                    f"happened for a mutant with {', '.join(f'{k} = {v:.6g}' for k, v in values)}, "
-                    f"among residents with {community.describe()}, at "
-                    f"{_where(system, states[i], float(times[i]))}. If no such mutant can arise, "
-                    "narrow the trait's bounds."
-                )
-
-
-def _check_noisy_period(setting: Setting, z: np.ndarray, period: int, keys: np.ndarray) -> None:
-    """Under noise the draw changes with the step, so hold it while the time moves on a period."""
-    system = setting.system
-    for t, key in zip(np.linspace(0, period, 6).round(), keys, strict=False):
-        env = system.environment(setting.numbers, *map(jnp.asarray, (z, t, key)))
-        now = system.matrices(setting.numbers, env)
-        env._t += period
-        for name, a, b in zip(
-            system.names, now, system.matrices(setting.numbers, env), strict=False
-        ):
-            if np.abs(a - b).max() > 1e-9 * np.abs(a).max():
-                raise _aperiodic(name, period)
 
 
 def _notes(community: Community) -> Iterator[str]:
-    setting, z = start_state(community, None)
-    system = setting.system
+    system = community.system
     for name, trait in community.structure.traits.items():
         if not np.isfinite(trait.bounds).all():
             low, high = trait_span(community, name)
@@ -193,11 +154,10 @@ def _notes(community: Community) -> Iterator[str]:
     for one in community.structure.species:
         if not np.any(one.density):
             yield f"Species {one.name!r} starts at density 0, so it is absent unless given a start."
-    if system.forced and not system.reads_time:
+    if system.forced and not system.program.reads_time:
         yield "The model has a period, but no rule reads env.t."
-    for shift, morph in product(np.log([3, 10, 1e3, 1e-3]), range(system.n_morphs)):
-        try:
-            check_state(setting, z + shift * (np.arange(len(z)) == morph), 0.0, NO_KEY)
-        except ModelError as error:
-            yield f"Another start could fail, although no orbit went there. {error}"
-            return
+    shifts = np.kron(np.log([3, 10, 1e3, 1e-3]), np.eye(system.n_morphs))
+    others = orbits_of([community] * shifts.shape[1], [None] * shifts.shape[1])
+    others.z[: system.n_morphs] += shifts
+    for error in list(state_faults(others, 0).values())[:1]:
+        yield f"Another start could fail, although no orbit went there. {error}"

@@ -1,26 +1,29 @@
 """The long-run growth rate of a rare mutant."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from evodyn._ecology.attractor import Attractor
-from evodyn._ecology.lifting import lift
-from evodyn._ecology.motion import Setting
-from evodyn._ecology.orbits import Orbit, Point, control_of
+from evodyn._ecology.derivatives import differentiable
+from evodyn._ecology.implicit import Variation
+from evodyn._ecology.resident import Resident
+from evodyn._ecology.results import Attractor
 from evodyn._ecology.staged import Staged, ask
 from evodyn._errors import ModelError
 from evodyn._invasion.estimate import Estimate
-from evodyn._invasion.measuring import FULL, NARROW, Effort, is_sampled, measure, resident_table
-from evodyn._invasion.riding import Rates, ride
+from evodyn._invasion.measuring import FULL, Effort, Measured, measure
+from evodyn._invasion.rates import Rates, growth_rates
 from evodyn._model.community import trait_dict
+from evodyn._numerics import jets
+from evodyn._numerics.parallel import map_on_cores
+from evodyn._numerics.progress import progress
+from evodyn._numerics.samples import mean
 from evodyn._numerics.tracing import concrete, is_staged, is_traced, plain
 
 MAX_MUTANTS = 10**7
+CELLS = 2**13  # pairs of a resident and a mutant in one piece of work, for a few classes
 
 
 def require_attractor(found: Any) -> Attractor:
@@ -31,10 +34,11 @@ def require_attractor(found: Any) -> Attractor:
             "resident) first, and pass its result."
         )
     if not isinstance(found, Staged):
-        found._orbit()
+        found._resident.require_settled()
     return found
 
 
+@progress("Invasion fitness")
 def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimate:
     """The long-run growth rate of a rare mutant, on the log scale, with its error.
 
@@ -67,26 +71,31 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
         def pair(found: Attractor, given: dict[str, Any]) -> list[Any]:
             return jax.tree.leaves(invasion_fitness(found, given))
 
-        return Estimate(*ask(found, pair, given, [shape, shape]))
+        def batch(residents: list[Resident], each: list[dict[str, Any]]) -> np.ndarray:
+            tables = [mutant_table(one, species, x) for one, x in zip(residents, each, strict=True)]
+            return np.vstack(fitnesses(residents, species, np.stack(tables, -1))[:2]).T
 
-    def estimate(found: Attractor, given: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        return Estimate(*ask(found, pair, given, [shape, shape], batch))
+
+    def estimate(found: Resident, given: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         return fitness_of(found, species, mutant_table(found, species, given))
 
-    known = jax.tree.map(concrete, given)
-    value, error = estimate(found, known)
+    resident, known = found._resident, jax.tree.map(concrete, given)
+    value, error = estimate(resident, known)
     if found._traced or is_traced(given):
-        value = lift(
-            found, value, _smooth(found, species, known), lambda *a: estimate(*a)[0], given
+        quantity = _as_quantity(resident, species, known, shape)
+        value = differentiable(
+            resident, found._traced, value, quantity, lambda *a: estimate(*a)[0], given
         )
     return Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
 
 
-def mutant_table(found: Attractor, species: int, given: Mapping[str, Any]) -> np.ndarray:
+def mutant_table(found: Resident, species: int, given: Mapping[str, Any]) -> np.ndarray:
     """Mutants as (traits, mutants), inheriting from the resident what is not given."""
-    one, residents = found._community.structure.species[species], resident_table(found, species)
+    one, residents = found.system.structure.species[species], found.table(species)
     columns = []
     for name, values in zip(one.traits, residents, strict=True):
-        if name not in given and np.ptp(values) > 0:
+        if name not in given and len(values) > 1 and np.ptp(values) > 0:
             raise ModelError(
                 f"The morphs of species {one.name!r} differ in trait {name!r}, so a mutant cannot "
                 f"inherit it. Give the mutant a value of {name!r}."
@@ -95,85 +104,106 @@ def mutant_table(found: Attractor, species: int, given: Mapping[str, Any]) -> np
     return np.stack([column.ravel() for column in np.broadcast_arrays(*columns)])
 
 
-def _references(found: Attractor, species: int, mutants: np.ndarray) -> np.ndarray | None:
-    """For each mutant the nearest persisting morph, or None if there is none."""
-    living = np.flatnonzero(found._living(species))
+def _references(found: Resident, species: int, mutants: np.ndarray) -> Any:
+    """For each mutant the nearest persisting morph, or −1 if there is none."""
+    living = np.flatnonzero(found.living(species))
     if len(living) <= 1:
-        return np.repeat(living, mutants.shape[1]) if len(living) else None
-    community = found._community
-    scales = [community.trait_scale(name) for name in community.structure.species[species].traits]
-    gaps = mutants.T[:, None] - resident_table(found, species).T[living]
+        return np.full(mutants.shape[1], living[0] if len(living) else -1)
+    scales = [
+        found.community.trait_scale(name) for name in found.system.structure.species[species].traits
+    ]
+    gaps = mutants.T[:, None] - found.table(species).T[living]
     return living[np.argmin(np.abs(gaps / scales).sum(axis=-1), axis=1)]
 
 
-def batch_width(classes: int, sampled: bool = False) -> int:
-    """The number of mutants in a large batch. It is fixed, so that no grid recompiles."""
-    return NARROW if classes > 20 else 32 if classes > 4 or sampled else 104
+def fitnesses(
+    residents: Sequence[Resident], species: int, mutants: np.ndarray, effort: Effort = FULL
+) -> Measured:
+    """The fitness of mutants (traits, mutants, residents), each among its own residents.
+
+    The growth of a persisting morph is subtracted. That makes its own fitness zero, and shrinks the
+    error of the mutants near it.
+    """
+    references = np.transpose(
+        [_references(one, species, mutants[..., at]) for at, one in enumerate(residents)]
+    )
+    own = np.stack([one.table(species) for one in residents], -1)
+    classes, random = (
+        residents[0].system.classes[species],
+        any(one.precision.random for one in residents),
+    )
+    cells, jobs = max(min(CELLS, 2**20 // classes**2) // (32 if random else 1), 8), []
+    for morph in np.unique(references).tolist():
+        columns, rows = (np.flatnonzero((references == morph).any(axis)) for axis in (1, 0))
+        for some in np.array_split(columns, -(-len(columns) // cells)):
+            shares = min(-(-len(rows) * len(some) // cells), len(rows))
+            jobs += [(morph, some, part) for part in np.array_split(rows, shares)]
+
+    def summarise(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lag = np.nan_to_num(mean(rates.lag[0], 1)).max(0, initial=0) if rates.lag.size else 0
+        bias = np.nan_to_num(rates.rounding.max(0), posinf=0) + lag
+        return rates.rate[0, :, 1:], bias[1:] + bias[0]
+
+    def work(job: tuple[int, np.ndarray, np.ndarray]) -> Measured:
+        morph, columns, rows = job
+        table = mutants[:, columns][..., rows]
+        table = np.concatenate(
+            [own[:, [morph]][..., rows] if morph >= 0 else table[:, :1], table], 1
+        )
+        chosen = [residents[at] for at in rows]
+        found = measure(chosen, species, table[None], summarise, effort, relative=morph >= 0)
+        same = (table[:, 1:] == table[:, :1]).all(0) & (morph >= 0) & ~np.isnan(found.error)
+        return Measured(
+            np.where(same, 0, found.value), np.where(same, 0, found.error), found.faults
+        )
+
+    results, faults = np.zeros((2, *references.shape)), {}
+    for (morph, columns, rows), found in zip(
+        jobs, map_on_cores(work, jobs, "Fitness"), strict=True
+    ):
+        at = np.ix_(columns, rows)
+        results[(..., *at)] = np.where(references[at] == morph, found[:2], results[(..., *at)])
+        faults = {rows.item(row): fault for row, fault in found.faults.items()} | faults
+    return Measured(results[0], results[1], faults)
 
 
 def fitness_of(
-    found: Attractor, species: int, mutants: np.ndarray, effort: Effort = FULL, wide: bool = False
+    found: Resident, species: int, mutants: np.ndarray, effort: Effort = FULL
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fitness and its error for a table of mutants.
-
-    A persisting morph rides in every batch, and its growth is subtracted. That makes its own
-    fitness zero, and shrinks the error of the mutants near it.
-    """
-    count, references = mutants.shape[1], _references(found, species, mutants)
-    classes, sampled = found._community.system.classes[species], is_sampled(found)
-    width = batch_width(classes, sampled) if (wide and not sampled) or count >= NARROW else NARROW
-    residents, (value, error) = resident_table(found, species), np.zeros((2, count))
-
-    def summarise(rates: list[Rates]) -> tuple[np.ndarray, np.ndarray]:
-        rate, lag, rounding = rates[0]
-        bias = rounding.max(axis=0) + np.nan_to_num(lag.mean(axis=0)).max(axis=0, initial=0)
-        if references is None:
-            return rate[:, 1:], bias[1:]
-        return rate[:, 1:] - rate[:, :1], bias[1:] + bias[0]
-
-    groups = np.zeros(count, int) if references is None else references
-    for morph in np.unique(groups):
-        members = np.flatnonzero(groups == morph)
-        if references is not None:
-            members = members[(mutants[:, members] != residents[:, [morph]]).any(axis=0)]
-        for begin in range(0, len(members), width - 1):
-            chosen = members[begin : begin + width - 1]
-            table = mutants[:, np.pad(chosen, (1, width - 1 - len(chosen)), "edge")]
-            if references is not None:
-                table[:, 0] = residents[:, morph]
-            found_value, found_error = measure(found, species, table, (), summarise, effort)
-            value[chosen], error[chosen] = found_value[: len(chosen)], found_error[: len(chosen)]
-    return value, error
+    """Fitness and its error, for a table of mutants among one set of residents."""
+    if not mutants.shape[1]:
+        return np.zeros(0), np.zeros(0)
+    value, error = fitnesses([found], species, mutants[..., None], effort).checked()
+    return value[:, 0], error[:, 0]
 
 
-def smooth_rates(
-    found: Attractor,
-    setting: Setting,
-    orbit: Orbit,
-    level: int,
-    mutants: Array,
-    species: int,
-    wrt: tuple[int, ...],
-) -> Array:
-    """Growth rates, or their derivatives in the traits `wrt`, as JAX can differentiate."""
-    control = None
-    if not isinstance(orbit, Point):
-        control = control_of(found._verdict.setting, orbit, found._tol, level)
-    return ride(setting, orbit, control, mutants, species, wrt)[0][-1].rate.mean(axis=0)
+def morph_jets(varied: Variation, species: int) -> np.ndarray:
+    """The residents' traits, of shape (parts, traits, morphs, directions)."""
+    orbits = varied.block.orbits
+    return np.array(
+        [orbits.system.table(part, species) for part in varied.jets.get("traits", [orbits.traits])]
+    )
 
 
-def _smooth(found: Attractor, species: int, known: dict[str, Any]) -> Any:
+def _as_quantity(
+    found: Resident, species: int, known: dict[str, Any], shape: tuple[int, ...]
+) -> Any:
     references = _references(found, species, mutant_table(found, species, known))
-    shape = np.broadcast_shapes(*(value.shape for value in known.values()))
 
-    def smooth(setting: Setting, orbit: Orbit, level: int, given: dict[str, Any]) -> Array:
-        residents = setting.system.traits(setting.numbers, species)
-        rows = [
-            jnp.append(values, jnp.broadcast_to(given.get(name, values[0]), shape))
-            for name, values in residents.items()
-        ]
-        rates = smooth_rates(found, setting, orbit, level, jnp.stack(rows), species, ())
-        morphs = setting.system.morphs[species]
-        return rates[morphs:] - (0 if references is None else rates[references])
+    def fitness(varied: Variation, level: int, given: dict[str, np.ndarray]) -> np.ndarray:
+        parts, _, lanes = next(iter(given.values())).shape
+        own = jets.lengthened(morph_jets(varied, species), parts)
+        table, result = own[:, :, [0] * len(references)], np.zeros((parts, len(references), lanes))
+        for row, name in enumerate(found.system.structure.species[species].traits):
+            if name in given:
+                places = np.arange(known[name].size).reshape(known[name].shape)
+                table[:, row] = given[name][:, np.broadcast_to(places, shape).ravel()]
+        for morph in np.unique(references).tolist():
+            mutants = np.concatenate([own[:, :, [morph]], table[:, :, references == morph]], 2)
+            rates = growth_rates(varied.block, species, mutants, level, varied.jets, morph >= 0)
+            result[:, references == morph] = np.where(
+                rates.lost, np.nan, mean(rates.rate, 1)[:, 1:]
+            )
+        return result
 
-    return smooth
+    return fitness

@@ -1,71 +1,60 @@
 """Derivatives of fitness in the mutant's traits, at the resident.
 
-Each comes from autodiff, and is checked against mutants a small step away that ride along. Autodiff
-is blind to a jump that moves with the trait, and picks a side at a kink or a double Perron root.
-There the differences take over, one-sided at a bound.
+Each comes from autodiff, and is checked against mutants a small step away. Autodiff is blind to a
+jump that moves with the trait, and picks a side at a kink or a double Perron root. There the
+differences take over, one-sided at a bound.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from evodyn._ecology.attractor import Attractor
-from evodyn._ecology.crowd import BRISK, is_firm_cycle, may_be_brisk
-from evodyn._ecology.lifting import lift
-from evodyn._ecology.motion import Setting
-from evodyn._ecology.orbits import Orbit, Window
+from evodyn._ecology.derivatives import Quantity, differentiable
+from evodyn._ecology.implicit import Variation
+from evodyn._ecology.resident import Resident
+from evodyn._ecology.results import Attractor
 from evodyn._ecology.staged import Staged, ask
 from evodyn._invasion.estimate import Estimate
-from evodyn._invasion.fitness import require_attractor, smooth_rates
-from evodyn._invasion.measuring import (
-    FULL,
-    NARROW,
-    SAMPLING_ERROR,
-    Effort,
-    is_sampled,
-    measure,
-    resident_table,
-)
-from evodyn._invasion.riding import Rates
-from evodyn._numerics.derivatives import difference_weights
+from evodyn._invasion.fitness import morph_jets, require_attractor
+from evodyn._invasion.measuring import FULL, Effort, Measured, measure
+from evodyn._invasion.rates import Rates, growth_rates
+from evodyn._numerics import jets
+from evodyn._numerics.differences import stencil, stencil_weights
+from evodyn._numerics.progress import progress
+from evodyn._numerics.samples import mean
+from evodyn._numerics.tables import take, total
 from evodyn._numerics.tracing import LazyDict, is_staged, plain
 
 STEP = 1e-4  # of the trait's scale
-CHECK = Effort(2, 2)
-CLEAR = 1e5  # times its error, for a gradient that is far from vanishing
+ROOM = 2**20  # entries of G in one piece of work
+
+# A morph, and the traits in which its mutant's fitness is differentiated in turn.
+Entry = tuple[int, tuple[str, ...]]
 
 
-class _Reading(NamedTuple):
-    automatic: float
-    automatic_error: float
-    difference: float
-    difference_error: float
-    kink: float
-
-    @property
-    def gap(self) -> float:
-        return float(
-            np.nan_to_num(abs(self.automatic - self.difference), nan=np.inf, posinf=np.inf)
-        )
+class _Readings(NamedTuple):
+    automatic: np.ndarray
+    automatic_error: np.ndarray
+    difference: np.ndarray
+    difference_error: np.ndarray
+    kink: np.ndarray
 
     @property
-    def span(self) -> float:
-        return abs(self.difference) + self.difference_error + self.kink
+    def gap(self) -> np.ndarray:
+        gap = np.abs(self.automatic - self.difference)
+        return np.where(gap == gap, gap, np.inf)
 
     @property
-    def agreed(self) -> bool:
-        if self.automatic_error > 100 * self.difference_error:
-            return False
-        return (
-            not self.kink and self.gap <= 3 * self.difference_error + self.automatic_error < np.inf
-        )
+    def agreed(self) -> np.ndarray:
+        allowed = 3 * self.difference_error + self.automatic_error
+        sharp = self.automatic_error <= 100 * self.difference_error
+        return sharp & (self.kink == 0) & (self.gap <= allowed) & (allowed < np.inf)
 
 
+@progress("Selection gradient")
 def selection_gradient(attractor: Attractor) -> dict[str, Estimate]:
     """The slope of fitness in each of the mutant's traits, at each resident morph.
 
@@ -81,139 +70,176 @@ def selection_gradient(attractor: Attractor) -> dict[str, Estimate]:
 
 def _component(found: Attractor, name: str) -> Estimate:
     shape = np.shape(found._community.traits[name])
+    entries = [(morph, (name,)) for morph in range(np.prod(shape, dtype=int))]
     if isinstance(found, Staged) or is_staged(()):
-        return Estimate(
-            *ask(found, lambda one, _: jax.tree.leaves(_component(one, name)), {}, [shape, shape])
-        )
-    value, error = slopes(found, name)
-    if found._traced:
-        smooth = smooth_slopes(found, [name])
-        value = lift(found, value, smooth, lambda other, _: slopes(other, name)[0], {})
-    return Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
 
+        def batch(residents: list[Resident], _: Any) -> np.ndarray:
+            return np.vstack(derivatives(residents, entries)[:2]).T
 
-def slopes(found: Attractor, name: str, effort: Effort = FULL) -> tuple[np.ndarray, np.ndarray]:
-    """The selection gradient in one trait, and its error, for each morph."""
-    count = found._community.system.morphs[found._community.structure.owner(name)]
-    value, error = np.transpose(
-        [derivative(found, morph, [name], effort) for morph in range(count)]
+        def one(found: Attractor, _: Any) -> list[Any]:
+            return jax.tree.leaves(_component(found, name))
+
+        return Estimate(*ask(found, one, {}, [shape, shape], batch))
+    value, error = derivatives_of(found._resident, entries)
+    return Estimate(
+        plain(with_response(found, entries, value).reshape(shape)), plain(error.reshape(shape))
     )
-    return value, error
 
 
-def is_clear(found: Attractor, gradient: np.ndarray, error: np.ndarray, tol: float) -> bool:
-    """Whether a search for rest can do with `BRISK` times `tol` here.
-
-    That is on a firm cycle of a flow, where selection is far above the error that it would have.
-    """
-    if not (may_be_brisk(found._community.system, tol) and is_firm_cycle(found)):
-        return False
-    return bool((np.abs(gradient) > CLEAR * error * (BRISK * tol / found._tol)).all())
-
-
-def smooth_slopes(found: Attractor, names: Iterable[str]) -> Any:
-    """The gradient in these traits, morphs innermost, in the form that `lift` takes."""
-    structure = found._community.structure
-
-    def smooth(setting: Setting, orbit: Orbit, level: int, _: Any) -> Array:
-        parts = []
-        for name in names:
-            species = structure.owner(name)
-            traits = setting.system.traits(setting.numbers, species)
-            table, wrt = jnp.stack(list(traits.values())), (list(traits).index(name),)
-            parts.append(smooth_rates(found, setting, orbit, level, table, species, wrt))
-        return jnp.concatenate(parts)
-
-    return smooth
+def with_response(found: Attractor, entries: list[Entry], value: np.ndarray) -> Any:
+    """The values of these derivatives, as functions of what JAX is tracing in the attractor."""
+    if not found._traced:
+        return value
+    quantity = as_quantity(entries)
+    return differentiable(
+        *(found._resident, found._traced, value),
+        lambda varied, level, _: quantity(varied, level),
+        lambda other, _: derivatives_of(other, entries)[0],
+        {},
+    )
 
 
-def derivative(
-    found: Attractor, morph: int, names: list[str], effort: Effort = FULL
-) -> tuple[float, float]:
-    """The derivative of fitness in the mutant's traits `names` in turn, and its error."""
-    step = 10 * STEP if is_sampled(found) else STEP
-    if is_sampled(found) and effort.most > CHECK.most + 1:
-        # Once a short sample has vouched for autodiff, the long one needs no other mutants.
-        brief = _read(found, morph, names, step, CHECK)
-        if brief.agreed and brief.gap < 0.02 * brief.automatic_error:
-            if brief.automatic_error < SAMPLING_ERROR and effort.least <= CHECK.least:
-                return brief.automatic, brief.automatic_error
-            more = int(np.clip(2 * np.log2(brief.automatic_error / SAMPLING_ERROR), 0, 9))
-            longer = effort._replace(least=max(effort.least, CHECK.most + more))
-            return _read(found, morph, names, step, longer, alone=True)[:2]
-    first = _read(found, morph, names, step, effort)
-    if first.agreed:
-        return first.automatic, first.automatic_error
+def as_quantity(entries: Sequence[Entry]) -> Quantity:
+    """These derivatives, all of one order, on an orbit that varies."""
+
+    def quantity(varied: Variation, level: int) -> np.ndarray:
+        structure, lanes = varied.block.orbits.system.structure, len(varied.block)
+        result = np.zeros((len(varied.jets["y"]), len(entries), lanes))
+        for species, at in _by_species(structure, entries).items():
+            traits, lane = (
+                list(structure.species[species].traits),
+                np.tile(np.arange(lanes), len(at)),
+            )
+            own = morph_jets(varied, species)[:, :, [entries[i][0] for i in at]]
+            mutants = jets.lengthened(own, len(own) << len(entries[0][1]))
+            for column, index in enumerate(at):
+                for bit, name in enumerate(entries[index][1]):
+                    mutants[len(own) << bit, traits.index(name), column] = 1
+            moved = {name: take(jet, lane) for name, jet in varied.jets.items()}
+            mutants = mutants.reshape(len(mutants), len(traits), 1, -1)
+            rates = growth_rates(varied.block.take(lane), species, mutants, level, moved, False)
+            top = np.where(rates.lost, np.nan, rates.rate[-len(own) :, 0, 0])
+            result[:, at] = top.reshape(len(own), len(at), lanes)
+        return result
+
+    return quantity
+
+
+def _by_species(structure: Any, entries: Sequence[Entry]) -> dict[int, list[int]]:
+    places: dict[int, list[int]] = {}
+    for at, (_, names) in enumerate(entries):
+        places.setdefault(structure.owner(names[0]), []).append(at)
+    return places
+
+
+def derivatives_of(
+    found: Resident, entries: Sequence[Entry], effort: Effort = FULL
+) -> tuple[np.ndarray, np.ndarray]:
+    """`derivatives` among one set of residents."""
+    value, error = derivatives([found], entries, effort).checked()
+    return value[:, 0], error[:, 0]
+
+
+def derivatives(
+    residents: Sequence[Resident], entries: Sequence[Entry], effort: Effort = FULL
+) -> Measured:
+    """These derivatives, all of one order, among each set of residents."""
+    system, faults = residents[0].system, {}
+    results = np.zeros((2, len(entries), len(residents)))
+    for species, places in _by_species(system.structure, entries).items():
+        pairs = [(at, row) for row in range(len(residents)) for at in places]
+        share = max(ROOM // (20 * system.classes[species] ** 2), 1)
+        for some in (pairs[first : first + share] for first in range(0, len(pairs), share)):
+            with np.errstate(all="ignore"):
+                found = _checked(
+                    [(residents[row], *entries[at]) for at, row in some], species, effort
+                )
+            results[(slice(None), *zip(*some, strict=True))] = found[:2]
+            faults = {some[at][1]: fault for at, fault in found.faults.items()} | faults
+    return Measured(results[0], results[1], faults)
+
+
+def _checked(
+    asked: list[tuple[Resident, int, tuple[str, ...]]], species: int, effort: Effort
+) -> Measured:
+    first, faults = _read(asked, species, STEP, effort)
+    automatic = first.agreed | np.isnan(first.difference)
+    value = np.where(automatic, first.automatic, first.difference)
+    error = np.where(automatic, first.automatic_error, first.difference_error + first.kink)
+    error = np.where(np.isfinite(value), error, np.inf)
     # The step may have been too long for a narrow feature. A time average cannot use a shorter one.
-    for step in () if isinstance(found._verdict.orbit, Window) else (1e-2 * STEP, 1e-4 * STEP):
-        finer = _read(found, morph, names, step, effort)
-        doubt = max(first.gap, first.kink)
-        close = finer.agreed or max(finer.gap, finer.kink) < 1e-4 * min(doubt, first.span)
-        if close and 3 * finer.difference_error < doubt:
-            return finer.automatic, finer.automatic_error
-    if np.isnan(first.difference):
-        return first.automatic, first.automatic_error if np.isfinite(first.automatic) else np.inf
-    return first.difference, first.difference_error + first.kink
+    rows = [
+        at
+        for at in np.flatnonzero(~first.agreed)
+        if not (asked[at][0].precision.rough or at in faults)
+    ]
+    for step in 1e-2 * STEP, 1e-4 * STEP:
+        if rows:
+            finer, _ = _read([asked[at] for at in rows], species, step, effort)
+            doubt = np.maximum(first.gap, first.kink)[rows]
+            span = (np.abs(first.difference) + first.difference_error + first.kink)[rows]
+            close = finer.agreed | (np.maximum(finer.gap, finer.kink) < 1e-4 * np.fmin(doubt, span))
+            close &= 3 * finer.difference_error < doubt
+            value[rows] = np.where(close, finer.automatic, value[rows])
+            error[rows] = np.where(close, finer.automatic_error, error[rows])
+            rows = [at for at, done in zip(rows, close, strict=True) if not done]
+    return Measured(value, error, faults)
 
 
-def stencil(value: float, bounds: tuple[float, float], step: float) -> np.ndarray:
-    """Four offsets from `value` within the bounds, the nearer two first; one-sided at a bound."""
-    room = min(value - bounds[0], bounds[1] - value)
-    if room > 0:
-        offsets = min(step, room / 8) * np.array([-1.0, 1, -2, 2])
-    else:
-        offsets = step * np.arange(1.0, 5) * (1 if value == bounds[0] else -1)
-    exact = (value + offsets) - value
-    # Within rounding of a bound, there is room on one side only.
-    if len(set(exact) - {0}) < 4 and room > 0:
-        nearest = bounds[0] if value - bounds[0] == room else bounds[1]
-        return stencil(nearest, bounds, step)
-    return exact
+def mutants_around(
+    asked: list[tuple[Resident, int, tuple[str, ...]]], species: int, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The jet of each morph and of a stencil in its last trait, their weights, and the scales."""
+    traits, order = asked[0][0].system.structure.species[species].traits, len(asked[0][2])
+    rows, lanes = (
+        np.transpose([list(map(list(traits).index, names)) for *_, names in asked]),
+        np.arange(len(asked)),
+    )
+    scales = np.transpose(
+        [list(map(found.community.trait_scale, names)) for found, _, names in asked]
+    )
+    table = np.zeros((2**order, len(traits), 5, len(asked)))
+    table[0] = np.transpose([found.table(species)[:, morph] for found, morph, _ in asked])[:, None]
+    steps = scales[-1] * [step * (10 if found.precision.random else 1) for found, *_ in asked]
+    bounds = np.transpose([traits[names[-1]].bounds for *_, names in asked])
+    offsets = stencil(table[0, rows[-1], 0, lanes], bounds[0], bounds[1], steps)
+    table[0, rows[-1], 1:, lanes] += offsets.T
+    for bit, row in enumerate(rows):
+        table[1 << bit, row, :, lanes] = 1
+    # On a bound the first derivative itself may be at a double root, so leave it out.
+    return table, stencil_weights(offsets, (offsets[0] * offsets[1] > 0) & (order > 1)), scales
 
 
 def _read(
-    found: Attractor, morph: int, names: list[str], step: float, effort: Effort, alone: bool = False
-) -> _Reading:
-    community = found._community
-    species = community.structure.owner(names[0])
-    traits = community.structure.species[species].traits
-    wrt = tuple(list(traits).index(name) for name in names)
-    table = np.repeat(resident_table(found, species)[:, [morph]], NARROW, axis=1)
-    scales = [community.trait_scale(name) for name in names]
-    value = table[wrt[-1], 0]
-    offsets = stencil(
-        value, traits[names[-1]].bounds, max(step * scales[-1], 8 * np.spacing(abs(value)))
-    )
-    table[wrt[-1], 1:5] += offsets
-    points = np.append(0, offsets)
-    fine, rough = difference_weights(points), np.pad(difference_weights(points[:3]), (0, 2))
-    if len(names) > 1 and offsets[0] * offsets[1] > 0:
-        # On a bound the first derivative itself may be at a double root, so leave it out.
-        fine, rough = (np.pad(difference_weights(offsets[:n]), (1, 4 - n)) for n in (4, 3))
-    # Half the jump in slope at a kink; on a smooth curve, of the order of the step cubed.
-    bend = np.array([-1.5, 1, 1, -0.25, -0.25]) / abs(offsets[0]) * (offsets[0] * offsets[1] < 0)
-    weights = np.stack([fine, fine - rough, bend], axis=1)
+    asked: list[tuple[Resident, int, tuple[str, ...]]], species: int, step: float, effort: Effort
+) -> tuple[_Readings, Any]:
+    table, weights, scales = mutants_around(asked, species, step)
+    residents, lower = [found for found, *_ in asked], len(table) // 2 - 1
 
-    if alone:
-        table, weights = table[:, :1], weights[:1]
-
-    def summarise(rates: list[Rates]) -> tuple[np.ndarray, np.ndarray]:
-        lower, top = rates[-2].rate[:, :5], rates[-1].rate[:, :1]
-        # Only the classes that keep up with the mutant as a whole tell of its convergence.
-        keeping_up = np.abs(rates[0].lag[..., 0].mean(axis=0)) < 0.2 / found._verdict.timescale
-        lags = [np.abs(np.nan_to_num(r.lag[..., :5].mean(axis=0)))[keeping_up] for r in rates[-2:]]
-        rounding = rates[0].rounding[:, :5].max() / np.prod(scales[:-1])
-        automatic = rounding / scales[-1] + 1e-14 * np.abs(top).max() + lags[1][:, 0].max(initial=0)
-        differences = (rounding + 1e-15 * np.abs(lower).max()) * np.abs(weights).sum(axis=0)
-        differences += np.abs(lags[0] @ weights).max(axis=0, initial=0)
-        return np.hstack([top, (lower - lower[:, -1:]) @ weights]), np.append(
-            automatic, differences
+    def summarise(rates: Rates, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, top, mixed = (
+            rates.rate[lower],
+            rates.rate[-1, :, :1],
+            take(weights, rows).swapaxes(0, 1),
         )
+        rounding = rates.rounding.max((0, 1)) / scales[:-1, rows].prod(0)
+        automatic = rounding / scales[-1, rows] + 1e-14 * np.abs(top).max((0, 1))
+        differences = (rounding + 1e-15 * np.abs(values).max((0, 1))) * total(np.abs(mixed))
+        if rates.lag.size:
+            # Only the classes that keep up with the mutant as a whole tell of its convergence.
+            lags, timescale = mean(rates.lag, 2), [residents[at].verdict.timescale for at in rows]
+            lags = np.abs(np.nan_to_num(lags)) * (np.abs(lags[0, :, :1]) * timescale < 0.2)
+            automatic += lags[-1, :, 0].max(0)
+            differences += np.abs(
+                total(lags[lower].swapaxes(0, 1)[:, :, None] * mixed[:, None])
+            ).max(0)
+        slopes = total((values - values[:, -1:]).swapaxes(0, 1)[:, :, None] * mixed[:, None])
+        return np.concatenate([top, slopes], 1), np.vstack([automatic, differences])
 
-    (automatic, difference, truncation, bend), errors = measure(
-        found, species, table, wrt, summarise, effort, slice(1)
+    (automatic, difference, truncation, bend), errors, faults = measure(
+        residents, species, table, summarise, effort, slice(1)
     )
-    kink = abs(bend) if abs(bend) > 3 * (errors[3] + abs(truncation)) + errors[0] else 0.0
-    if not np.isfinite(difference):
-        difference = np.nan
-    return _Reading(automatic, errors[0], difference, errors[1] + abs(truncation), kink)
+    truncation, bend = np.abs(truncation), np.abs(bend)
+    kink = np.where(bend > 3 * (errors[3] + truncation) + errors[0], bend, 0)
+    difference = np.where(np.isfinite(difference), difference, np.nan)
+    return _Readings(automatic, errors[0], difference, errors[1] + truncation, kink), faults

@@ -1,155 +1,174 @@
-"""Turning rides into estimates: each form of orbit has its own way to an honest error."""
+"""Turning growth rates into estimates: each form of orbit has its own way to an honest error."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from evodyn._ecology.attractor import Attractor
-from evodyn._ecology.ensemble import margin
-from evodyn._ecology.faults import matrix_fault
-from evodyn._ecology.motion import NO_KEY
-from evodyn._ecology.orbits import Loop, Orbit, Point, Window, control_of
+from evodyn._ecology.faults import Faults, matrix_fault, raise_first
+from evodyn._ecology.resident import Resident, gathered
+from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, ModelError
-from evodyn._invasion.riding import Rates, ride
-from evodyn._numerics.march import DONE, OUT_OF_STEPS
+from evodyn._invasion.rates import Rates, growth_rates
+from evodyn._numerics.samples import margin, mean
+from evodyn._numerics.tables import take
 
-NARROW = 8  # mutants in a small batch
 SAMPLING_ERROR = 1e-3
 LONGEST_LOOP = 2**20  # steps along an invariant loop
 
 
 class Effort(NamedTuple):
-    """Under chaos or noise, the window doubles from `least` to `most` times to reach the target."""
+    """Under chaos or noise, the window doubles from `least` to `most` times to reach the target.
+
+    A `coarse` measurement on a cycle seeks no more digits than `tol` asks for.
+    """
 
     least: int = 0
     most: int = 9
+    coarse: bool = False
 
 
 FULL = Effort()
 
-# From a ride's rates, samples (members, quantities) and a bound on their bias (quantities,).
-Summary = Callable[[list[Rates]], tuple[np.ndarray, np.ndarray]]
+# From the rates on some rows, samples (members, quantities, rows) and a bound on their bias.
+Summary = Callable[[Rates, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Sampler = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 
-def is_sampled(found: Attractor) -> bool:
-    """Whether results on this attractor are random samples."""
-    orbit = found._verdict.orbit
-    return isinstance(orbit, Window) and len(orbit.z) > 1
+class Measured(NamedTuple):
+    """Values and errors, of shape (quantities, rows). They are NaN in a row that has a fault."""
 
+    value: np.ndarray
+    error: np.ndarray
+    faults: Faults
 
-def resident_table(found: Attractor, species: int) -> np.ndarray:
-    """The residents' traits, of shape (traits, morphs)."""
-    system = found._community.system
-    return found._community.numbers.traits[system.trait_slices[species]].reshape(
-        -1, system.morphs[species]
-    )
+    def checked(self) -> tuple[np.ndarray, np.ndarray]:
+        raise_first(self.faults)
+        return self.value, self.error
 
 
 def measure(
-    found: Attractor,
+    residents: Sequence[Resident],
     species: int,
     mutants: np.ndarray,
-    wrt: tuple[int, ...],
     summarise: Summary,
     effort: Effort = FULL,
     watched: slice = slice(None),
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values and errors of the quantities that `summarise` takes from a ride.
+    relative: bool = False,
+) -> Measured:
+    """What `summarise` takes from the rates of a jet (parts, traits, mutants, residents).
 
-    A window is lengthened until the `watched` quantities are accurate enough.
+    Each row is refined until its `watched` quantities are accurate enough.
     """
-    orbit, system = found._orbit(), found._community.system
+    whole, faults, results = gathered([one.require_settled() for one in residents]), {}, []
 
-    def sample(orbit: Orbit, level: int) -> tuple[np.ndarray, np.ndarray]:
-        return summarise(_ride(found, orbit, level, species, mutants, wrt))
+    def sample(rows: np.ndarray, level: Any, rough: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        block, table = whole.take(rows), take(mutants, rows)
+        if rough is not None:
+            block.orbits.z = np.where(rough, block.nearby, block.orbits.z)
+        rates = growth_rates(block, species, table, level, {}, relative)
+        invalid = np.isnan(rates.rate[0]).any(0)
+        for at in np.flatnonzero(rates.lost | invalid.any(0)):
+            found, mutant = residents[rows[at]], table[0, :, invalid[:, at].argmax(), at]
+            if rows[at] not in faults:
+                faults[rows.item(at)] = (
+                    _lost(found) if rates.lost[at] else _bad_mutant(found, species, mutant)
+                )
+        return summarise(rates, rows)
 
-    with np.errstate(invalid="ignore"):
-        if isinstance(orbit, Point | Loop):
-            (value,), bias = sample(orbit, 1)
-            (rougher,), _ = sample(orbit._replace(z=orbit.nearby), 0)
-            return value, _finite(value, 2 * np.abs(value - rougher) + bias)
-        steps = orbit.span / orbit.longest
-        if len(orbit.z) == 1:
-            (value,), _ = sample(orbit, 0)
-            target, level, change = found._tol * 20 / found._verdict.timescale, 0, 0.0
-            while True:
-                level, rougher, before = level + 1, value, change
-                (value,), bias = sample(orbit, level)
-                # Two windows may agree by chance, so the change before counts too.
-                change = np.abs(value - rougher)
-                error = _finite(value, 2 * change + before / 8 + bias)
-                longest = LONGEST_LOOP / (1 if system.discrete else 16)
-                if level > 1 and ((error[watched] <= target).all() or steps * 2**level >= longest):
-                    return value, error
-        most = effort.most if system.discrete else max(min(effort.most - 4, 4), 0)
-        level = min(effort.least, most)
-        while True:
-            samples, bias = sample(orbit, level)
-            value = samples.mean(axis=0)
-            error = _finite(value, margin(samples) + bias)
-            excess = np.nan_to_num(error[watched], posinf=0).max() / SAMPLING_ERROR
-            if excess <= 1.25 or level >= most:
-                return value, error
-            level = min(level + max(round(2 * np.log2(excess)), 1), most)
+    with np.errstate(all="ignore"):
+        # Ensembles of different sizes cannot share a block.
+        groups = whole.form + [0 if one is None else 8 * one.shape[1] for one in whole.members]
+        for group in set(groups.tolist()):
+            rows = np.flatnonzero(groups == group)
+            results.append((rows, _METHODS[group % 8](sample, whole, rows, effort, watched)))
+    value, error = np.empty((2, len(results[0][1][0]), len(whole)))
+    for rows, pair in results:
+        value[:, rows], error[:, rows] = pair
+    # A mutant that dies out outright has fitness −∞, exactly.
+    error = np.where(value == -np.inf, 0, np.where(error == error, error, np.inf))
+    value[:, list(faults)] = error[:, list(faults)] = np.nan
+    return Measured(value, error, faults)
 
 
-def _finite(value: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """A mutant that dies out outright has fitness −∞, exactly."""
-    return np.where(np.isneginf(value), 0, np.where(np.isnan(error), np.inf, error))
+def _worst(value: np.ndarray, error: np.ndarray, watched: slice) -> np.ndarray:
+    return np.where(np.isfinite(value + error), error, 0)[watched].max(0)
 
 
-def _ride(
-    found: Attractor,
-    orbit: Orbit,
-    level: int,
-    species: int,
-    mutants: np.ndarray,
-    wrt: tuple[int, ...],
-) -> list[Rates]:
-    setting = found._verdict.setting
-    while True:
-        control = (
-            None if isinstance(orbit, Point) else control_of(setting, orbit, found._tol, level)
-        )
-        rates, status = jax.tree.map(
-            np.asarray, ride(setting, orbit, control, mutants, species, wrt)
-        )
-        if not (status == OUT_OF_STEPS).any() or setting.system.stiff:
-            break
-        setting = setting._replace(system=setting.system.stiffened)  # a mutant with fast rates
-    if (status != DONE).any():
-        raise ConvergenceError(
-            f"The residents at {found._community.describe()} could not be followed for long enough "
-            f"to measure fitness. If they are {found.kind}, that may be only a long transient, "
-            f"seen to hold until t = {found.horizon:.6g}: try ed.simulate over a longer time."
-        )
-    for column in mutants.T[np.isnan(rates[0].rate).any(axis=0)][:1]:
-        raise _bad_mutant(found, species, column)
-    rate, lag, rounding = rates[0]
-    if (terms := found._verdict.terms) is not None:
-        rounding = rounding + 5e-16 * terms[setting.system.entry_slices[species]].max()
-    return [Rates(np.where(rate < -1e20, -np.inf, rate), lag, rounding), *rates[1:]]
+def _closed(
+    sample: Sampler,
+    block: Verdicts,
+    rows: np.ndarray,
+    effort: Effort,
+    watched: slice,
+    level: int = 1,
+) -> Any:
+    """Twice the change from a run in coarser steps, which starts as far off as the orbit may be."""
+    coarse = effort.coarse and block.form[rows[0]] == LOOP and not block.orbits.system.discrete
+    level, rough = -1 if coarse else level, np.arange(2 * len(rows)) >= len(rows)
+    (both,), bias = sample(np.tile(rows, 2), level - rough, rough)
+    value, rougher = both[:, : len(rows)], both[:, len(rows) :]
+    error = 2 * np.abs(value - rougher) + bias[:, : len(rows)]
+    enough = block.tol * np.minimum(50, 1e3 / block.timescale[rows])
+    if coarse and (again := _worst(value, error, watched) > enough).any():
+        value[:, again], error[:, again] = _closed(sample, block, rows[again], FULL, watched)
+    return value, error
 
 
-def _bad_mutant(found: Attractor, species: int, values: np.ndarray) -> ModelError:
-    system, numbers = found._community.system, found._community.numbers
-    one = system.structure.species[species]
-    traits = dict(zip(one.traits, jax.numpy.asarray(values)[:, None], strict=True))
-    env = system.environment(
-        numbers, jax.numpy.asarray(found._verdict.last), jax.numpy.zeros(()), NO_KEY
+def _window(sample: Sampler, block: Verdicts, rows: np.ndarray, _: Effort, watched: slice) -> Any:
+    """Twice the change from a window half as long."""
+    value = sample(rows, 0)[0][0]
+    error, change, at, level = 0 * value, 0 * value, np.arange(len(rows)), 0
+    longest = LONGEST_LOOP / (1 if block.orbits.system.discrete else 16)
+    while len(at):
+        level, before = level + 1, change[:, at]
+        (finer,), bias = sample(rows[at], level)
+        change[:, at], value[:, at] = np.abs(finer - value[:, at]), finer
+        # Two windows may agree by chance, so the change before counts too.
+        error[:, at] = 2 * change[:, at] + before / 8 + bias
+        rough = _worst(finer, error[:, at], watched) > block.tol * 20 / block.timescale[rows[at]]
+        at = at[(level == 1) | rough & (block.steps[rows[at]] * 2**level < longest)]
+    return value, error
+
+
+def _sampled(
+    sample: Sampler, block: Verdicts, rows: np.ndarray, effort: Effort, watched: slice
+) -> Any:
+    """The 95% interval over the members."""
+    most = effort.most if block.orbits.system.discrete else max(min(effort.most - 4, 4), 0)
+    level, at, found = np.full(len(rows), min(effort.least, most)), np.arange(len(rows)), None
+    while len(at):
+        samples, bias = sample(rows[at], level[at])
+        value, error = mean(samples), margin(samples) + bias
+        found = np.empty((2, len(value), len(rows))) if found is None else found
+        found[..., at] = value, error
+        excess = _worst(value, error, watched) / SAMPLING_ERROR
+        again = (excess > 1.25) & (level[at] < most)
+        at, more = at[again], np.round(2 * np.log2(excess[again]))
+        level[at] = np.minimum(level[at] + np.maximum(more, 1), most)
+    return found
+
+
+_METHODS = {POINT: _closed, LOOP: _closed, WINDOW: _window, SAMPLE: _sampled}
+
+
+def _lost(found: Resident) -> ConvergenceError:
+    return ConvergenceError(
+        f"The residents at {found.community.describe()} could not be followed for long enough to "
+        f"measure fitness. If they are {found.kind}, that may be only a long transient, seen to "
+        f"hold until t = {found.verdict.horizon:.6g}: try ed.simulate over a longer time."
     )
-    g = np.asarray(system.growth(numbers, env, species, traits, 1))[..., 0]
-    fault = matrix_fault(g, system.discrete) or (
+
+
+def _bad_mutant(found: Resident, species: int, values: np.ndarray) -> ModelError:
+    one, orbit = found.system.structure.species[species], gathered([found]).orbits
+    g = orbit.mutant_matrix(species, values[None, :, None], 0)[0, ..., 0]
+    fault = matrix_fault(g, found.system.discrete) or (
         "returned NaN, or a negative rate between classes or growth factor, along the "
         "residents' orbit"
     )
-    mutant = ", ".join(
-        f"{name} = {value:.6g}" for name, value in zip(one.traits, values, strict=True)
-    )
     return ModelError(
-        f"The growth rule of species {one.name!r} {fault}. This happened for the mutant {mutant}, "
-        f"among residents with {found._community.describe()}. Narrow the trait's bounds if the "
-        "rule does not hold there."
+        f"The growth rule of species {one.name!r} {fault}. This happened for the mutant "
+        f"{', '.join(map('{} = {:.6g}'.format, one.traits, values))}, among residents with "
+        f"{found.community.describe()}. Narrow the trait's bounds if the rule does not hold there."
     )

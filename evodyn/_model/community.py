@@ -75,10 +75,7 @@ class Community:
             max((np.size(self.traits[name]) for name in one.traits), default=1)
             for one in self.structure.species
         )
-        key = morphs, tuple(np.shape(value) for value in self.model._params.values())
-        if key not in self.structure.systems:
-            self.structure.systems[key] = System(self.structure, *key)
-        return self.structure.systems[key]
+        return System.of(self.structure, morphs, tuple(map(np.shape, self.model._params.values())))
 
     @cached_property
     def numbers(self) -> Numbers:

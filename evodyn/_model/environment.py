@@ -3,70 +3,105 @@
 import inspect
 import traceback
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer, eval_jaxpr
 
 from evodyn._errors import EvodynError, ModelError, unknown_name
+
+NESTING = 4  # how deeply sums over one species may lie within each other
+
+
+class Morphs(NamedTuple):
+    """The traits and densities of a species' morphs. Those that are not `present` are padding."""
+
+    traits: Any
+    density: Any
+    present: Any
 
 
 class Environment:
     """The `env` of a growth rule: the residents, the variables, the time and this step's draw."""
 
     def __init__(
-        self,
-        densities: dict[str, Array],
-        traits: dict[str, dict[str, Array]],
-        variables: dict[str, Array],
-        t: Array,
-        draw: Callable[[], Any] | None,
+        self, structure: Any, seen: Any, members: dict[tuple[int, int], Morphs], counts: list[Array]
     ) -> None:
-        self._densities, self._traits, self._variables = densities, traits, variables
-        self._t, self._draw, self._drawn = t, draw is not None, draw() if draw else None
-        self._time_was_read = False
+        self._structure, self._seen, self._members, self._counts = structure, seen, members, counts
+        self._species = [one.name for one in structure.species]
+        self._variables = [one.name for one in structure.variables]
+        self._time_was_read, self._summed, self._open = False, set(), []
 
     @property
     def t(self) -> Array:
         """The time, from 0."""
         self._time_was_read = True
-        return self._t
+        return self._seen.t
 
     @property
     def noise(self) -> Any:
         """This step's random draw."""
-        if not self._draw:
+        if not self._structure.noise:
             raise ModelError("It reads env.noise, but the model has none. Pass noise= to ed.Model.")
-        return self._drawn
+        return self._seen.draw
 
     def total(self, name: str) -> Array:
         """A species' density, summed over its morphs."""
-        return jnp.sum(self._species(name), axis=0)
+        return self._seen.morphs[self._index(name)]
 
     def sum(self, name: str, f: Callable[[dict[str, Array], Array], Any]) -> Any:
         """The sum of `f(trait, density)` over a species' morphs."""
-        densities = self._species(name)
-        terms = jax.vmap(lambda trait, n: _as_arrays(f(trait, n)))(self._traits[name], densities)
-        return jax.tree.map(lambda term: jnp.sum(term, axis=0), terms)
+        species = self._index(name)
+        if (level := self._open.count(species)) == NESTING:
+            raise ModelError(
+                f"It nests more than {NESTING} sums over {name!r}, which is the limit."
+            )
+        morph, axis = self._members[species, level], f"morphs{species}_{level}"
+        trait = dict(zip(self._structure.species[species].traits, morph.traits, strict=True))
+        self._summed.add((species, level))
+        self._open.append(species)
+        try:
+            term, shapes = jax.make_jaxpr(lambda *a: _as_arrays(f(*a)), return_shape=True)(
+                trait, morph.density
+            )
+        finally:
+            self._open.pop()
+
+        # The mean over the morphs changes nothing that they share. It makes a jax.grad within the
+        # rule gather every morph's contribution.
+        def shared(value: Any) -> Any:
+            if isinstance(value, Tracer) and jnp.issubdtype(value.dtype, jnp.floating):
+                return jax.lax.psum(value, axis) / self._counts[species]
+            return value
+
+        inputs = jax.tree.leaves((trait, morph.density))
+        terms = eval_jaxpr(term.jaxpr, list(map(shared, term.consts)), *inputs)
+        sums = [jax.lax.psum(jnp.where(morph.present, one, 0), axis) for one in terms]
+        return jax.tree.unflatten(jax.tree.structure(shapes), sums)
 
     def __getitem__(self, name: str) -> Array:
-        if name in self._densities:
+        if name in self._species:
             raise ModelError(f"{name!r} is a species: read it with env.total({name!r}).")
         if name not in self._variables:
             raise unknown_name("variable", name, self._variables)
-        return self._variables[name]
+        return self._seen.variables[self._variables.index(name)]
 
-    def _species(self, name: str) -> Array:
+    def _index(self, name: str) -> int:
         if name in self._variables:
             raise ModelError(f"{name!r} is a variable: read it with env[{name!r}].")
-        if name not in self._densities:
-            raise unknown_name("species", name, self._densities)
-        return self._densities[name]
+        if name not in self._species:
+            raise unknown_name("species", name, self._species)
+        return self._species.index(name)
 
 
 def _as_arrays(value: Any) -> Any:
     return jnp.asarray(value) if isinstance(value, list) else value
+
+
+def name_of(rule: Any) -> str:
+    return getattr(rule, "__name__", "the function")
 
 
 def call_rule(role: str, rule: Callable[..., Any], **arguments: Any) -> Any:
@@ -74,7 +109,7 @@ def call_rule(role: str, rule: Callable[..., Any], **arguments: Any) -> Any:
     try:
         return rule(*arguments.values())
     except Exception as error:
-        name = getattr(rule, "__name__", "the function")
+        name = name_of(rule)
         file = getattr(getattr(inspect.unwrap(rule), "__code__", None), "co_filename", None)
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
         place = f"{name}, line {lines[-1]}" if lines else name

@@ -6,12 +6,14 @@ import os
 import sys
 import tokenize
 import traceback
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.model import Model
+from evodyn._model.siblings import Siblings
 
 
 def shipped_models() -> dict[str, Path]:
@@ -33,6 +35,23 @@ def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
     The file defines `model`, or a function `build(**options)` that returns one.
     """
     path = _find(name_or_path)
+    siblings = Siblings(path.resolve().parent)
+    with siblings.importable():
+        model = _built(path, options)
+    if not model._structure.programs:
+        model._structure = replace(model._structure, imports=siblings.importable)
+    return model
+
+
+def build_options(name_or_path: str | os.PathLike[str]) -> list[inspect.Parameter]:
+    """The arguments of a model file's `build`, if it has one."""
+    path = _find(name_or_path)
+    with Siblings(path.resolve().parent).importable():
+        build = getattr(_execute(path), "build", None)
+    return list(inspect.signature(build).parameters.values()) if callable(build) else []
+
+
+def _built(path: Path, options: dict[str, Any]) -> Model:
     module = _execute(path)
     build = getattr(module, "build", None)
     if callable(build) and (options or not hasattr(module, "model")):
@@ -80,19 +99,14 @@ def _find(name_or_path: Any) -> Path:
 def _execute(path: Path) -> ModuleType:
     module = ModuleType(f"evodyn_model_{path.stem}")
     module.__file__ = str(path)
-    folder = str(path.resolve().parent)
     # Registered only while it runs: afterwards its functions travel to other processes by value.
     sys.modules[module.__name__] = module
-    sys.path.append(folder)
     try:
         exec(compile(_source(path), str(path), "exec"), module.__dict__)
     except Exception as error:
         raise _broken(path, error) from None
     finally:
         sys.modules.pop(module.__name__, None)
-        sys.path.reverse()
-        sys.path.remove(folder)
-        sys.path.reverse()
     return module
 
 

@@ -1,6 +1,8 @@
 """The model: a fixed structure, and the numbers that may change without recompiling."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,9 +10,13 @@ import jax
 import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
+from evodyn._model.environment import name_of
 from evodyn._model.parts import Species, Trait, Variable
+from evodyn._model.program import Program
 from evodyn._model.values import as_numbers
 from evodyn._numerics.tracing import concrete
+
+_tracing = threading.RLock()  # A user's rules run on one thread at a time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +31,37 @@ class Structure:
     switches: Any
     noise: Callable[..., Any] | None
     closed_form: bool = False  # made from a fitness function, which knows one resident only
+    imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
+    programs: dict[Any, Program] = field(default_factory=dict, init=False, repr=False)
     systems: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "systems": {}}
+        self.require_unchanged()  # Another process traces the rules for itself.
+        return {**self.__dict__, "imports": nullcontext, "programs": {}, "systems": {}}
+
+    def program(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
+        """The rules as they were first traced, for parameters of these shapes."""
+        with _tracing:
+            if shapes not in self.programs:
+                self.require_unchanged()
+                self.programs[shapes] = self._traced(shapes).shared()
+        return self.programs[shapes]
+
+    def require_unchanged(self) -> None:
+        """Raise if the rules would now be traced otherwise than they first were."""
+        for shapes, first in list(self.programs.items())[:1]:
+            if self._traced(shapes).fingerprint != first.fingerprint:
+                rules = ", ".join(name_of(one.growth) for one in self.species)
+                raise ModelError(
+                    f"The model's rules ({rules}) have changed since its first use, which fixed "
+                    "them. If you edited a value that they read, build the model again, or make "
+                    "the value a parameter. If they draw from numpy.random, pass noise= to "
+                    "ed.Model, draw from its key with jax.random, and read env.noise."
+                )
+
+    def _traced(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
+        with self.imports(), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            return Program(self, shapes)
 
     @property
     def traits(self) -> dict[str, Trait]:
@@ -208,6 +241,11 @@ class Model:
         model._params = dict(zip(structure.param_names, leaves[:count], strict=True))
         model._defaults = dict(zip(structure.traits, leaves[count:], strict=True))
         return model
+
+    def _identity(self) -> tuple[Any, ...]:
+        """What a survey's store knows it by, when a measure reads it."""
+        program = self._structure.program(tuple(map(np.shape, self._params.values())))
+        return f"rules #{program.fingerprint}", self.params, self.species
 
     def __repr__(self) -> str:
         def listing(values: dict[str, Any]) -> str:

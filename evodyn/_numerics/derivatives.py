@@ -1,7 +1,9 @@
-"""Giving a number that was found by host code the derivatives of a compiled function."""
+"""Letting JAX differentiate, compile and map numbers that host code finds."""
 
 from collections.abc import Callable
-from functools import cached_property
+from copy import copy
+from functools import cache, cached_property
+from itertools import combinations_with_replacement, permutations
 from math import prod
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from evodyn._errors import ConvergenceError, EvodynError
+from evodyn._errors import ConvergenceError
 from evodyn._numerics.tracing import concrete
 
 MAX_ORDER = 3
@@ -44,55 +46,53 @@ class Inputs:
             used += traced * prod(shape)
         return jax.tree.unflatten(self._shape, leaves)
 
-
-def with_derivatives(
-    smooth: Callable[[Array, int], Array],
-    w: Array,
-    value: Any,
-    reverse: bool = False,
-    jacobian: Any = None,
-) -> Array:
-    """`value`, with the derivatives at `w` of `smooth(w, order)`.
-
-    `smooth` need be right only up to the order that it is told. Unless `reverse`, it need only
-    support forward mode: each order builds its whole Jacobian, so reverse mode follows. The
-    first is not built again if it is given.
-    """
-
-    def evaluate(w: Array, order: int) -> Array:
-        if order == 0 or (order == 1 and jacobian is not None):
-            return jnp.asarray(jacobian if order else value)
-        return differentiated(lambda w: smooth(w, order), order, reverse)(w)
-
-    return _from_tensors(evaluate, 0)(w)
+    def positions(self) -> Any:
+        """The tree with each number's place in the vector, or −1 if it is not traced."""
+        twin = copy(self)
+        twin._known = [np.full(shape, -1) for shape in self._shapes]
+        return twin.rebuild(np.arange(len(self.traced)))
 
 
-def on_host(function: Callable[[Any], Any], w: Array, size: int) -> Array:
-    """`function(w)` under `jit` or `vmap`, for a function that needs plain numbers.
+def with_derivatives(value: Any, w: Array, tensor: Callable[[int], Any]) -> Array:
+    """`value` as a function of `w`, whose derivative of each order is `tensor(order)`."""
 
-    Each call, and each call for a derivative, goes back to Python. One that fails gives NaN.
+    @cache
+    def plain(order: int) -> Any:
+        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+            return tensor(order) if order else value
+
+    return _from_tensors(lambda _, order: jnp.asarray(plain(order)), 0)(w)
+
+
+def on_host(function: Callable[[np.ndarray, int], Any], w: Array, size: int) -> Array:
+    """A function of `w` under `jit` or `vmap`, for one that needs plain numbers.
+
+    `function(rows, order)` gives the derivatives of that order for a whole batch of `w` at once.
     """
 
     def evaluate(w: Array, order: int) -> Array:
         shape = (size, *w.shape * order)
 
         def call(w: Any) -> np.ndarray:
-            try:
-                return np.asarray(differentiated(function, order, False)(np.asarray(w)), float)
-            except EvodynError:
-                return np.full(shape, np.nan)
+            rows = np.asarray(w).reshape(prod(w.shape[:-1]), w.shape[-1])
+            return np.asarray(function(rows, order), float).reshape(*w.shape[:-1], *shape)
 
         result = jax.ShapeDtypeStruct(shape, np.float64)
-        return jax.pure_callback(call, result, w, vmap_method="sequential")
+        return jax.pure_callback(call, result, w, vmap_method="expand_dims")
 
     return _from_tensors(evaluate, 0)(w)
 
 
-def differentiated(function: Any, order: int, reverse: bool) -> Any:
-    """The whole derivative of this order. With `reverse`, the first is taken in reverse mode."""
-    for depth in range(order):
-        function = (jax.jacrev if reverse and not depth else jax.jacfwd)(function)
-    return function
+def symmetric_tensor(
+    entries: Callable[[np.ndarray], np.ndarray], count: int, order: int
+) -> np.ndarray:
+    """A derivative in `count` inputs, from its `entries` at indices of shape (order, entries)."""
+    indices = np.array(list(combinations_with_replacement(range(count), order))).T
+    values = entries(indices)
+    tensor = np.zeros((*values.shape[:-1], *[count] * order))
+    for turned in permutations(indices):
+        tensor[(..., *turned)] = values
+    return tensor
 
 
 def _from_tensors(evaluate: Callable[[Array, int], Array], order: int) -> Callable[[Array], Array]:
@@ -102,10 +102,3 @@ def _from_tensors(evaluate: Callable[[Array, int], Array], order: int) -> Callab
     wrapped = jax.custom_jvp(lambda w: evaluate(w, order))
     wrapped.defjvp(lambda at, by: (wrapped(*at), _from_tensors(evaluate, order + 1)(*at) @ by[0]))
     return wrapped
-
-
-def difference_weights(offsets: np.ndarray) -> np.ndarray:
-    """Weights that give the first derivative at 0 from the values at these offsets."""
-    size = np.abs(offsets).max()
-    powers = (offsets / size) ** np.arange(len(offsets))[:, None]
-    return np.linalg.solve(powers, np.arange(len(offsets)) == 1) / size

@@ -1,10 +1,9 @@
-"""exp, expm1, log and powers in plain arithmetic, good to a few units in the last place.
+"""Functions in plain arithmetic, for machine code. All are within a few last digits of JAX's own.
 
-XLA calls the C library for most of these, one number at a time. Written out, they vectorise and
-run 3 to 5 times faster. As in XLA, numbers below about 3e-308 count as zero.
+The C library takes one number at a time. Written out, exp, expm1 and log vectorise, and run two to
+five times faster. As in XLA, numbers below about 2e-308 count as zero.
 """
 
-from math import factorial
 from typing import Any
 
 import jax
@@ -15,6 +14,8 @@ from jax import Array, lax
 _LN2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # a short head, and the rest
 _ROOT_HALF = 0x3FE6A09E00000000  # the bits of √½
 _ONE, _FRACTION = 0x3FF << 52, (1 << 52) - 1
+# r coth(r/2) = 2 + r² (1/6 − r²/360 + …), from Bernoulli's numbers.
+_COTH = [1 / 6, -1 / 360, 1 / 15120, -1 / 604800, 1 / 23950080, -691 / 653837184000]
 
 
 def _polynomial(x: Array, coefficients: list[Any]) -> Array:
@@ -34,46 +35,76 @@ def _number(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float64)
 
 
-def _reduce(x: Array) -> tuple[Array, Array]:
-    """u and d such that exp(x) = 4 (1 + u) / d, where d is a power of two.
+def power_of_two(k: Array) -> Array:
+    """2ᵏ, for whole numbers from −1022 to 1023."""
+    return _number(_bits((2.0**52 + 1023) + k) << 52)
 
-    XLA repeats cheap arithmetic in every loop that needs its result, but never a division.
-    """
-    x = jnp.where(x < -708, -708, jnp.where(x > 710, 710, x))
+
+def exponent(x: Array) -> Array:
+    """⌊log₂ x⌋ of a positive number."""
+    return _number(lax.shift_right_logical(_bits(x), np.int64(52)) | 0x433 << 52) - (2.0**52 + 1023)
+
+
+def _reduce(x: Array) -> tuple[Array, Array, Array]:
+    """u, and powers of two a and b, such that exp(x) = (1 + u) a b. Their product may overflow."""
+    x = jnp.where(x < -708.7, -708.7, jnp.where(x > 710, 710, x))
     k = jnp.floor(x * (1 / np.log(2)) + 0.5)
     r = x - k * _LN2[0] - k * _LN2[1]
-    u = r + r * r * _polynomial(r, [1 / factorial(n) for n in range(2, 14)])
-    return u, _number(_bits((2.0**52 + 1025) - k) << 52)
+    c = r - r * r * _polynomial(r * r, _COTH)
+    return r + r * c / (2 - c), power_of_two(jnp.where(k > 0, k - 1, k)), jnp.where(k > 0, 2.0, 1.0)
 
 
 def exp(x: Array) -> Array:
-    u, d = _reduce(x)
-    return jnp.where(x < -708, 0, 4 * u + 4) / d
+    u, a, b = _reduce(x)
+    return (1 + u) * b * a
 
 
 def expm1(x: Array) -> Array:
-    u, d = _reduce(x)
-    return (4 * u + (4 - d)) / d
+    u, a, b = _reduce(x)
+    return jnp.where(x == 0, x, (u * a + (a - jnp.where(b > 1, 0.5, 1))) * b)
 
 
+@jax.custom_jvp
 def log(x: Array) -> Array:
-    bits = _bits(x) + (_ONE - _ROOT_HALF)
-    k = _number(lax.shift_right_logical(bits, np.int64(52)) | 0x433 << 52) - (2.0**52 + 1023)
-    f = _number((bits & _FRACTION) + _ROOT_HALF) - 1
+    shifted = _bits(x) + (_ONE - _ROOT_HALF)
+    k, f = exponent(_number(shifted)), _number((shifted & _FRACTION) + _ROOT_HALF) - 1
     s = f / (2 + f)
     rest = s * s * _polynomial(s * s, [2 / n for n in range(3, 23, 2)])
     value = k * np.log(2) + (f - s * (f - rest))
     return jnp.where(x > 0, jnp.where(x < np.inf, value, x), jnp.where(x == 0, -np.inf, np.nan))
 
 
-def power(x: Array, y: Array) -> Array:
-    """Its rounding error grows with |y ln x|, as that of its arguments does."""
-    size = exp(jnp.where((y == 0) | (x == 1), 0, y * log(jnp.abs(x))))
-    sign = jnp.where(jnp.floor(y) == y, jnp.where(jnp.floor(y / 2) == y / 2, 1, -1), np.nan)
-    return jnp.where(x < 0, sign * size, size)
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
-VECTORISED = {
-    name: jax.jit(function)
-    for name, function in {"exp": exp, "expm1": expm1, "log": log, "pow": power}.items()
+def _erf_inv(x: Array) -> Array:
+    """Halley's method, from the approximation of Winitzki (2008)."""
+    size = jnp.abs(x)
+    tail = jnp.log1p(-size) + jnp.log1p(size)
+    b = 2 / (np.pi * 0.147) + tail / 2
+    y = jnp.where(size < 0.01, size * np.pi**0.5 / 2, jnp.sqrt(jnp.sqrt(b * b - tail / 0.147) - b))
+    for _ in range(3):
+        excess = jnp.where(size < 0.5, lax.erf(y) - size, 1 - size - lax.erfc(y))
+        y -= excess / (2 / np.pi**0.5 * jnp.exp(-y * y) + y * excess)
+    return jnp.sign(x) * jnp.where(size == 1, np.inf, y)
+
+
+def _threefry(key0: Array, key1: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """The hash behind JAX's random numbers (Salmon et al. 2011)."""
+    keys = key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA)
+    a, b = a + key0, b + key1
+    for turn in range(1, 6):
+        for bits in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = a ^ (b << np.uint32(bits) | b >> np.uint32(32 - bits))
+        a, b = a + keys[turn % 3], b + keys[(turn + 1) % 3] + np.uint32(turn)
+    return a, b
+
+
+VECTORISED: dict[str, Any] = {"exp": exp, "expm1": expm1, "log": log}
+COMPOSED: dict[str, Any] = {
+    "exp2": lambda x: jnp.exp(np.log(2) * x),
+    "logistic": lambda x: 1 / (1 + jnp.exp(-x)),
+    "erf_inv": _erf_inv,
+    "threefry2x32": _threefry,
 }

@@ -1,114 +1,112 @@
-"""The Perron root of stacks of matrices, with the batch axis last.
+"""The Perron roots of stacks of matrices whose off-diagonal entries are not negative.
 
-The root comes from repeated squaring: ln ρ(A) = lim 2⁻ᵏ ln ‖A^(2ᵏ)‖. A non-negative matrix is
-squared without cancellation, so reducible, imprimitive and badly scaled matrices need no special
-care, and plain autodiff gives derivatives of every order.
+The method is Noda's (1971): inverse iteration, shifted each time to the Collatz–Wielandt upper
+bound. It converges from any positive vector, for reducible and imprimitive matrices too, and from a
+good start it needs two or three solves.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.lax import stop_gradient
 
-SQUARINGS = 62
+from evodyn._numerics import jets
+from evodyn._numerics.linalg import block, diagonal, identity, pseudoinverse, solve, times
+from evodyn._numerics.tables import largest, take, total
+
 ROUNDING = 1e-12  # a negative entry below this share of the largest is taken for zero
+FAINTEST = 1e-280  # the least entry of a vector whose largest is 1
+MAX_ITERATIONS = 2000
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """The product of stacks of shape (n, n, batch) and (n, k, batch)."""
-    size = a.shape[0]
-    if size > 6:
-        return jnp.einsum("ijb,jkb->ikb", a, b)
-    # Unrolled, small products fuse into one vectorised loop over the batch.
-    return sum((a[:, j, None] * b[j] for j in range(1, size)), a[:, 0, None] * b[0])
+@np.errstate(all="ignore")
+def perron_root(matrices: np.ndarray, start: np.ndarray, non_negative: bool) -> np.ndarray:
+    """The jets of the roots, from jets of shape (parts, n, n, rows).
 
-
-def log_spectral_radius(a: Array, support: Array) -> Array:
-    """ln ρ of non-negative matrices, among the classes that those in `support` can reach.
-
-    The result is NaN where a matrix has a negative entry.
+    `start` (n, rows) is a guess at the vector, and classes to which no path leads from its
+    positive entries are left out. A root is NaN where an entry has the wrong sign; if the matrices
+    are `non_negative`, that includes the diagonal.
     """
-    if a.shape[0] == 1:
-        return jnp.log(a[0, 0])
-    a = _reachable(_non_negative(a), support)
-    first = stop_gradient(_gelfand(a))
-    # Adding ρI leaves one dominant eigenvalue, which second derivatives need.
-    shift = jnp.exp(first)
-    root = jnp.exp(_gelfand(a / jnp.where(shift > 0, shift, 1) + _identity(a))) - 1
-    return jnp.where(shift > 0, first + jnp.log(root), first)
+    size = len(start)
+    if size == 1:
+        return np.where(non_negative & (matrices[0, 0, 0] < 0), np.nan, matrices[:, 0, 0])
+    signed = np.ones((size, size, 1), bool) if non_negative else identity(size) == 0
+    matrix, scale = matrices[0], np.abs(matrices[0]).max((0, 1))
+    sound = np.isfinite(scale)
+    if (negative := signed & (matrix < 0)).any():
+        sound &= ~(negative & (matrix < -ROUNDING * scale)).any((0, 1))
+        matrix = np.where(negative, 0, matrix)
+    scale = np.where(sound & (scale > 0), scale, 1)
+    matrix = np.where(sound, matrix / scale, 0)
+    kept = _closure(matrix, start > 0, np.logical_or)
+    if non_negative and not (diagonal(matrix) > 0).all():
+        kept = _closure(matrix, kept, np.logical_and)  # what is left can reproduce for ever
+    matrix = block(matrix, kept, -1.0 if non_negative else -2.0 * size)
+    root, vector = _noda(matrix, start, kept)
+    roots = [np.where(kept.any(0), root, 0)]
+    if len(matrices) > 1:
+        roots += _perturbed(matrices / scale, matrix, root, vector * kept, kept)
+    return np.where(sound, roots * scale, np.nan)
 
 
-def spectral_abscissa(a: Array, support: Array) -> Array:
-    """The dominant eigenvalue of matrices whose off-diagonal entries are non-negative."""
-    if a.shape[0] == 1:
-        return a[0, 0]
-    eye = _identity(a)
-    loss = 2 * stop_gradient(jnp.max(jnp.abs(a * eye), axis=(0, 1)))
-    size = stop_gradient(jnp.max(jnp.abs(a), axis=(0, 1)))
-    shift = jnp.where(loss > 0, loss, jnp.where(size > 0, size, 1))
-    return shift * jnp.expm1(_gelfand(_reachable(_non_negative(a / shift + eye), support)))
-
-
-def dominant_mode(a: np.ndarray, support: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ρ as in `log_spectral_radius`, and its right and left vectors, each summing to one.
-
-    This runs on the host, for matrices with a positive diagonal. tr(A²ⁿ)/tr(Aⁿ)² tends to 1 once
-    the largest eigenvalue dominates, so most stop within a few squarings.
-    """
-    size, shape = len(a), a.shape[2:]
-    if not support.all():
-        for _ in range(size - 1):
-            support = support | ((a > 0) & support).any(axis=1)
-        a = a * support
-    a = a.reshape(size, size, -1)
-    power, limit, at = a, np.empty_like(a), slice(None)
-    for _ in range(SQUARINGS):
-        power = power / np.trace(power)
-        limit[..., at] = power = np.einsum("ijb,jkb->ikb", power, power)
-        going = np.flatnonzero(np.abs(np.trace(power) - 1) > 1e-8)
-        if not len(going):
+def _closure(matrix: np.ndarray, marked: np.ndarray, join: np.ufunc) -> np.ndarray:
+    """The marked classes, joined again and again with those that they feed."""
+    links = matrix > 0
+    while not (join is np.logical_or and marked.all()):
+        before, marked = marked, join(marked, (links & marked).any(1))
+        if (marked == before).all():
             break
-        at, power = np.arange(a.shape[-1])[at][going], power[..., going]
-    root = np.einsum("ijb,jib->b", limit, a) / np.trace(limit)
-    right, left = (limit.sum(axis=axis) / limit.sum(axis=(0, 1)) for axis in (1, 0))
-    return root.reshape(shape), right.reshape(size, *shape), left.reshape(size, *shape)
+    return marked
 
 
-def _identity(a: Array) -> Array:
-    return jnp.eye(a.shape[0])[:, :, None]
+def _noda(matrix: np.ndarray, start: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def unit(vector: np.ndarray) -> np.ndarray:
+        return np.maximum(vector / (largest(vector) + FAINTEST), FAINTEST)
+
+    # A step of the power method brings badly scaled classes to their proper sizes.
+    loss = largest(np.minimum(diagonal(matrix), 0), kept)
+    vector = unit(np.where(start > 0, start, 1e-3 * largest(start)))
+    vector = unit(np.abs(times(matrix, vector) + loss * vector) + 1e-30 * vector)
+    root = (times(matrix, vector) / vector).max(0)
+    roots, vectors, rows = np.full(len(root), np.nan), vector.copy(), np.arange(len(root))
+    settled = np.zeros(len(root), bool)
+    for _ in range(MAX_ITERATIONS):
+        rounding = 1e-15 * (np.abs(root) + loss) + 1e-150
+        shift = root + 4 * rounding
+        # In units of the vector, small classes keep their relative accuracy.
+        shifted = shift * identity(len(vector)) - matrix * vector / vector[:, None]
+        growth = solve(shifted, np.ones(vector.shape))
+        # The shifted matrix is singular only once the shift is the root.
+        exact, top = ~np.isfinite(growth).all(0), largest(growth)
+        # Where rounding has taken the shift past the root, the growth is negative: go back.
+        bound = np.where(exact, root, shift - np.where(growth.max(0) < top, -1, 1) / top)
+        vector = np.where(exact, vector, unit(np.abs(growth) / top * vector))
+        # Where the matrix is far from normal, one small step shows nothing.
+        change = np.abs(root - bound)
+        done = exact | settled & (change <= 8 * rounding)
+        settled, root = change <= 1e4 * rounding, bound
+        if done.any():
+            roots[rows[done]], vectors[:, rows[done]] = root[done], take(vector, done)
+            if done.all():
+                break
+            rows, matrix, vector, root, loss, settled = (
+                take(x, ~done) for x in (rows, matrix, vector, root, loss, settled)
+            )
+    return roots, vectors
 
 
-def _non_negative(a: Array) -> Array:
-    lowest = -ROUNDING * jnp.max(jnp.abs(a), axis=(0, 1))
-    return a + stop_gradient(jnp.where(a >= lowest, jnp.maximum(-a, 0), jnp.nan))
-
-
-def _reachable(a: Array, support: Array) -> Array:
-    """Zero the columns of the classes to which no path leads from `support`."""
-    links = a > 0
-
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached = state[0] | jnp.any(links & state[0][None], axis=1)
-        return reached, jnp.any(reached != state[0])
-
-    start = jnp.broadcast_to(support[:, None], a.shape[1:])
-    reached, _ = jax.lax.while_loop(lambda state: state[1], spread, (start, ~jnp.all(support)))
-    return a * reached[None]
-
-
-def _gelfand(a: Array) -> Array:
-    size = a.shape[0]
-
-    def square(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        power, total = state
-        norm = jnp.sum(power, axis=(0, 1))
-        safe = jnp.where(norm == 0, 1, norm)
-        # A power that vanishes early is nilpotent. Later it has underflowed, which is harmless
-        # only once the remaining terms are below rounding.
-        vanished = jnp.where(2**k < 2 * size, -jnp.inf, jnp.where(k < 50, jnp.nan, 0))
-        term = jnp.where((norm == 0) & jnp.isfinite(total), vanished, jnp.log(safe))
-        return (matmul(power / safe, power / safe), total + term / 2**k), None
-
-    steps = jnp.arange(SQUARINGS, dtype=float)
-    return jax.lax.scan(square, (a, jnp.zeros(a.shape[-1])), steps)[0][1]
+def _perturbed(
+    matrices: np.ndarray, matrix: np.ndarray, root: np.ndarray, vector: np.ndarray, kept: np.ndarray
+) -> list[np.ndarray]:
+    """The derivatives of the root, each from the lower ones by one bordered system."""
+    size = len(vector)
+    bordered = np.zeros((size + 1, size + 1, len(root)))
+    bordered[:size, :size] = root * identity(size) - matrix
+    bordered[:size, size], bordered[size, :size] = vector, vector / total(vector**2)
+    inverse = pseudoinverse(bordered, 1e-14)[0][:, :size]
+    roots, vectors = [root], [vector]
+    for part in range(1, len(matrices)):
+        lower = jets.within(part)[1:]
+        push = sum(times(matrices[t], vectors[part ^ t]) for t in lower)
+        push = push - sum(roots[t] * vectors[part ^ t] for t in lower[:-1])
+        solved = times(inverse, push * kept)
+        roots.append(solved[-1])
+        vectors.append(solved[:-1])
+    return roots[1:]

@@ -1,0 +1,43 @@
+"""Totals that a model conserves, such as the hosts of an epidemic or the mass of a nutrient."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evodyn._ecology.orbits import Orbits
+from evodyn._model.states import entries_of, state_of
+
+
+def sampled_changes(
+    orbit: Orbits, sizes: np.ndarray, period: float, **jets: np.ndarray
+) -> np.ndarray:
+    """How the entries change, at states below these sizes and at times in no special position.
+
+    It is a jet of shape (parts, entries, samples) for one orbit, and one direction.
+    """
+    system, random, count = orbit.system, np.random.default_rng(0), 2 * len(sizes) + 8
+    entries = sizes[:, None] * random.uniform(0.05, 1, (len(sizes), count))
+    samples = replace(orbit.take(np.zeros(count, int)), z=state_of(system, entries))
+    change = samples.change(random.uniform(0, period, count), **jets)
+    change[:, : system.n_densities] *= np.exp(samples.z[system.owner])
+    change[0] -= entries * system.discrete
+    return change
+
+
+def conserved_totals(
+    orbit: Orbits, origin: np.ndarray, peak: np.ndarray, period: float
+) -> np.ndarray:
+    """Rows c such that c · entries is constant on one orbit, whose log sizes reach `peak`."""
+    now, sizes = entries_of(orbit.system, orbit.z)[:, 0], np.exp(peak)
+    changes = sampled_changes(orbit, np.where(now < 0, -sizes, sizes), period)[0, sizes > 0].T
+    changes = changes[np.isfinite(changes).all(axis=1)]
+    if not len(changes) > changes.shape[1] > 0:
+        return np.zeros((0, len(sizes)))
+    norms, present = np.abs(changes).max(axis=0), sizes[sizes > 0]
+    # What does not change beyond rounding must not be scaled up to look as if it did.
+    norms = np.where(norms <= 1e-15 * orbit.system.discrete * present + 1e-250, present, norms)
+    _, values, rows = np.linalg.svd(changes / norms, full_matrices=False)
+    totals = np.zeros(((values < 1e-11).sum(), len(sizes)))
+    totals[:, sizes > 0] = rows[values < 1e-11] / norms
+    kept = np.abs(totals @ (now - origin)) <= 1e-2 * np.abs(totals) @ sizes
+    return totals if kept.all() else totals[:0]

@@ -1,1 +1,0 @@
-"""The equilibria and cycles of many flows at once."""

@@ -1,0 +1,124 @@
+"""What maps and flows share: the interface of one lane's motion, and its observers' view.
+
+A lane is given its `params`, `traits` and `unit` of time as jets. Its state comes in and goes out
+as the morphs' `logs`, and a jet `y` of the entries with each morph in units of exp(log). A lane may
+carry rare `mutants`, a jet of shape (parts, traits, mutants), with `fractions` in the classes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evodyn._model.program import Surroundings
+from evodyn._model.system import CEILING, GONE, PADDING, SMALLEST, Numbers, System, apply
+from evodyn._numerics.jets import on_jets
+from evodyn._numerics.lanes import Arrays
+
+RUNNING, DONE, PAUSED, INVALID, OVERFLOW, BELOW_LIMIT = range(6)
+TRACE = 1e-300  # keeps the derivative of a power finite in an empty class
+
+
+class Task(NamedTuple):
+    """What a kernel is compiled for. `watch` names its observers, and `species` the mutants'."""
+
+    system: System
+    stiff: bool
+    watch: frozenset[str]
+    species: int | None
+
+    @property
+    def fast_exp(self) -> bool:
+        return self.system.program.fast_exp
+
+
+class Motion:
+    """A subclass has `start(given)`, `step(given, now)` and `finish(given, now)`."""
+
+    def __init__(self, task: Task) -> None:
+        self.system, self.stiff, self.watch, self.species = task
+        self.is_density = np.arange(self.system.n_entries) < self.system.n_densities
+
+    def surroundings(
+        self, given: Arrays, numbers: Numbers, entries: Array, t: Array
+    ) -> Surroundings:
+        present = given["logs"] > PADDING / 2
+        return self.system.surroundings(numbers, entries, present, t, given["key"], t)
+
+    def entries(self, totals: Array, y: Array) -> Array:
+        """What the rules see, from the unit of each morph."""
+        return self.system.per_entry(totals, 1.0) * y + TRACE * self.is_density
+
+    def observed(self, entries: Array) -> Array:
+        """The entries, and the total of each species that has several."""
+        totals = [jnp.sum(part)[None] for part in self.system.by_species(entries) if part.size > 1]
+        return jnp.concatenate([entries, *totals])
+
+    def of_species(self, values: Array) -> Array:
+        """What is `observed`, with a total for every species."""
+        count, parts = self.system.n_entries, self.system.entry_slices[: len(self.system.morphs)]
+        extra = count - 1 + np.cumsum([part.stop > part.start + 1 for part in parts])
+        at = [
+            i if part.stop > part.start + 1 else part.start
+            for i, part in zip(extra, parts, strict=True)
+        ]
+        return jnp.concatenate([values[..., :count], *(values[..., i, None] for i in at)], axis=-1)
+
+    def floored(self, y: Array, is_fraction: Any) -> Array:
+        """Fractions that never underflow, and are NaN if they went negative."""
+        kept = jnp.where(y < -1e-9, jnp.nan, jnp.where((y < SMALLEST) & (y != 0), SMALLEST, y))
+        return jnp.where(is_fraction, kept, y)
+
+    def overflowed(self, logs: Array, y: Array) -> Array:
+        return jnp.any(logs > CEILING) | jnp.any(jnp.abs(y[~self.is_density]) > np.exp(CEILING))
+
+    def below(self, given: Arrays, totals: Array, logs: Array) -> Array:
+        """Whether a morph is under its limit. Only extinction meets 0, and nothing NaN."""
+        if "limits" not in self.watch:
+            return jnp.asarray(False)
+        return jnp.any((totals < given["limits"]) | (logs < GONE / 2) & (given["limits"] >= 0))
+
+    def invaders(
+        self,
+        surroundings: Callable[..., Surroundings],
+        grow: Any,
+        given: Arrays,
+        u: Array,
+        *own: Array,
+    ) -> Any:
+        """`grow(u, G u, *own)` for each mutant, where `surroundings` takes the jets `own` too."""
+        assert self.species is not None
+        rule = self.system.program.growth[self.species]
+
+        def one(mutant: Array, u: Array, params: Array, traits: Array, *own: Array) -> Any:
+            g = rule(surroundings(Numbers(params, traits), *own), mutant)
+            return grow(u, apply(g, u), *own)
+
+        resident = given["params"], given["traits"], *own
+        return jax.vmap(lambda *pair: on_jets(one, *pair, *resident), -1, -1)(given["mutants"], u)
+
+
+def weight(given: Arrays, clock: Array) -> Array:
+    """The weight of an average, which rises smoothly over the first and last `taper` of the run.
+
+    With a taper of ½ it is (4u(1 − u))⁸, under which averages on a smooth invariant loop converge
+    as the ninth power of the length. A short taper removes a random sample's end effects.
+    """
+    u = (clock - given["clock"]) * (1 / (given["stop"] - given["clock"]))
+    edge = jnp.where(u < 0.5, u, 1 - u) * (1 / given["taper"])
+    return jnp.where((given["taper"] > 0) & (edge < 1), (edge * (2 - edge)) ** 8, 1)
+
+
+def chosen(condition: Array, new: Arrays, old: Arrays) -> Arrays:
+    """`old`, with the entries of `new` where the condition holds."""
+    return old | jax.tree.map(
+        lambda a, b: jnp.where(condition, a, b), new, {k: old[k] for k in new}
+    )
+
+
+def is_multiple(x: Array, unit: Any) -> Array:
+    """`x % unit == 0`, for a whole `unit`, without a call of the C library."""
+    return jnp.floor(x / unit) * unit == x

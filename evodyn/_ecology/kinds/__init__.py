@@ -1,0 +1,1 @@
+"""One file for each kind of attractor. Each decides the rows of a run that it recognises."""

@@ -1,1 +1,0 @@
-"""The attractors of many maps at once."""

@@ -1,0 +1,181 @@
+"""A community on its attractor, as the rest of the package sees it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.search import search
+from evodyn._ecology.verdicts import KINDS, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
+from evodyn._errors import ConvergenceError, EvodynError, ModelError
+from evodyn._model.community import Community
+from evodyn._model.states import entries_of, living, possible, state_of
+from evodyn._model.values import positive, whole
+from evodyn._numerics.parallel import map_on_cores
+
+TRACE = 1e-14  # the fraction with which a class that had faded starts again
+BLOCK = 2**20  # numbers in the Jacobians of the residents that are solved together
+
+
+class Precision(NamedTuple):
+    """What to expect of fitness and selection among some residents, whatever their orbit.
+
+    - `random`: errors are 95% intervals, which more effort shrinks.
+    - `rough`: values are not smooth in the residents' traits on a fine scale.
+    - `cheap`: thousands of mutants or residents cost little.
+    - `step`: the share of a trait's scale over which selection changes by much more than its error.
+    """
+
+    random: bool
+    rough: bool
+    cheap: bool
+    step: float
+
+
+class Resident:
+    """One `row` of a block of verdicts, with its community. `Attractor` documents the fields."""
+
+    def __init__(self, community: Community, block: Verdicts, row: int) -> None:
+        self.community, self.block, self.row = community, block, row
+        self.system, self.tol, self.seed = block.orbits.system, block.tol, block.seed.item(row)
+        self.kind: str = KINDS[block.kind.item(row)]
+        self.reason = str(block.reason[row])
+        self.failure: EvodynError | None = block.failure[row]
+        self.settled = bool(block.form[row] != UNSETTLED)
+        self.period: Any = None if np.isnan(period := block.period.item(row)) else period
+        self.origin = block.origin[:, row]
+
+    @cached_property
+    def verdict(self) -> Any:
+        """Its row, without the last axis."""
+        return self.block.row(self.row)
+
+    @cached_property
+    def extinct(self) -> tuple[str, ...]:
+        return tuple(self.system.names[at] for at in np.flatnonzero(self.block.lost[:, self.row]))
+
+    @cached_property
+    def precision(self) -> Precision:
+        form = self.block.form[self.row]
+        step = {SAMPLE: 3e-2, WINDOW: 1e-4}.get(form, 1e-6)
+        cheap = form == POINT and max(self.system.classes) <= 32
+        return Precision(bool(form == SAMPLE), bool(form >= WINDOW), bool(cheap), step)
+
+    @property
+    def conserved(self) -> np.ndarray:
+        totals = self.block.conserved[self.row]
+        return np.zeros((0, self.system.n_entries)) if totals is None else totals
+
+    @property
+    def last(self) -> np.ndarray:
+        """The state from which a later search continues."""
+        return self.block.orbits.z[:, self.row]
+
+    def entries(self, field: str) -> np.ndarray:
+        """One of the verdict's moments, without the species' totals."""
+        return getattr(self.block, field)[: self.system.n_entries, self.row]
+
+    def living(self, species: int | None = None) -> np.ndarray:
+        """Which morphs persist, of one species or of all."""
+        alive = living(self.system, self.last)
+        return alive if species is None else alive[self.system.morph_slices[species]]
+
+    def table(self, species: int) -> np.ndarray:
+        """The morphs' traits, of shape (traits, morphs)."""
+        return self.system.table(self.community.numbers.traits, species)
+
+    def checked(self) -> "Resident":
+        """Itself, unless a rule misbehaved."""
+        if self.failure:
+            raise self.failure
+        return self
+
+    def require_settled(self) -> "Resident":
+        if not self.settled:
+            raise ConvergenceError(
+                f"There is no settled environment at {self.community.describe()}: the resident "
+                f"is {self.kind}. {self.reason}"
+            )
+        return self
+
+    def nearby(self, community: Community, origin: np.ndarray | None = None) -> "Resident":
+        """The attractor of other traits or parameters on the same branch, with the same morphs."""
+        conserved = origin is not None and len(self.conserved)
+        start = community.system.named(origin) if conserved else self
+        other = settle(community, start, self.tol, self.seed).require_settled()
+        if (other.living() != self.living()).any():
+            raise ConvergenceError("A morph is lost within the step.")
+        return other
+
+
+def gathered(residents: Sequence[Resident]) -> Verdicts:
+    """The verdicts of some residents of one system, as a block."""
+    first = residents[0].block
+    if any(one.block is not first for one in residents):
+        return Verdicts.joined([gathered([one]) for one in residents])
+    rows = [one.row for one in residents]
+    return first if rows == list(range(len(first))) else first.take(np.array(rows))
+
+
+def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The state from which to begin, its floor, and whether it is known to be stiff."""
+    system, start = community.system, getattr(start, "_resident", start)
+    if not isinstance(start, Resident):
+        return state_of(system, community.start_entries(start)), np.zeros(system.n_entries), False
+    earlier, z, orbits = start.system, start.last.copy(), start.block.orbits
+    if (earlier.names, earlier.classes) != (system.names, system.classes):
+        raise ModelError(
+            "start is the attractor of a model with other species, classes or variables."
+        )
+    # A class that was fading is not empty: it may recover under the new conditions.
+    faded = start.block.support[:, start.row] & possible(earlier, z) & (z[earlier.n_morphs :] == 0)
+    z[earlier.n_morphs :][: earlier.n_densities][faded[: earlier.n_densities]] = TRACE
+    if earlier.morphs != system.morphs:
+        densities = earlier.named(entries_of(earlier, z))
+        for name, old, new in zip(system.names, earlier.morphs, system.morphs, strict=False):
+            densities[name] = densities[name] if old == new else densities[name].sum(axis=0)
+        z = state_of(system, community.start_entries(densities))
+    floor = np.append(np.zeros(system.n_densities), orbits.floor[earlier.n_densities :, start.row])
+    return z, floor, bool(orbits.stiff[start.row] and start.period)
+
+
+def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits:
+    """An orbit for each community of one system, from its own start."""
+    known = {id(start): start for start in starts}
+    known = {key: start_state(communities[0], start) for key, start in known.items()}
+    rows = [
+        (*one.numbers, *known[id(start)]) for one, start in zip(communities, starts, strict=True)
+    ]
+    params, traits, z, floor, stiff = (np.array(x).T.copy() for x in zip(*rows, strict=True))
+    orbits = Orbits.starting(communities[0].system, params, traits, z)
+    orbits.floor, orbits.stiff = floor, stiff
+    return orbits
+
+
+def settle_all(
+    communities: Sequence[Community], starts: Sequence[Any], tol: float, seed: int
+) -> list[Resident]:
+    """The attractor of each community, all of one system. A rule's fault is left as a `failure`."""
+
+    def solve(first: int) -> list[Resident]:
+        some = communities[first : first + size]
+        block = search(orbits_of(some, starts[first : first + size]), tol, np.full(len(some), seed))
+        return [Resident(one, block, row) for row, one in enumerate(some)]
+
+    size = int(np.clip(BLOCK // communities[0].system.cost // 8, 1, 1024)) if communities else 1
+    blocks = map_on_cores(solve, range(0, len(communities), size), "Residents")
+    return [one for block in blocks for one in block]
+
+
+def settle(community: Community, start: Any, tol: float, seed: int) -> Resident:
+    """The attractor of one community whose numbers are plain."""
+    return settle_all([community], [start], tol, seed)[0].checked()
+
+
+def solver_options(tol: Any, seed: Any) -> tuple[float, int]:
+    """A call's `tol` and `seed`, checked."""
+    if not 1e-14 <= positive(tol, "tol") <= 0.1:
+        raise ModelError(f"tol must lie between 1e-14 and 0.1, not {tol!r}.")
+    return float(tol), whole(seed, "seed")

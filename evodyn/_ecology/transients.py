@@ -1,0 +1,148 @@
+"""Slow settling: what an orbit would take millions of steps to do.
+
+It either creeps in one direction, or spirals round a focus near a bifurcation. Both are sped up
+here. That only moves the orbit: the verdict still comes from following it afterwards.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from evodyn._ecology.newton import SINGULAR, Root
+from evodyn._ecology.run import Run
+from evodyn._ecology.shooting import Balance, Equation
+from evodyn._numerics.linalg import eigenvalues, identity, inverse, times
+from evodyn._numerics.tables import largest, length, take, total
+
+MAX_CREEPS = 6
+SLOW = 0.02  # the most that a creeping orbit moves in one return
+ERROR = 0.01  # of a step along a creep, in coordinates
+HORIZON = 1e13  # returns, or explicit steps
+DEEP = 110.0  # e-folds from its peak, beyond which an entry is known to be fading or exploding
+SMALL = 0.05**2  # the relative variance up to which a spiral follows its normal form
+
+
+def creep(
+    run: Run, equation: Equation, lag: np.ndarray, balance: Balance, tol: Any = ERROR
+) -> None:
+    """Move the orbits that creep as far as can be seen, by pseudo-transient continuation.
+
+    Successive returns that barely differ trace the flow dx/dτ = residual(x), and so does a stiff
+    flow itself. Linearly implicit Euler steps follow it in a few dozen solves.
+    """
+    coordinates, x, rows = equation.coordinates, equation.coordinates.parked, np.arange(len(lag))
+    unit = run.pace if equation.is_rate else np.ones(len(lag))  # of τ, in a plain step or return
+    for _ in range(0 if equation.is_rate else 3):  # Let the fast modes, and the period, settle.
+        x, lag = _stepped(x, lag, balance, balance.residual * (balance.size < SLOW))
+        balance = equation(x, lag)
+    going, first, ends = _creeping(equation, balance, unit), x, x.copy()
+    h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
+    tol = tol + 0 * unit
+    travelled, moved = np.zeros(len(lag)), np.zeros(len(lag), bool)
+    for _ in range(400):
+        if not going.any():
+            break
+        equation, balance = equation.take(going), balance.take(going)
+        kept = (
+            take(one, going) for one in (rows, x, lag, h, unit, first, travelled, smallest, tol)
+        )
+        rows, x, lag, h, unit, first, travelled, smallest, tol = kept
+        active, matrix = equation.coordinates.active, identity(len(x)) / h - balance.jacobian
+        solver = inverse(matrix)
+        step = times(solver, balance.residual) * active
+        # A step that outlasts a growing mode would land on the wrong side of a saddle.
+        sound = (np.linalg.slogdet(matrix.transpose(2, 0, 1))[0] > 0) & (largest(step) < 30)
+        ahead, later = _stepped(x, lag, balance, np.where(sound, step, 0))
+        trial = equation(ahead, later)
+        error = largest(times(solver, trial.residual - balance.residual), active) / 2
+        ratio = np.where(
+            sound, error / np.minimum(tol, 0.6 * largest(step)) + 0 * trial.size, np.nan
+        )
+        accepted = ratio <= 1
+        x, lag = np.where(accepted, ahead, x), np.where(accepted, later, lag)
+        balance.put(accepted, trial.take(accepted))
+        travelled += np.where(accepted, length(step), 0)
+        factor = np.clip(0.85 / np.sqrt(np.where(accepted, error / tol, ratio)), 0.2, 10)
+        h = h * np.where(ratio == ratio, factor, 0.25)
+        circling = travelled > 3 * length(np.where(active, x - first, 0)) + 1e-4
+        ends[:, rows], moved[rows] = x, (travelled > 0) & ~circling
+        far = largest(x - equation.peak, active & (equation.coordinates.ranges == 0)) > DEEP
+        # Newton's method takes over from a point that has all but stopped.
+        arrived = (balance.size <= balance.noise) | accepted & (largest(step) < 1e-5) & (
+            ratio > 0.7
+        )
+        going = ~(circling | far | arrived) & (balance.speed > smallest)
+        going &= (h > 3 * unit) & (h < HORIZON * unit)
+    if balance.delay is not None:
+        run.oscillated = run.oscillated | moved
+    run.creeps = run.creeps + moved
+    run.move(
+        moved,
+        coordinates.decode(
+            np.where(coordinates.active, ends, coordinates.encode(coordinates.anchor))
+        ),
+    )
+
+
+def _stepped(
+    x: np.ndarray, lag: np.ndarray, balance: Balance, step: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    if balance.delay is not None:
+        later = total(balance.delay[:-1] * step) + balance.delay[-1]
+        lag = lag + np.clip(np.nan_to_num(later), -lag / 2, lag)
+    return x + np.nan_to_num(step), lag
+
+
+def _creeping(equation: Equation, balance: Balance, unit: np.ndarray) -> np.ndarray:
+    """Which orbits move slowly and straight, so that implicit steps do not damp their turning."""
+    size = length(balance.residual)
+    slow = (3 * balance.noise < balance.size) & (size * unit < SLOW * np.minimum(balance.speed, 1))
+    if equation.is_rate or not slow.any():
+        return slow
+    values = eigenvalues(balance.jacobian)
+    turning = (np.abs(values) < SLOW) & (
+        np.imag(values) ** 2 > 0.1 * np.abs(np.real(values)) + 100 * balance.noise
+    )
+    change = length(times(balance.jacobian, balance.residual))
+    return slow & ~turning.any(0) & (change < SLOW * size + 3 * balance.noise)
+
+
+def crept_in(run: Run, equation: Equation, root: Root) -> np.ndarray:
+    """Whether a creep ended beside each root. At a bifurcation, its linear terms tell nothing."""
+    near = largest(equation.coordinates.parked - root.x, equation.coordinates.active) < 1e-3
+    return (run.creeps > 0) & near & (root.nullity == 0) & (root.balance.delay is None)
+
+
+def spiral(run: Run, equation: Equation, root: Root) -> np.ndarray:
+    """Which orbits spiral in to their focus. Those round an unstable one are moved to their loop.
+
+    By the normal form, u = 1/variance follows du/dt = c − 2 u rate, and c is read from the windows.
+    """
+    if not np.isfinite(u := 1 / run.spreads()).all(0).any():
+        return np.zeros(len(root.lag), bool)
+    rates = np.real(root.values) if equation.is_rate else np.log(np.abs(1 + root.values))
+    angles = np.imag(root.values) if equation.is_rate else np.angle(1 + root.values)
+    angle = np.abs(np.take_along_axis(angles, rates.argmax(0)[None], 0)[0])
+    known = root.found & (root.nullity == 0) & (angle * run.span > 100) & (u[2] > 1 / SMALL)
+    times_between, gains = np.diff(run.middles, axis=0), np.diff(u, axis=0)
+    speeds = gains / times_between
+    # A faster transient that is dying away would slow down.
+    inward = (gains > 1e-4 * u[1:]).all(0) & (speeds[1] > 0.7 * speeds[0])
+    inward &= u[2] > u[1] * np.exp(-root.rate * times_between[1])
+
+    growth = 2 * root.rate * times_between[1]
+    limit = u[2] + gains[1] / np.expm1(growth)
+    now = limit + (u[2] - limit) * np.exp(-2 * root.rate * (run.elapsed - run.middles[2]))
+    factor = np.clip(np.sqrt(now / limit), 0.1, 2)
+    slow = known & root.unstable & (growth < 1) & (run.length > 1000) & (np.abs(factor - 1) > 1e-6)
+    slow &= (
+        (limit > 1 / SMALL) & (now < 1e12) & ((rates > SINGULAR * root.balance.noise).sum(0) <= 2)
+    )
+    if slow.any():
+        coordinates = equation.coordinates
+        x = coordinates.encode(coordinates.anchor)
+        run.move(
+            slow,
+            coordinates.decode(np.where(coordinates.active, root.x + factor * (x - root.x), x)),
+        )
+    return known & root.stable & inward

@@ -1,1 +1,0 @@
-"""Trait trajectories and their end points."""

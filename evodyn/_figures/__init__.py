@@ -1,0 +1,1 @@
+"""One file for each figure, and the style that they share."""

@@ -1,0 +1,152 @@
+"""Traits over evolutionary time: the branching tree, and the phase plane of two traits."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from evodyn._figures.marks import mark_events
+from evodyn._figures.style import (
+    INK,
+    VERMILION,
+    beside,
+    canvas,
+    colour,
+    heading,
+    legend,
+    panels,
+    steady,
+    symbol,
+)
+from evodyn._files.record import Record
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+OUTCOMES = {
+    "converged": "The traits converge",
+    "boundary": "Evolution stops at a bound",
+    "cycle": "The traits cycle",
+    "extinct": "An evolving species dies out",
+    "unbounded": "Growth without limit",
+    "unresolved": "Not settled: followed only this far",
+}
+MOST_EVENTS = 30  # of one kind; more would hide the paths
+
+
+def draw(result: "Dataset", ax: Axes | None) -> Figure:
+    """A panel for each trait. Two traits also get their phase plane, which is what `ax` gets."""
+    record = Record(result)
+    names = [name for name in record.parsed("evolving", []) if name in result]
+    if len(names) == 2 and ax is not None:
+        figure, axes = canvas(ax)[0], [ax]
+        _phase_plane(ax, record, names)
+    elif len(names) == 2:
+        figure, axes, plane = beside(2)
+        _time_courses(axes, record, names)
+        _phase_plane(plane, record, names)
+    else:
+        size = (6.0, max(3.9, 1 + 1.4 * len(names)))
+        figure, axes = panels(ax, len(names), size=size, sharex=True)
+        _time_courses(axes, record, names)
+    heading(axes[0], OUTCOMES.get(str(result.attrs.get("outcome")), ""))
+    return figure
+
+
+def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
+    times, stepped = record["time"].values, record.data.attrs["result"] == "substitutions"
+    shared = len(axes) < len(names)
+    for index, name in enumerate(names):
+        ax, label = axes[index % len(axes)], symbol(name, record.declared(name))
+        values = record.by_morph(name, "time")
+        for path in _paths(times, values):
+            ax.plot(
+                *path,
+                color=colour(index),
+                linewidth=1.6,
+                drawstyle="steps-post" if stepped else "default",
+                marker="o" if len(times) == 1 else "",
+                label=label if shared else None,
+            )
+        ax.set_ylabel("trait" if shared else label)
+        steady(ax, values, record.traits[name]["bounds"])
+    events = record.events()
+    kinds = [name for name, _ in events]
+    mark_events(axes, [event for event in events if kinds.count(event[0]) <= MOST_EVENTS])
+    _time_axis(axes, record, names, stepped)
+    axes[-1].set_xlabel("mutations" if stepped else "evolutionary time")
+    legend(axes[0], inside=True)
+
+
+def _paths(times: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each morph's path. One that appears later is joined to the nearest that was there before."""
+    paths = []
+    for column in values.T:
+        x, y = times.astype(float), column.copy()
+        for born in np.flatnonzero(np.isnan(column[:-1]) & np.isfinite(column[1:]))[::-1] + 1:
+            gaps = np.abs(values[born - 1] - column[born])
+            if np.isfinite(gaps).any():
+                x = np.insert(x, born, times[born])
+                y = np.insert(y, born, values[born - 1, np.nanargmin(gaps)])
+        if np.isfinite(y).any():
+            paths.append((x, y))
+    return paths
+
+
+def _time_axis(axes: list[Axes], record: Record, names: list[str], linear: bool) -> None:
+    """Leave out most of a flat tail, and go logarithmic if the change would still be squeezed."""
+    times = record["time"].values
+    tables = [record.by_morph(name, "time") for name in names]
+    shares = np.hstack([one / (np.nanmax(one) - np.nanmin(one) or 1) for one in tables])
+    moved = np.cumsum(np.nansum(np.abs(np.diff(shares, axis=0)), axis=1))
+    if not moved.any():
+        return
+    end, early = times[-1], None
+    if not linear:
+        tenth, half, most = times[1:][np.searchsorted(moved / moved[-1], [0.1, 0.5, 0.998])]
+        settled = max([most, *(at for _, at in record.events())])
+        end = min(end, times[0] + 1.5 * (settled - times[0]))
+        early = 10 ** np.floor(np.log10(tenth)) if 0 < tenth <= half < 0.02 * end else None
+    margin = 0.015 * (end - times[0])
+    for ax in axes:
+        if early:
+            ax.set_xscale("symlog", linthresh=early, linscale=0.4)
+        ax.set_xlim((times[0], 1.1 * end) if early else (times[0] - margin, end + margin))
+
+
+def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
+    tables = [record.by_morph(name, "time") for name in names]
+    present = [np.flatnonzero(np.isfinite(table).any(axis=0)) for table in tables]
+    pairs = [(i, j) for i in present[0] for j in present[1]]
+    if len({record.traits[name]["species"] for name in names}) == 1:
+        pairs = [(i, j) for i, j in pairs if i == j]
+    lost = record.data.attrs.get("outcome") == "extinct"
+    for i, j in pairs:
+        x, y = tables[0][:, i], tables[1][:, j]
+        ax.plot(x, y, color=INK, linewidth=1.1)
+        _arrowheads(ax, x, y)
+        ax.plot(x[0], y[0], "o", color=INK, markerfacecolor="white", label="start", zorder=3)
+        style: dict[str, Any] = {
+            "color": VERMILION,
+            "label": "extinction" if lost else "end",
+            "zorder": 3,
+        }
+        ax.plot(x[-1], y[-1], "X" if lost else "o", markersize=8 if lost else 5, **style)
+    across, up = (symbol(name, record.declared(name)) for name in names)
+    ax.set(xlabel=across, ylabel=up)
+    ax.locator_params(nbins=5)
+    legend(ax, inside=True)
+
+
+def _arrowheads(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    points = np.stack([x, y], axis=1)[np.isfinite(x + y)]
+    if len(points) < 2:
+        return
+    extent = np.ptp(points, axis=0)
+    steps = np.hypot(*(np.diff(points, axis=0) / np.where(extent > 0, extent, 1)).T)
+    travelled = np.append(0, np.cumsum(steps))
+    for at in travelled[-1] * np.array([0.15, 0.5]) if travelled[-1] else ():
+        tail, tip = ([np.interp(at + d, travelled, one) for one in points.T] for d in (0, 1e-3))
+        arrow: dict[str, Any] = {"arrowstyle": "-|>", "color": INK, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", (tip[0], tip[1]), (tail[0], tail[1]), arrowprops=arrow)

@@ -1,0 +1,1 @@
+"""Observations, and the parameters that explain them."""

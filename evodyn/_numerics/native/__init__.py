@@ -1,0 +1,1 @@
+"""Machine code for small JAX programs, made through LLVM without XLA."""

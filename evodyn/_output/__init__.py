@@ -1,1 +1,0 @@
-"""Figures, saved files and reports."""

@@ -1,0 +1,230 @@
+"""Results in plain sentences."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evodyn._ecology.results import Attractor
+from evodyn._files.record import Record
+from evodyn._strategies.strategy import Strategy
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+NAMES = {
+    "css": "a continuously stable strategy (CSS)",
+    "branching": "a branching point",
+    "garden-of-eden": "a Garden of Eden",
+    "repeller": "a repeller",
+    "neutral": "a neutral strategy",
+    "undecided": "a strategy whose type is undecided",
+}
+_EVENTS = {
+    "morph-lost": "a morph is lost",
+    "species-lost": "a species dies out",
+    "jump": "the population jumps to another attractor",
+}
+
+
+def joined(words: Iterable[str]) -> str:
+    """Words as in "a, b and c"."""
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def paragraph(*sentences: str) -> str:
+    """The sentences that are not empty."""
+    return " ".join(filter(None, sentences))
+
+
+def number(value: float, scale: float = np.inf, error: float = 0.0, digits: int = 4) -> str:
+    """A value to a few digits, or more far from the origin, with its error if that reaches them.
+
+    `scale` is the size of a substantial change. What is far below it is rounding, and shown as 0.
+    """
+    if abs(value) <= 10.0 ** (5 - 3 * digits) * scale < np.inf:
+        value = 0.0
+    digits += int(np.log10(abs(value) / scale)) if abs(value) > scale else 0
+    if error > 0.5 * 10.0**-digits * (abs(value) or 0.1 * min(scale, 1e300)):
+        return f"{value:.{digits}g} ± {error:.1g}"
+    return f"{value:.{digits}g}"
+
+
+def numbers(values: Any, scale: float = np.inf, errors: Any = 0.0, digits: int = 4) -> str:
+    """One number, or several in brackets."""
+    pairs = zip(*np.broadcast_arrays(np.ravel(values), np.ravel(errors)), strict=True)
+    texts = [number(value, scale, error, digits) for value, error in pairs]
+    return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
+
+
+def trait_text(strategy: Strategy, name: str) -> str:
+    """The value of one of a strategy's traits."""
+    scale = strategy.attractor._community.trait_scale(name)
+    return numbers(
+        strategy.traits[name], scale, np.nan_to_num(strategy.trait_error[name], posinf=0)
+    )
+
+
+def place(strategy: Strategy) -> str:
+    """A strategy's traits, as in "x = 0.5, y = 2"."""
+    return ", ".join(f"{name} = {trait_text(strategy, name)}" for name in strategy.traits)
+
+
+def ecology(found: Attractor, there: str = "") -> str:
+    """What the population does on an attractor."""
+    there = f" {there}" if there else ""
+    doing = {
+        "equilibrium": f"rests{there} at a stable equilibrium",
+        "cycle": f"cycles{there} with period {found.period or 0:.4g}",
+        "quasiperiodic": f"oscillates{there} without ever repeating (a quasiperiodic orbit)",
+        "chaotic": f"is chaotic{there}, with Lyapunov exponent {found.lyapunov:.2g}",
+        "stochastic": f"fluctuates{there} with the random environment",
+        "extinct": f"dies out{there}",
+        "unbounded": f"grows without limit{there}",
+    }.get(found.kind, f"did not settle{there}")
+    lost = f", without {joined(found.extinct)}" if found.extinct and found.kind != "extinct" else ""
+    return f"The population {doing}{lost}."
+
+
+def densities(found: Attractor) -> str:
+    """Each species' mean total."""
+    if not found._resident.settled or found.kind == "extinct":
+        return ""
+    totals = [
+        f"{one.name} = {number(found.mean[one.name].sum(), error=found.mean_error[one.name].sum())}"
+        for one in found.model.species
+    ]
+    return f"{'Total' if found.kind == 'equilibrium' else 'Mean total'} density: {joined(totals)}."
+
+
+def invasion(strategy: Strategy) -> str:
+    """Which mutants can invade a strategy."""
+    community, traits = strategy.attractor._community, strategy.model.traits
+    invader, fitness = strategy.best_invader, strategy.best_invader_fitness
+    if invader and fitness:
+        mutant = ", ".join(
+            f"{k} = {number(v, community.trait_scale(k))}" for k, v in invader.items()
+        )
+        height = f"with fitness {number(fitness.value, error=fitness.error)}"
+        if strategy._invader and strategy._invader.endless:
+            return f"Mutants can invade, and do ever better out to {mutant}, {height}."
+        if strategy.uninvadable:
+            return f"No nearby mutant can invade, but a distant one can: {mutant}, {height}."
+        return f"Mutants can invade. The best is {mutant}, {height}."
+    bounds = [traits[name].bounds for name in strategy.traits]
+    within = "that was tried"
+    if np.isfinite(bounds).all():
+        within = "in " + " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in bounds)
+    if strategy.globally_uninvadable:
+        return f"No mutant {within} can invade."
+    if strategy.uninvadable is False:
+        return "Nearby mutants can invade."
+    if not strategy._search[1]:
+        return "No invader was found, but the growth rule fails for some mutants."
+    if strategy.label == "neutral":
+        return f"No mutant {within} has an advantage, but some are neutral and may drift in."
+    return "No mutant has an advantage beyond its error, but the error bars cannot rule one out."
+
+
+def classified(strategy: Strategy) -> str:
+    """A singular strategy's type, ecology and invaders."""
+    name = NAMES.get(strategy.label, strategy.label)
+    if strategy.label == "css" and strategy.globally_uninvadable is False:
+        name = "a local CSS"
+    bound = f", with {joined(strategy.at_bound)} at a bound" if strategy.at_bound else ""
+    return paragraph(
+        f"{place(strategy)} is {name}{bound}. {strategy._attraction}.",
+        ecology(strategy.attractor, "there"),
+        invasion(strategy),
+    )
+
+
+def arrival(strategy: Strategy, moved: Mapping[str, bool]) -> str:
+    """Where the traits end up, what the population does there, and what can invade."""
+    verbs = {name: "evolves to" if moved[name] else "stays at" for name in strategy.traits}
+    ends = [f"{name} {verb} {trait_text(strategy, name)}" for name, verb in verbs.items()]
+    bound = ""
+    if strategy.at_bound:
+        bound = ", a bound" if len(ends) == 1 else f", with {joined(strategy.at_bound)} at a bound"
+        if len(ends) == 1 and np.size(strategy.traits[strategy.at_bound[0]]) > 1:
+            bound = ", with a morph at a bound"
+    unstable = "Any small change would lead away." * (strategy.convergence_stable is False)
+    return paragraph(
+        f"{joined(ends)}{bound}.",
+        unstable,
+        ecology(strategy.attractor, "there"),
+        invasion(strategy),
+    )
+
+
+def coalition(strategy: Strategy, source: Strategy | None = None) -> str:
+    """Where large mutations lead, from `source` or from the strategy that was named last."""
+    origin = f"From {place(source)}, large" if source else "Large"
+    several = any(np.size(value) > 1 for value in strategy.traits.values())
+    return paragraph(
+        f"{origin} mutations lead on to {'the coalition ' * several}{place(strategy)}.",
+        ecology(strategy.attractor, "there"),
+        invasion(strategy),
+    )
+
+
+def traits_at(result: "Dataset", row: int) -> dict[str, Any]:
+    """The morphs in one row of a trajectory, as a resident."""
+    record = Record(result)
+    rows = {name: record.by_morph(name, "time")[row] for name in record.parsed("evolving", [])}
+    morphs = {name: values[np.isfinite(values)].tolist() for name, values in rows.items()}
+    return {name: values[0] if len(values) == 1 else values for name, values in morphs.items()}
+
+
+def branching_rows(result: "Dataset") -> list[int]:
+    """The rows of a trajectory after which there is a morph more."""
+    record = Record(result)
+    tables = [record.by_morph(name, "time") for name in record.parsed("evolving", [])]
+    counts = np.sum([np.isfinite(table).sum(axis=1) for table in tables], axis=0)
+    return np.flatnonzero(np.diff(counts) > 0).tolist()
+
+
+def branchings(result: "Dataset", skip: int = 0) -> str:
+    """Where a trajectory branches, after the first `skip` times."""
+    rows, places = branching_rows(result)[skip:], []
+    for row in rows[:3]:
+        traits = traits_at(result, row)
+        # A trajectory splits a little before it arrives, so the last digits mean nothing.
+        scales = {name: float(np.ptp(Record(result).traits[name]["bounds"])) for name in traits}
+        near = {k: numbers(np.sort(np.ravel(v)), scales[k], digits=3) for k, v in traits.items()}
+        places.append("near " + ", ".join(f"{name} = {text}" for name, text in near.items()))
+    places += [f"at {len(rows) - 3} more"] * (len(rows) > 3)
+    return f"It branches {'again ' * bool(skip)}{joined(places)}." if rows else ""
+
+
+def events(result: "Dataset") -> str:
+    """What happened along a trajectory, besides branching and its end."""
+    counts = Counter(name for name, _ in Record(result).events() if name in _EVENTS)
+    times = {1: "", 2: " twice"}
+    told = [_EVENTS[name] + times.get(count, f" {count} times") for name, count in counts.items()]
+    return f"On the way, {joined(told)}." if told else ""
+
+
+def residents(result: "Dataset") -> str:
+    """What the residents of an invasibility plot do."""
+    record = Record(result)
+    values, kinds = record["resident"].values, record["kind"].values
+    parts = [f"{kind} {_stretches(values, kinds == kind)}" for kind in dict.fromkeys(kinds)]
+    several = record["attractors"].values > 1 if "attractors" in record else np.zeros(1, bool)
+    return paragraph(
+        f"The resident's attractor along {result.attrs['trait']}: {'; '.join(parts)}.",
+        f"There are several attractors {_stretches(values, several)}, and the plot shows one."
+        if several.any()
+        else "",
+    )
+
+
+def _stretches(values: np.ndarray, chosen: Sequence[bool] | np.ndarray) -> str:
+    turns = np.flatnonzero(np.diff(np.concatenate([[0], np.array(chosen, int), [0]])))
+    scale, texts = np.ptp(values) or np.inf, []
+    for first, last in turns.reshape(-1, 2):
+        low, high = numbers(values[first], scale), numbers(values[last - 1], scale)
+        texts.append(f"at {low}" if low == high else f"from {low} to {high}")
+    return joined(texts if len(texts) <= 4 else [*texts[:3], f"in {len(texts) - 3} more places"])

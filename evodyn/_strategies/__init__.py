@@ -1,0 +1,1 @@
+"""Singular strategies: finding and classifying them, their invaders and their sensitivities."""

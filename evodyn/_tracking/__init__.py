@@ -1,0 +1,1 @@
+"""Singular strategies along a parameter."""

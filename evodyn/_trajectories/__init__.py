@@ -1,0 +1,1 @@
+"""The canonical equation, branching, substitutions and the assembly of coalitions."""

@@ -1,0 +1,144 @@
+"""The coalition that no mutant can invade."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from evodyn._ecology.resident import Resident, settle, solver_options
+from evodyn._ecology.results import Attractor
+from evodyn._errors import ConvergenceError
+from evodyn._invasion.fitness import fitness_of, mutant_table
+from evodyn._model.community import Community
+from evodyn._model.model import Model
+from evodyn._model.values import whole
+from evodyn._numerics.progress import progress
+from evodyn._strategies.singular import singular_strategy
+from evodyn._strategies.strategy import Strategy
+from evodyn._trajectories import morphs
+from evodyn._trajectories.canonical import Rules
+from evodyn._trajectories.evolve import MAX_SOLVES, plain_community
+from evodyn._trajectories.mutation import covariance_of, evolving_traits
+from evodyn._trajectories.trajectory import AT_REST, Trajectory
+
+PATH_TOL = 1e-6  # only the end of each trajectory is kept, and that is polished
+
+
+def assemble(
+    model: Model,
+    resident: Mapping[str, Any],
+    *,
+    rate: Any = 1.0,
+    density_weighted: bool = True,
+    max_morphs: int = 12,
+    start: Mapping[str, Any] | Attractor | None = None,
+    tol: float = 1e-8,
+    seed: int = 0,
+) -> Strategy:
+    """The strategy that no mutant can invade: evolve, add the best invader, and repeat.
+
+    The traits named in `resident` evolve as in `evolve`. Invaders are sought over their whole
+    range, bounds included, and morphs that they exclude are dropped. The morphs of the result are
+    in increasing order. If evolution does not come to rest, returns to a coalition that it has
+    left, or needs more than `max_morphs` in a species, `ConvergenceError` says so.
+    """
+    community, (tol, seed) = plain_community(model, resident, "assemble"), solver_options(tol, seed)
+    names = evolving_traits(community, resident)
+    covariance = covariance_of(rate, community, names, resident)
+    max_morphs = whole(max_morphs, "max_morphs", 1, morphs.MOST_MORPHS)
+    found, met = settle(community, start, tol, seed), []
+    with progress("Assembling", None) as report:
+        for _ in range(10 + 4 * max_morphs * len(community.structure.species)):
+            rules = Rules(names, covariance, bool(density_weighted), tol, seed, MAX_SOLVES)
+            rules.slack = max(PATH_TOL / tol, 1)
+            run = Trajectory(found, rules, np.inf, None).run(lambda _: report(len(met)))
+            if run.outcome not in AT_REST:
+                since = f"After the invasion of {met[-1]!r}, evolution" if met else "Evolution"
+                raise _failure(f'{since} ends in "{run.outcome}". {run.reason}')
+            strategy = _polished(run, community, tol)
+            if strategy.globally_uninvadable is not False:
+                return strategy
+            if any(_same(strategy, earlier) for earlier in met):
+                raise _failure(
+                    f"{strategy!r} can be invaded by {strategy.best_invader or 'its neighbours'}, "
+                    "but evolution then leads back to it."
+                )
+            met.append(strategy)
+            found = _invaded(strategy, rules, max_morphs)
+    raise _failure(f"After {len(met)} invasions, {met[-1]!r} can still be invaded.")
+
+
+def _failure(why: str) -> ConvergenceError:
+    return ConvergenceError(f"No uninvadable coalition was reached. {why}")
+
+
+def _polished(run: Trajectory, given: Community, tol: float) -> Strategy:
+    """The strategy at the end of a run, with its morphs in order."""
+    found, structure, guess = run.found, given.structure, {}
+    traits = run.equation.at(run.x).traits
+    for species in np.unique(run.equation.species).tolist():
+        names = [name for name in run.rules.names if structure.owner(name) == species]
+        order = np.lexsort([np.ravel(traits[name]) for name in reversed(names)])
+        if (np.diff(order) < 0).any():
+            found = morphs.keep(found, species, order.tolist(), tol)
+        for name in names:
+            values = np.ravel(traits[name])[order]
+            guess[name] = values if len(order) > 1 or given.listed(species) else values[0]
+    try:
+        return singular_strategy(
+            given.model, guess, start=Attractor(found), tol=tol, seed=run.rules.seed
+        )
+    except ConvergenceError as error:
+        raise _failure(f"Evolution comes to rest near {run.place()}. {error}") from None
+
+
+def _same(one: Strategy, other: Strategy) -> bool:
+    if one.order != other.order:
+        return False
+    community = one._found.community
+    share = 1e-2 if one._found.precision.random else 1e-5
+    return all(
+        np.abs(value - other.traits[name]).max() <= share * community.trait_scale(name)
+        for name, value in one.traits.items()
+    ) and np.allclose(one._found.verdict.means, other._found.verdict.means, 0.1, 1e-300)
+
+
+def _invaded(strategy: Strategy, rules: Rules, max_morphs: int) -> Resident:
+    """The attractor after the best invader has arrived."""
+    found = strategy._found
+    community, structure = found.community, found.community.structure
+    peaks = [peak for peak in strategy._search[0] if peak.fitness > peak.error]
+    if peaks and peaks[0].endless:
+        raise _failure(
+            f"{strategy!r} is invaded by ever more extreme mutants, such as {peaks[0].traits}. "
+            "Give the trait bounds."
+        )
+    if peaks:
+        species = structure.owner(next(iter(peaks[0].traits)))
+        mutant = mutant_table(found, species, peaks[0].traits)[:, 0]
+    else:  # Selection is disruptive, but too weakly for a distant peak to stand out.
+        free = {
+            pair for pair, held in zip(strategy.order, strategy._rest.held, strict=True) if not held
+        }
+        forks = morphs.forks(found, rules.names, rules.covariance, free)
+        if not forks:
+            raise _failure(
+                f"{strategy!r} can be invaded by its neighbours, but too weakly to follow."
+            )
+        species, mutant = forks[0].species, forks[0].daughters[:, 1]
+    one, table = structure.species[species], found.table(species)
+    scales = [community.trait_scale(name) for name in one.traits]
+    nearest = int(np.argmin(np.abs((table.T - mutant) / scales).sum(axis=1)))
+    after, _ = morphs.invade(found, species, mutant, nearest, None, rules.tol)
+    invader = dict(zip(one.traits, mutant.tolist(), strict=True))
+    if structure.closed_form and np.greater(*fitness_of(after, species, table))[0]:
+        raise _failure(
+            f"{strategy!r} and the mutant {invader} invade each other, but a model made by "
+            "Model.from_fitness cannot hold two morphs. Write its growth rule with ed.Species."
+        )
+    if after.settled and after.living(species).sum() > max_morphs:
+        raise _failure(
+            f"{strategy!r} can still be invaded by {invader}, but {one.name!r} has reached "
+            f"max_morphs = {max_morphs}. Raise it, unless the model holds a continuum of morphs."
+        )
+    return after
