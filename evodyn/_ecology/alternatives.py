@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.resident import Resident, settle, settle_all, solver_options
+from evodyn._ecology.resident import Resident, settle, settle_all, settle_coarsely, solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._model.community import Community
 from evodyn._model.model import Model
@@ -74,22 +74,27 @@ def _keeping(totals: np.ndarray, origin: np.ndarray, entries: np.ndarray) -> np.
 
 def _from(trials: list[Trial]) -> list[Resident | None]:
     """The attractors of some residents from other entries; None where the rules fail on the way."""
-
-    def solve(trials: list[Trial]) -> list[Resident]:
-        starts = [first.system.named(entries) for first, entries in trials]
-        return settle_all([first.community for first, _ in trials], starts, tol, seed)
-
     if not trials:
         return []
-    system, tol, seed = trials[0][0].system, trials[0][0].tol, trials[0][0].seed
-    results, again = solve(trials), {}
+    firsts, again = [first for first, _ in trials], {}
+    system, options = firsts[0].system, (firsts[0].tol, firsts[0].seed)
+
+    def known(found: dict[int, Resident]) -> list[int]:
+        return [at for at, one in found.items() if same_attractor(firsts[at], one)]
+
+    starts = [system.named(entries) for _, entries in trials]
+    results = settle_coarsely([first.community for first in firsts], starts, *options, known)
     for at, ((first, entries), found) in enumerate(zip(trials, results, strict=True)):
         lost = np.flatnonzero(~found.living()[system.owner] & (entries[: system.n_densities] > 0))
         if found.settled and len(lost) and not same_attractor(first, found):
             # An overshoot can wipe out a type that would come back from any trace.
-            again[at] = first, entries_of(system, found.last)
-            again[at][1][lost] = RARE * first.origin[lost]
-    for at, found in zip(again, solve(list(again.values())), strict=True):
+            again[at] = entries_of(system, found.last)
+            again[at][lost] = RARE * first.origin[lost]
+    communities, starts = (
+        [firsts[at].community for at in again],
+        list(map(system.named, again.values())),
+    )
+    for at, found in zip(again, settle_all(communities, starts, *options), strict=True):
         results[at] = found
     return [None if found.failure else found for found in results]
 

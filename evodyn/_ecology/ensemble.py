@@ -7,7 +7,7 @@ import numpy as np
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.run import FALLEN, Run
-from evodyn._ecology.verdicts import KINDS, SAMPLE, step_tolerance
+from evodyn._ecology.verdicts import KINDS, SAMPLE
 from evodyn._model.states import levels, living, over_classes, without
 from evodyn._model.system import FAINT, GONE
 from evodyn._numerics.lanes import Arrays
@@ -63,7 +63,7 @@ class Ensemble(Table):
         run, count = self.run, z.shape[1]
         orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
         given = {"stop": run.orbits.clock + self.span, "budget": 20 * self.span / run.pace + 1000}
-        given |= {"strobe": run.timing.strobe, "tol": step_tolerance(run.orbits.stiff, run.tol, 0)}
+        given |= {"strobe": run.timing.strobe, "tol": run.tolerance(0)}
         given = {name: np.tile(values, count) for name, values in given.items()}
         end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
         return {name: x.reshape(*x.shape[:-1], count, -1) for name, x in end.items()}

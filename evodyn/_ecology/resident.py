@@ -1,6 +1,6 @@
 """A community on its attractor, as the rest of the package sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from evodyn._model.values import positive, whole
 from evodyn._numerics.parallel import map_on_cores
 
 TRACE = 1e-14  # the fraction with which a class that had faded starts again
-BLOCK = 2**20  # numbers in the Jacobians of the residents that are solved together
+BLOCK = 2**18  # the cost of the rules, over the residents that are solved together
 
 
 class Precision(NamedTuple):
@@ -62,6 +62,13 @@ class Resident:
         step = {SAMPLE: 3e-2, WINDOW: 1e-4}.get(form, 1e-6)
         cheap = form == POINT and max(self.system.classes) <= 32
         return Precision(bool(form == SAMPLE), bool(form >= WINDOW), bool(cheap), step)
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether it attracts so firmly that the errors of steps hardly add up."""
+        block, row = self.block, self.row
+        simple = not (self.failure or block.neutral[row] or len(self.conserved))
+        return simple and block.decay[row] * block.timescale[row] < -0.1
 
     @property
     def conserved(self) -> np.ndarray:
@@ -155,18 +162,46 @@ def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits
 
 
 def settle_all(
-    communities: Sequence[Community], starts: Sequence[Any], tol: float, seed: int
+    communities: Sequence[Community],
+    starts: Sequence[Any],
+    tol: float,
+    seed: int,
+    coarse: bool = False,
 ) -> list[Resident]:
     """The attractor of each community, all of one system. A rule's fault is left as a `failure`."""
 
     def solve(first: int) -> list[Resident]:
-        some = communities[first : first + size]
-        block = search(orbits_of(some, starts[first : first + size]), tol, np.full(len(some), seed))
+        some, seeds = communities[first : first + size], np.full(size, seed)
+        block = search(
+            orbits_of(some, starts[first : first + size]), tol, seeds[: len(some)], coarse=coarse
+        )
         return [Resident(one, block, row) for row, one in enumerate(some)]
 
-    size = int(np.clip(BLOCK // communities[0].system.cost // 8, 1, 1024)) if communities else 1
+    size = int(np.clip(BLOCK // communities[0].system.cost, 1, 1024)) if communities else 1
     blocks = map_on_cores(solve, range(0, len(communities), size), "Residents")
     return [one for block in blocks for one in block]
+
+
+def settle_coarsely(
+    communities: Sequence[Community],
+    starts: Sequence[Any],
+    tol: float,
+    seed: int,
+    suffice: Callable[[dict[int, Resident]], Iterable[int]],
+) -> list[Resident]:
+    """`settle_all` in long steps, and again in full where they will not do.
+
+    They do on an equilibrium or a cycle that attracts firmly, if `suffice` then picks it.
+    """
+    if not communities or communities[0].system.discrete:
+        return settle_all(communities, starts, tol, seed)
+    found = settle_all(communities, starts, tol, seed, True)
+    firm = {at: one for at, one in enumerate(found) if one.is_firm}
+    left = sorted(set(range(len(found))) - set(suffice(firm)))
+    again = settle_all([communities[at] for at in left], [starts[at] for at in left], tol, seed)
+    for at, one in zip(left, again, strict=True):
+        found[at] = one
+    return found
 
 
 def settle(community: Community, start: Any, tol: float, seed: int) -> Resident:

@@ -25,10 +25,11 @@ _WINDOW = "moments", "range", "swings"
 
 
 class Search(NamedTuple):
-    """What all rows share. `pulse` is called often, and may raise to stop early."""
+    """What all rows share. `level` is added to that of each tolerance."""
 
     verdicts: Verdicts
     members: int
+    level: int
     pulse: Callable[[], None]
 
 
@@ -119,6 +120,9 @@ class Run(Table):
         """The entries that are there, and not fading."""
         return (self.level > -np.inf) & ~self.fading
 
+    def tolerance(self, level: int) -> np.ndarray:
+        return step_tolerance(self.orbits.stiff, self.tol, level + self.search.level)
+
     def among(self, mask: Any) -> Iterator[Self]:
         """`where`, for rows that are open and have not been moved."""
         return self.where(mask & self.open & ~self.moved)
@@ -170,7 +174,7 @@ class Run(Table):
         clock = orbits.clock = timing.wound(orbits.clock)
         going = self.status <= PAUSED
         options |= {"stop": clock + going * span, "swings": self.swings}
-        options |= {"tol": step_tolerance(orbits.stiff, self.tol, 0), "slack": 1e5}
+        options |= {"tol": self.tolerance(0), "slack": 1e4}
         if tangent is None and self.system.discrete:
             end = orbits.advance(_WINDOW, **options)
         else:  # A flow takes longer to compile, so the probe serves as its window too.

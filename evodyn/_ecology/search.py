@@ -9,11 +9,12 @@ from evodyn._ecology.kernels.motion import INVALID
 from evodyn._ecology.kinds import chaotic, cycle, divergence, equilibrium, quasiperiodic, stochastic
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.run import BOUNDED, FIRST_ROUND, STRETCHED, Run, Search
-from evodyn._ecology.verdicts import KINDS, Verdicts
+from evodyn._ecology.verdicts import COARSE, KINDS, Verdicts
 from evodyn._model.states import entries_of
 
 RECOGNISERS = (equilibrium.recognise, cycle.recognise, chaotic.recognise, quasiperiodic.recognise)
 MAP_STEPS, EXPLICIT_STEPS, IMPLICIT_STEPS = 2**22, 2**21, 2**15
+COARSE_STEPS = 2000
 
 
 def search(
@@ -21,17 +22,20 @@ def search(
     tol: float,
     seeds: np.ndarray,
     members: int = 64,
+    coarse: bool = False,
     pulse: Callable[[], None] = lambda: None,
 ) -> Verdicts:
     """Where each orbit settles. No row's verdict depends on the others.
 
-    Chaos is sampled by up to `members` orbits. `pulse` is called often, and may raise.
+    Chaos is sampled by up to `members` orbits. A `coarse` search takes long steps, and few.
+    `pulse` is called often, and may raise.
     """
     verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
+    verdicts.coarse[:] = coarse
     # Empty entries have log size −∞, and failed guesses overflow: both are handled by value.
     with np.errstate(all="ignore"):
         timing, faults = start_faults(orbits)
-        run = Run.starting(Search(verdicts, members, pulse), orbits, timing)
+        run = Run.starting(Search(verdicts, members, -COARSE * coarse, pulse), orbits, timing)
         run.fail(period_faults(orbits, timing) | faults)
         while run.open.any():
             pulse()
@@ -57,6 +61,7 @@ def _round(run: Run) -> None:
         MAP_STEPS if run.system.discrete else np.where(orbits.stiff, IMPLICIT_STEPS, EXPLICIT_STEPS)
     )
     run.length = np.minimum(np.round(1.42 * run.length), budget // 16 * (1 + run.system.discrete))
+    budget = COARSE_STEPS if run.search.level else budget
     for part in run.where(run.open & (run.steps > budget)):
         part.decide(
             KINDS.index("unresolved"), reason=[_why(part.row(i)) for i in range(len(part.index))]

@@ -9,7 +9,6 @@ from evodyn._ecology.coordinates import Coordinates
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.run import Run
-from evodyn._ecology.verdicts import step_tolerance
 from evodyn._model.states import possible
 from evodyn._numerics.linalg import block, eigenvalues, identity, times
 from evodyn._numerics.tables import Table, largest, take, total
@@ -64,12 +63,25 @@ class Equation(Table):
     strobe: np.ndarray
     period: np.ndarray
     pace: np.ndarray
-    tol: float
+    tol: np.ndarray
+    slack: float
 
     @classmethod
     def of(cls, run: Run) -> Self:
-        given = run.origin, run.peak, run.timing.strobe, run.timing.edges[-1], run.pace, run.tol
-        return cls(replace(run.orbits, clock=0 * run.pace), Coordinates.of(run), *given)
+        given = (
+            run.origin,
+            run.peak,
+            run.timing.strobe,
+            run.timing.edges[-1],
+            run.pace,
+            run.tolerance(1),
+        )
+        return cls(
+            replace(run.orbits, clock=0 * run.pace),
+            Coordinates.of(run),
+            *given,
+            1e4 if run.search.level else 100,
+        )
 
     @property
     def is_rate(self) -> bool:
@@ -147,12 +159,18 @@ class Return(Equation):
         )
         tangents = np.eye(n)[:, column] + take(mixture, row) * active[column, row]
         tangents *= take(coordinates.sizes(orbits.y), row)
-        tol = step_tolerance(orbits.stiff, self.tol, 1)
         # A guess far from any orbit can be arbitrarily costly to follow.
-        given = {"stop": lag, "tol": tol, "budget": 1e4 + 30 * lag / self.pace, "watched": active}
+        given = {
+            "stop": lag,
+            "tol": self.tol,
+            "budget": 1e4 + 30 * lag / self.pace,
+            "watched": active,
+        }
         given = {name: take(values, row) for name, values in given.items()}
         near = 1e-5 if system.discrete else 1e-3
-        lanes = orbits.take(row).probe(tangents, self.strobe[row], near=near, **given)
+        lanes = orbits.take(row).probe(
+            tangents, self.strobe[row], near=near, slack=self.slack, **given
+        )
         end = {
             name: take(values, np.searchsorted(row, np.arange(count)))
             for name, values in lanes.items()
@@ -169,7 +187,7 @@ class Return(Equation):
         )
         reached = coordinates.encode(end["z"])
         drift = np.where(present, reached - x, 0)
-        noise = 1e-15 * (10 + largest(x, active)) + tol * (not system.discrete)
+        noise = 1e-15 * (10 + largest(x, active)) + self.tol * (not system.discrete)
         balance = self._of_return(drift, monodromy, noise * np.sqrt(end["steps"]))
         if system.free:
             ends = replace(orbits, z=end["z"])

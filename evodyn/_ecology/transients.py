@@ -4,8 +4,6 @@ It either creeps in one direction, or spirals round a focus near a bifurcation. 
 here. That only moves the orbit: the verdict still comes from following it afterwards.
 """
 
-from typing import Any
-
 import numpy as np
 
 from evodyn._ecology.newton import SINGULAR, Root
@@ -15,6 +13,7 @@ from evodyn._numerics.linalg import eigenvalues, identity, inverse, times
 from evodyn._numerics.tables import largest, length, take, total
 
 MAX_CREEPS = 6
+PATIENCE = 250, 1500  # the length of a round, in a flow and in a map, before a creep is tried
 SLOW = 0.02  # the most that a creeping orbit moves in one return
 ERROR = 0.01  # of a step along a creep, in coordinates
 HORIZON = 1e13  # returns, or explicit steps
@@ -22,9 +21,20 @@ DEEP = 110.0  # e-folds from its peak, beyond which an entry is known to be fadi
 SMALL = 0.05**2  # the relative variance up to which a spiral follows its normal form
 
 
-def creep(
-    run: Run, equation: Equation, lag: np.ndarray, balance: Balance, tol: Any = ERROR
-) -> None:
+def is_worth_creeping(run: Run, lag: np.ndarray, balance: Balance) -> np.ndarray:
+    """Which orbits have been followed for long enough, and would not get far in one more round."""
+    system, steps = run.system, balance.stretch.steps
+    # A long near return is part of an invariant loop, unless one morph is excluding another.
+    brief = system.free | (lag <= 16 * run.timing.strobe)
+    patience = (
+        np.where(brief, 1, 16 if max(system.morphs) > 1 else np.inf) * PATIENCE[system.discrete]
+    )
+    waited = (run.length > patience) & (run.steps > 20 * steps)
+    slow = (balance.size < SLOW) & (balance.size * run.length / steps < 1)
+    return waited & slow & (run.creeps < MAX_CREEPS) & run.open & ~run.moved
+
+
+def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> None:
     """Move the orbits that creep as far as can be seen, by pseudo-transient continuation.
 
     Successive returns that barely differ trace the flow dx/dτ = residual(x), and so does a stiff
@@ -36,17 +46,19 @@ def creep(
         x, lag = _stepped(x, lag, balance, balance.residual * (balance.size < SLOW))
         balance = equation(x, lag)
     going, first, ends = _creeping(equation, balance, unit), x, x.copy()
+    tried = going
     h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
-    tol = tol + 0 * unit
+    # The error of a step is measured against the orbit's own extent, if it has one.
+    wide = (lag > 4 * run.timing.strobe) & (balance.stretch is not None)
     travelled, moved = np.zeros(len(lag)), np.zeros(len(lag), bool)
     for _ in range(400):
         if not going.any():
             break
         equation, balance = equation.take(going), balance.take(going)
         kept = (
-            take(one, going) for one in (rows, x, lag, h, unit, first, travelled, smallest, tol)
+            take(one, going) for one in (rows, x, lag, h, unit, first, travelled, smallest, wide)
         )
-        rows, x, lag, h, unit, first, travelled, smallest, tol = kept
+        rows, x, lag, h, unit, first, travelled, smallest, wide = kept
         active, matrix = equation.coordinates.active, identity(len(x)) / h - balance.jacobian
         solver = inverse(matrix)
         step = times(solver, balance.residual) * active
@@ -55,6 +67,7 @@ def creep(
         ahead, later = _stepped(x, lag, balance, np.where(sound, step, 0))
         trial = equation(ahead, later)
         error = largest(times(solver, trial.residual - balance.residual), active) / 2
+        tol = ERROR * np.where(wide, 2 * balance.stretch.extent, 1) if wide.any() else ERROR
         ratio = np.where(
             sound, error / np.minimum(tol, 0.6 * largest(step)) + 0 * trial.size, np.nan
         )
@@ -75,7 +88,7 @@ def creep(
         going &= (h > 3 * unit) & (h < HORIZON * unit)
     if balance.delay is not None:
         run.oscillated = run.oscillated | moved
-    run.creeps = run.creeps + moved
+    run.creeps = np.where(tried & ~moved & (not equation.is_rate), MAX_CREEPS, run.creeps + moved)
     run.move(
         moved,
         coordinates.decode(

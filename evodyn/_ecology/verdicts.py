@@ -13,6 +13,7 @@ KINDS = (*SETTLED_KINDS, "extinct", "unbounded", "unresolved")
 # However many kinds there are, a mutant meets one of these forms of orbit: none, a constant
 # environment, a closed orbit, one that never closes, or a random sample of such orbits.
 UNSETTLED, POINT, LOOP, WINDOW, SAMPLE = range(5)
+COARSE = 2  # levels of tolerance
 
 
 @dataclass
@@ -28,6 +29,7 @@ class Verdicts(Table):
     - `neutral`: in how many other directions its neighbours neither approach nor leave.
     - `conserved`: rows c such that c · entries keeps its value at the `origin`, if there are any.
     - `terms`: at rest in a flow, the size of the terms that cancel in each entry's rate.
+    - `coarse`: whether its steps are 1e4 times less accurate than usual.
     - `failure`: the error, if a rule misbehaved.
     """
 
@@ -35,6 +37,7 @@ class Verdicts(Table):
     origin: np.ndarray
     seed: np.ndarray
     tol: float
+    coarse: np.ndarray
     kind: np.ndarray
     form: np.ndarray
     span: np.ndarray
@@ -71,6 +74,7 @@ class Verdicts(Table):
             ("members conserved failure", None, ()),
             ("means variances mean_error", np.nan, (n + species,)),
             ("support", False, (n,)),
+            ("coarse", False, ()),
             ("terms", 0.0, (n,)),
             ("lost", False, (species,)),
             ("nearby", 0.0, (system.size,)),
@@ -99,7 +103,7 @@ def course(block: Verdicts, level: Any) -> dict[str, Any]:
     orbits, form = block.orbits, block.form[0]
     times, tol = (
         2.0 ** (level * (form != LOOP)),
-        step_tolerance(orbits.stiff, block.tol, level * (form == LOOP)),
+        step_tolerance(orbits.stiff, block.tol, (level - COARSE * block.coarse) * (form == LOOP)),
     )
     # A short taper removes a random sample's end effects, and keeps most of its length.
     return {
@@ -107,5 +111,5 @@ def course(block: Verdicts, level: Any) -> dict[str, Any]:
         "tol": tol * (1e3 if form == SAMPLE else 1),
         "taper": {LOOP: 0, SAMPLE: 1 / 16}.get(form, 0.5),
         "budget": 2e4 + 200 * times * block.steps,
-        "slack": 1,
+        "slack": np.where(block.coarse, 100, 1),
     }

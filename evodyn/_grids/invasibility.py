@@ -1,6 +1,6 @@
 """Pairwise-invasibility plots."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,15 +8,17 @@ import numpy as np
 
 from evodyn._ecology.alternatives import along_axis, probes
 from evodyn._ecology.faults import raise_first
-from evodyn._ecology.resident import Resident, settle_all, solver_options
+from evodyn._ecology.resident import Resident, settle_coarsely, solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._invasion.fitness import fitnesses, mutant_table
 from evodyn._invasion.measuring import Effort
+from evodyn._invasion.rates import ABREAST
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
+from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 
 POINTS = 101
 MAX_CELLS, MAX_RESIDENTS = 10**8, 10**5
+WIDE = 21  # mutants abreast, in a grid that is large enough to repay their kernel
+BLOCK = 64  # residents in one task for a thread
 SHIPPED = 8  # residents in one task for a cluster
 
 
@@ -57,9 +61,9 @@ def trait_axis(community: Community, trait: str, values: Any, argument: str) -> 
     return structure.trait_values(trait, values)
 
 
-def grid_effort(cells: int) -> Effort:
+def grid_effort(cells: int, wide: bool = False) -> Effort:
     """The sampling that a grid can afford under chaos or noise: less per cell, the more cells."""
-    return Effort(0, int(np.clip(np.log2(1e4 / cells), 0, 9)), coarse=True)
+    return Effort(0, int(np.clip(np.log2(1e4 / cells), 0, 9)), WIDE if wide else ABREAST)
 
 
 def rows_of(
@@ -128,15 +132,34 @@ def pairwise_invasibility(
             f"That is {cells:,} cells for {len(residents):,} residents, and the limits are "
             f"{MAX_CELLS:,} and {MAX_RESIDENTS:,}. Use fewer values."
         )
-    effort, order = grid_effort(cells), np.argsort(residents)
+    few = community.system.classes[community.structure.owner(trait)] <= 3
+    effort, order = (
+        grid_effort(cells, few and len(mutants) >= 40 and cells >= 1000),
+        np.argsort(residents),
+    )
 
     def solve(values: np.ndarray) -> list[tuple[Resident, Row]]:
-        found = settle_all(community.varied(trait, values), [start] * len(values), tol, seed)
-        rows = rows_of([one.checked() for one in found], trait, mutants, effort)
-        return list(zip(found, rows, strict=True))
+        rows: dict[int, Row] = {}
+
+        def accurate(found: dict[int, Resident]) -> Iterable[int]:
+            for at, row in zip(
+                found, rows_of(list(found.values()), trait, mutants, effort), strict=True
+            ):
+                enough = tol * min(50, 1e3 / (found[at].period or 1))
+                if row.kind != "unresolved" and not (row.error > enough).any():
+                    rows[at] = row
+            return rows
+
+        found = settle_coarsely(
+            community.varied(trait, values), [start] * len(values), tol, seed, accurate
+        )
+        left = {at: one.checked() for at, one in enumerate(found) if at not in rows}
+        rows |= zip(left, rows_of(list(left.values()), trait, mutants, effort), strict=True)
+        return [(one, rows[at]) for at, one in enumerate(found)]
 
     if client is None:
-        solved = solve(residents)
+        blocks = np.array_split(residents, -(-len(residents) // BLOCK))
+        solved = list(chain(*map_on_cores(solve, blocks, "Invasibility")))
     else:
         from evodyn._grids.cluster import map_on_cluster
 

@@ -17,7 +17,7 @@ def method(system: System) -> Method:
 
 
 def _measure(points: Points, pulse: Pulse) -> list[Piece]:
-    found = search(points.orbits(), points.tol, points.seeds, MEMBERS, pulse)
+    found = search(points.orbits(), points.tol, points.seeds, MEMBERS, pulse=pulse)
     moments = (
         x[points.system.n_entries :] for x in (found.means, found.variances, found.mean_error)
     )

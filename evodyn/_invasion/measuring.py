@@ -9,7 +9,7 @@ from evodyn._ecology.faults import Faults, matrix_fault, raise_first
 from evodyn._ecology.resident import Resident, gathered
 from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, ModelError
-from evodyn._invasion.rates import Rates, growth_rates
+from evodyn._invasion.rates import ABREAST, Rates, growth_rates
 from evodyn._numerics.samples import margin, mean
 from evodyn._numerics.tables import take
 
@@ -20,12 +20,12 @@ LONGEST_LOOP = 2**20  # steps along an invariant loop
 class Effort(NamedTuple):
     """Under chaos or noise, the window doubles from `least` to `most` times to reach the target.
 
-    A `coarse` measurement on a cycle seeks no more digits than `tol` asks for.
+    More mutants `abreast` run faster, but need a kernel of their own.
     """
 
     least: int = 0
     most: int = 9
-    coarse: bool = False
+    abreast: int = ABREAST
 
 
 FULL = Effort()
@@ -66,7 +66,7 @@ def measure(
         block, table = whole.take(rows), take(mutants, rows)
         if rough is not None:
             block.orbits.z = np.where(rough, block.nearby, block.orbits.z)
-        rates = growth_rates(block, species, table, level, {}, relative)
+        rates = growth_rates(block, species, table, level, {}, relative, effort.abreast)
         invalid = np.isnan(rates.rate[0]).any(0)
         for at in np.flatnonzero(rates.lost | invalid.any(0)):
             found, mutant = residents[rows[at]], table[0, :, invalid[:, at].argmax(), at]
@@ -95,24 +95,11 @@ def _worst(value: np.ndarray, error: np.ndarray, watched: slice) -> np.ndarray:
     return np.where(np.isfinite(value + error), error, 0)[watched].max(0)
 
 
-def _closed(
-    sample: Sampler,
-    block: Verdicts,
-    rows: np.ndarray,
-    effort: Effort,
-    watched: slice,
-    level: int = 1,
-) -> Any:
+def _closed(sample: Sampler, _: Verdicts, rows: np.ndarray, *unused: Any) -> Any:
     """Twice the change from a run in coarser steps, which starts as far off as the orbit may be."""
-    coarse = effort.coarse and block.form[rows[0]] == LOOP and not block.orbits.system.discrete
-    level, rough = -1 if coarse else level, np.arange(2 * len(rows)) >= len(rows)
-    (both,), bias = sample(np.tile(rows, 2), level - rough, rough)
-    value, rougher = both[:, : len(rows)], both[:, len(rows) :]
-    error = 2 * np.abs(value - rougher) + bias[:, : len(rows)]
-    enough = block.tol * np.minimum(50, 1e3 / block.timescale[rows])
-    if coarse and (again := _worst(value, error, watched) > enough).any():
-        value[:, again], error[:, again] = _closed(sample, block, rows[again], FULL, watched)
-    return value, error
+    count, rough = len(rows), np.arange(2 * len(rows)) >= len(rows)
+    (both,), bias = sample(np.tile(rows, 2), 1 - rough, rough)
+    return both[:, :count], 2 * np.abs(both[:, :count] - both[:, count:]) + bias[:, :count]
 
 
 def _window(sample: Sampler, block: Verdicts, rows: np.ndarray, _: Effort, watched: slice) -> Any:

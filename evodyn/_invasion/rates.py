@@ -15,7 +15,7 @@ from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.perron import perron_root
 from evodyn._numerics.tables import take, total
 
-ABREAST = 5  # mutants that share one integration of their residents
+ABREAST = 5  # mutants that share one integration of their residents, unless a grid asks for more
 
 
 class Rates(NamedTuple):
@@ -36,7 +36,13 @@ class Rates(NamedTuple):
 
 
 def growth_rates(
-    block: Verdicts, species: int, mutants: np.ndarray, level: Any, varied: Arrays, relative: bool
+    block: Verdicts,
+    species: int,
+    mutants: np.ndarray,
+    level: Any,
+    varied: Arrays,
+    relative: bool,
+    abreast: int = ABREAST,
 ) -> Rates:
     """For a jet (parts, traits, mutants, rows), on orbits of one form, which may be `varied` too.
 
@@ -48,15 +54,15 @@ def growth_rates(
         rate = rate - rate[:, :1] if relative else rate
         lag = np.zeros((len(rate), 0, 1, *rounding.shape))
         return Rates(rate[:, None], lag, rounding[None], np.zeros(len(block), bool))
-    groups = max(-(-(count - 1) // (ABREAST - 1)), 1)
-    others = np.minimum(np.arange(1, 1 + groups * (ABREAST - 1)), count - 1).reshape(groups, -1)
+    groups = max(-(-(count - 1) // (abreast - 1)), 1)
+    others = np.minimum(np.arange(1, 1 + groups * (abreast - 1)), count - 1).reshape(groups, -1)
     grouped = mutants[:, :, np.vstack([0 * others[:, 0], others.T])]
     rates = (_floquet if block.form[0] == LOOP else _averaged)(
         block, species, grouped, level, varied
     )
     rate = np.where(rates.rate[0] < -1e20, -np.inf, rates.rate[0])
     rate = np.concatenate([rate[None], rates.rate[1:]])
-    group, place = np.divmod(np.arange(count - 1), ABREAST - 1)
+    group, place = np.divmod(np.arange(count - 1), abreast - 1)
     at = (..., np.append(0, place + 1), np.append(0, group), slice(None))
     rate = rate - rate[:, :, :1] if relative else rate
     return Rates(rate[at], rates.lag[at], rates.rounding[at], rates.lost)
@@ -103,10 +109,10 @@ def _follow(
     copy, group, row = np.indices((copies, groups, rows)).reshape(3, -1)
     given = {k: take(x, copy * rows + row if k == "fractions" else row) for k, x in given.items()}
     given["fractions"] = np.broadcast_to(
-        given["fractions"][:, None], (len(given["fractions"]), ABREAST, len(row))
+        given["fractions"][:, None], (len(given["fractions"]), mutants.shape[2], len(row))
     )
     given["mutants"], orbits = mutants[..., group, row], orbits.take(copy * rows + row)
-    lanes = replace(block, span=block.span[row], steps=block.steps[row])
+    lanes = replace(block, span=block.span[row], steps=block.steps[row], coarse=block.coarse[row])
     while True:
         control = course(replace(lanes, orbits=orbits), level[row] if np.ndim(level) else level)
         end = orbits.advance(watch, species, **control, **given)

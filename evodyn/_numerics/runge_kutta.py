@@ -17,6 +17,7 @@ from evodyn._numerics.tableau import AHEAD, ERROR_WEIGHTS, NODES, STAGES, WEIGHT
 
 Field = Callable[[Array, Any], tuple[Any, Any]]
 SUBSTEPS = (1, 2, 3, 4, 5, 7, 9, 12)
+TERMS = 3  # of a sum, in one pass through its loop
 
 
 class Step(NamedTuple):
@@ -37,14 +38,22 @@ class Step(NamedTuple):
 def _combined(weights: np.ndarray, row: Any, stacks: Any, h: Any) -> Any:
     """`h` times the sum over each stack's first axis, under one row of the weights."""
     used = [np.flatnonzero(one) for one in weights]
-    begins, places = np.cumsum([0, *map(len, used)]), np.concatenate(used)
+    groups = [
+        (at, one[k : k + TERMS]) for at, one in enumerate(used) for k in range(0, len(one), TERMS)
+    ]
+    begins = np.searchsorted([at for at, _ in groups], np.arange(len(used) + 1))
+    places = np.array([np.resize(one, TERMS) for _, one in groups])
+    factors = np.array([np.pad(weights[at, one], (0, TERMS - len(one))) for at, one in groups])
 
-    def term(k: Array, sums: Any) -> Any:
-        weight, place = _at(k, weights[weights != 0]), _at(k, places)
-        return jax.tree.map(lambda total, stack: total + weight * _at(place, stack), sums, stacks)
+    def add_group(k: Array, sums: Any) -> Any:
+        def more(total: Array, stack: Array) -> Array:
+            terms = jnp.stack([_at(place, stack) for place in _at(k, places)], -1)
+            return total + terms @ _at(k, factors)
+
+        return jax.tree.map(more, sums, stacks)
 
     zeros = jax.tree.map(lambda stack: jnp.zeros(stack.shape[1:]), stacks)
-    sums = lax.fori_loop(_at(row, begins), _at(row + 1, begins), term, zeros)
+    sums = lax.fori_loop(_at(row, begins), _at(row + 1, begins), add_group, zeros)
     return jax.tree.map(lambda total: h * total, sums)
 
 

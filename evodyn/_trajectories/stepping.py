@@ -180,9 +180,12 @@ class Stepper:
             fading &= guess.length <= self.resolution * (3 if rough else 50)
             blurred = detours and guess.length <= 1e-3 + 3 * self.resolution * self.rough
             if forced or fading or blurred or guess.length <= self.resolution:
-                step = Step(guess, here, trial, densities, miss, True, jumped)
+                steep = jumped.any() and self._is_steep(trial)
+                step = Step(guess, here, trial, densities, miss, True, jumped & (not steep))
                 self._move(guess.end, trial)
                 self.restart()
+                if steep:  # More of the same lies just ahead.
+                    self.length = self.resolution
                 return step
             detours = 0
             # A step that is merely too long improves the interpolant. Beyond a kink it spoils it.
@@ -207,6 +210,22 @@ class Stepper:
         self.span = 2 / max(speed, rate / 2, 1e-300)
         # The distance over which the speed changes foretells the size of the motion.
         self.least = float(np.clip(speed * self.length / rate, 1e-3, 0.03)) if rate else 1e-3
+
+    def _is_steep(self, trial: Sample) -> bool:
+        """Whether the state halfway to the trial lies between the two, so that it does not jump."""
+        here = self.here
+        if trial.fault or trial.alive != here.alive or self.rough:
+            return False
+        middle = self.equation.peek((here.x + trial.x) / 2, here.found)
+        change = np.abs(trial.state - here.state) / (
+            np.abs(trial.state) + np.abs(here.state) + 1e-300
+        )
+        part = int(change.argmax())
+        ends = here.state[part], trial.state[part]
+        return (
+            middle is not None
+            and 0.15 < (middle.state[part] - ends[0]) / (ends[1] - ends[0]) < 0.85
+        )
 
     def _lost(self, trial: Sample) -> bool:
         names = self.equation.community.system.names

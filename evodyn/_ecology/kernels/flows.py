@@ -217,6 +217,14 @@ class Flow(Motion):
     def _ratio(self, given: Arrays, now: Arrays, h: Array, step: Step, sizes: Arrays) -> Array:
         """The error of a step over the tolerance. A follower that is NaN must not stop the lead."""
         lead, *jets = jnp.abs(step.error["z"]) / sizes["z"]
+        if "returns" in self.watch:  # A class that is fading away needs little accuracy.
+            count = self.system.n_morphs
+            fading = (
+                (given["watched"] == 0)
+                & (now["z"][0] < 1e-10)
+                & np.append([False] * count, self.is_density)
+            )
+            lead = jnp.where(fading, 1e-3 * lead, lead)
         others = [ratio / given["slack"] for ratio in jets]
         sums = {
             name: jnp.abs(now[name] + step.integrals[name])
@@ -229,7 +237,8 @@ class Flow(Motion):
             brief = self.observed(top + given["floor"]) * step.integrals["weight"][0]
             whole = jnp.abs(now["sums"][0] + given["centre"] * now["weight"][0])
             size = whole + brief + self.observed(top) * h + TINY
-            others.append(jnp.abs(step.integral_error["sums"][0]) / size)
+            looser = jnp.maximum(given["slack"] / 100, 1)
+            others.append(jnp.abs(step.integral_error["sums"][0]) / size / looser)
             others += list(
                 jnp.abs(step.integral_error["sums"][1:])
                 / (size + sums["sums"][1:])

@@ -9,7 +9,6 @@ from evodyn._ecology.kinds.quasiperiodic import is_steady
 from evodyn._ecology.newton import Root, solve
 from evodyn._ecology.run import STRETCHED, Run
 from evodyn._ecology.shooting import Return
-from evodyn._ecology.verdicts import step_tolerance
 from evodyn._numerics.tables import largest, take
 
 CLOSE = 1e-4  # a return worth solving for, however long it took
@@ -44,16 +43,10 @@ def _solve(run: Run, lag: np.ndarray) -> np.ndarray:
     """Returns which orbits lie beside a cycle that has lost its stability by doubling."""
     system, equation = run.system, Return.of(run)
     root, balance, near = closed.approached(run, equation, lag)
-    # The orbit that fills a loop would go round all of it in a probe.
-    creeping = largest(balance.residual) * run.probed < (
-        0.1 if system.discrete else 1
-    ) * np.minimum(run.extent, 1)
-    run.closing = (
-        run.closing
-        | root.stable
-        | creeping & (balance.size == balance.size) & (lag < 2.5 * run.returns[0])
-    )
-    run.closing |= balance.size < 1e-9
+    # An orbit that fills a loop would go round all of it in a probe. One that creeps does not.
+    around = np.minimum(run.extent, 1) * (0.1 if system.discrete else 1)
+    creeping = (balance.size * run.probed < around) & (lag < 2.5 * run.returns[0])
+    run.closing = run.closing | root.stable | creeping | (balance.size < 1e-9)
     if system.free:  # A tiny orbit may be a spiral or a point.
         near &= root.balance.stretch.extent > 30 * largest(root.error)
     for part in root.where(near):
@@ -62,19 +55,9 @@ def _solve(run: Run, lag: np.ndarray) -> np.ndarray:
     for part in run.where(near):
         found = root.take(near)
         closed.decide(part, equation.take(near), found, _period(part, equation.take(near), found))
-    # A long near return is more often part of a loop than a creep.
-    long = (lag > SOON * run.timing.strobe) & (not system.free)
-    patience = (1500 if system.discrete else 250) * np.where(long, 8, 1)
-    tol = np.minimum(transients.ERROR, np.where(long | system.free, 0.02 * run.extent, 1))
-    slow = (run.length > patience) & (run.steps > 20 * balance.stretch.steps)
-    slow &= (
-        (run.creeps < transients.MAX_CREEPS)
-        & run.open
-        & ~run.moved
-        & (balance.size < transients.SLOW)
-    )
+    slow = transients.is_worth_creeping(run, lag, balance)
     for part in run.where(slow):
-        transients.creep(part, equation.take(slow), lag[slow], balance.take(slow), tol[slow])
+        transients.creep(part, equation.take(slow), lag[slow], balance.take(slow))
     return root.unstable & (np.real(root.values).min(0) < -2)
 
 
@@ -106,7 +89,7 @@ def _period(run: Run, equation: Return, root: Root) -> np.ndarray:
         # It must be back after that share of the time, with the moments of the whole.
         coordinates, shift = equation.coordinates.take(row), whole[row] / parts[at]
         orbits = replace(equation.orbits.take(row), z=coordinates.decode(x := take(root.x, row)))
-        stop, tol = run.timing.take(row).clock(shift), step_tolerance(orbits.stiff, run.tol, 1)
+        stop, tol = run.timing.take(row).clock(shift), equation.tol[row]
         end = orbits.probe(
             0 * orbits.y, equation.strobe[row], stop=stop, tol=tol, budget=4 * stretch.steps[row]
         )
@@ -124,6 +107,8 @@ def _period(run: Run, equation: Return, root: Root) -> np.ndarray:
                 coordinates.active,
             )
         )
-        repeats = np.max(gaps, axis=0) < 1e-8 * np.minimum(1e3 * stretch.extent[row], 1)
+        repeats = np.max(gaps, axis=0) < (1e-8 + 10 * root.balance.noise[row]) * np.minimum(
+            1e3 * stretch.extent[row], 1
+        )
         np.minimum.at(period, row[repeats], shift[repeats])
     return period

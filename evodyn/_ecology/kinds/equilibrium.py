@@ -7,7 +7,6 @@ from evodyn._ecology.run import Run
 from evodyn._ecology.shooting import Rest
 
 NEAR = 0.1  # how far an orbit may still range when its equilibrium is solved for
-PATIENCE = 1500  # the steps of a map's round that are worth more than following a creep
 
 
 def recognise(run: Run) -> None:
@@ -17,7 +16,7 @@ def recognise(run: Run) -> None:
         _solve(part)
     # Stability limits the steps of a flow that creeps.
     slow = (
-        run.length > PATIENCE
+        run.length > transients.PATIENCE[1]
         if run.system.discrete
         else run.limited & (run.steps * run.system.cost > 2e4)
     )

@@ -61,7 +61,7 @@ class Arithmetic(Assembly):
         if dtype == BOOL:
             return self.apply("ne", x, old.type(0))
         if old.kind == "f" and dtype.kind != "f":  # It saturates, as in XLA.
-            return self._intrinsic(f"fpto{'s' if dtype.kind == 'i' else 'u'}i.sat", x, dtype)
+            return self._intrinsic(f"fpto{'s' if dtype.kind == 'i' else 'u'}i.sat", x, dtype=dtype)
         if is_constant(x):
             return x.astype(dtype)
         wider, sign = dtype.itemsize > old.itemsize or old == BOOL, old.kind == "i"
@@ -72,6 +72,16 @@ class Arithmetic(Assembly):
             same = "bitcast" if dtype.itemsize == old.itemsize else "trunc"
             name = ("sext" if sign else "zext") if wider else same
         return self.emit(f"{name} {{t}} {{0}} to {{r}}", dtype, x)
+
+    def dot(self, a: Any, b: Any, dtype: np.dtype) -> Any:
+        """As in XLA, a sum of products may round each term only once."""
+        total = dtype.type(0)
+        for x, y in zip(a, b, strict=True):
+            if dtype.kind == "f" and not (is_constant(total) or is_constant(x) or is_constant(y)):
+                total = self._intrinsic("fmuladd", x, y, total)
+            else:
+                total = self.apply("add", total, self.apply("mul", x, y))
+        return total
 
     def _binary(self, name: str, a: Any, b: Any) -> Any:
         fold, *instructions = _BINARY[name]
@@ -86,14 +96,18 @@ class Arithmetic(Assembly):
             f"{instruction} {{t}} {{0}}, {{1}}", BOOL if "cmp" in instruction else dtype, a, b
         )
 
-    def _intrinsic(self, name: str, x: Any, dtype: np.dtype | None = None) -> Any:
-        types = [dtype_of(x)] if dtype is None else [dtype, dtype_of(x)]
+    def _intrinsic(self, name: str, *x: Any, dtype: np.dtype | None = None) -> Any:
+        types = [dtype_of(x[0])] if dtype is None else [dtype, dtype_of(x[0])]
         codes = (
             f"v{self.width}{'f' if one.kind == 'f' else 'i'}{8 * one.itemsize}" for one in types
         )
-        name = ".".join(["@llvm", name, *codes])
-        self.definitions[name] = f"declare {self.type(types[0])} {name}({self.type(types[-1])})"
-        return self.emit(f"call {{r}} {name}({{t}} {{0}})", types[0], x)
+        name, taken = ".".join(["@llvm", name, *codes]), ", ".join([self.type(types[-1])] * len(x))
+        self.definitions[name] = f"declare {self.type(types[0])} {name}({taken})"
+        return self._call(name, types[0], *x)
+
+    def _call(self, name: str, dtype: np.dtype, *x: Any) -> Any:
+        given = ", ".join(f"{{t}} {{{at}}}" for at in range(len(x)))
+        return self.emit(f"call {{r}} {name}({given})", dtype, *x)
 
     def _library(self, name: str, *x: Any) -> Any:
         """A function of the C library, which takes one lane at a time. Equal lanes share a call."""
@@ -133,8 +147,7 @@ class Arithmetic(Assembly):
                     {" ".join(map(call, range(1, width)))}
                     ret {kind} %r{width - 1}
                 }}"""
-        given = ", ".join(f"{{t}} {{{at}}}" for at in range(len(x)))
-        return self.emit(f"call {{r}} @lanes.{name}({given})", dtype, *x)
+        return self._call(f"@lanes.{name}", dtype, *x)
 
     def _bits(self, x: Any) -> Any:
         return dtype_of(x).type(8 * dtype_of(x).itemsize)

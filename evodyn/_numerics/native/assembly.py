@@ -116,10 +116,10 @@ class Assembly:
             )
         return known[key]
 
-    def address(self, buffer: Buffer, offset: Any) -> Value:
-        """The place in a buffer at a uniform offset."""
-        scalar = self.emit("extractelement {t} {0}, i32 0", INDEX, offset)
-        step = f"getelementptr {self.type(buffer.dtype)}, ptr {{0}}, i64 {{1}}"
+    def address(self, buffer: Buffer, row: Any, size: int) -> Value:
+        """Where a row of this size begins in a buffer, for a uniform number of the row."""
+        scalar = self.emit("extractelement {t} {0}, i32 0", INDEX, row)
+        step = f"getelementptr [{size} x {self.type(buffer.dtype)}], ptr {{0}}, i64 {{1}}"
         return replace(self.emit(step, buffer.dtype, buffer, scalar), depth=len(self.levels) - 1)
 
     def in_memory(self, array: Cells, dtype: np.dtype) -> Buffer:

@@ -21,7 +21,7 @@ class Indexing(Arithmetic):
                 x = x[int(start) : int(start) + size]
             elif is_uniform(start):
                 buffer, count = self.in_memory(x, dtype), x[:size].size
-                address = self.address(buffer, self.apply("mul", start, np.int64(count // size)))
+                address = self.address(buffer, start, count // size)
                 x = cells([self.load(buffer, address, at) for at in range(count)], x[:size].shape)
             else:
                 x = self._among(start, [x[at : at + size] for at in range(len(x) - size + 1)])
@@ -42,7 +42,7 @@ class Indexing(Arithmetic):
         part, buffer = self.loaded(part), self.in_memory(x, dtype)
         if not (buffer.carries and buffer.depth == len(self.levels) - 1):
             buffer = self.allocate(x, dtype, True)
-        self.store(self.address(buffer, self.apply("mul", start, np.int64(x[:1].size))), part)
+        self.store(self.address(buffer, start, x[:1].size), part)
         changed = replace(buffer, uniform=buffer.uniform and all(map(is_uniform, part.flat)))
         buffer.stale = True
         return contents(changed, x.shape)

@@ -160,9 +160,9 @@ class Translation(Indexing):
             sides.append(x.transpose([*shared, *free, *summed]).reshape(sizes))
         if aval.size * sides[0].shape[-1] > MAX_CELLS or aval.dtype == bool:
             raise Unsupported("a large product")
-        return self._fold(
-            "add", self.each("mul", sides[0][:, :, None], sides[1][:, None]), [3], aval
-        )
+        left, right = np.broadcast_arrays(sides[0][:, :, None], sides[1][:, None])
+        pairs = zip(left.reshape(aval.size, -1), right.reshape(aval.size, -1), strict=True)
+        return cells([self.dot(a, b, aval.dtype) for a, b in pairs], aval.shape)
 
     def _do_cumsum(self, eqn: JaxprEqn, _: Any, x: Cells, name: str = "add") -> Cells:
         axis, way = eqn.params["axis"], -1 if eqn.params["reverse"] else 1
