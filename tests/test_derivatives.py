@@ -91,9 +91,9 @@ def test_there_is_no_derivative_at_a_fold():
 def test_vmap_hands_its_whole_batch_to_one_search(monkeypatch):
     blocks, search = [], resident.search
 
-    def counting(orbits, *rest):
+    def counting(orbits, *rest, **options):
         blocks.append(len(orbits))
-        return search(orbits, *rest)
+        return search(orbits, *rest, **options)
 
     def solve(K):
         found = ed.attractor(predation.with_params(K=K), kind="cycle")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._ecology.ensemble import members_of
-from evodyn._ecology.kernels.motion import DONE, PAUSED
+from evodyn._ecology.kernels.motion import DONE, GROUP, PAUSED
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, Verdicts, course
 from evodyn._model.states import living
@@ -15,7 +15,7 @@ from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.perron import perron_root
 from evodyn._numerics.tables import take, total
 
-ABREAST = 5  # mutants that share one integration of their residents, unless a grid asks for more
+ABREAST = GROUP  # mutants that share one integration of their residents, unless a grid asks
 
 
 class Rates(NamedTuple):

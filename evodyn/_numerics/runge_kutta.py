@@ -1,11 +1,11 @@
 """Single steps of an ODE and of integrals along it, each with an estimate of its error.
 
-A field maps (fraction of the step, state) to (slope, integrands), all of them pytrees.
+A field maps (number of the evaluation, fraction of the step, state) to (slope, integrands, note).
+The notes are kept, so that an equation which the state drives can take the same step afterwards.
 """
 
 from collections.abc import Callable
 from functools import partial
-from operator import add
 from typing import Any, NamedTuple
 
 import jax
@@ -15,49 +15,27 @@ from jax import Array, lax
 
 from evodyn._numerics.tableau import AHEAD, ERROR_WEIGHTS, NODES, STAGES, WEIGHTS
 
-Field = Callable[[Array, Any], tuple[Any, Any]]
+Field = Callable[[Array, Array, Array], tuple[Array, Any, Array]]
 SUBSTEPS = (1, 2, 3, 4, 5, 7, 9, 12)
-TERMS = 3  # of a sum, in one pass through its loop
 
 
 class Step(NamedTuple):
-    """The new state and the integrals, their errors, and the slopes at the two ends.
+    """The new state and the integrals, their errors, the slopes at the two ends, and the notes.
 
     `twins` is the difference between two states at the end of the step, and that between their
     slopes times the step. Their ratio tells whether stability limits the step.
     """
 
-    state: Any
+    state: Array
     integrals: Any
-    error: Any
+    error: Array
     integral_error: Any
-    slopes: tuple[Any, Any]
-    twins: tuple[Any, Any]
+    slopes: tuple[Array, Array]
+    twins: tuple[Array, Array]
+    notes: Array
 
 
-def _combined(weights: np.ndarray, row: Any, stacks: Any, h: Any) -> Any:
-    """`h` times the sum over each stack's first axis, under one row of the weights."""
-    used = [np.flatnonzero(one) for one in weights]
-    groups = [
-        (at, one[k : k + TERMS]) for at, one in enumerate(used) for k in range(0, len(one), TERMS)
-    ]
-    begins = np.searchsorted([at for at, _ in groups], np.arange(len(used) + 1))
-    places = np.array([np.resize(one, TERMS) for _, one in groups])
-    factors = np.array([np.pad(weights[at, one], (0, TERMS - len(one))) for at, one in groups])
-
-    def add_group(k: Array, sums: Any) -> Any:
-        def more(total: Array, stack: Array) -> Array:
-            terms = jnp.stack([_at(place, stack) for place in _at(k, places)], -1)
-            return total + terms @ _at(k, factors)
-
-        return jax.tree.map(more, sums, stacks)
-
-    zeros = jax.tree.map(lambda stack: jnp.zeros(stack.shape[1:]), stacks)
-    sums = lax.fori_loop(_at(row, begins), _at(row + 1, begins), add_group, zeros)
-    return jax.tree.map(lambda total: h * total, sums)
-
-
-def _at(index: Any, stack: Any) -> Array:
+def row_of(stack: Any, index: Any) -> Array:
     return lax.dynamic_index_in_dim(stack, index, 0, False, allow_negative_indices=False)
 
 
@@ -65,53 +43,75 @@ def _put(index: Array, stack: Array, new: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, new, index, 0, allow_negative_indices=False)
 
 
-def explicit_step(field: Field, y: Any, h: Array, integrands: Any) -> Step:
+def _combined(weights: np.ndarray, stacks: Any, h: Any) -> Any:
+    """`h` times the weighted sum over each stack's first axis."""
+
+    def total(stack: Array) -> Array:
+        terms = jnp.stack([stack[at] for at in np.flatnonzero(weights).tolist()], -1)
+        return h * (terms @ weights[weights != 0])
+
+    return jax.tree.map(total, stacks)
+
+
+def explicit_step(field: Field, y: Array, h: Array, integrands: Any, note: tuple[int, ...]) -> Step:
     """One step of the Prince–Dormand 8(7) pair, whose stages share one copy of the field.
 
-    `integrands` shows their shapes.
+    `integrands` shows their shapes, and `note` is the shape of a note.
     """
 
-    def stage(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def stage(i: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         point, stacks = carry
-        stacks = jax.tree.map(partial(_put, i), stacks, field(_at(i, NODES), point))
-        return jax.tree.map(add, y, _combined(AHEAD, i, stacks[0], h)), stacks
+        stacks = jax.tree.map(partial(_put, i), stacks, field(i, row_of(NODES, i), point))
+        return y + h * jnp.tensordot(row_of(AHEAD, i), stacks[0], 1), stacks
 
-    empty = jax.tree.map(lambda x: lax.empty((STAGES, *x.shape), float), (y, integrands))
-    new, stacks = lax.fori_loop(0, STAGES, stage, (y, empty))
-    first, before, final = (jax.tree.map(lambda k, i=i: k[i], stacks[0]) for i in (0, -2, -1))
-    apart = _combined(AHEAD[-2:-1] - AHEAD[-3:-2], 0, stacks[0], h)
-    twins = apart, jax.tree.map(lambda a, b: h * (a - b), final, before)
-    error, slip = _combined(ERROR_WEIGHTS[None], 0, stacks, h)
-    return Step(new, _combined(WEIGHTS[None], 0, stacks[1], h), error, slip, (first, final), twins)
+    values = jax.tree.map(lambda x: lax.empty((STAGES, *x.shape), float), integrands)
+    stacks = jnp.zeros((STAGES, *y.shape)), values, lax.empty((STAGES, *note), float)
+    new, (slopes, values, notes) = lax.fori_loop(0, STAGES, stage, (y, stacks))
+    twins = _combined(AHEAD[-2] - AHEAD[-3], slopes, h), h * (slopes[-1] - slopes[-2])
+    error, slip = _combined(ERROR_WEIGHTS, (slopes, values), h)
+    return Step(
+        new, _combined(WEIGHTS, values, h), error, slip, (slopes[0], slopes[-1]), twins, notes
+    )
 
 
 def implicit_step(
-    field: Field, y: Any, h: Array, integrands: Any, solver: Callable[[Array], Callable[..., Any]]
+    field: Field,
+    y: Array,
+    h: Array,
+    integrands: Any,
+    note: tuple[int, ...],
+    jacobian: Array,
+    sizes: Array,
 ) -> Step:
     """One step of the extrapolated linearly implicit Euler method, for stiff problems.
 
-    `solver(dt)` applies the inverse of I − dt J, where J need only be near the Jacobian.
+    The `jacobian` acts on the state's last axis, and need only be near the true one. Inverting it
+    in the entries' own `sizes` keeps rounding out of the tiny and the empty ones.
     """
     still, nothing = jax.tree.map(lambda x: jnp.zeros(x.shape), (y, integrands))
+    ratios = sizes / sizes[:, None]
 
-    def euler(count: Array) -> Any:
-        solve, dt = solver(h / count), h / count
+    def euler(notes: Array, row: tuple[Array, Array]) -> Any:
+        (count, before), dt = row, h / row[0]
+        solver = inverse(jnp.eye(len(sizes)) - dt * jacobian * ratios) / ratios
 
         def substep(i: Array, carry: Any) -> Any:
-            moved, sums, first, _ = carry
-            slope, values = field(i / count, jax.tree.map(add, y, moved))
-            slope = solve(slope)
-            moved, sums = jax.tree.map(lambda x, k: x + dt * k, (moved, sums), (slope, values))
-            return moved, sums, jax.tree.map(partial(jnp.where, i == 0), slope, first), slope
+            notes, (moved, sums, first, _) = carry
+            slope, values, note = field(before + i, i / count, y + moved)
+            slope, sums = slope @ solver.T, jax.tree.map(lambda x, k: x + dt * k, sums, values)
+            ends = jnp.where(i == 0, slope, first), slope
+            return _put(before + i, notes, note), (moved + dt * slope, sums, *ends)
 
-        return lax.fori_loop(0, count, substep, (still, nothing, still, still))
+        return lax.fori_loop(0, count, substep, (notes, (still, nothing, still, still)))
 
-    moves, sums, *slopes = lax.map(euler, jnp.array(SUBSTEPS))
-    best = _extrapolation_weights(SUBSTEPS)[None]
-    rougher = np.append(0, _extrapolation_weights(SUBSTEPS[1:]))
-    move, integrals, *ends = _combined(best, 0, (moves, sums, *slopes), 1)
-    error, slip = _combined(best - rougher, 0, (moves, sums), 1)
-    return Step(jax.tree.map(add, y, move), integrals, error, slip, tuple(ends), (still, still))
+    rows = np.array(SUBSTEPS), np.cumsum(SUBSTEPS) - SUBSTEPS
+    notes, tables = lax.scan(euler, lax.empty((sum(SUBSTEPS), *note), float), rows)
+    best = _extrapolation_weights(SUBSTEPS)
+    move, integrals, first, last = _combined(best, tables, 1)
+    error, slip = _combined(
+        best - np.append(0, _extrapolation_weights(SUBSTEPS[1:])), tables[:2], 1
+    )
+    return Step(y + move, integrals, error, slip, (first, last), (still, still), notes)
 
 
 def _extrapolation_weights(counts: tuple[int, ...]) -> np.ndarray:

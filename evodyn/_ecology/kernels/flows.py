@@ -29,7 +29,7 @@ from evodyn._ecology.kernels.motion import (
 from evodyn._model.system import FAINT, GONE, Numbers
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
-from evodyn._numerics.runge_kutta import Step, explicit_step, implicit_step, inverse, step_factor
+from evodyn._numerics.runge_kutta import Step, explicit_step, implicit_step, row_of, step_factor
 
 TINY = 1e-280  # errors are relative down to this size
 PATIENCE = 100  # trial steps that may fail, net of those that succeed, before giving up
@@ -51,19 +51,43 @@ class Flow(Motion):
         return given | fixed, now | counts | {"z": z, "step": given["step"]}
 
     def step(self, given: Arrays, now: Arrays) -> Arrays:
-        plan, state = (
-            self._plan(given, now),
-            {name: now[name] for name in ("z", "u") if name in now},
-        )
-        sums = {name: now[name] for name in observers.SUMS if name in now}
+        """The residents take a step, and then each mutant takes the same one among them."""
+        plan, z = self._plan(given, now), now["z"]
+        sums = {name: now[name] for name in ("weight", "sums", "squares") if name in now}
         sums |= {"below": now["clock"]} if "limits" in self.watch else {}
-        if self.stiff:
-            step = self._implicit(given, plan, state, sums, given["floor"])
-        else:
-            step = explicit_step(
-                lambda s, x: self._field(s, given, plan, x), state, plan["h"], sums
+        jets = given["params"], given["traits"], plan["begin"], plan["pace"]
+        note = (len(z), self.system.n_entries + 3) if "u" in now else (0,)
+        sizes = partial(self._sizes, given["floor"])
+        step = self._stepped(
+            partial(self._residents, given, plan), jets, z, plan["h"], sums, note, sizes
+        )
+        ratios, new = self._ratios(given, now, plan["h"], step), {}
+        if "u" in now:
+            new, ratio = self.over_mutants(
+                partial(self._invade, given, plan["h"], step.notes), given, now
             )
-        return self._conclude(given, now, plan, step)
+            ratios.append(ratio / given["slack"])
+            new |= {"lags": now["lags"] + new["lags"]} if "lags" in new else {}
+        # A follower that is NaN must not stop the residents.
+        lost = [jnp.inf] + [jnp.where(now["failures"] > PATIENCE / 4, 0, jnp.inf)] * (
+            len(ratios) - 1
+        )
+        worst = [jnp.max(jnp.where(x == x, x, y)) for x, y in zip(ratios, lost, strict=True)]
+        return self._conclude(given, now, plan, step, new, jnp.max(jnp.stack(worst)) / given["tol"])
+
+    def _stepped(
+        self, field: Any, jets: Any, y: Array, h: Array, sums: Arrays, note: Any, sizes: Any
+    ) -> Step:
+        """A step of `field(jets, index, share, y)`. One Jacobian serves every part of the jet."""
+        if not self.stiff:
+            return explicit_step(partial(field, jets), y, h, sums, note)
+        values = [jet[:1] for jet in jets]
+        slope, linear = jax.linearize(lambda x: field(values, 0, 0 * h, x[None])[0][0], y[0])
+        jacobian, scale = (
+            jax.vmap(linear, 1, 1)(np.eye(len(slope))),
+            sizes(y[:1], y[:1] + h * slope),
+        )
+        return implicit_step(partial(field, jets), y, h, sums, note, jacobian, scale[0])
 
     def finish(self, given: Arrays, now: Arrays) -> Arrays:
         count = self.system.n_morphs
@@ -114,173 +138,120 @@ class Flow(Motion):
         """The clock cannot place an undeclared jump in time more finely than its own rounding."""
         return 2e-15 * clock if self.system.forced else 0.0
 
-    def _field(
-        self, share: Array, given: Arrays, plan: Arrays, state: Arrays
-    ) -> tuple[Arrays, Arrays]:
+    def _residents(
+        self, given: Arrays, plan: Arrays, jets: Any, _: Any, share: Array, z: Array
+    ) -> Any:
+        """Their field. A note holds the entries, the time, its pace, and an average's weight."""
         system, count = self.system, self.system.n_morphs
         within, inset = plan["within"] + share * plan["h"], plan["inset"]
         counted = weight(given, plan["clock"] + share * plan["h"])
 
-        def surroundings(numbers: Numbers, z: Array, begin: Array, pace: Array) -> Any:
+        def slope(params: Array, traits: Array, begin: Array, pace: Array, z: Array) -> Any:
+            y, alive, entries = z[count:], given["logs"] > GONE / 2, self._entries(z)
             t = begin + inset + within * (pace - 2 * inset)
-            return self.surroundings(given, numbers, self._entries(z), t)
-
-        def slope(params: Array, traits: Array, z: Array, begin: Array, pace: Array) -> Any:
-            y, alive = z[count:], given["logs"] > GONE / 2
-            moved = system.change(surroundings(Numbers(params, traits), z, begin, pace), y)
+            moved = system.change(self.surroundings(given, Numbers(params, traits), entries, t), y)
             rates = system.per_morph(moved) / system.per_morph(y)
             change = jnp.where(
                 system.per_entry(alive, True), moved - system.per_entry(rates, 0.0) * y, 0
             )
             change = jnp.concatenate([jnp.where(alive, rates, 0), change])
-            return pace * change, self._entries(z), counted * pace
+            return pace * change, jnp.concatenate([entries, jnp.stack([t, pace, counted * pace])])
 
-        def grow(u: Array, moved: Array, z: Array, begin: Array, pace: Array) -> Any:
-            rate, seen = jnp.sum(moved) / jnp.sum(u), u > 1e-100
-            change = pace * (moved - rate * u)
-            return change, counted * pace * rate, counted * seen * change / jnp.where(seen, u, 1)
-
-        own, slopes = (state["z"], plan["begin"], plan["pace"]), {}
-        slopes["z"], entries, weights = on_jets(slope, given["params"], given["traits"], *own)
-        terms = observers.integrands(self, given, weights, entries)
-        if "u" in state:
-            slopes["u"], terms["gains"], lags = self.invaders(
-                surroundings, grow, given, state["u"], *own
-            )
-            terms |= {"lags": lags} if "lag" in self.watch else {}
+        slopes, note = on_jets(slope, *jets, z)
+        terms = observers.integrands(self, given, note[:, -1], note[:, :-3])
         if "limits" in self.watch:
-            terms["below"] = self._below(given, state["z"]).astype(float)
-        return slopes, terms
+            terms["below"] = self._below(given, z).astype(float)
+        return slopes, terms, jnp.zeros(0) if self.species is None else note
+
+    def _invade(
+        self, given: Arrays, h: Array, notes: Array, mutants: Array, u: Array, gains: Array
+    ) -> Any:
+        """The step of a group of mutants, whose fractions are one state, and the error of each."""
+        shape, old = u.shape, u.reshape(len(u), -1)
+
+        def grow(params: Array, traits: Array, mutants: Array, note: Array, u: Array) -> Any:
+            (t, pace, counted), u = note[-3:], u.reshape(shape[1:])
+            seen = self.surroundings(given, Numbers(params, traits), note[:-3], t)
+            moved = jax.vmap(partial(self.grown, seen), -1, -1)(mutants, u)
+            rate, present = jnp.sum(moved, 0) / jnp.sum(u, 0), u > 1e-100
+            change, terms = moved - rate * u, {"gains": counted * rate}
+            if "lag" in self.watch:
+                terms["lags"] = counted * present * change / jnp.where(present, u, 1)
+            return pace * change.ravel(), terms
+
+        def field(jets: Any, index: Array, _: Array, u: Array) -> Any:
+            return *on_jets(grow, *jets, row_of(notes, index)[: len(jets[0])], u), jnp.zeros(0)
+
+        sums = {"gains": gains} | ({"lags": u} if "lag" in self.watch else {})
+        jets = given["params"], given["traits"], mutants
+        step = self._stepped(field, jets, old, h, sums, (0,), _relative)
+        new = step.integrals | {"gains": gains + step.integrals["gains"]}
+        u = step.state.reshape(shape)
+        new["u"] = jnp.concatenate([self.floored(u[:1], True), u[1:]])
+        size = 1 + jnp.abs(new["gains"]) * np.append(1e-3, np.ones(len(u) - 1))[:, None]
+        errors = (jnp.abs(step.error) / _relative(old, step.state)).reshape(-1, shape[-1])
+        return new, jnp.max(jnp.vstack([errors, jnp.abs(step.integral_error["gains"]) / size]), 0)
 
     def _below(self, given: Arrays, z: Array) -> Array:
         logs = z[0, : self.system.n_morphs]
         return self.below(given, jnp.exp(logs), logs)
 
-    def _implicit(
-        self, given: Arrays, plan: Arrays, state: Arrays, sums: Arrays, floor: Array
-    ) -> Step:
-        """The residents and each mutant are solved for apart, each with its jets."""
-        jets = ("params", "traits", "mutants", "begin", "pace", "z", "u")
-        values = [
-            {k: x[:1] if k in jets else x for k, x in one.items()} for one in (given, plan, state)
-        ]
-        slopes, linear = jax.linearize(
-            lambda x: self._field(0 * plan["h"], values[0], values[1], x)[0], values[2]
-        )
-        # Inverting in each entry's own scale keeps rounding out of the tiny and the empty ones.
-        ahead = jax.tree.map(lambda x, k: x + plan["h"] * k, values[2], slopes)
-        sizes = {
-            k: x[0].reshape(len(x[0]), -1).T
-            for k, x in self._sizes(floor, values[2], ahead).items()
-        }
+    def _sizes(self, floor: Array, old: Array, new: Array) -> Array:
+        """What each error in the residents' state is measured against."""
+        count = self.system.n_morphs
+        logs = jnp.where(old[0, :count] > GONE / 2, jnp.abs(old[0, :count]), 0)
+        # Far down, the log density's own rounding exceeds any fixed tolerance.
+        tops = jnp.maximum(jnp.abs(old[1:, :count]), jnp.abs(new[1:, :count]))
+        logs = 1 + 1e-3 * logs + jnp.pad(tops, ((1, 0), (0, 0)))
+        return jnp.hstack([logs, _relative(old[:, count:], new[:, count:], floor, self.is_density)])
 
-        def column(name: str, unit: Array) -> Array:
-            push = jax.tree.map(jnp.zeros_like, values[2])
-            push[name] = (push[name].T + unit[:, None]).T
-            return linear(push)[name][0].reshape(len(unit), -1).T
-
-        jacobians = {
-            name: jax.vmap(partial(column, name), 0, -1)(jnp.eye(size.shape[1]))
-            for name, size in sizes.items()
-        }
-
-        def solver(dt: Array) -> Any:
-            def inverted(jacobian: Array, size: Array) -> Array:
-                ratios = size / size[:, None]
-                return inverse(jnp.eye(len(size)) - dt * jacobian * ratios) / ratios
-
-            def solve(matrices: Array, x: Array) -> Array:
-                columns = x.reshape(*x.shape[:2], -1)
-                return jnp.sum(matrices.transpose(1, 2, 0) * columns[:, None], 2).reshape(x.shape)
-
-            return partial(jax.tree.map, solve, jax.tree.map(jax.vmap(inverted), jacobians, sizes))
-
-        field = lambda share, x: self._field(share, given, plan, x)  # noqa: E731
-        return implicit_step(field, state, plan["h"], sums, solver)
-
-    def _sizes(self, floor: Array, old: Arrays, new: Arrays) -> Arrays:
-        """What each error is measured against. A derivative's size adds to the value's."""
-        sizes, count = {}, self.system.n_morphs
-        for name, before in old.items():
-            size = jnp.maximum(jnp.abs(before), jnp.abs(new[name]))
-            filling = (before == 0) & (new[name] != 0)  # where no relative error can be met
-            if name == "z":
-                logs = jnp.where(before[0, :count] > GONE / 2, size[0, :count], 0)
-                # Far down, the log density's own rounding exceeds any fixed tolerance.
-                size = size.at[0].set(jnp.concatenate([1 + 1e-3 * logs, size[0, count:] + floor]))
-                filling &= np.append(np.zeros(count, bool), self.is_density)
-            sizes[name] = jnp.where(
-                filling, 1, jnp.concatenate([size[:1], size[1:] + size[0]]) + TINY
-            )
-        return sizes
-
-    def _ratio(self, given: Arrays, now: Arrays, h: Array, step: Step, sizes: Arrays) -> Array:
-        """The error of a step over the tolerance. A follower that is NaN must not stop the lead."""
-        lead, *jets = jnp.abs(step.error["z"]) / sizes["z"]
+    def _ratios(self, given: Arrays, now: Arrays, h: Array, step: Step) -> list[Array]:
+        """The errors of the residents' step, their state's first, each over its size."""
+        lead, *jets = jnp.abs(step.error) / self._sizes(given["floor"], now["z"], step.state)
         if "returns" in self.watch:  # A class that is fading away needs little accuracy.
-            count = self.system.n_morphs
-            fading = (
-                (given["watched"] == 0)
-                & (now["z"][0] < 1e-10)
-                & np.append([False] * count, self.is_density)
+            fraction = np.append([False] * self.system.n_morphs, self.is_density)
+            lead = jnp.where(
+                fraction & (given["watched"] == 0) & (now["z"][0] < 1e-10), 1e-3 * lead, lead
             )
-            lead = jnp.where(fading, 1e-3 * lead, lead)
-        others = [ratio / given["slack"] for ratio in jets]
-        sums = {
-            name: jnp.abs(now[name] + step.integrals[name])
-            for name in ("sums", "gains")
-            if name in now
-        }
-        if "sums" in sums:
+        ratios = [lead, *(ratio / given["slack"] for ratio in jets)]
+        if "sums" in now:
             # Steady growth is a straight line in logs, which sets no limit on the step by itself.
-            top = jnp.maximum(*(jnp.abs(self._entries(x["z"][0])) for x in (now, step.state)))
+            top = jnp.maximum(*(jnp.abs(self._entries(z[0])) for z in (now["z"], step.state)))
             brief = self.observed(top + given["floor"]) * step.integrals["weight"][0]
             whole = jnp.abs(now["sums"][0] + given["centre"] * now["weight"][0])
             size = whole + brief + self.observed(top) * h + TINY
-            looser = jnp.maximum(given["slack"] / 100, 1)
-            others.append(jnp.abs(step.integral_error["sums"][0]) / size / looser)
-            others += list(
-                jnp.abs(step.integral_error["sums"][1:])
-                / (size + sums["sums"][1:])
-                / given["slack"]
-            )
-        if "gains" in sums:
-            size = 1 + jnp.concatenate([1e-3 * sums["gains"][:1], sums["gains"][1:]])
-            others += [jnp.abs(step.integral_error["gains"]) / size / given["slack"]]
-            others += [jnp.abs(step.error["u"]) / sizes["u"] / given["slack"]]
-        lost = jnp.where(now["failures"] > PATIENCE / 4, 0, jnp.inf)
-        worst = [jnp.max(jnp.where(x == x, x, lost)) for x in others]
-        return (
-            jnp.max(jnp.stack([jnp.max(jnp.where(lead == lead, lead, jnp.inf)), *worst]))
-            / given["tol"]
-        )
+            value, *slopes = jnp.abs(step.integral_error["sums"])
+            ratios.append(value / size / jnp.maximum(given["slack"] / 100, 1))
+            totals = jnp.abs(now["sums"] + step.integrals["sums"])[1:]
+            ratios += [
+                x / (size + total) / given["slack"] for x, total in zip(slopes, totals, strict=True)
+            ]
+        return ratios
 
-    def _conclude(self, given: Arrays, now: Arrays, plan: Arrays, step: Step) -> Arrays:
+    def _conclude(
+        self, given: Arrays, now: Arrays, plan: Arrays, step: Step, new: Arrays, ratio: Array
+    ) -> Arrays:
         system, h, count = self.system, plan["h"], self.system.n_morphs
-        sizes = self._sizes(given["floor"], {name: now[name] for name in step.state}, step.state)
-        ratio, z = self._ratio(given, now, h, step, sizes), on_jets(self._tidy, step.state["z"])
+        sizes, z = (
+            self._sizes(given["floor"], now["z"], step.state)[0],
+            on_jets(self._tidy, step.state),
+        )
         valid = jnp.isfinite(ratio) & jnp.all(z[0] == z[0])
         accepted = valid & ((ratio <= 1) | (h <= self._shortest(now["clock"])))
         following = h * step_factor(jnp.where(valid, ratio, jnp.inf))
-        following = jnp.where(
-            accepted & (h < plan["wanted"]), jnp.maximum(plan["wanted"], following), following
-        )
-        below = False
+        cut = accepted & (h < plan["wanted"])
+        following, below = jnp.where(cut, jnp.maximum(plan["wanted"], following), following), False
         if "limits" in self.watch:  # The steps close in on the crossing by halving.
             below = accepted & (self._below(given, z) | (step.integrals["below"] != 0))
             accepted, following = accepted & ~below, jnp.where(below, h / 2, following)
 
-        new = observers.note(self, now, self._entries(z[0]), z[0, :count])
-        new |= {name: now[name] + step.integrals[name] for name in observers.SUMS if name in now}
-        moved, turned = (jnp.max(jnp.abs(x["z"][0]) / sizes["z"][0]) for x in step.twins)
+        new |= observers.note(self, now, self._entries(z[0]), z[0, :count])
+        new |= {name: now[name] + x for name, x in step.integrals.items() if name in now}
+        moved, turned = (jnp.max(jnp.abs(x[0]) / sizes) for x in step.twins)
         new |= {"clock": plan["end"], "limited": now["limited"] + (turned > 2 * moved)}
-        if "u" in now:
-            new["u"] = jnp.concatenate(
-                [self.floored(step.state["u"][:1], True), step.state["u"][1:]]
-            )
         if "tangent" in self.watch:
-            tangent = jnp.where(sizes["z"][0] > 2 * TINY, z[1], 0)
-            size = jnp.max(jnp.abs(tangent) / sizes["z"][0])
+            tangent = jnp.where(sizes > 2 * TINY, z[1], 0)
+            size = jnp.max(jnp.abs(tangent) / sizes)
             size = jnp.where(size > 0, size, 1)
             z, new["growth"] = jnp.stack([z[0], tangent / size]), now["growth"] + jnp.log(size)
         if "returns" in self.watch:
@@ -308,7 +279,7 @@ class Flow(Motion):
         lag = plan["end"] - given["clock"]
         if self.system.forced:
             return observers.returned(now, self._in_phase(plan), lag, jnp.sum(jnp.abs(new)))
-        first, last = (plan["h"] * k["z"][0] * given["watched"] for k in step.slopes)
+        first, last = (plan["h"] * k[0] * given["watched"] for k in step.slopes)
         normal = jnp.where(now["clock"] == given["clock"], first, now["normal"])
         # Hermite's cubic through the step, and the share of it at which it meets the plane.
         cubic = old, first, 3 * (new - old) - 2 * first - last, 2 * (old - new) + first + last
@@ -319,3 +290,11 @@ class Flow(Motion):
         gap = jnp.sum(jnp.abs(cubic[0] + s * (cubic[1] + s * (cubic[2] + s * cubic[3]))))
         crossed = (a < 0) & (jnp.sum(new * normal) >= 0)
         return observers.returned(now, crossed, lag - (1 - s) * plan["h"], gap) | {"normal": normal}
+
+
+def _relative(old: Array, new: Array, floor: Any = 0.0, is_fraction: Any = True) -> Array:
+    """The size of each entry of a jet, to which a derivative adds that of its value."""
+    size = jnp.maximum(jnp.abs(old), jnp.abs(new))
+    size = size[0] + floor + TINY + jnp.pad(size[1:], ((1, 0), (0, 0)))
+    # No relative error can be met in a class that is just being filled.
+    return jnp.where((old == 0) & (new != 0) & is_fraction, 1, size)

@@ -6,6 +6,7 @@ of a logarithm, at the cost of a few bit operations and no rounding.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -90,9 +91,15 @@ class Map(Motion):
         shares = jnp.concatenate([share[None], jnp.zeros(len(y) - 1)])
         terms = observers.integrands(self, given, shares, entries)
         if self.species is not None:
-            new["u"], gains, lags = self.invaders(
-                surroundings, self._grow, given, now["u"], now["y"]
-            )
+
+            def grow(mutant: Array, u: Array, params: Array, traits: Array, y: Array) -> Any:
+                return self._grow(
+                    u, self.grown(surroundings(Numbers(params, traits), y), mutant, u)
+                )
+
+            resident = given["params"], given["traits"], now["y"]
+            each = jax.vmap(lambda mutant, u, _: on_jets(grow, mutant, u, *resident), -1, -1)
+            new["u"], gains, lags = self.over_mutants(each, given, now)
             terms |= {"gains": share * gains} | ({"lags": share * lags} if "lags" in now else {})
         new |= {name: now[name] + term for name, term in terms.items()}
         if "tangent" in self.watch:
@@ -124,7 +131,7 @@ class Map(Motion):
             moves, {"power": powers[0], "y": y, "clock": t + 1}, now | new | {"status": status}
         )
 
-    def _grow(self, u: Array, moved: Array, _: Array) -> tuple[Array, Array, Array]:
+    def _grow(self, u: Array, moved: Array) -> tuple[Array, Array, Array]:
         """A mutant's next fractions, its log growth, and how much more each class grew."""
         total = jnp.sum(moved)
         safe = jnp.where(total == 0, 1, total)

@@ -15,10 +15,10 @@ from jax import Array
 
 from evodyn._model.program import Surroundings
 from evodyn._model.system import CEILING, GONE, PADDING, SMALLEST, Numbers, System, apply
-from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 
 RUNNING, DONE, PAUSED, INVALID, OVERFLOW, BELOW_LIMIT = range(6)
+GROUP = 5  # The number of mutants in a lane is a multiple of this.
 TRACE = 1e-300  # keeps the derivative of a power finite in an empty class
 
 
@@ -81,24 +81,26 @@ class Motion:
             return jnp.asarray(False)
         return jnp.any((totals < given["limits"]) | (logs < GONE / 2) & (given["limits"] >= 0))
 
-    def invaders(
-        self,
-        surroundings: Callable[..., Surroundings],
-        grow: Any,
-        given: Arrays,
-        u: Array,
-        *own: Array,
-    ) -> Any:
-        """`grow(u, G u, *own)` for each mutant, where `surroundings` takes the jets `own` too."""
-        assert self.species is not None
-        rule = self.system.program.growth[self.species]
+    def over_mutants(self, function: Callable[..., Any], given: Arrays, now: Arrays) -> Any:
+        """`function(mutants, u, gains)` for each group of them, on the last axis.
 
-        def one(mutant: Array, u: Array, params: Array, traits: Array, *own: Array) -> Any:
-            g = rule(surroundings(Numbers(params, traits), *own), mutant)
-            return grow(u, apply(g, u), *own)
+        They go through one loop, so that their number adds little code. Small ones go several at a
+        time, which keeps the processor busy.
+        """
+        arrays, count = (given["mutants"], now["u"], now["gains"]), now["u"].shape[-1]
+        together = GROUP if now["u"].size <= 4 * count and not self.stiff else 1
+        if together == count:
+            return function(*arrays)
+        groups = [
+            jnp.moveaxis(x.reshape(*x.shape[:-1], count // together, together), -2, 0)
+            for x in arrays
+        ]
+        ends = jax.lax.map(lambda group: function(*group), groups)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count), ends)
 
-        resident = given["params"], given["traits"], *own
-        return jax.vmap(lambda *pair: on_jets(one, *pair, *resident), -1, -1)(given["mutants"], u)
+    def grown(self, seen: Surroundings, mutant: Array, u: Array) -> Array:
+        """G u, for one mutant."""
+        return apply(self.system.program.growth[self.species or 0](seen, mutant), u)
 
 
 def weight(given: Arrays, clock: Array) -> Array:

@@ -20,7 +20,6 @@ from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 
 SWING = 2.0  # e-folds that count as a swing
-SUMS = "weight", "sums", "squares", "gains", "lags"
 
 
 def start(motion: Motion, given: Arrays, entries: Array) -> tuple[Arrays, Arrays]:

@@ -77,7 +77,9 @@ class Arithmetic(Assembly):
         """As in XLA, a sum of products may round each term only once."""
         total = dtype.type(0)
         for x, y in zip(a, b, strict=True):
-            if dtype.kind == "f" and not (is_constant(total) or is_constant(x) or is_constant(y)):
+            if dtype.kind == "f" and not (
+                is_constant(total) or any(is_constant(one) and one == 1 for one in (x, y))
+            ):
                 total = self._intrinsic("fmuladd", x, y, total)
             else:
                 total = self.apply("add", total, self.apply("mul", x, y))

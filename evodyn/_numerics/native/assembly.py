@@ -82,7 +82,10 @@ class Assembly:
     def __init__(self, width: int) -> None:
         self.width, self._numbers, self._places = width, count(), count()
         self.allocations: list[str] = []
-        self.definitions: dict[str, str] = {}
+        self.definitions = {
+            "memmove": "declare ptr @memmove(ptr, ptr, i64)",
+            "memset": "declare ptr @memset(ptr, i32, i64)",
+        }
         self.levels: list[tuple[list[str], dict[Any, Value]]] = [([], {})]
 
     def type(self, dtype: np.dtype) -> str:
@@ -105,8 +108,7 @@ class Assembly:
         return known[key]
 
     def load(self, buffer: Buffer, address: Value, index: int) -> Value:
-        if buffer.stale:
-            raise Unsupported("an array is read after it was changed in place")
+        self._readable(buffer)
         (lines, known), key = self.levels[address.depth], (address, index)
         if key not in known:
             known[key] = Value(self._name(), buffer.dtype, address.depth, buffer.uniform)
@@ -139,15 +141,16 @@ class Assembly:
 
     def store(self, address: Value, array: Cells, first: int = 0) -> None:
         lines, kind = self.levels[address.depth][0], self.type(address.dtype)
-        if array.size > BULK and address.dtype != BOOL and (source := self._stretch(array)):
-            self.load(source.buffer, source.buffer, 0)
-            ends = (
+        if array.size > BULK and address.dtype != BOOL:
+            place, size = (
                 self._place(lines, address, first),
-                self._place(lines, source.buffer, source.index),
+                array.size * self.width * address.dtype.itemsize,
             )
-            size = array.size * self.width * address.dtype.itemsize
-            self.definitions["memmove"] = "declare ptr @memmove(ptr, ptr, i64)"
-            return lines.append(f"call ptr @memmove(ptr {ends[0]}, ptr {ends[1]}, i64 {size})")
+            if source := self._stretch(array):
+                origin = self._place(lines, self._readable(source.buffer), source.index)
+                return lines.append(f"call ptr @memmove(ptr {place}, ptr {origin}, i64 {size})")
+            if all(is_constant(cell) and not any(cell.tobytes()) for cell in array.flat):
+                return lines.append(f"call ptr @memset(ptr {place}, i32 0, i64 {size})")
         for index, cell in enumerate(self.loaded(array).flat):
             if cell is not None:
                 place = self._place(lines, address, first + index)
@@ -218,6 +221,11 @@ class Assembly:
     def choose(self, condition: Any, yes: Cells, no: Cells) -> Cells:
         pairs = zip(yes.flat, no.flat, strict=True)
         return cells([self.select(condition, *pair) for pair in pairs], yes.shape)
+
+    def _readable(self, buffer: Buffer) -> Buffer:
+        if buffer.stale:
+            raise Unsupported("an array is read after it was changed in place")
+        return buffer
 
     def _name(self) -> str:
         if (number := next(self._numbers)) > MAX_INSTRUCTIONS:

@@ -89,6 +89,8 @@ class Translation(Indexing):
         avals: list[Any] = [var.aval for var in eqn.outvars]
         if eqn.effects or not avals or any(aval.size > MAX_CELLS for aval in avals):
             raise Unsupported(name)
+        if not any(aval.size for aval in avals):
+            return [np.empty(aval.shape, object) for aval in avals]
         if name in _CALLS:
             return self.run(params[_CALLS[name]], *x)
         if name == "random_wrap" and params["impl"] is not threefry:
