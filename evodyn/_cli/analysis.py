@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 WIDTH = 100
 POINTS, SAMPLED_POINTS = 101, 41
 SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos or noise
+BRIEF = 300  # solves in a trajectory of several traits, where the population fluctuates
 SECTIONS = (
     "Verdict",
     "At the start",
@@ -211,10 +212,19 @@ class Analysis:
         if source is None or source.best_invader is None or self.model._structure.closed_form:
             return
         options = {"start": source.attractor, "max_morphs": self.max_morphs, **self.solver}
+        if len(self.names) > 1 and not self.thorough and not source._found.precision.cheap:
+            if self.path is not None and self.path.attrs["solves"] > BRIEF:
+                return self.said["Verdict"].append(
+                    "Large mutations were not followed, since that may take minutes here: add "
+                    "--thorough for it."
+                )
+            options["max_solves"] = BRIEF
         try:
             found = ed.assemble(self.model, source.traits, **options)
         except ConvergenceError as error:  # That there is no such coalition is a finding.
             reason = _for_the_shell(str(error))
+            if "max_solves" in options:
+                reason = re.sub(r"[Rr]aise max_solves.*", "--thorough goes further.", reason)
             return self.said["Verdict"].append(f"Large mutations were followed too. {reason}")
         self.said["Verdict"].append(verdict.coalition(found, None if self.end else source))
         self.assembled, self.data["coalition"] = found, strategy_data(found)

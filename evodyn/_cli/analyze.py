@@ -46,9 +46,7 @@ def analyze(
     max_morphs: Annotated[int, typer.Option(help="The most morphs to follow in a species.")] = 4,
     thorough: Annotated[
         bool,
-        typer.Option(
-            "--thorough", help="Search several traits for strategies, however long it takes."
-        ),
+        typer.Option("--thorough", help="Search several traits fully, however long it takes."),
     ] = False,
     settings: Settings = None,
     tol: Tolerance = 1e-8,

@@ -1,5 +1,7 @@
 """The `evodyn` command."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -54,4 +56,7 @@ def _options(
 
 def main() -> None:
     """Run the command line."""
+    # Looking for garbage among the libraries' many objects would take a second of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="evodyn")

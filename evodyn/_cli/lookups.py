@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 NEAR = 3e-4  # in trait scales: a trajectory branches up to about this far from a strategy
+VAGUE = 0.02  # and may end this far from one, where selection is weak or rough
 
 
 def only_equilibria(model: Model, names: list[str], solver: dict[str, Any]) -> bool:
@@ -28,14 +29,14 @@ def only_equilibria(model: Model, names: list[str], solver: dict[str, Any]) -> b
     return all(kind in ("equilibrium", "extinct") for kind in kinds)
 
 
-def is_near(strategy: Strategy, traits: dict[str, Any]) -> bool:
+def is_near(strategy: Strategy, traits: dict[str, Any], within: float = NEAR) -> bool:
     """Whether these trait values are those of the strategy."""
     community = strategy.attractor._community
     return all(
         np.shape(value) == np.shape(strategy.traits[name])
         and np.all(
             np.abs(strategy.traits[name] - np.array(value))
-            <= NEAR * community.trait_scale(name) + 3 * strategy.trait_error[name]
+            <= within * community.trait_scale(name) + 3 * strategy.trait_error[name]
         )
         for name, value in traits.items()
     )
@@ -61,13 +62,17 @@ def strategy_at(
         values = here[name].values
         means[name] = values[np.isfinite(values.reshape(len(values), -1)).all(axis=1)]
     # The mean of a fluctuating orbit need not lie in its basin, so the model's start is tried too.
+    candidates = []
     for start in (means, None):
         try:
             one = ed.singular_strategy(model, traits, start=start, **solver)
         except ConvergenceError:
-            if start is None:
+            if start is None and not candidates:
                 raise
-        else:
-            if same_attractor(one):
-                return one
-    raise ConvergenceError("The attractor on which it ends could not be found again.")
+            continue
+        if same_attractor(one) and is_near(one, traits):
+            return one
+        candidates += [one] * (same_attractor(one) and is_near(one, traits, VAGUE))
+    if not candidates:
+        raise ConvergenceError("The attractor on which it ends could not be found again.")
+    return candidates[0]

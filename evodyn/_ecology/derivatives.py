@@ -100,7 +100,7 @@ def differentiable(
 
     def solved_anew(step: float) -> tuple[Any, Any]:
         community, origin, mutant = inputs.rebuild(inputs.known + step * sizes * mixture)
-        other = found.nearby(community, origin) if traced and step else found
+        other = found.nearby(community, origin=origin)[0] if traced and step else found
         return np.ravel(again(other, mutant) if step else value), 0.02 * floor
 
     floor = np.ravel(1e-9 * np.abs(value) + 1e-11 / found.verdict.timescale)

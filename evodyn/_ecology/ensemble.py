@@ -98,17 +98,23 @@ class Ensemble(Table):
             self.run.system, (self.run.peak > -np.inf) & ~self.faded, np.logical_or
         )
 
-    def drop_losers(self) -> None:
-        """Remove what has fallen in most members and cannot grow when rare."""
+    def drop_losers(self) -> np.ndarray:
+        """Remove what has fallen in most members and cannot grow when rare.
+
+        Returns the rows in which a morph has often fallen, and is not known to recover.
+        """
         system, count = self.run.system, self.run.system.n_densities
-        suspects = np.logical_and(self.fallen().mean(1) >= 0.75, ~self.faded_morphs())
+        share = self.fallen().mean(1) * ~self.faded_morphs()
+        suspects, doubtful = share >= 0.25, share >= 0.25
         if (tested := suspects.any(0)).any():
             part = self.take(tested)
             rare, there = part.z.copy(), living(system, part.z)
             rare[: len(there)][there & suspects[:, None, tested]] = -1e6
             change = (part._follow(rare)["z"] - rare)[: len(there)]
             change = np.where(there & (change > GONE / 2), change, -1e6)
-            suspects[:, tested] &= mean(change, 1) + 1.5 * margin(change, 1) < 0
+            growth, doubt = mean(change, 1), 1.5 * margin(change, 1)
+            suspects[:, tested] &= (growth < -doubt) & (share[:, tested] >= 0.75)
+            doubtful[:, tested] &= ~(growth > doubt)
         sizes, reference = np.abs(self.z[system.n_morphs :]), self.run.peak.copy()
         reference[:count] = 0
         faded = (sizes < np.exp(reference - 8 * FALLEN)[:, None]).all(1) & sizes.any(1)
@@ -116,6 +122,7 @@ class Ensemble(Table):
         self.windows = np.where((faded & ~self.faded).any(0), 0, self.windows)
         self.faded = self.faded | faded
         self.z = without(system, self.z, self.faded[:, None])
+        return (doubtful & ~self.faded_morphs()).any(0)
 
     def steady(self) -> np.ndarray:
         """Whether the last two windows agree, in every entry and in the morphs' shares."""

@@ -120,9 +120,11 @@ def period_faults(orbits: Orbits, timing: Timing) -> Faults:
     times = (
         np.floor([first, np.floor(first) + period]) if system.discrete else [first, first + period]
     )
-    copies = orbits.take(np.tile(np.arange(count), len(first)))
+    copies = orbits.take(np.tile(np.arange(count), 2 * len(first)))
     # The same draw of the noise serves both times.
-    now, later = (copies.inspect(t.ravel(), times[0].ravel())["digest"] for t in times)
+    now, later = np.split(
+        copies.inspect(np.ravel(times), np.tile(times[0].ravel(), 2))["digest"], 2, -1
+    )
     gaps, sizes = (x.reshape(-1, len(first), count).max(1) for x in (abs(now - later)[0], now[1]))
     differs = gaps > 1e-9 * sizes
     return {

@@ -107,14 +107,14 @@ class Resident:
             )
         return self
 
-    def nearby(self, community: Community, origin: np.ndarray | None = None) -> "Resident":
-        """The attractor of other traits or parameters on the same branch, with the same morphs."""
+    def nearby(self, *communities: Community, origin: np.ndarray | None = None) -> list["Resident"]:
+        """The attractors of other traits or parameters on the same branch, with the same morphs."""
         conserved = origin is not None and len(self.conserved)
-        start = community.system.named(origin) if conserved else self
-        other = settle(community, start, self.tol, self.seed).require_settled()
-        if (other.living() != self.living()).any():
+        starts = [self.system.named(origin) if conserved else self] * len(communities)
+        others = settle_all(communities, starts, self.tol, self.seed)
+        if any((one.checked().require_settled().living() != self.living()).any() for one in others):
             raise ConvergenceError("A morph is lost within the step.")
-        return other
+        return others
 
 
 def gathered(residents: Sequence[Resident]) -> Verdicts:

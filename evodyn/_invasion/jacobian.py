@@ -9,7 +9,7 @@ from evodyn._ecology.derivatives import along, refined
 from evodyn._ecology.implicit import numbers_of
 from evodyn._ecology.resident import Resident
 from evodyn._errors import ConvergenceError
-from evodyn._invasion.gradient import as_quantity, derivatives_of
+from evodyn._invasion.gradient import as_quantity, derivatives
 from evodyn._invasion.measuring import FULL, Effort
 from evodyn._model.community import Community
 from evodyn._numerics import jets
@@ -41,11 +41,12 @@ class _Traits:
         moved = {name: part.reshape(np.shape(known.traits[name])) for name, part in parts}
         return Community(known.model, {**known.traits, **moved})
 
-    def gradient(self, shift: np.ndarray) -> Estimates:
-        other = (
-            self.found.nearby(self.community(self.values + shift)) if shift.any() else self.found
-        )
-        return derivatives_of(other, self.entries, self.effort)
+    def gradients(self, shifts: np.ndarray) -> Estimates:
+        """A row for each shift of the traits."""
+        communities = [self.community(self.values + shift) for shift in shifts]
+        others = self.found.nearby(*communities) if shifts.any() else [self.found]
+        value, error = derivatives(others, self.entries, self.effort).checked()
+        return value.T, error.T
 
 
 def slope_jacobian(found: Resident, names: Sequence[str], effort: Effort = FULL) -> Estimates:
@@ -80,21 +81,20 @@ def _automatic(traits: _Traits) -> Estimates:
     )
     # Across a kink, an average's derivative converges too slowly to be of use.
     usable = np.isfinite(value).all() and (settled or not found.precision.rough)
-    if (
-        usable
-        and confirmed(lambda h: traits.gradient(h * heading * scales), value @ heading, allowed)[0]
-    ):
+
+    def read(step: float) -> Estimates:
+        (gradient,), (doubt,) = traits.gradients(step * heading[None] * scales)
+        return gradient, doubt
+
+    if usable and confirmed(read, value @ heading, allowed)[0]:
         return value / scales, error / scales
     raise ConvergenceError("Differences do not bear out autodiff.")
 
 
 def _differences(traits: _Traits, index: int) -> np.ndarray:
     """One column. The resident itself is left out: at a bound its gradient may jump."""
-    value, (low, high), random = (
-        traits.values[index],
-        traits.bounds[index],
-        traits.found.precision.random,
-    )
+    value, (low, high) = traits.values[index], traits.bounds[index]
+    random, rough = traits.found.precision.random, traits.found.precision.rough
     unit = np.eye(len(traits.values))[index]
     best = np.outer([np.nan, np.inf], np.ones(len(unit)))
     for share in (0.025, 6e-3, 1.5e-3, 4e-4) if random else (1e-3, 1e-5, 1e-7):
@@ -103,7 +103,7 @@ def _differences(traits: _Traits, index: int) -> np.ndarray:
         if random and min(value - low, high - value) < 2 * step:
             offsets = step * np.arange(1.0, 5) * (1 if value - low < high - value else -1)
         try:
-            values, errors = np.stack([traits.gradient(h * unit) for h in offsets], axis=1)
+            values, errors = traits.gradients(np.outer(offsets, unit))
         except ConvergenceError:
             continue
         fine, change, _ = stencil_weights(offsets, True)[:, 1:]
@@ -112,6 +112,6 @@ def _differences(traits: _Traits, index: int) -> np.ndarray:
         if not (better := spread + truncation < best[1]).any():
             break
         best = np.where(better, [fine @ values, spread + truncation], best)
-        if (truncation <= spread + (1e-2 if random else 1e-6) * np.abs(best[0])).all():
+        if (truncation <= spread + (1e-2 if rough else 1e-6) * np.abs(best[0])).all():
             break
     return best

@@ -3,8 +3,6 @@
 import os
 import tempfile
 import warnings
-from functools import cache
-from typing import Any
 
 import jax
 from platformdirs import user_cache_path
@@ -24,17 +22,6 @@ def compile_small_loops_whole() -> None:
         option = f"xla_cpu_small_while_loop_byte_threshold={SMALL_LOOP}"
         if not flags or flags.lstrip().startswith("--"):  # Otherwise it names a file of flags.
             os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
-
-
-@cache
-def wide_vectors() -> dict[str, Any]:
-    """The compiler's option to use the widest vector registers, if this version of XLA has it."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except Exception:
-        return {}
-    return options
 
 
 def use_compilation_cache() -> None:

@@ -7,6 +7,7 @@ from evodyn._invasion.selection import Selection
 from evodyn._strategies.trait_space import Rest, TraitSpace, Unviable
 
 HALVINGS = 10  # towards a resident that is not viable
+ROUGH_GAP = 5e-3  # of the trait's scale; closer to that edge, averages take ever longer to settle
 FIRST_STRIDE, LONGEST_STRIDE = 0.05, 0.125  # of the trait's scale
 FARTHEST = 1e6  # scales, along an unbounded trait
 TIE = 0.75  # one that neither selection nor the slope points to must be this much nearer
@@ -75,6 +76,8 @@ def towards(
             x, failures = target, failures + (failure.cause == "unresolved")
             if failures > 1:
                 return readings, failure
+        if last.precision.rough and abs(x - last.x[0]) < ROUGH_GAP * space.scale[0]:
+            break
         target = (last.x[0] + x) / 2
     try:  # a population may survive in short steps what it cannot in a long one
         return [*readings, space.read([x], last)], None

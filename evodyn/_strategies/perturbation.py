@@ -80,7 +80,7 @@ class Perturbation:
         if not shift.any() and not self.random:
             reading, free = self.rest.reading, ~self.rest.held
             return reading.gradient[None, free], reading.error[free]
-        other = found.nearby(self.community(values), values[self.ends[1] :])
+        (other,) = found.nearby(self.community(values), origin=values[self.ends[1] :])
         return gradient_samples(other, self.moving, SAMPLE)
 
     def strategy(self, shift: np.ndarray) -> Samples:

@@ -31,6 +31,7 @@ def assemble(
     rate: Any = 1.0,
     density_weighted: bool = True,
     max_morphs: int = 12,
+    max_solves: int = MAX_SOLVES,
     start: Mapping[str, Any] | Attractor | None = None,
     tol: float = 1e-8,
     seed: int = 0,
@@ -40,16 +41,18 @@ def assemble(
     The traits named in `resident` evolve as in `evolve`. Invaders are sought over their whole
     range, bounds included, and morphs that they exclude are dropped. The morphs of the result are
     in increasing order. If evolution does not come to rest, returns to a coalition that it has
-    left, or needs more than `max_morphs` in a species, `ConvergenceError` says so.
+    left, or needs more than `max_morphs` in a species or `max_solves` residents between two
+    invasions, `ConvergenceError` says so.
     """
     community, (tol, seed) = plain_community(model, resident, "assemble"), solver_options(tol, seed)
     names = evolving_traits(community, resident)
     covariance = covariance_of(rate, community, names, resident)
     max_morphs = whole(max_morphs, "max_morphs", 1, morphs.MOST_MORPHS)
+    max_solves = whole(max_solves, "max_solves", 1, 10**6)
     found, met = settle(community, start, tol, seed), []
     with progress("Assembling", None) as report:
         for _ in range(10 + 4 * max_morphs * len(community.structure.species)):
-            rules = Rules(names, covariance, bool(density_weighted), tol, seed, MAX_SOLVES)
+            rules = Rules(names, covariance, bool(density_weighted), tol, seed, max_solves)
             rules.slack = max(PATH_TOL / tol, 1)
             run = Trajectory(found, rules, np.inf, None).run(lambda _: report(len(met)))
             if run.outcome not in AT_REST:

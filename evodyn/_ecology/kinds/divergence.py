@@ -51,6 +51,8 @@ def _widening(run: Run, overflowed: np.ndarray) -> np.ndarray:
     crashed = (turns >= 2) & (last < np.minimum(top - 14, start)) & ((turns >= 3) | ~there)
     crashed |= (run.oscillated | (turns >= 4)) & (fall > FALLEN)
     began = living(system, run.origin)
+    # After a peak far above the start, the next trough may be too deep to follow.
+    overflowed = overflowed | (crashed & (top > start + FALLEN) & (fall > ABYSS)).any(0)
     collapsed = swung & (~began | (fall > FALLEN)).all(0) & (there & (fall > ABYSS)).any(0)
 
     # A lone type that falls by fits and starts is simply dying out, and the rest may settle.

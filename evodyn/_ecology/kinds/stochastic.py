@@ -29,8 +29,7 @@ def _window(ensemble: Ensemble) -> None:
     for row in np.flatnonzero(failed.any(0))[:, None]:
         run.put(row, _broken(run.take(row), failed[:, row].argmax().item()))
     run.peak = np.maximum(run.peak, np.median(levels(run.system, ensemble.z), axis=1))
-    ensemble.drop_losers()
-    undecided = ((ensemble.fallen().mean(1) >= 0.25) & ~ensemble.faded_morphs()).any(0)
+    undecided = ensemble.drop_losers()
     for part in ensemble.where(run.open & ensemble.steady() & ~undecided):
         part.decide("stochastic")
     ensemble.lengthen()
