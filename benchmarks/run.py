@@ -59,6 +59,20 @@ def cycle():
     row("trajectory", ours, "SciPy", theirs)
 
 
+def mapped():
+    model, values = ed.load_model("schreiber_saltzman"), np.linspace(0.01, 0.5, 64)
+
+    def fitness(mu):
+        found = ed.attractor(model, {"mu": mu}, kind="cycle")
+        return ed.invasion_fitness(found, {"mu": 0.2}).value
+
+    (result, ours), (expected, theirs) = race(
+        lambda: np.asarray(jax.vmap(fitness)(values)), lambda: list(map(fitness, values)), rounds=3
+    )
+    assert_allclose(result, expected, rtol=1e-12)
+    row("`jax.vmap` of fitness over 64 cycles", ours, "a loop", theirs)
+
+
 def surveys():
     axes = np.linspace(2, 10, 128), np.linspace(2, 30, 128)
     traits = map(np.array, ideal_free({"lambda_H": axes[0][:, None], "n": axes[1]}).values())
@@ -76,32 +90,43 @@ def surveys():
     row("the same, attractors recognised", longer, "Numba", theirs)
 
 
-def python(code, cache="off"):
-    """The output of a new process, with a cache folder or none."""
-    variables = {"EVODYN_CACHE": "off"} if cache == "off" else {"XDG_CACHE_HOME": cache}
-    command, env = [sys.executable, "-c", code], os.environ | variables
-    return subprocess.check_output(command, cwd=HERE, env=env, text=True)
+def python(*arguments):
+    """The output of a new process, with no compilation cache."""
+    command, env = [sys.executable, *arguments], os.environ | {"EVODYN_CACHE": "off"}
+    options = {"cwd": HERE, "env": env, "text": True, "stderr": subprocess.DEVNULL}
+    return subprocess.check_output(command, **options)
 
 
-def startup():
+def cold():
+    works = {
+        "strategy": "a classified strategy on a cycle",
+        "coalition": "`assemble` to five morphs",
+        "flowering": "`singular_strategies`, a map with 200 classes",
+        "diffusion": "the same, a stiff flow with 200 classes",
+    }
+    for name, work in works.items():
+        scripts = (partial(python, file, name) for file in ("cold.py", "cold_with_scipy.py"))
+        (result, ours), (expected, theirs) = race(*scripts, rounds=2)
+        assert_allclose(*(np.array(x.split(), float) for x in (result, expected)), 1e-5, 1e-9)
+        row(f"{work}, cold", ours, "SciPy script", theirs)
     code = "import workloads; workloads.plot()"
-    script = "import runpy; runpy.run_path('with_scipy.py', run_name='__main__')"
-    with tempfile.TemporaryDirectory() as home:
-        caches = []
+    (_, ours), (_, theirs) = race(
+        partial(python, "-c", code), partial(python, "with_scipy.py"), rounds=2
+    )
+    row("100 × 100 plot on a cycle, cold", ours, "SciPy script", theirs)
 
-        def anew():
-            caches.append(tempfile.mkdtemp(dir=home))
-            python(code, caches[-1])
 
-        (_, first), (_, second), (_, theirs), (_, imports) = race(
-            anew,
-            lambda: python(code, caches[-1]),
-            partial(python, script),
-            partial(python, "import jax, diffrax"),
-            rounds=3,
-        )
-    row("the plot in a new process", first, "SciPy script", theirs)
-    row("the same a second time", second, "importing jax and diffrax", imports)
+def analyses():
+    """Beside the SciPy script for one strategy, which shows how fast the machine is just now."""
+    print("\n| `evodyn analyze` | Time | The SciPy script's strategy |\n|---|---|---|")
+    for path in sorted(HERE.parent.glob("models/[!_]*.py")):
+        with tempfile.TemporaryDirectory() as folder:
+            (_, ours), (_, theirs) = race(
+                partial(python, "-m", "evodyn", "analyze", path.stem, "--out", folder),
+                partial(python, "cold_with_scipy.py", "strategy"),
+                rounds=1,
+            )
+        print(f"| `{path.stem}` | {ours:.1f} s | {theirs:.1f} s |", flush=True)
 
 
 def growth():
@@ -114,13 +139,13 @@ def growth():
     }
     for name, counts in sizes.items():
         for count in counts:
-            figures = python(f"import workloads; workloads.report(workloads.{name}, {count})")
+            figures = python("-c", f"import workloads; workloads.report(workloads.{name}, {count})")
             print(f"| {count:,} {name} | {figures.strip()} |", flush=True)
 
 
 if __name__ == "__main__":
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | evodyn | Baseline | Its time | evodyn is |\n|---|---|---|---|---|")
-    for part in (cycle, surveys, startup, growth):
+    for part in (cold, cycle, mapped, surveys, analyses, growth):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

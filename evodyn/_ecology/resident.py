@@ -16,7 +16,7 @@ from evodyn._model.values import positive, whole
 from evodyn._numerics.parallel import map_on_cores
 
 TRACE = 1e-14  # the fraction with which a class that had faded starts again
-BLOCK = 2**18  # the cost of the rules, over the residents that are solved together
+BLOCK = 2**16  # the cost of the rules, over the residents that are solved together
 
 
 class Precision(NamedTuple):

@@ -21,6 +21,7 @@ SUSPECT = 12.0  # e-folds below its peak at which an entry is tested for dying o
 FALLEN = 25.0  # and at which it is believed to, where there is no closed orbit to test on
 STRETCHED = 30.0  # the log growth of a tangent that suggests chaos
 BOUNDED = 15.0  # and of one that is only being sheared
+LIGHT = 300  # the cost of the rules of a map up to which its windows get a kernel of their own
 _WINDOW = "moments", "range", "swings"
 
 
@@ -175,9 +176,9 @@ class Run(Table):
         going = self.status <= PAUSED
         options |= {"stop": clock + going * span, "swings": self.swings}
         options |= {"tol": self.tolerance(0), "slack": 1e4}
-        if tangent is None and self.system.discrete:
+        if tangent is None and self.system.discrete and self.system.cost < LIGHT:
             end = orbits.advance(_WINDOW, **options)
-        else:  # A flow takes longer to compile, so the probe serves as its window too.
+        else:  # Where compiling takes longer, the probe serves as the window too.
             end = orbits.probe(
                 0 * orbits.y if tangent is None else tangent, timing.strobe, **options
             )

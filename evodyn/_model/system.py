@@ -99,8 +99,14 @@ class System:
 
     @cached_property
     def padded(self) -> "System":
-        """The system that kernels run. It has one of a few numbers of morphs, all powers of two."""
-        widths = tuple(1 << (count - 1).bit_length() for count in self.morphs)
+        """The system that kernels run. It has one of a few numbers of morphs, all powers of two.
+
+        Without classes, a kernel for two would save less time than it takes to compile.
+        """
+        widths = tuple(
+            4 if (count, classes) == (2, 1) else 1 << (count - 1).bit_length()
+            for count, classes in zip(self.morphs, self.classes, strict=True)
+        )
         return self if widths == self.morphs else System(self.structure, self.program, widths)
 
     def name_of(self, entry: int) -> str:
@@ -173,5 +179,5 @@ class System:
 def apply(g: Array, n: Array) -> Array:
     """G n, on the last axes. Written out, a small product fuses with the rule that made G."""
     if (size := n.shape[-1]) > 6:
-        return jnp.sum(g * n[..., None, :], axis=-1)
+        return jnp.einsum("...ij,...j->...i", g, n)
     return sum((g[..., j] * n[..., j, None] for j in range(1, size)), g[..., 0] * n[..., 0, None])

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from typing import Any
 
 import jax
 from platformdirs import user_cache_path
@@ -22,6 +23,14 @@ def compile_small_loops_whole() -> None:
         option = f"xla_cpu_small_while_loop_byte_threshold={SMALL_LOOP}"
         if not flags or flags.lstrip().startswith("--"):  # Otherwise it names a file of flags.
             os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
+
+
+def compile_quickly(lowered: Any) -> Any:
+    """With XLA's older code generator, which is a third quicker, where it still exists."""
+    try:
+        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile()
 
 
 def use_compilation_cache() -> None:

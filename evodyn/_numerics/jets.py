@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 def order_of(jet: Any) -> int:
@@ -94,3 +95,10 @@ def quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if len(b) == 1:
         return a / b[0]
     return product(a / b[0], _composed(b / b[0], lambda k: (-1) ** k * factorial(k)))
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Many columns go through a loop, which is less code and stays in the cache."""
+    value, linear = jax.linearize(function, x)
+    basis = np.eye(len(x))
+    return value, (jax.vmap(linear)(basis) if len(x) <= 8 else jax.lax.map(linear, basis)).T

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from evodyn._numerics.compiling import compile_quickly
 from evodyn._numerics.native.machine import native
 from evodyn._numerics.parallel import idle_cores, share_out
 from evodyn._numerics.progress import compiling
@@ -112,7 +113,7 @@ def _machine_code(program: ClosedJaxpr, fast_exp: bool) -> tuple[Any, int]:
         given = (numbers[place].reshape(shape) for place, shape in zip(places, shapes, strict=True))
         return jnp.concatenate([x.ravel() for x in jaxpr_as_fun(program)(*given)])
 
-    compiled = jax.jit(lane).lower(np.zeros(places[-1].stop)).compile()
+    compiled = compile_quickly(jax.jit(lane).lower(np.zeros(places[-1].stop)))
 
     def run(table: np.ndarray, ends: np.ndarray) -> None:
         for given, end in zip(table[..., 0], ends[..., 0], strict=True):

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+from threadpoolctl import ThreadpoolController
+
 from evodyn._numerics.progress import progress
 
 Item = TypeVar("Item")
@@ -36,13 +38,19 @@ def map_on_cores(job: Callable[[Item], Result], items: Sequence[Item], label: st
         return [job(item) for item in items]
     results, pool = [], worker_pool()
     try:
-        with progress(label, len(items)) as report:
+        with progress(label, len(items)) as report, _libraries().limit(limits=1):
             for result in pool.map(job, items):
                 results.append(result)
                 report(len(results))
     finally:
         pool.shutdown(cancel_futures=True)
     return results
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """BLAS has threads of its own, which would fight ours for the cores."""
+    return ThreadpoolController()
 
 
 def share_out(job: Callable[[Item], None], items: Sequence[Item], cores: int) -> None:

@@ -13,6 +13,7 @@ from evodyn._numerics.tables import largest, take, total
 
 ROUNDING = 1e-12  # a negative entry below this share of the largest is taken for zero
 FAINTEST = 1e-280  # the least entry of a vector whose largest is 1
+CACHED = 2**15  # entries that are worked on at a time, so that they stay in the cache
 MAX_ITERATIONS = 2000
 
 
@@ -24,7 +25,10 @@ def perron_root(matrices: np.ndarray, start: np.ndarray, non_negative: bool) -> 
     positive entries are left out. A root is NaN where an entry has the wrong sign; if the matrices
     are `non_negative`, that includes the diagonal.
     """
-    size = len(start)
+    size, count = start.shape
+    if (parts := min(count, count * size**2 // CACHED)) > 1:
+        pieces = zip(*(np.array_split(x, parts, -1) for x in (matrices, start)), strict=True)
+        return np.hstack([perron_root(g.copy(), u, non_negative) for g, u in pieces])
     if size == 1:
         return np.where(non_negative & (matrices[0, 0, 0] < 0), np.nan, matrices[:, 0, 0])
     signed = np.ones((size, size, 1), bool) if non_negative else identity(size) == 0
@@ -60,10 +64,11 @@ def _noda(matrix: np.ndarray, start: np.ndarray, kept: np.ndarray) -> tuple[np.n
     def unit(vector: np.ndarray) -> np.ndarray:
         return np.maximum(vector / (largest(vector) + FAINTEST), FAINTEST)
 
-    # A step of the power method brings badly scaled classes to their proper sizes.
+    # The power method brings badly scaled classes to their proper sizes, for the cost of one solve.
     loss = largest(np.minimum(diagonal(matrix), 0), kept)
     vector = unit(np.where(start > 0, start, 1e-3 * largest(start)))
-    vector = unit(np.abs(times(matrix, vector) + loss * vector) + 1e-30 * vector)
+    for _ in range(1 + len(vector) // 8):
+        vector = unit(np.abs(times(matrix, vector) + loss * vector) + 1e-30 * vector)
     root = (times(matrix, vector) / vector).max(0)
     roots, vectors, rows = np.full(len(root), np.nan), vector.copy(), np.arange(len(root))
     settled = np.zeros(len(root), bool)

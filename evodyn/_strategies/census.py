@@ -22,6 +22,7 @@ from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import Rest, TraitSpace
 
 POINTS, MAX_POINTS = 41, 100_000
+MANY_CLASSES = 40  # beyond which the default scan is coarser, since a resident costs their cube
 
 
 class Strategies(list[Strategy]):
@@ -48,9 +49,10 @@ def singular_strategies(
     """All the singular strategies that it finds with one morph per species, in order of value.
 
     One trait is scanned at `points` values, more closely near its bounds and wherever the gradient
-    might reach zero unseen. Several traits are solved from about `points` starts, faces and corners
-    included. The list's `notes` name what is no strategy, such as a jump. A warning says where the
-    search could not look.
+    might reach zero unseen. The default falls to 11 as a species' classes go from 40 to 150.
+    Several traits are solved from about `points` starts, faces and corners included. The list's
+    `notes` name what is no strategy, such as a jump. A warning says where the search could not
+    look.
     """
     names = [traits] if isinstance(traits, str) else traits
     if not isinstance(names, Iterable) or not (names := list(names)):
@@ -61,6 +63,8 @@ def singular_strategies(
             raise ModelError(f"traits must be names, such as 'x', not {name!r}.")
         community.structure.owner(name)
     count = whole(points, "points", 3, MAX_POINTS)
+    if count == POINTS and len(names) == 1:
+        count = int(np.clip(POINTS * MANY_CLASSES / max(community.system.classes), 11, POINTS))
     space, notes = TraitSpace(community, names, start, *solver_options(tol, seed)), Notes()
     strategies = []
     for rest in (scan if len(space.order) == 1 else _from_many_starts)(space, count, notes):

@@ -54,7 +54,9 @@ def scan(space: TraitSpace, count: int, notes: Notes) -> list[Rest]:
     random = any(one.precision.random for one in readings)
     if cheap:
         add(np.linspace(low, high, 3 * count - 2))
-    closer = (high - low) * np.logspace(-2, -3 if random else -6, 2 if random else 9)
+    closer = (high - low) * np.logspace(
+        -2, -3 if random else -6, 2 if random else 9 if cheap else min(1 + count // 5, 9)
+    )
     farther = CENTRE * space.scale * 1.5 ** np.arange(1, 21 if cheap else 9)
     for bound, side in (space.low[0], 1), (space.high[0], -1):
         if np.isfinite(bound):

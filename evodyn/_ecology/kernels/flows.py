@@ -27,7 +27,7 @@ from evodyn._ecology.kernels.motion import (
     weight,
 )
 from evodyn._model.system import FAINT, GONE, Numbers
-from evodyn._numerics.jets import on_jets
+from evodyn._numerics.jets import on_jets, value_and_jacobian
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.runge_kutta import Step, explicit_step, implicit_step, row_of, step_factor
 
@@ -82,11 +82,8 @@ class Flow(Motion):
         if not self.stiff:
             return explicit_step(partial(field, jets), y, h, sums, note)
         values = [jet[:1] for jet in jets]
-        slope, linear = jax.linearize(lambda x: field(values, 0, 0 * h, x[None])[0][0], y[0])
-        jacobian, scale = (
-            jax.vmap(linear, 1, 1)(np.eye(len(slope))),
-            sizes(y[:1], y[:1] + h * slope),
-        )
+        slope, jacobian = value_and_jacobian(lambda x: field(values, 0, 0 * h, x[None])[0][0], y[0])
+        scale = sizes(y[:1], y[:1] + h * slope)
         return implicit_step(partial(field, jets), y, h, sums, note, jacobian, scale[0])
 
     def finish(self, given: Arrays, now: Arrays) -> Arrays:

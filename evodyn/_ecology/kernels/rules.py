@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +9,7 @@ from jax import Array
 from evodyn._ecology.kernels.motion import Motion, Task
 from evodyn._model.program import Surroundings
 from evodyn._model.system import FAINT, GONE, PADDING, Numbers
-from evodyn._numerics.jets import on_jets
+from evodyn._numerics.jets import on_jets, value_and_jacobian
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.perron import ROUNDING
 
@@ -32,10 +31,9 @@ def change(task: Task, given: Arrays) -> Arrays:
 
 def linearisation(task: Task, given: Arrays) -> Arrays:
     """The `change`, and its `jacobian` in y."""
-    value, linear = jax.linearize(
-        partial(_moved, task, given, given["params"][0], given["traits"][0]), given["y"][0]
-    )
-    return {"change": value[None], "jacobian": jax.vmap(linear, 1, 1)(np.eye(len(value)))}
+    moved = partial(_moved, task, given, given["params"][0], given["traits"][0])
+    value, jacobian = value_and_jacobian(moved, given["y"][0])
+    return {"change": value[None], "jacobian": jacobian}
 
 
 def _moved(task: Task, given: Arrays, params: Array, traits: Array, y: Array) -> Array:

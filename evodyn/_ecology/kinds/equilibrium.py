@@ -5,6 +5,8 @@ import numpy as np
 from evodyn._ecology import closed, transients
 from evodyn._ecology.run import Run
 from evodyn._ecology.shooting import Rest
+from evodyn._numerics.linalg import diagonal
+from evodyn._numerics.tables import largest
 
 NEAR = 0.1  # how far an orbit may still range when its equilibrium is solved for
 
@@ -29,12 +31,14 @@ def recognise(run: Run) -> None:
 
 def _solve(run: Run) -> None:
     equation = Rest.of(run)
-    root, _, near = closed.approached(run, equation, np.ones(len(run.index)))
+    root, balance, near = closed.approached(run, equation, np.ones(len(run.index)))
     near &= (root.neutral == 0) | (run.extent < 1e-7)
     if not near.all():
         inward = transients.spiral(run, equation, root) & ~near
         root.neutral[inward], near = 0, near | inward
     run.closing = root.stable
+    # The Jacobian shows stiffness before the steps do.
+    run.limited = run.limited | (run.pace * largest(diagonal(balance.jacobian)) > 0.5)
     # Where a stiff flow ends in a neutral family depends on its way there, which must be exact.
     again = near & (root.neutral > 0) & (run.creeps > 0) & equation.is_rate & ~run.orbits.stiff
     if again.any():

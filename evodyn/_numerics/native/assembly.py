@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-MAX_INSTRUCTIONS = 40_000  # XLA compiles more than these sooner
+MAX_INSTRUCTIONS = 20_000  # XLA compiles more than these sooner
 BULK = 32  # cells that are worth copying as one piece of memory
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 

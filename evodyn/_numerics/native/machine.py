@@ -10,9 +10,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from llvmlite import binding as llvm
 
+from evodyn._numerics.fingerprint import equations
 from evodyn._numerics.native.assembly import Buffer, Unsupported, contents
-from evodyn._numerics.native.translation import Translation
+from evodyn._numerics.native.translation import Translation, operations
 
+# Without a loop, and with one. Beyond these, XLA compiles sooner than code that is written out.
+MAX_OPERATIONS = 4_000, 12_000
 DOUBLE = np.dtype(float)
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 # As in XLA, numbers below 2e-308 count as zero. On x86 they would be slow.
@@ -32,6 +35,9 @@ def native(program: ClosedJaxpr, width: int, fast_exp: bool) -> Callable[[Any, A
 
     The numbers are those of the program's arguments and results, which are doubles, in order.
     """
+    loops = any(eqn.primitive.name == "while" for eqn in equations(program))
+    if operations(program) > MAX_OPERATIONS[loops]:
+        raise Unsupported("too much arithmetic")
     with np.errstate(all="ignore"):
         text = _assembly(program, Translation(width, fast_exp))
     module, machine = llvm.parse_assembly(text), _machine()

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.extend.random import threefry_prng_impl as threefry
 
 from evodyn._numerics import elementary
+from evodyn._numerics.fingerprint import equations
 from evodyn._numerics.native.assembly import INDEX, Cells, Unsupported, cells, is_constant
 from evodyn._numerics.native.indexing import Indexing
 
@@ -20,6 +21,7 @@ MAX_CELLS = 2**15  # in one array
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _FOLDS = {"reduce_sum": "add", "psum": "add", "reduce_prod": "mul"}
 _FOLDS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
+_CONTROL = "while", "scan", "cond", "dynamic_slice", "dynamic_update_slice"
 _OPTIONS = "y", "new_dtype", "rounding_method"
 _MOVES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("copy", "stop_gradient"), lambda x, **_: x),
@@ -244,6 +246,15 @@ class Translation(Indexing):
         start += [np.full(var.aval.shape, None) for var in eqn.outvars[carried:]]  # pyright: ignore
         test = lambda now: self.apply("lt", now[0].item(), length)  # noqa: E731
         return self.loop(start, [INDEX, *made], test, body)[1:]
+
+
+def operations(program: Any) -> int:
+    """Roughly how many instructions a program needs: one for each number that it computes."""
+    return sum(
+        max((getattr(var.aval, "size", 0) for var in (*eqn.invars, *eqn.outvars)), default=0)
+        for eqn in equations(program)
+        if eqn.primitive.name not in (*_MOVES, *_CALLS, *_CONTROL)
+    )
 
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:
