@@ -152,3 +152,13 @@ def test_analyze_finds_the_distant_invader_of_a_local_css(folder):
     assert data["verdict"].startswith("x evolves to -1.")
     assert "a distant one can: x = 3, with fitness 0.16." in data["verdict"]
     assert "Large mutations lead on to x = 3." in data["verdict"]
+
+
+def test_the_end_of_a_trajectory_is_classified_on_its_own_attractor():
+    """The mean densities of this cycle lie in the basin of another, with another strategy."""
+    from evodyn._cli.lookups import strategy_at
+
+    model = ed.load_model("gadgil_dispersal")
+    path = ed.evolve(model, {"a": 0.7436, "x": 1.3747})
+    end = strategy_at(model, path, -1, [], {})
+    assert end.traits == pytest.approx({name: path[name][-1, 0].item() for name in "ax"}, 1e-6)

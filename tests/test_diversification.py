@@ -145,3 +145,8 @@ def test_assembly_says_why_it_fails():
         ed.assemble(shipped("allee_suicide"), {"x": 1.2})
     with pytest.raises(ed.ConvergenceError, match="max_morphs = 1"):
         ed.assemble(shipped("levene"), {"x": 0.5}, max_morphs=1)
+
+
+def test_assembly_stops_after_max_solves():
+    with pytest.raises(ed.ConvergenceError, match="max_solves"):
+        ed.assemble(ed.load_model("levene"), {"x": 0.1}, max_solves=3)

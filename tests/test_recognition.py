@@ -324,3 +324,17 @@ def test_a_plot_tells_of_alternative_states_and_draws_each():
         N = np.array([pick(r) for r in roots])
         plot = ed.pairwise_invasibility(budworm, "x", values, mutants=[0.5], branch=branch)
         assert plot.fitness.values[:, 0] == pytest.approx((values - 0.5) * N / (1 + N**2))
+
+
+@pytest.mark.parametrize("g, kind", [(0.84, "stochastic"), (0.87, "extinct")])
+def test_deep_random_troughs_are_extinction_only_if_the_rare_decline(g, kind):
+    waiting = 0.8 * (1 - g)
+    assert (waiting * (waiting + 10 * g) > 1) == (kind == "stochastic")
+    assert ed.attractor(ed.load_model("seed_bank"), {"g": g}).kind == kind
+
+
+def test_oscillations_that_end_in_a_bottomless_crash_are_no_equilibrium():
+    """With no dispersal and a saturating response, the only equilibrium repels."""
+    model = ed.load_model("holt_predator_sink").with_params(h=0.05, b=1, r=1)
+    start = {"P": [1.005, 0], "R": 0.1015}
+    assert ed.attractor(model, {"eps": 0}, start=start).kind == "extinct"

@@ -49,7 +49,7 @@ def stays_lost(run: Run, equation: Equation, root: Root, among: np.ndarray) -> n
     equation, root, lost = equation.take(tested), root.take(tested), among.copy()
     faded, noise, escape = equation.coordinates.faded, root.balance.noise, root.balance.escape
     x, rare = np.where(faded, equation.coordinates.actual, root.x), root.balance.drift
-    actual = equation(x, root.lag).drift
+    actual = equation.drift(x, root.lag)
     marginal = np.abs(rare) <= np.maximum(10 * noise, 1e-12 * np.abs(actual))
     alike = np.abs(actual - rare) <= 0.5 * np.abs(rare) + 1e-6 * np.abs(escape)
     lost[tested] = (~faded | alike | marginal & (actual <= 10 * noise)).all(0) & (

@@ -50,7 +50,8 @@ def run_for(
             if system.discrete:  # Early legs are short, so that the dead do not hold up the living.
                 stop = np.minimum(stop, part.clock + np.clip(8 * part.clock, 64, LEG))
             options = {"stop": stop, "budget": 2048, "tol": step_tolerance(part.stiff, tol, 0)}
-            end = part.advance(["moments", "limits"], limits=take(limits, rows), **options)
+            watch = ["limits"] if system.discrete and not counted else ["limits", "moments"]
+            end = part.advance(watch, limits=take(limits, rows), **options)
             part.z, part.clock, part.step = end["z"], end["clock"], end.get("step", part.step)
             part.stiff |= (end["status"] == PAUSED) & (end.get("limited", 0) > end["steps"] / 2)
             orbits.put(rows, part)

@@ -21,7 +21,7 @@ SUSPECT = 12.0  # e-folds below its peak at which an entry is tested for dying o
 FALLEN = 25.0  # and at which it is believed to, where there is no closed orbit to test on
 STRETCHED = 30.0  # the log growth of a tangent that suggests chaos
 BOUNDED = 15.0  # and of one that is only being sheared
-LIGHT = 300  # the cost of the rules of a map up to which its windows get a kernel of their own
+LIGHT = 300  # the cost up to which the rules of a map are quick to compile and to iterate
 _WINDOW = "moments", "range", "swings"
 
 

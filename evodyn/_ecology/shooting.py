@@ -90,6 +90,10 @@ class Equation(Table):
     def __call__(self, x: np.ndarray, lag: np.ndarray) -> Balance:
         raise NotImplementedError
 
+    def drift(self, x: np.ndarray, lag: np.ndarray) -> np.ndarray:
+        """That part of the balance alone."""
+        return self(x, lag).drift
+
     def _of_return(self, drift: np.ndarray, monodromy: np.ndarray, noise: np.ndarray) -> Balance:
         active, faded = self.coordinates.active, self.coordinates.faded
         escape = np.where(faded, drift, -np.inf).max(0)
@@ -148,6 +152,16 @@ class Return(Equation):
     multiplier along the orbit is 0.
     """
 
+    def drift(self, x: np.ndarray, lag: np.ndarray) -> np.ndarray:
+        orbits = replace(self.orbits, z=self.coordinates.decode(x))
+        end = orbits.probe(0 * orbits.y, self.strobe, **self._control(lag))
+        return np.where(x > -np.inf, self.coordinates.encode(end["z"]) - x, 0)
+
+    def _control(self, lag: np.ndarray) -> dict[str, np.ndarray]:
+        """A guess far from any orbit can be arbitrarily costly to follow, so there is a budget."""
+        budget = 1e4 + 30 * lag / self.pace
+        return {"stop": lag, "tol": self.tol, "budget": budget, "watched": self.coordinates.active}
+
     def __call__(self, x: np.ndarray, lag: np.ndarray) -> Balance:
         coordinates, orbits = self.coordinates, replace(self.orbits, z=self.coordinates.decode(x))
         system, active, (n, count) = orbits.system, coordinates.active, x.shape
@@ -159,14 +173,7 @@ class Return(Equation):
         )
         tangents = np.eye(n)[:, column] + take(mixture, row) * active[column, row]
         tangents *= take(coordinates.sizes(orbits.y), row)
-        # A guess far from any orbit can be arbitrarily costly to follow.
-        given = {
-            "stop": lag,
-            "tol": self.tol,
-            "budget": 1e4 + 30 * lag / self.pace,
-            "watched": active,
-        }
-        given = {name: take(values, row) for name, values in given.items()}
+        given = {name: take(values, row) for name, values in self._control(lag).items()}
         near = 1e-5 if system.discrete else 1e-3
         lanes = orbits.take(row).probe(
             tangents, self.strobe[row], near=near, slack=self.slack, **given

@@ -7,7 +7,7 @@ here. That only moves the orbit: the verdict still comes from following it after
 import numpy as np
 
 from evodyn._ecology.newton import SINGULAR, Root
-from evodyn._ecology.run import Run
+from evodyn._ecology.run import LIGHT, Run
 from evodyn._ecology.shooting import Balance, Equation
 from evodyn._numerics.linalg import eigenvalues, identity, inverse, times
 from evodyn._numerics.tables import largest, length, take, total
@@ -26,9 +26,11 @@ def is_worth_creeping(run: Run, lag: np.ndarray, balance: Balance) -> np.ndarray
     system, steps = run.system, balance.stretch.steps
     # A long near return is part of an invariant loop, unless one morph is excluding another.
     brief = system.free | (lag <= 16 * run.timing.strobe)
-    patience = (
-        np.where(brief, 1, 16 if max(system.morphs) > 1 else np.inf) * PATIENCE[system.discrete]
-    )
+    if max(system.morphs) > 1:
+        patience = np.where(brief, 1, 16) * PATIENCE[system.discrete]
+    else:  # A small map is quicker to iterate than to creep along.
+        quick = system.discrete and system.cost < LIGHT
+        patience = np.where(brief, 32 if quick else 1, np.inf) * PATIENCE[system.discrete]
     waited = (run.length > patience) & (run.steps > 20 * steps)
     slow = (balance.size < SLOW) & (balance.size * run.length / steps < 1)
     return waited & slow & (run.creeps < MAX_CREEPS) & run.open & ~run.moved
@@ -131,7 +133,7 @@ def spiral(run: Run, equation: Equation, root: Root) -> np.ndarray:
 
     By the normal form, u = 1/variance follows du/dt = c − 2 u rate, and c is read from the windows.
     """
-    if not np.isfinite(u := 1 / run.spreads()).all(0).any():
+    if not np.isfinite(u := 1 / run.spreads())[1:].all(0).any():
         return np.zeros(len(root.lag), bool)
     rates = np.real(root.values) if equation.is_rate else np.log(np.abs(1 + root.values))
     angles = np.imag(root.values) if equation.is_rate else np.angle(1 + root.values)

@@ -63,6 +63,7 @@ def run(
     job: Job, todo: np.ndarray, size: int | None, client: Any
 ) -> Generator[list[Piece], None, None]:
     """The pieces of each chunk of the points `todo`, as they finish."""
+    scattered = size is None and job.method.threaded
     if size is None:
         shares = core_count() if client is None else max(sum(client.nthreads().values()), 1)
         size = max(job.method.size, min(len(todo) // MOST_CHUNKS, 256))
@@ -70,7 +71,9 @@ def run(
         size = min(size, max(-(-len(todo) // shares), size // 4, 1))
     example = job.grid.points(todo[:1])
     size = min(size, max(MAX_NUMBERS // (example.params.size + example.start.size), 1))
-    chunks = (todo[first : first + size] for first in range(0, len(todo), size))
+    # Slow points lie together. Chunks from all over the grid keep the threads equally busy.
+    count = -(-len(todo) // size)
+    chunks = (todo[i::count] if scattered else todo[i * size :][:size] for i in range(count))
     if client is not None:
         with closing(stream_on_cluster(job, chunks, client)) as results:
             yield from (pieces for _, pieces in results)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 POINTS = 101
 MAX_CELLS, MAX_RESIDENTS = 10**8, 10**5
 WIDE = 7 * ABREAST  # mutants abreast, in a grid that is large enough to repay their kernel
-BLOCK = 64  # residents in one task for a thread
+BLOCK = 128  # residents in one task for a thread
 SHIPPED = 8  # residents in one task for a cluster
 
 

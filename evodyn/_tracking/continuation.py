@@ -177,7 +177,7 @@ class Walk:
             except ConvergenceError:
                 continue
             if self._is_new(there):
-                if curve.leaps(here.found, there.found):
+                if curve.jumps(here.found, there.found):
                     self._note(
                         "jump", edge.x, edge.error, "The residents jump to another attractor."
                     )
@@ -186,7 +186,7 @@ class Walk:
                 return self._accept(there)
         if other and isinstance(barrier, Changed):
             self._name_change(here.found, other, edge.x, edge.error)
-            if curve.leaps(here.found, other) or differs(here.found, other):
+            if curve.jumps(here.found, other) or differs(here.found, other):
                 self._note("jump", edge.x, edge.error, "The residents jump to another attractor.")
                 return self.stop(
                     "jump",
@@ -200,7 +200,7 @@ class Walk:
     def _is_new(self, there: Waypoint) -> bool:
         """Whether a hop has landed off the part of the curve that was already walked."""
         here = self.points[-1]
-        if differs(here.found, there.found) or self.curve.leaps(here.found, there.found):
+        if differs(here.found, there.found) or self.curve.jumps(here.found, there.found):
             return True
         onwards = (there.x - here.x) / self.curve.scale @ here.tangent
         return bool(onwards > -0.99 * self.curve.distance(there.x, here.x))

@@ -14,7 +14,7 @@ from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import FAIR, Rest, TraitSpace
 
 INSIDE = 1e-7  # of a trait's scale: on the bound itself, the gradient may jump
-LEAP = 0.2  # the largest relative change of mean density in one step
+JUMP = 0.2  # the largest relative change of mean density in one step
 CORNER = 1e-5  # a step so short that a turn in it is a corner
 
 
@@ -87,7 +87,7 @@ class Curve(TraitSpace):
     def distance(self, x: np.ndarray, y: np.ndarray) -> float:
         return float(np.linalg.norm((x - y) / self.scale))
 
-    def leaps(self, one: Resident, other: Resident) -> bool:
+    def jumps(self, one: Resident, other: Resident) -> bool:
         """Whether densities, or their swings, differ by too much for neighbours on one branch."""
         rows = (
             1 if one.precision.random or other.precision.random else 2
@@ -102,7 +102,7 @@ class Curve(TraitSpace):
             sizeless = (
                 index >= len(system.morphs) or system.names[index] in one.extinct + other.extinct
             )
-            if change[part].max() > LEAP * max(size[part].max(), usual[part].max() * sizeless) > 0:
+            if change[part].max() > JUMP * max(size[part].max(), usual[part].max() * sizeless) > 0:
                 return True
         return False
 
@@ -130,7 +130,7 @@ class Curve(TraitSpace):
         def read(x: np.ndarray, start: Selection) -> Selection:
             reading = self.read(x, start)
             if strict and (
-                differs(near.found, reading.found) or self.leaps(near.found, reading.found)
+                differs(near.found, reading.found) or self.jumps(near.found, reading.found)
             ):
                 raise Changed(f"At {self.describe(x)} the resident settles on another attractor.")
             return reading
@@ -178,7 +178,7 @@ class Curve(TraitSpace):
         random = here.found.precision.random
         reach = 2 * length + (0.1 if random else 1e-6)
         reading = self.correct(x, normal, here, reach, strict)
-        if self.leaps(here.found, reading.found):
+        if self.jumps(here.found, reading.found):
             raise Changed(f"At {self.describe(x)} the resident settles on another attractor.")
         there = self.waypoint(reading, here.held, here.tangent)
         turned = there.tangent @ here.tangent < 0.95 or self.distance(reading.x, x) > 0.2 * length

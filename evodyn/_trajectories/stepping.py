@@ -31,7 +31,7 @@ class Step(NamedTuple):
     """A path from the resident `before` to `after`, and an interpolant of the densities along it.
 
     `miss` is the error of the predicted gradient. A `broken` step crosses an abrupt change, which
-    lies within it, and `jumped` marks the parts of the state that changed by a leap.
+    lies within it, and `jumped` marks the parts of the state that changed abruptly.
     """
 
     path: Path
@@ -115,8 +115,8 @@ class Stepper:
                 if (other := equation.peek(x, here.found)) is None:
                     continue
                 gap = other.x[index] - here.x[index]
-                leapt = self._leaps(other, here.state, 0, max(0.02, 30 * distance))
-                if gap and other.alive == here.alive and not leapt.any():
+                jumping = self._jumps(other, here.state, 0, max(0.02, 30 * distance))
+                if gap and other.alive == here.alive and not jumping.any():
                     slope[index] = (other.values - here.values) / gap
                     samples.append(other)
                     break
@@ -164,8 +164,8 @@ class Stepper:
             miss = np.abs(trial.values - guess.interpolant.at(trial.x))[: len(self.x)]
             margin = 0.1 if rough else 0.01
             steady = not trial.fault and trial.alive == here.alive
-            steady = steady and not self._leaps(trial, expected, 0.3, margin).any()
-            jumped, error = self._leaps(trial, expected, 3, margin), np.inf
+            steady = steady and not self._jumps(trial, expected, 0.3, margin).any()
+            jumped, error = self._jumps(trial, expected, 3, margin), np.inf
             if steady:
                 interpolant = self._interpolant([*nearby, trial], length)
                 path = Path(equation, interpolant, 2 * length, guess.duration or span, accuracy)
@@ -246,7 +246,7 @@ class Stepper:
         ratio = (one.period or 1) / (other.period or 1)
         return self.rough or (one.kind == other.kind and 0.6 < ratio < 1.7)
 
-    def _leaps(self, trial: Sample, expected: np.ndarray, slack: float, share: float) -> np.ndarray:
+    def _jumps(self, trial: Sample, expected: np.ndarray, slack: float, share: float) -> np.ndarray:
         """Which parts of the trial's state are far from where the last ones were heading."""
         here, system = self.here, self.equation.community.system
         size = np.fmax(np.abs(here.state), np.abs(trial.state)).reshape(2, -1)[1]

@@ -173,8 +173,8 @@ class Trajectory:
             if name not in before.found.extinct:
                 self.history.note("species-lost", self.time, self._names.index(name))
         # When a morph is lost, a close relative takes its place quickly: only totals can tell.
-        leaps = step.jumped.reshape(2, -1)
-        if leaps[:, 0 if before.alive == after.alive else -len(self._peaks) :].any():
+        jumps = step.jumped.reshape(2, -1)
+        if jumps[:, 0 if before.alive == after.alive else -len(self._peaks) :].any():
             self.history.note("jump", self.time)
             self._landmark("jump", "The population jumps between attractors in a cycle")
             self._edges = []
@@ -194,8 +194,8 @@ class Trajectory:
             raise _Ended(
                 "extinct", " ".join([f"{names} cannot persist at {self.place()}.", *notes])
             )
-        leapt = step.jumped.reshape(2, -1)[0, -len(self._peaks) :]
-        abrupt = (leapt & (step.before.totals > 1e-2 * self._peaks))[lost]
+        jumping = step.jumped.reshape(2, -1)[0, -len(self._peaks) :]
+        abrupt = (jumping & (step.before.totals > 1e-2 * self._peaks))[lost]
         for species, suicide in zip(lost, abrupt, strict=True):
             self.history.note("suicide" if suicide else "extinction", self.time, species)
         if step.path.length > 1e-5:

@@ -37,8 +37,8 @@ def _solve(run: Run) -> None:
         inward = transients.spiral(run, equation, root) & ~near
         root.neutral[inward], near = 0, near | inward
     run.closing = root.stable
-    # The Jacobian shows stiffness before the steps do.
-    run.limited = run.limited | (run.pace * largest(diagonal(balance.jacobian)) > 0.5)
+    if equation.is_rate:  # The Jacobian shows stiffness before the steps do.
+        run.limited = run.limited | (run.pace * largest(diagonal(balance.jacobian)) > 0.5)
     # Where a stiff flow ends in a neutral family depends on its way there, which must be exact.
     again = near & (root.neutral > 0) & (run.creeps > 0) & equation.is_rate & ~run.orbits.stiff
     if again.any():
