@@ -105,7 +105,7 @@ class Ensemble(Table):
         """
         system, count = self.run.system, self.run.system.n_densities
         share = self.fallen().mean(1) * ~self.faded_morphs()
-        suspects, doubtful = share >= 0.25, share >= 0.25
+        suspects, doubtful = np.array([share >= 0.25] * 2)
         if (tested := suspects.any(0)).any():
             part = self.take(tested)
             rare, there = part.z.copy(), living(system, part.z)

@@ -104,7 +104,7 @@ def implicit_step(
 
         return lax.fori_loop(0, count, substep, (notes, (still, nothing, still, still)))
 
-    rows = np.array(SUBSTEPS), np.cumsum(SUBSTEPS) - SUBSTEPS
+    rows: Any = np.array(SUBSTEPS), np.cumsum(SUBSTEPS) - SUBSTEPS
     notes, tables = lax.scan(euler, lax.empty((sum(SUBSTEPS), *note), float), rows)
     best = _extrapolation_weights(SUBSTEPS)
     move, integrals, first, last = _combined(best, tables, 1)
