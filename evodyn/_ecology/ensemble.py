@@ -1,6 +1,7 @@
 """Following many independent orbits of each row until their statistics stop changing."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -117,7 +118,7 @@ class Ensemble(Table):
             doubtful[:, tested] &= ~(growth > doubt)
         sizes, reference = np.abs(self.z[system.n_morphs :]), self.run.peak.copy()
         reference[:count] = 0
-        faded = (sizes < np.exp(reference - 8 * FALLEN)[:, None]).all(1) & sizes.any(1)
+        faded: Any = (sizes < np.exp(reference - 8 * FALLEN)[:, None]).all(1) & sizes.any(1)
         faded[:count] |= suspects[system.owner]
         self.windows = np.where((faded & ~self.faded).any(0), 0, self.windows)
         self.faded = self.faded | faded

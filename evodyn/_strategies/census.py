@@ -49,7 +49,7 @@ def singular_strategies(
     """All the singular strategies that it finds with one morph per species, in order of value.
 
     One trait is scanned at `points` values, more closely near its bounds and wherever the gradient
-    might reach zero unseen. The default falls to 11 as a species' classes go from 40 to 150.
+    might reach zero unseen. The default falls to 9 as a species' classes go from 40 to 180.
     Several traits are solved from about `points` starts, faces and corners included. The list's
     `notes` name what is no strategy, such as a jump. A warning says where the search could not
     look.
@@ -64,7 +64,7 @@ def singular_strategies(
         community.structure.owner(name)
     count = whole(points, "points", 3, MAX_POINTS)
     if count == POINTS and len(names) == 1:
-        count = int(np.clip(POINTS * MANY_CLASSES / max(community.system.classes), 11, POINTS))
+        count = int(np.clip(POINTS * MANY_CLASSES / max(community.system.classes), 9, POINTS))
     space, notes = TraitSpace(community, names, start, *solver_options(tol, seed)), Notes()
     strategies = []
     for rest in (scan if len(space.order) == 1 else _from_many_starts)(space, count, notes):
