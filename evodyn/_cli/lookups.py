@@ -70,9 +70,10 @@ def strategy_at(
             if start is None and not candidates:
                 raise
             continue
-        if same_attractor(one) and is_near(one, traits):
-            return one
-        candidates += [one] * (same_attractor(one) and is_near(one, traits, VAGUE))
+        if same_attractor(one) and is_near(one, traits, VAGUE):
+            if is_near(one, traits):
+                return one
+            candidates.append(one)
     if not candidates:
         raise ConvergenceError("The attractor on which it ends could not be found again.")
     return candidates[0]

@@ -140,7 +140,7 @@ def attractors(
     return list(map(Attractor, known))
 
 
-def probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
+def _probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
     """Where other starts lead, for a few of a row of residents."""
     places = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int)).tolist()
     trials = [(at, entries) for at in places for entries in _starts(line[at], PROBE_STARTS)]
@@ -148,16 +148,14 @@ def probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
     return [(at, found) for (at, _), found in zip(trials, results, strict=True)]
 
 
-def along_axis(
-    line: list[Resident], probed: list[tuple[int, Resident | None]]
-) -> list[list[Resident]]:
-    """Every attractor found for each of a row of residents, given one of each and their `probes`.
+def along_axis(line: list[Resident]) -> list[list[Resident]]:
+    """Every attractor found for each of a row of residents, given one of each.
 
-    Whatever the probes reveal, and both sides of every jump between neighbours, are continued along
+    Whatever `_probes` reveals, and both sides of every jump between neighbours, are continued along
     the row until the branch ends.
     """
     known, fronts = [[found] for found in line], []
-    for index, found in probed:
+    for index, found in _probes(line):
         if _add(known[index], found):
             fronts += [(index - 1, -1, found), (index + 1, 1, found)]
     for index in _jumps(line):

@@ -13,7 +13,7 @@ from evodyn._model.states import levels, living, over_classes, without
 from evodyn._model.system import FAINT, GONE
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.samples import margin, mean, member_keys
-from evodyn._numerics.tables import Table
+from evodyn._numerics.tables import Table, filled
 
 SIGNIFICANT = 2.3  # times the 95% margin: about 4.5 standard errors
 
@@ -50,15 +50,17 @@ class Ensemble(Table):
 
     @classmethod
     def starting(cls, run: Run, z: np.ndarray, span: np.ndarray) -> "Ensemble":
-        like, moments = z.shape[1:], (2, run.means.shape[1], *z.shape[1:])
-        shapes = dict.fromkeys(("windows", "steps"), span.shape) | dict.fromkeys(
-            ("status", "clocks"), like
+        members = z.shape[1]
+        fields = filled(
+            len(span),
+            ("windows steps", 0.0, ()),
+            ("status clocks", 0.0, (members,)),
+            ("means squares", 0.0, (2, run.means.shape[1], members)),
+            ("growth", 0.0, (2, members)),
+            ("spans", 0.0, (2,)),
+            ("moves", 0.0, (run.system.n_morphs, members)),
         )
-        shapes |= {"means": moments, "squares": moments, "growth": (2, *like)}
-        shapes |= {"spans": (2, *span.shape), "moves": (run.system.n_morphs, *like)}
-        return cls(
-            run, z, span, np.zeros_like(run.fading), **{k: np.zeros(x) for k, x in shapes.items()}
-        )
+        return cls(run, z, span, np.zeros_like(run.fading), **fields)
 
     def _follow(self, z: np.ndarray) -> Arrays:
         run, count = self.run, z.shape[1]

@@ -8,7 +8,7 @@ from evodyn._ecology.conservation import conserved_totals
 from evodyn._ecology.shooting import Balance, Equation
 from evodyn._model.states import entries_of
 from evodyn._numerics.linalg import block, eigenvalues, pseudoinverse, times
-from evodyn._numerics.tables import Table, largest, length, take, total
+from evodyn._numerics.tables import Table, filled, largest, length, take, total
 
 REACH = 0.2  # how far from the orbit a root may lie
 SINGULAR = 100  # a singular value below this many times the noise is zero
@@ -38,10 +38,16 @@ class Root(Table):
 
     @classmethod
     def unknown(cls, x: np.ndarray, lag: np.ndarray, balance: Balance) -> "Root":
-        fills = {"found": False, "slip": 0.0, "conserved": None, "rate": np.nan}
-        fills |= dict.fromkeys(("nullity", "totals", "neutral"), 0)
-        fields = {name: np.full(len(lag), fill) for name, fill in fills.items()}
-        fields |= {"error": np.zeros(x.shape), "values": np.zeros(x.shape, complex)}
+        fields = filled(
+            len(lag),
+            ("found", False, ()),
+            ("slip", 0.0, ()),
+            ("conserved", None, ()),
+            ("rate", np.nan, ()),
+            ("nullity totals neutral", 0, ()),
+            ("error", 0.0, (len(x),)),
+            ("values", 0j, (len(x),)),
+        )
         return cls(x=x.copy(), lag=lag.copy(), balance=balance.copy(), **fields)
 
     @property

@@ -171,10 +171,9 @@ def settle_all(
     """The attractor of each community, all of one system. A rule's fault is left as a `failure`."""
 
     def solve(first: int) -> list[Resident]:
-        some, seeds = communities[first : first + size], np.full(size, seed)
-        block = search(
-            orbits_of(some, starts[first : first + size]), tol, seeds[: len(some)], coarse=coarse
-        )
+        some = communities[first : first + size]
+        orbits = orbits_of(some, starts[first : first + size])
+        block = search(orbits, tol, np.full(len(some), seed), coarse=coarse)
         return [Resident(one, block, row) for row, one in enumerate(some)]
 
     size = int(np.clip(BLOCK // communities[0].system.cost, 1, 1024)) if communities else 1

@@ -14,7 +14,7 @@ from evodyn._ecology.verdicts import KINDS, UNSETTLED, WINDOW, Verdicts, step_to
 from evodyn._model.states import levels, living, over_classes, over_morphs, possible
 from evodyn._model.system import FAINT, System
 from evodyn._numerics.lanes import Arrays
-from evodyn._numerics.tables import Table, largest, total
+from evodyn._numerics.tables import Table, filled, largest, total
 
 FIRST_ROUND = 96  # steps
 SUSPECT = 12.0  # e-folds below its peak at which an entry is tested for dying out
@@ -87,8 +87,8 @@ class Run(Table):
     @classmethod
     def starting(cls, search: Search, orbits: Orbits, timing: Timing) -> "Run":
         system, count, z = orbits.system, len(orbits), orbits.z
-        fields: dict[str, Any] = {"index": np.arange(count), "origin": z.copy()}
-        for names, value, shape in (
+        fields = filled(
+            count,
             ("steps elapsed status span probed kicks creeps ensembles transients", 0.0, ()),
             ("extent pace", 1.0, ()),
             ("length", np.clip(2e5 // system.cost, 12, FIRST_ROUND), ()),
@@ -101,12 +101,9 @@ class Run(Table):
             ("means variances", np.nan, (3, system.n_entries + len(system.morphs))),
             ("middles returns", 0.0, (3,)),
             ("growth", 0.0, (2,)),
-        ):
-            fields |= zip(
-                names.split(), np.full((len(names.split()), *shape, count), value), strict=True
-            )
+        )
         fields["swings"][1], fields["swings"][2] = -1, 0
-        return cls(search, orbits.copy(), timing, **fields)
+        return cls(search, orbits.copy(), timing, np.arange(count), origin=z.copy(), **fields)
 
     @property
     def system(self) -> System:

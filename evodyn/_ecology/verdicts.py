@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
-from evodyn._numerics.tables import Table
+from evodyn._numerics.tables import Table, filled
 
 SETTLED_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic")
 KINDS = (*SETTLED_KINDS, "extinct", "unbounded", "unresolved")
@@ -66,8 +66,8 @@ class Verdicts(Table):
     ) -> "Verdicts":
         system, count = orbits.system, len(orbits)
         n, species = system.n_entries, len(system.morphs)
-        fields: dict[str, Any] = {}
-        for names, value, shape in (
+        fields = filled(
+            count,
             ("kind form neutral", 0, ()),
             ("span steps period lyapunov decay horizon", np.nan, ()),
             ("timescale", 1.0, ()),
@@ -78,10 +78,7 @@ class Verdicts(Table):
             ("terms", 0.0, (n,)),
             ("lost", False, (species,)),
             ("nearby", 0.0, (system.size,)),
-        ):
-            fields |= zip(
-                names.split(), np.full((len(names.split()), *shape, count), value), strict=True
-            )
+        )
         return cls(orbits.copy(), origin, seed, tol, reason=np.full(count, "", object), **fields)
 
     def __len__(self) -> int:

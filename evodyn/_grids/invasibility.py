@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.alternatives import along_axis, probes
+from evodyn._ecology.alternatives import along_axis
 from evodyn._ecology.faults import raise_first
 from evodyn._ecology.resident import Resident, settle_coarsely, solver_options
 from evodyn._ecology.results import Attractor
@@ -166,7 +166,7 @@ def pairwise_invasibility(
         tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
         solved = list(chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}")))
     line, rows = [solved[index][0] for index in order], [row for _, row in solved]
-    states, counts = along_axis(line, probes(line)), np.zeros(len(residents), int)
+    states, counts = along_axis(line), np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:
         chosen = {i: _branch(s, trait, branch) for i, s in zip(order, states, strict=True) if s[1:]}

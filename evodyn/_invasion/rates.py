@@ -31,9 +31,6 @@ class Rates(NamedTuple):
     rounding: np.ndarray
     lost: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Rates":
-        return Rates(*(take(field, rows) for field in self))
-
 
 def growth_rates(
     block: Verdicts,

@@ -172,8 +172,12 @@ class System:
 
     def change(self, seen: Surroundings, y: Array) -> Array:
         """G times the densities in `y`, in each morph's own units, and the variables' rates."""
-        moved = map(apply, self.matrices(seen), self.by_species(y))
-        return jnp.concatenate([*(one.ravel() for one in moved), self.program.dynamics(seen)])
+        return self.change_under(self.matrices(seen), self.program.dynamics(seen), y)
+
+    def change_under(self, matrices: list[Array], rates: Array, y: Array) -> Array:
+        """The same, from rules that have been evaluated already."""
+        moved = map(apply, matrices, self.by_species(y))
+        return jnp.concatenate([*(one.ravel() for one in moved), rates])
 
 
 def apply(g: Array, n: Array) -> Array:

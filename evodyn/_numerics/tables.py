@@ -30,6 +30,15 @@ def length(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(total(vectors * vectors))
 
 
+def filled(rows: int, *groups: tuple[str, Any, tuple[int, ...]]) -> dict[str, Any]:
+    """A table's fields, from groups of (their names, their value, the shape of one row)."""
+    return {
+        name: np.full((*shape, rows), value)
+        for names, value, shape in groups
+        for name in names.split()
+    }
+
+
 class Table:
     """The base of such dataclasses. A field that is not an array or a table belongs to all rows."""
 

@@ -49,7 +49,7 @@ def inspection(task: Task, given: Arrays) -> Arrays:
     matrices, rates = system.matrices(seen), system.program.dynamics(seen)
     wrong = jnp.concatenate([_wrong(g, system.discrete) for g in matrices])
     return {
-        "change": system.change(seen, given["y"][0])[None],
+        "change": system.change_under(matrices, rates, given["y"][0])[None],
         "edges": system.program.edges(seen.params),
         "faulty": jnp.any(wrong & (given["logs"] > GONE / 2)) | ~jnp.all(jnp.isfinite(rates)),
         "digest": jnp.stack([_digest(one) for one in (*matrices, rates)], axis=1),

@@ -1,6 +1,5 @@
 """JAX's elementwise operations on single cells, with the results that XLA gives."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,9 +30,11 @@ _BINARY = {
 }
 _UNITS = {"add": 0, "mul": 1}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr"}
-_INTRINSICS = {"sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
-_LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp expm1 lgamma log"
-_LIBRARY += " log1p nextafter pow sin sinh tan tanh"
+_INTRINSICS = {"sqrt", "floor", "ceil"}
+_LIBRARY = {
+    *"acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp expm1 lgamma log".split(),
+    *"log1p nextafter pow sin sinh tan tanh".split(),
+}
 
 
 class Arithmetic(Assembly):
@@ -47,8 +48,8 @@ class Arithmetic(Assembly):
             shifted = self.emit(f"{_SHIFTS[name]} {{t}} {{0}}, {{1}}", dtype_of(x[0]), *x)
             return self.select(within, shifted, shifted.dtype.type(0))
         if name in _INTRINSICS:
-            return self._intrinsic(_INTRINSICS[name], x[0])
-        if name in _LIBRARY.split():
+            return self._intrinsic(name, x[0])
+        if name in _LIBRARY:
             return self._library(name, x[0], *(self.cast(one, dtype_of(x[0])) for one in x[1:]))
         if (method := getattr(self, f"_on_{name}", None)) is None:
             raise Unsupported(name)
@@ -174,11 +175,9 @@ class Arithmetic(Assembly):
         return self.emit("fdiv {t} {0}, {1}", dtype_of(a), a, b)
 
     def _on_rem(self, a: Any, b: Any) -> Any:
-        return (
-            partial(self._library, "fmod")
-            if dtype_of(a).kind == "f"
-            else partial(self._quotient, "rem")
-        )(a, b)
+        if dtype_of(a).kind != "f":
+            return self._quotient("rem", a, b)
+        return self._library("fmod", a, b)
 
     def _extreme(self, order: str, a: Any, b: Any) -> Any:
         first = self.apply("or", self.apply(order, a, b), self.apply("ne", a, a))
