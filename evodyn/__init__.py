@@ -29,7 +29,7 @@ from evodyn._invasion.fitness import invasion_fitness
 from evodyn._invasion.gradient import selection_gradient
 from evodyn._model.loading import load_model
 from evodyn._model.model import Model
-from evodyn._model.parts import Species, Trait, Variable
+from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._strategies.census import singular_strategies
 from evodyn._strategies.sensitivity import Sensitivity, sensitivity
 from evodyn._strategies.singular import singular_strategy
@@ -50,6 +50,7 @@ __all__ = [
     "FixedHorizon",
     "Model",
     "ModelError",
+    "Pulse",
     "Sensitivity",
     "Species",
     "Strategy",

@@ -11,7 +11,7 @@ import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.environment import name_of
-from evodyn._model.parts import Species, Trait, Variable
+from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
 from evodyn._model.values import as_numbers
 from evodyn._numerics.tracing import concrete
@@ -30,6 +30,7 @@ class Structure:
     period: Any
     switches: Any
     noise: Callable[..., Any] | None
+    pulses: tuple[Pulse, ...] = ()
     closed_form: bool = False  # made from a fitness function, which knows one resident only
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
     programs: dict[Any, Program] = field(default_factory=dict, init=False, repr=False)
@@ -105,9 +106,10 @@ class Structure:
 class Model:
     """An ecology, written once.
 
-    `time` is "continuous" or "discrete". `period` is that of the outside forcing, and `switches`
-    are the times within a period, besides its start, at which rates jump; either may be a function
-    of the parameters. `noise(key, p)` makes one independent draw per step of a discrete-time model.
+    `time` is "continuous" or "discrete". `period` is that of the outside forcing and the `pulses`.
+    Times at which rates jump are found from the rules; `switches` adds those that a callback hides.
+    Either may be a function of the parameters. `noise(key, p)` makes one independent draw per step
+    of a discrete-time model.
 
     A model is a pytree whose leaves are its parameters and trait defaults.
     """
@@ -126,6 +128,7 @@ class Model:
         period: Any = None,
         switches: Any = (),
         noise: Callable[..., Any] | None = None,
+        pulses: Sequence[Pulse] | Pulse = (),
     ) -> None:
         params = {} if params is None else params
         if not isinstance(params, Mapping):
@@ -138,9 +141,11 @@ class Model:
             period,
             switches,
             noise,
+            _parts(pulses, Pulse, "pulses"),
         )
         _check_names(structure)
         _check_timing(structure)
+        _check_pulses(structure)
         self._structure = structure
         self._params = {k: as_numbers(v, f"Parameter {k!r}")[()] for k, v in params.items()}
         self._defaults = {
@@ -309,3 +314,23 @@ def _check_timing(structure: Structure) -> None:
     switched = callable(structure.switches) or np.size(structure.switches) > 0
     if switched and structure.period is None:
         raise ModelError("switches are times within a period. Give the model a period too.")
+
+
+def _check_pulses(structure: Structure) -> None:
+    if structure.pulses and structure.time == "discrete":
+        raise ModelError(
+            'Pulses need time="continuous". In a map, put the jump into the growth rule, as in '
+            "jnp.where(env.t % period == step, factor, 1)."
+        )
+    if structure.pulses and structure.period is None:
+        raise ModelError("A pulse recurs in every period. Give the model one, as in period=1.")
+    names = [part.name for part in (*structure.species, *structure.variables)]
+    for pulse in structure.pulses:
+        for name in pulse.jumps.keys() - names:
+            raise unknown_name("species or variable to pulse", name, names)
+        if not (callable(pulse.at) or callable(structure.period)):
+            at, period = np.ravel(pulse.at)[0], np.ravel(structure.period)[0]
+            if not 0 <= at <= period:
+                raise ModelError(
+                    f"The pulse at {at:g} is outside the period. Give a time from 0 to {period:g}."
+                )

@@ -1,4 +1,4 @@
-"""The parts of a model: traits, species and variables."""
+"""The parts of a model: traits, species, variables and pulses."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -82,6 +82,33 @@ class Variable:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")
         initial = as_numbers(self.initial, f"The initial value of variable {self.name!r}")
         object.__setattr__(self, "initial", initial)
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """A jump of the state at the time `at` within each period, which may be a function of `p`.
+
+    `jumps` has a rule for each name that jumps. A species' `rule(trait, env, p)` returns a factor
+    or a matrix J, and n becomes J n. A variable's `rule(env, p)` returns its new value. A constant
+    may stand for a rule. All read the state just before. A pulse at 0 ends each period.
+    """
+
+    at: Any
+    jumps: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.at) and as_numbers(self.at, "The time of a pulse").size != 1:
+            raise ModelError(f"A pulse has one time, not {self.at!r}. Make a Pulse for each.")
+        if not isinstance(self.jumps, Mapping) or not self.jumps:
+            raise ModelError(
+                "A pulse needs a dict with a rule for each species or variable that jumps, such as "
+                f'{{"N": lambda trait, env, p: 0.5}}, not {self.jumps!r}.'
+            )
+        jumps = {
+            name: rule if callable(rule) else as_numbers(rule, f"The pulse of {name!r}")
+            for name, rule in self.jumps.items()
+        }
+        object.__setattr__(self, "jumps", jumps)
 
 
 def _check_part(kind: str, name: Any, rule: Any, signature: str) -> None:

@@ -6,7 +6,7 @@ traced for a single morph, as a sum over a named axis, which later takes any len
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +16,20 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._errors import ModelError
 from evodyn._model.environment import NESTING, Environment, Morphs, call_rule
-from evodyn._model.parts import Species, Variable
+from evodyn._model.parts import Pulse, Species, Variable
+from evodyn._model.rule import Axis, Rule, Surroundings
 from evodyn._numerics.fingerprint import Fingerprint, equations, steps_on_exp
 
 MAX_PROGRAMS = 256
 _known: dict[str, "Program"] = {}  # by fingerprint, so that a model built again compiles nothing
 
 
-class Surroundings(NamedTuple):
-    """All that a rule can see. Each species' `morphs` has them on the first axis."""
-
-    params: list[Any]
-    t: Any
-    draw: Any
-    variables: list[Any]
-    morphs: list[Morphs]
-
-
 class Program:
     """`growth[species](seen, trait)` gives G, and `dynamics(seen)` the variables' rates.
 
-    `draw(params, key)` is the noise, and `edges(params)` holds 0, the switches in order, and the
-    period (1 without forcing). `fast_exp` says that no step in a rule hangs on an exp or a log.
+    `draw(params, key)` is the noise, and `edges(params)` holds 0, the declared switches and the
+    pulses in order, and the period (1 without forcing). `places(params)` is the segment at whose
+    end each pulse falls. `fast_exp` says that no step in a rule hangs on an exp or a log.
     """
 
     def __init__(self, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
@@ -47,6 +39,7 @@ class Program:
         self._traced: list[ClosedJaxpr] = []
         params = list(map(np.zeros, shapes))
         self.edges, edges = self._trace(self._edges, params)
+        self.places = self._trace(self._places, params)[0] if structure.pulses else None
         self.segments, self.draw, draw = len(edges) - 1, None, None
         if structure.noise:
             self.draw, draw = self._trace(
@@ -59,10 +52,19 @@ class Program:
         ]
         seen = Surroundings(params, t, draw, [one.initial for one in structure.variables], morphs)
         self.growth = [
-            self._rule(partial(self._growth, one), seen, np.zeros(len(one.traits)))
-            for one in structure.species
+            self._rule(partial(self._growth, one), seen, own.traits)
+            for one, own in zip(structure.species, morphs, strict=True)
         ]
         self.dynamics = self._rule(self._dynamics, seen)
+        if structure.time == "continuous":
+            self.dynamics.find_switches(seen)
+            for rule, own in zip(self.growth, morphs, strict=True):
+                rule.find_switches(seen, own.traits)
+        self._jumps = [
+            [self._rule(partial(self._jump, x, one), seen, own.traits) for x in structure.pulses]
+            for one, own in zip(structure.species, morphs, strict=True)
+        ]
+        self._resets = [self._rule(partial(self._reset, x), seen) for x in structure.pulses]
 
         digest = Fingerprint(self._names)
         digest.add([structure.time, structure.period is None, self.reads_time, self._traced])
@@ -79,6 +81,14 @@ class Program:
             _known.pop(next(iter(_known)), None)
         return _known.setdefault(self.fingerprint, self)
 
+    def jump(self, species: int, which: Array, seen: Surroundings, trait: Array) -> Array:
+        """J of one type, in the pulse numbered `which`."""
+        return _picked(which, [rule(seen, trait) for rule in self._jumps[species]])
+
+    def reset(self, which: Array, seen: Surroundings) -> Array:
+        """The variables after that pulse."""
+        return _picked(which, [rule(seen) for rule in self._resets])
+
     def _trace(self, function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
         """The function as it is now, and the shapes of its results."""
         tracer = jax.make_jaxpr(lambda *a: function(*a), axis_env=self._names, return_shape=True)
@@ -91,7 +101,7 @@ class Program:
 
         return frozen, shapes
 
-    def _rule(self, function: Callable[..., Any], example: Surroundings, *own: Any) -> Any:
+    def _rule(self, function: Callable[..., Any], example: Surroundings, *own: Any) -> Rule:
         """`function(env, p, *own)` as a function of the surroundings, with any number of morphs."""
         structure, used = self.structure, set()
 
@@ -105,25 +115,9 @@ class Program:
 
         each, counts = [example.morphs[s] for s, _ in self._axes], [1.0] * len(example.morphs)
         totals = [one.density for one in example.morphs]
-        frozen, _ = self._trace(of_one_morph, example._replace(morphs=totals), each, counts, *own)
-
-        @jax.jit  # so that JAX keeps its derivatives and its batched forms
-        def rule(seen: Surroundings, *own: Any) -> Any:
-            totals = [jnp.sum(one.density, axis=0) for one in seen.morphs]
-            counts = [np.float64(len(one.density)) for one in seen.morphs]
-
-            def over(each: list[Morphs]) -> Any:
-                if len(each) == len(self._axes):
-                    return frozen(seen._replace(morphs=totals), each, counts, *own)
-                axis, name = self._axes[len(each)], self._names[len(each)][0]
-                morphs = seen.morphs[axis[0]]
-                if axis not in used:
-                    return over([*each, Morphs(*(field[0] for field in morphs))])
-                return jax.vmap(lambda one: over([*each, one]), 0, None, name)(morphs)
-
-            return over([])
-
-        return rule
+        self._trace(of_one_morph, example._replace(morphs=totals), each, counts, *own)
+        pairs = zip(self._axes, self._names, strict=True)
+        return Rule(self._traced[-1], [Axis(at[0], name, at in used) for at, (name, _) in pairs])
 
     def _named(self, params: list[Any]) -> dict[str, Any]:
         return dict(zip(self.structure.param_names, params, strict=True))
@@ -131,45 +125,105 @@ class Program:
     def _draw(self, params: list[Any], key: Array) -> Any:
         return call_rule("The noise", self.structure.noise, key=key, p=self._named(params))
 
+    def _times(self, params: list[Any]) -> tuple[Array, Array]:
+        """The pulses' times followed by the switches, and the period."""
+
+        def value(given: Any, role: str, single: bool) -> Array:
+            given = call_rule(role, given, p=self._named(params)) if callable(given) else given
+            if (array := _as_real(given, role).ravel()).size != 1 and single:
+                raise ModelError(f"{role} must be one number, not {array.size}.")
+            return array
+
+        switches = value(self.structure.switches, "The model's switches", False)
+        period = value(self.structure.period, "The model's period", True)
+        times = [value(one.at, "The time of a pulse", True) for one in self.structure.pulses]
+        return jnp.concatenate([*(t + period * (t == 0) for t in times), switches]), period
+
     def _edges(self, params: list[Any]) -> Array:
         if self.structure.period is None:
             return jnp.array([0.0, 1.0])
-        values = []
-        for name in ("switches", "period"):
-            value, role = getattr(self.structure, name), f"The model's {name}"
-            if callable(value):
-                value = call_rule(role, value, p=self._named(params))
-            values.append(_as_real(value, role).ravel())
-        if values[1].size != 1:
-            raise ModelError(f"The model's period must be one number, not {values[1].size}.")
-        return jnp.concatenate([jnp.zeros(1), jnp.sort(values[0]), values[1]])
+        times, period = self._times(params)
+        return jnp.concatenate([jnp.zeros(1), jnp.sort(times), period])
+
+    def _places(self, params: list[Any]) -> Array:
+        times = self._times(params)[0]
+        earlier = (times < times[:, None]) | (times == times[:, None]) & np.tri(
+            len(times), k=-1, dtype=bool
+        )
+        return jnp.sum(1.0 * earlier, axis=1)[: len(self.structure.pulses)]
 
     def _growth(self, one: Species, env: Environment, p: dict[str, Any], values: Array) -> Array:
-        role, size = f"The growth rule of species {one.name!r}", one.density.size
-        trait = dict(sorted(zip(one.traits, values, strict=True)))
-        value = _as_real(call_rule(role, one.growth, trait=trait, env=env, p=p), role)
-        if value.shape == (size, size) or (size == 1 and value.size == 1):
-            return value.reshape(size, size)
-        if size == 1:
-            wanted = "one number, since the species has one class. For more classes, give one "
-            wanted += "starting density for each"
-        else:
-            wanted = f"a {size} × {size} matrix, since the species has {size} classes. For "
-            wanted += "classes that do not mix, return jnp.diag(rates)"
-        raise ModelError(f"{role} returned shape {value.shape}. It must return {wanted}.")
+        return _matrix(f"The growth rule of species {one.name!r}", one.growth, one, env, p, values)
+
+    def _jump(
+        self, pulse: Pulse, one: Species, env: Environment, p: dict[str, Any], values: Array
+    ) -> Array:
+        role, rule = f"The pulse of species {one.name!r}", pulse.jumps.get(one.name, 1.0)
+        return _matrix(role, _as_rule(rule), one, env, p, values, scalable=True)
 
     def _dynamics(self, env: Environment, p: dict[str, Any]) -> Array:
-        def rates(one: Variable) -> Array:
-            role = f"The dynamics of variable {one.name!r}"
-            value = _as_real(call_rule(role, one.dynamics, env=env, p=dict(p)), role)
-            if value.shape != one.initial.shape and not value.size == one.initial.size == 1:
-                raise ModelError(
-                    f"{role} returned shape {value.shape}. It must return the shape of the "
-                    f"initial value, {one.initial.shape}."
-                )
-            return value.ravel()
+        rates = [
+            _entries(f"The dynamics of variable {one.name!r}", one.dynamics, one, env, p)
+            for one in self.structure.variables
+        ]
+        return jnp.concatenate([jnp.zeros(0), *rates])
 
-        return jnp.concatenate([jnp.zeros(0), *map(rates, self.structure.variables)])
+    def _reset(self, pulse: Pulse, env: Environment, p: dict[str, Any]) -> Array:
+        def after(one: Variable) -> Array:
+            rule = _as_rule(pulse.jumps.get(one.name, env[one.name]))
+            return _entries(f"The pulse of variable {one.name!r}", rule, one, env, p)
+
+        return jnp.concatenate([jnp.zeros(0), *map(after, self.structure.variables)])
+
+
+def _picked(which: Array, options: list[Array]) -> Array:
+    picked = options[0]
+    for index, option in enumerate(options[1:], 1):
+        picked = jnp.where(which == index, option, picked)
+    return picked
+
+
+def _as_rule(given: Any) -> Callable[..., Any]:
+    return given if callable(given) else lambda *_: given
+
+
+def _matrix(
+    role: str,
+    rule: Callable[..., Any],
+    one: Species,
+    env: Environment,
+    p: dict[str, Any],
+    values: Array,
+    scalable: bool = False,
+) -> Array:
+    """What a species' rule returns. If it is `scalable`, one number serves every class."""
+    size, trait = one.density.size, dict(sorted(zip(one.traits, values, strict=True)))
+    value = _as_real(call_rule(role, rule, trait=trait, env=env, p=p), role)
+    if value.shape == (size, size) or (size == 1 and value.size == 1):
+        return value.reshape(size, size)
+    if scalable and value.size == 1:
+        return value.reshape(()) * np.eye(size)
+    if size == 1:
+        wanted = "one number, since the species has one class. For more classes, give one "
+        wanted += "starting density for each"
+    else:
+        wanted = "one factor or " * scalable
+        wanted += f"a {size} × {size} matrix, since the species has {size} classes. For "
+        wanted += f"classes that do not mix, return jnp.diag({'factors' if scalable else 'rates'})"
+    raise ModelError(f"{role} returned shape {value.shape}. It must return {wanted}.")
+
+
+def _entries(
+    role: str, rule: Callable[..., Any], one: Variable, env: Environment, p: dict[str, Any]
+) -> Array:
+    """What a variable's rule returns."""
+    value = _as_real(call_rule(role, rule, env=env, p=dict(p)), role)
+    if value.shape != one.initial.shape and not value.size == one.initial.size == 1:
+        raise ModelError(
+            f"{role} returned shape {value.shape}. It must return the shape of the "
+            f"initial value, {one.initial.shape}."
+        )
+    return value.ravel()
 
 
 def _as_real(value: Any, role: str) -> Array:

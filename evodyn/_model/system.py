@@ -7,7 +7,7 @@ stays exactly empty. States lie on the first axis of an array, so a block has it
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from math import prod
 from typing import Any, NamedTuple
@@ -20,7 +20,9 @@ from jax import Array
 from evodyn._errors import ModelError
 from evodyn._model.environment import Morphs
 from evodyn._model.model import Structure
-from evodyn._model.program import Program, Surroundings
+from evodyn._model.program import Program
+from evodyn._model.rule import Surroundings
+from evodyn._numerics.switching import Switch
 
 GONE = -1e30  # the log density of a morph that is absent or has died out
 PADDING = -1e40  # and of one that only fills a kernel's width
@@ -109,6 +111,16 @@ class System:
         )
         return self if widths == self.morphs else System(self.structure, self.program, widths)
 
+    @cached_property
+    def switches_by_rule(self) -> list[list[Switch]]:
+        """The residents' switches: those of each species, morph by morph, then the variables'."""
+        rules = zip((*self.program.growth, self.program.dynamics), (*self.morphs, 1), strict=True)
+        return [rule.switches * count * prod(rule.copies(self.morphs)) for rule, count in rules]
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [one for switches in self.switches_by_rule for one in switches]
+
     def name_of(self, entry: int) -> str:
         """The species or variable to which an entry belongs."""
         return next(n for n, s in zip(self.names, self.entry_slices, strict=True) if entry < s.stop)
@@ -165,14 +177,46 @@ class System:
         t = t.astype(int) if self.discrete else t
         return Surroundings(params, t, draw, values[len(morphs) :], morphs)
 
-    def matrices(self, seen: Surroundings) -> list[Array]:
+    def matrices(self, seen: Surroundings, sides: Any = None) -> list[Array]:
         """G of every resident, species by species, of shape (morphs, classes, classes)."""
-        pairs = zip(self.program.growth, seen.morphs, strict=True)
-        return [jax.vmap(growth, (None, 0))(seen, one.traits) for growth, one in pairs]
+        return [
+            jax.vmap(lambda own, x, rule=rule: rule(seen, own, sides=x))(one.traits, held)
+            for rule, one, held in zip(
+                self.program.growth, seen.morphs, self._by_rule(sides), strict=False
+            )
+        ]
 
-    def change(self, seen: Surroundings, y: Array) -> Array:
+    def change(self, seen: Surroundings, y: Array, sides: Any = None) -> Array:
         """G times the densities in `y`, in each morph's own units, and the variables' rates."""
-        return self.change_under(self.matrices(seen), self.program.dynamics(seen), y)
+        rates = self.program.dynamics(seen, sides=self._by_rule(sides)[-1])
+        return self.change_under(self.matrices(seen, sides), rates, y)
+
+    def jumps(self, seen: Surroundings, which: Array) -> tuple[list[Array], Array]:
+        """J of every resident in one pulse, and the variables after it."""
+        matrices = [
+            jax.vmap(partial(self.program.jump, species, which, seen))(one.traits)
+            for species, one in enumerate(seen.morphs)
+        ]
+        return matrices, self.program.reset(which, seen)
+
+    def levels(self, seen: Surroundings, nudges: Array) -> Array:
+        """The level of each of the `switches`."""
+        *each, last = self._by_rule(nudges)
+        levels = [
+            jax.vmap(rule.levels, (0, None, 0))(part, seen, one.traits).ravel()
+            for rule, one, part in zip(self.program.growth, seen.morphs, each, strict=True)
+            if part is not None
+        ]
+        levels += [] if last is None else [self.program.dynamics.levels(last, seen)]
+        return jnp.concatenate([jnp.zeros(0), *levels])
+
+    def _by_rule(self, values: Any) -> list[Any]:
+        """One value for each switch, by rule and then by morph. A rule with none has None."""
+        parts = zip(_slices(list(map(len, self.switches_by_rule))), (*self.morphs, 1), strict=True)
+        return [
+            None if values is None or part.start == part.stop else values[part].reshape(count, -1)
+            for part, count in parts
+        ]
 
     def change_under(self, matrices: list[Array], rates: Array, y: Array) -> Array:
         """The same, from rules that have been evaluated already."""

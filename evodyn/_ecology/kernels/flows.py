@@ -1,7 +1,8 @@
 """The integration of a flow, under error control of the state, its jets, the mutants and the sums.
 
-The *clock* of a forced flow counts the segments between switches, so no step crosses a jump and the
-switch times can be differentiated. That of a free flow is time divided by `unit`.
+The *clock* of a forced flow counts the segments between its pulses and declared switches, so that
+their times can be differentiated. That of a free flow is time divided by `unit`. The switches that
+are found in the rules are `events`.
 """
 
 from functools import partial
@@ -14,6 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from evodyn._ecology.kernels import observers
+from evodyn._ecology.kernels.events import Events
 from evodyn._ecology.kernels.motion import (
     BELOW_LIMIT,
     DONE,
@@ -21,26 +23,36 @@ from evodyn._ecology.kernels.motion import (
     OVERFLOW,
     PAUSED,
     RUNNING,
+    SLIDING,
     Motion,
     chosen,
     is_multiple,
     weight,
 )
-from evodyn._model.system import FAINT, GONE, Numbers
+from evodyn._ecology.kernels.pulses import pulsed
+from evodyn._model.system import GONE, Numbers
 from evodyn._numerics.jets import on_jets, value_and_jacobian
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.runge_kutta import Step, explicit_step, implicit_step, row_of, step_factor
 
 TINY = 1e-280  # errors are relative down to this size
+_MOMENT = "begin", "pace", "late", "haste"
 PATIENCE = 100  # trial steps that may fail, net of those that succeed, before giving up
 
 
 class Flow(Motion):
     def start(self, given: Arrays) -> tuple[Arrays, Arrays]:
         system, zero = self.system, jnp.zeros(())
+        self.events = Events(self, given)
+        if (more := self.events.parts - len(given["y"])) > 0:
+            given = given | {"y": jnp.pad(given["y"], ((0, more), (0, 0)))}
         z = on_jets(lambda y: self._tidy(jnp.concatenate([given["logs"], y]), True), given["y"])
-        fixed, now = observers.start(self, given, self._entries(z[0]))
+        fixed, now = observers.start(self, given, self.entries_at(z[0]))
         fixed["edges"] = on_jets(lambda p: system.program.edges(system.params(p)), given["params"])
+        if system.program.places:
+            fixed["places"] = system.program.places(system.params(given["params"][0]))
+        if self.events:
+            now |= self.events.start()
         if "returns" in self.watch:
             sizes = jnp.abs(given["y"][0]) + 1e3 * given["floor"]
             watched = given["watched"] / jnp.where(sizes > 0, sizes, 1)
@@ -55,16 +67,18 @@ class Flow(Motion):
         plan, z = self._plan(given, now), now["z"]
         sums = {name: now[name] for name in ("weight", "sums", "squares") if name in now}
         sums |= {"below": now["clock"]} if "limits" in self.watch else {}
-        jets = given["params"], given["traits"], plan["begin"], plan["pace"]
-        note = (len(z), self.system.n_entries + 3) if "u" in now else (0,)
+        jets = given["params"], given["traits"], *(plan[k] for k in _MOMENT)
+        noted = len(z) if "u" in now else bool(self.events)
+        note = (int(noted), self.system.n_entries + 3)
         sizes = partial(self._sizes, given["floor"])
         step = self._stepped(
             partial(self._residents, given, plan), jets, z, plan["h"], sums, note, sizes
         )
         ratios, new = self._ratios(given, now, plan["h"], step), {}
         if "u" in now:
+            sides = [self.events.of_mutants(given, plan["sides"])] if self.events else []
             new, ratio = self.over_mutants(
-                partial(self._invade, given, plan["h"], step.notes), given, now
+                partial(self._invade, given, plan["h"], step.notes), given, now, *sides
             )
             ratios.append(ratio / given["slack"])
             new |= {"lags": now["lags"] + new["lags"]} if "lags" in new else {}
@@ -97,10 +111,6 @@ class Flow(Motion):
         counts = {name: now[name] for name in ("step", "steps", "limited")}
         return observers.finish(self, given, now) | ends | counts
 
-    def _entries(self, z: Array) -> Array:
-        logs = z[: self.system.n_morphs]
-        return self.entries(jnp.exp(jnp.where(logs > FAINT, logs, FAINT)), z[len(logs) :])
-
     def _tidy(self, z: Array, anew: bool = False) -> Array:
         """A state whose fractions sum to one. Unless made `anew`, they did but for rounding."""
         logs, y = z[: self.system.n_morphs], z[self.system.n_morphs :]
@@ -111,9 +121,13 @@ class Flow(Motion):
         return jnp.concatenate([logs + jnp.log(totals) if anew else logs, y])
 
     def _plan(self, given: Arrays, now: Arrays) -> Arrays:
-        """The next step `h`, and the jets of its segment's beginning and pace."""
+        """The next step `h`, and the jets of its segment's beginning and pace.
+
+        A forced flow remembers its step as a share of the period, which `scale` turns into clock.
+        """
         clock, wanted, edge, segment = now["clock"], now["step"], given["stop"], jnp.zeros(())
-        begin, pace, inset = 0 * given["unit"], given["unit"], 0.0
+        begin, pace, inset, scale, plan = 0 * given["unit"], given["unit"], 0.0, 1.0, {}
+        tiny = 4e-15 * (clock + wanted)  # The clock cannot place a jump more finely.
         if self.system.forced:
             segment, edges = jnp.floor(clock), given["edges"]
             periods = jnp.floor(segment / (count := edges.shape[1] - 1))
@@ -121,47 +135,60 @@ class Flow(Motion):
             begin = periods * edges[:, -1] + jnp.sum(edges[:, :-1], axis=1, where=here)
             pace = jnp.sum(jnp.diff(edges), axis=1, where=here)
             # Stay just inside the segment, so that a rule is never read on the far side of a jump.
-            inset = 2e-15 * (periods + 1) * edges[0, -1]
-            wanted, edge = (
-                jnp.clip(wanted, self._shortest(clock), 1 / 8),
-                jnp.minimum(edge, segment + 1),
-            )
+            inset = jnp.minimum(2e-15 * (periods + 1) * edges[0, -1], pace[0] / 4)
+            scale = 1 / jnp.maximum(pace[0] / edges[0, -1], 1e-9)
+            tiny = 2e-15 * (clock + (periods + 1) * scale)
+            wanted = jnp.where(pace[0] > 0, jnp.clip(wanted * scale, tiny, 1 / 8), 1)
+            edge, plan["segment"] = jnp.minimum(edge, segment + 1), segment - periods * count
         h = jnp.minimum(wanted, edge - clock)
-        end = jnp.where(wanted >= edge - clock, edge, clock + h)
-        times = {"begin": begin, "pace": pace, "inset": inset, "within": clock - segment}
-        return {"clock": clock, "h": h, "end": end, "wanted": wanted, **times}
+        plan |= {"end": jnp.where(wanted >= edge - clock, edge, clock + h), "room": edge - clock}
+        plan |= {"begin": begin, "pace": pace, "inset": inset, "within": clock - segment}
+        plan |= {"clock": clock, "h": h, "wanted": wanted, "scale": scale, "tiny": tiny}
+        plan |= {"late": np.zeros(1), "haste": np.ones(1), "null": np.False_, "short": np.False_}
+        if self.events:
+            plan |= self.events.planned(given, now, plan, partial(self._place, plan))
+        return plan
 
-    def _shortest(self, clock: Array) -> Any:
-        """The clock cannot place an undeclared jump in time more finely than its own rounding."""
-        return 2e-15 * clock if self.system.forced else 0.0
+    def _place(self, plan: Arrays, begin: Array, pace: Array, ahead: Array, z: Array) -> Any:
+        """The entries of a state, and the time when the clock is `ahead` of the step's start."""
+        within, inset = plan["within"] + ahead, plan["inset"]
+        return self.entries_at(z), begin + inset + within * (pace - 2 * inset)
 
     def _residents(
         self, given: Arrays, plan: Arrays, jets: Any, _: Any, share: Array, z: Array
     ) -> Any:
         """Their field. A note holds the entries, the time, its pace, and an average's weight."""
         system, count = self.system, self.system.n_morphs
-        within, inset = plan["within"] + share * plan["h"], plan["inset"]
-        counted = weight(given, plan["clock"] + share * plan["h"])
 
-        def slope(params: Array, traits: Array, begin: Array, pace: Array, z: Array) -> Any:
-            y, alive, entries = z[count:], given["logs"] > GONE / 2, self._entries(z)
-            t = begin + inset + within * (pace - 2 * inset)
-            moved = system.change(self.surroundings(given, Numbers(params, traits), entries, t), y)
+        def slope(params: Array, traits: Array, *moment: Array) -> Any:
+            begin, pace, late, haste, z = moment
+            y, alive, ahead = z[count:], given["logs"] > GONE / 2, late + share * plan["h"] * haste
+            entries, t = self._place(plan, begin, pace, ahead, z)
+            seen = self.surroundings(given, Numbers(params, traits), entries, t)
+            moved = system.change(seen, y, plan.get("sides"))
             rates = system.per_morph(moved) / system.per_morph(y)
             change = jnp.where(
                 system.per_entry(alive, True), moved - system.per_entry(rates, 0.0) * y, 0
             )
-            change = jnp.concatenate([jnp.where(alive, rates, 0), change])
+            change, pace = jnp.concatenate([jnp.where(alive, rates, 0), change]), pace * haste
+            counted = weight(given, plan["clock"] + ahead)
             return pace * change, jnp.concatenate([entries, jnp.stack([t, pace, counted * pace])])
 
         slopes, note = on_jets(slope, *jets, z)
         terms = observers.integrands(self, given, note[:, -1], note[:, :-3])
         if "limits" in self.watch:
             terms["below"] = self._below(given, z).astype(float)
-        return slopes, terms, jnp.zeros(0) if self.species is None else note
+        return slopes, terms, note if self.species is not None else note[: bool(self.events)]
 
     def _invade(
-        self, given: Arrays, h: Array, notes: Array, mutants: Array, u: Array, gains: Array
+        self,
+        given: Arrays,
+        h: Array,
+        notes: Array,
+        mutants: Array,
+        u: Array,
+        gains: Array,
+        *sides: Array,
     ) -> Any:
         """The step of a group of mutants, whose fractions are one state, and the error of each."""
         shape, old = u.shape, u.reshape(len(u), -1)
@@ -169,7 +196,7 @@ class Flow(Motion):
         def grow(params: Array, traits: Array, mutants: Array, note: Array, u: Array) -> Any:
             (t, pace, counted), u = note[-3:], u.reshape(shape[1:])
             seen = self.surroundings(given, Numbers(params, traits), note[:-3], t)
-            moved = jax.vmap(partial(self.grown, seen), -1, -1)(mutants, u)
+            moved = jax.vmap(partial(self.grown, seen), -1, -1)(mutants, u, *sides)
             rate, present = jnp.sum(moved, 0) / jnp.sum(u, 0), u > 1e-100
             change, terms = moved - rate * u, {"gains": counted * rate}
             if "lag" in self.watch:
@@ -177,7 +204,7 @@ class Flow(Motion):
             return pace * change.ravel(), terms
 
         def field(jets: Any, index: Array, _: Array, u: Array) -> Any:
-            return *on_jets(grow, *jets, row_of(notes, index)[: len(jets[0])], u), jnp.zeros(0)
+            return *on_jets(grow, *jets, row_of(notes, index)[: len(u)], u), jnp.zeros(0)
 
         sums = {"gains": gains} | ({"lags": u} if "lag" in self.watch else {})
         jets = given["params"], given["traits"], mutants
@@ -213,7 +240,7 @@ class Flow(Motion):
         ratios = [lead, *(ratio / given["slack"] for ratio in jets)]
         if "sums" in now:
             # Steady growth is a straight line in logs, which sets no limit on the step by itself.
-            top = jnp.maximum(*(jnp.abs(self._entries(z[0])) for z in (now["z"], step.state)))
+            top = jnp.maximum(*(jnp.abs(self.entries_at(z[0])) for z in (now["z"], step.state)))
             brief = self.observed(top + given["floor"]) * step.integrals["weight"][0]
             whole = jnp.abs(now["sums"][0] + given["centre"] * now["weight"][0])
             size = whole + brief + self.observed(top) * h + TINY
@@ -233,42 +260,72 @@ class Flow(Motion):
             self._sizes(given["floor"], now["z"], step.state)[0],
             on_jets(self._tidy, step.state),
         )
-        valid = jnp.isfinite(ratio) & jnp.all(z[0] == z[0])
-        accepted = valid & ((ratio <= 1) | (h <= self._shortest(now["clock"])))
+        valid = (jnp.isfinite(ratio) | plan["null"]) & jnp.all(z[0] == z[0])
+        accepted = valid & ((ratio <= 1) | (h <= plan["tiny"]))
         following = h * step_factor(jnp.where(valid, ratio, jnp.inf))
         cut = accepted & (h < plan["wanted"])
         following, below = jnp.where(cut, jnp.maximum(plan["wanted"], following), following), False
+        end, crossed, crossings = plan["end"], False, {}
+        if self.events:
+            entries, t = self._place(plan, plan["begin"][0], plan["pace"][0], h, z[0])
+            points = jnp.vstack([step.notes[:, 0, :-2], jnp.append(entries, t)])
+            crossings = self.events.crossings(given, now, plan, points)
+            crossed, hop = jnp.any(crossings["crossed"]), self.events.hop(now, plan)
+            # Beyond a switch a rule may be NaN, which says nothing of the step before it.
+            following = jnp.where(crossed & ~valid & plan["short"], plan["wanted"], following)
+            accepted, end = accepted & ~crossed, end + hop
+            z = z.at[0].add(hop * step.slopes[1][0])
         if "limits" in self.watch:  # The steps close in on the crossing by halving.
             below = accepted & (self._below(given, z) | (step.integrals["below"] != 0))
             accepted, following = accepted & ~below, jnp.where(below, h / 2, following)
 
-        new |= observers.note(self, now, self._entries(z[0]), z[0, :count])
+        new |= observers.note(self, now, self.entries_at(z[0]), z[0, :count])
         new |= {name: now[name] + x for name, x in step.integrals.items() if name in now}
         moved, turned = (jnp.max(jnp.abs(x[0]) / sizes) for x in step.twins)
-        new |= {"clock": plan["end"], "limited": now["limited"] + (turned > 2 * moved)}
+        new |= {"clock": end, "z": z, "limited": now["limited"] + (turned > 2 * moved)}
+        faulty = False
+        if "places" in given:
+            here = (given["places"] == plan["segment"]) & (end == jnp.floor(now["clock"]) + 1)
+            which = jnp.sum(np.arange(len(here)) * 1.0, where=here)
+            after = pulsed(self, given, now | new, which, plan["begin"] + plan["pace"])
+            faulty = after.pop("faulty") & accepted & jnp.any(here)
+            new = chosen(jnp.any(here) & ~faulty, after, now | new)
+            z = new["z"]
+            sizes = self._sizes(given["floor"], z, z)[0]
         if "tangent" in self.watch:
             tangent = jnp.where(sizes > 2 * TINY, z[1], 0)
             size = jnp.max(jnp.abs(tangent) / sizes)
             size = jnp.where(size > 0, size, 1)
+            size = jnp.where(plan["null"], 1, size)  # as `late` belongs to the same tangent
             z, new["growth"] = jnp.stack([z[0], tangent / size]), now["growth"] + jnp.log(size)
         if "returns" in self.watch:
             new |= self._returns(given, now, plan, step, z[0])
         new = chosen(accepted, new | {"z": z}, now)
+        if self.events:
+            slope = jnp.where(accepted, step.slopes[1][0], step.slopes[0][0])
+            new |= self.events.concluded(now, plan, crossings, accepted, slope)
 
         steps, spent = now["steps"] + 1, now["steps"] + 1 >= given["budget"]
-        if system.forced:  # It pauses at the end of a period, unless that is far off.
-            spent &= accepted & self._in_phase(plan) | (steps >= 4 * given["budget"] + 1024)
-        failures = jnp.where(valid, jnp.maximum(now["failures"] - 0.1, 0), now["failures"] + 1)
+        if system.forced or self.events:  # It pauses at a period's end, unless that is far off.
+            apt = accepted & ~plan["short"] & (self._in_phase(plan) if system.forced else True)
+            spent &= apt | (steps >= 4 * given["budget"] + 1024) & ~plan["null"]
+        failures = jnp.where(
+            valid | crossed, jnp.maximum(now["failures"] - 0.1, 0), now["failures"] + 1
+        )
         status = jnp.where(new["clock"] >= given["stop"], DONE, jnp.where(spent, PAUSED, RUNNING))
         status = jnp.where(
             self.overflowed(new["z"][0, :count], new["z"][0, count:]), OVERFLOW, status
         )
         status = jnp.where(below & (h <= 1e-10 * plan["end"] + TINY), BELOW_LIMIT, status)
-        status = jnp.where(failures > PATIENCE, INVALID, status).astype(float)
+        status = jnp.where((failures > PATIENCE) | faulty, INVALID, status).astype(float)
+        if self.events:
+            sliding = self.events.sliding(new)
+            status = jnp.where(sliding >= 0, SLIDING + sliding, status)
+        following = jnp.where(plan["pace"][0] > 0, following / plan["scale"], now["step"])
         return new | {"step": following, "steps": steps, "failures": failures, "status": status}
 
     def _in_phase(self, plan: Arrays) -> Array:
-        return is_multiple(plan["end"], self.system.program.segments)
+        return is_multiple(plan["end"], self.system.program.segments) & ~plan["short"]
 
     def _returns(self, given: Arrays, now: Arrays, plan: Arrays, step: Step, z: Array) -> Arrays:
         """A forced orbit returns with the period, and a free one to the plane across its start."""

@@ -25,7 +25,6 @@ from evodyn._ecology.kernels.motion import (
     weight,
 )
 from evodyn._model.system import FAINT, GONE, Numbers
-from evodyn._numerics import elementary
 from evodyn._numerics.elementary import exponent, power_of_two
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
@@ -93,7 +92,7 @@ class Map(Motion):
         if self.species is not None:
 
             def grow(mutant: Array, u: Array, params: Array, traits: Array, y: Array) -> Any:
-                return self._grow(
+                return self.multiplied(
                     u, self.grown(surroundings(Numbers(params, traits), y), mutant, u)
                 )
 
@@ -130,13 +129,3 @@ class Map(Motion):
         return chosen(
             moves, {"power": powers[0], "y": y, "clock": t + 1}, now | new | {"status": status}
         )
-
-    def _grow(self, u: Array, moved: Array) -> tuple[Array, Array, Array]:
-        """A mutant's next fractions, its log growth, and how much more each class grew."""
-        total = jnp.sum(moved)
-        safe = jnp.where(total == 0, 1, total)
-        new, seen = moved / safe, (u > 1e-100) & (moved > 0)
-        new = stop_gradient(self.floored(new, True)) + (new - stop_gradient(new))
-        # A class that is sometimes empty has no growth rate of its own.
-        lags = jnp.where(seen, elementary.log(jnp.where(seen, new / u, 1)), jnp.nan)
-        return new, jnp.where(total == 0, GONE, elementary.log(safe)), lags

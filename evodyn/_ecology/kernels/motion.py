@@ -12,12 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
-from evodyn._model.program import Surroundings
-from evodyn._model.system import CEILING, GONE, PADDING, SMALLEST, Numbers, System, apply
+from evodyn._model.rule import Surroundings
+from evodyn._model.system import CEILING, FAINT, GONE, PADDING, SMALLEST, Numbers, System, apply
+from evodyn._numerics import elementary
 from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.perron import ROUNDING
 
-RUNNING, DONE, PAUSED, INVALID, OVERFLOW, BELOW_LIMIT = range(6)
+# A lane that slides along a threshold has the status SLIDING plus the index of that switch.
+RUNNING, DONE, PAUSED, INVALID, OVERFLOW, BELOW_LIMIT, SLIDING = range(7)
 GROUP = 5  # The number of mutants in a lane is a multiple of this.
 TRACE = 1e-300  # keeps the derivative of a power finite in an empty class
 
@@ -52,6 +56,11 @@ class Motion:
         """What the rules see, from the unit of each morph."""
         return self.system.per_entry(totals, 1.0) * y + TRACE * self.is_density
 
+    def entries_at(self, z: Array) -> Array:
+        """The same from a state, which begins with the morphs' logs."""
+        logs = z[: self.system.n_morphs]
+        return self.entries(jnp.exp(jnp.where(logs > FAINT, logs, FAINT)), z[len(logs) :])
+
     def observed(self, entries: Array) -> Array:
         """The entries, and the total of each species that has several."""
         totals = [jnp.sum(part)[None] for part in self.system.by_species(entries) if part.size > 1]
@@ -81,13 +90,15 @@ class Motion:
             return jnp.asarray(False)
         return jnp.any((totals < given["limits"]) | (logs < GONE / 2) & (given["limits"] >= 0))
 
-    def over_mutants(self, function: Callable[..., Any], given: Arrays, now: Arrays) -> Any:
-        """`function(mutants, u, gains)` for each group of them, on the last axis.
+    def over_mutants(
+        self, function: Callable[..., Any], given: Arrays, now: Arrays, *more: Array
+    ) -> Any:
+        """`function(mutants, u, gains, *more)` for each group of them, on the last axis.
 
         They go through one loop, so that their number adds little code. Small ones go several at a
         time, which keeps the processor busy.
         """
-        arrays, count = (given["mutants"], now["u"], now["gains"]), now["u"].shape[-1]
+        arrays, count = (given["mutants"], now["u"], now["gains"], *more), now["u"].shape[-1]
         together = GROUP if now["u"].size <= 4 * count and not self.stiff else 1
         if together == count:
             return function(*arrays)
@@ -98,9 +109,26 @@ class Motion:
         ends = jax.lax.map(lambda group: function(*group), groups)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count), ends)
 
-    def grown(self, seen: Surroundings, mutant: Array, u: Array) -> Array:
+    def grown(self, seen: Surroundings, mutant: Array, u: Array, sides: Any = None) -> Array:
         """G u, for one mutant."""
-        return apply(self.system.program.growth[self.species or 0](seen, mutant), u)
+        return apply(self.system.program.growth[self.species or 0](seen, mutant, sides=sides), u)
+
+    def multiplied(self, u: Array, moved: Array) -> tuple[Array, Array, Array]:
+        """A mutant's fractions after a jump, its log growth, and how much more each class grew."""
+        total = jnp.sum(moved)
+        safe = jnp.where(total == 0, 1, total)
+        new, seen = jnp.where(total == 0, u, moved / safe), (u > 1e-100) & (moved > 0)
+        new = stop_gradient(self.floored(new, True)) + (new - stop_gradient(new))
+        # A class that is sometimes empty has no growth rate of its own.
+        lags = jnp.where(seen, elementary.log(jnp.where(seen, new / u, 1)), jnp.nan)
+        return new, jnp.where(total == 0, GONE, elementary.log(safe)), lags
+
+
+def is_wrong(g: Array, multiplies: bool) -> Array:
+    """Which matrices are not finite or have a negative entry, as rates may on the diagonal."""
+    signed = g if multiplies else g * (1 - np.eye(g.shape[-1]))
+    size = jnp.max(jnp.abs(g), axis=(1, 2))
+    return (jnp.min(signed, axis=(1, 2)) < -ROUNDING * size) | ~jnp.all(jnp.isfinite(g), (1, 2))
 
 
 def weight(given: Arrays, clock: Array) -> Array:

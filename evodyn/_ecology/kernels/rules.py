@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evodyn._ecology.kernels.motion import Motion, Task
-from evodyn._model.program import Surroundings
+from evodyn._ecology.kernels.motion import Motion, Task, is_wrong
+from evodyn._model.rule import Surroundings
 from evodyn._model.system import FAINT, GONE, PADDING, Numbers
 from evodyn._numerics.jets import on_jets, value_and_jacobian
 from evodyn._numerics.lanes import Arrays
-from evodyn._numerics.perron import ROUNDING
 
 
 def _seen(task: Task, given: Arrays, params: Array, traits: Array, y: Array) -> Surroundings:
@@ -21,7 +20,7 @@ def _seen(task: Task, given: Arrays, params: Array, traits: Array, y: Array) -> 
 
 
 def change(task: Task, given: Arrays) -> Arrays:
-    """The jet of G y and of the variables' rates."""
+    """The jet of G y and of the variables' rates; or of the state after a `pulse`, if one is given."""
     return {
         "change": on_jets(
             partial(_moved, task, given), given["params"], given["traits"], given["y"]
@@ -37,7 +36,10 @@ def linearisation(task: Task, given: Arrays) -> Arrays:
 
 
 def _moved(task: Task, given: Arrays, params: Array, traits: Array, y: Array) -> Array:
-    return task.system.change(_seen(task, given, params, traits, y), y)
+    system, seen = task.system, _seen(task, given, params, traits, y)
+    if "pulse" in given:
+        return system.change_under(*system.jumps(seen, given["pulse"]), y)
+    return system.change(seen, y)
 
 
 def inspection(task: Task, given: Arrays) -> Arrays:
@@ -47,19 +49,18 @@ def inspection(task: Task, given: Arrays) -> Arrays:
         _seen(task, given, given["params"][0], given["traits"][0], given["y"][0]),
     )
     matrices, rates = system.matrices(seen), system.program.dynamics(seen)
-    wrong = jnp.concatenate([_wrong(g, system.discrete) for g in matrices])
-    return {
+    wrong = jnp.concatenate([is_wrong(g, system.discrete) for g in matrices])
+    digests = [_digest(one) for one in (*matrices, rates)]
+    for pulse in range(len(system.structure.pulses)):
+        jumps, values = system.jumps(seen, jnp.asarray(pulse))
+        digests = [x + _digest(one) for x, one in zip(digests, (*jumps, values), strict=True)]
+    places = {"places": system.program.places(seen.params)} if system.program.places else {}
+    return places | {
         "change": system.change_under(matrices, rates, given["y"][0])[None],
         "edges": system.program.edges(seen.params),
         "faulty": jnp.any(wrong & (given["logs"] > GONE / 2)) | ~jnp.all(jnp.isfinite(rates)),
-        "digest": jnp.stack([_digest(one) for one in (*matrices, rates)], axis=1),
+        "digest": jnp.stack(digests, axis=1),
     }
-
-
-def _wrong(g: Array, discrete: bool) -> Array:
-    signed = g if discrete else g * (1 - np.eye(g.shape[-1]))
-    size = jnp.max(jnp.abs(g), axis=(1, 2))
-    return (jnp.min(signed, axis=(1, 2)) < -ROUNDING * size) | ~jnp.all(jnp.isfinite(g), (1, 2))
 
 
 def _digest(values: Array) -> Array:
@@ -69,9 +70,12 @@ def _digest(values: Array) -> Array:
 
 
 def mutant_matrix(task: Task, given: Arrays) -> Arrays:
-    """The jet of one `mutant`'s G."""
+    """The jet of one `mutant`'s G, or of its J in a `pulse`."""
 
     def matrix(mutant: Array, *resident: Array) -> Array:
-        return task.system.program.growth[task.species or 0](_seen(task, given, *resident), mutant)
+        program, seen = task.system.program, _seen(task, given, *resident)
+        if "pulse" in given:
+            return program.jump(task.species or 0, given["pulse"], seen, mutant)
+        return program.growth[task.species or 0](seen, mutant)
 
     return {"g": on_jets(matrix, *(given[name] for name in ("mutant", "params", "traits", "y")))}

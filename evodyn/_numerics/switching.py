@@ -1,0 +1,260 @@
+"""The switching functions of a traced program: where its result jumps, bends or may peak.
+
+Each comparison, rounding or remainder of a moving value becomes a *level* and a *side*. The side of
+a comparison is whether its level is positive, and that of a rounding is the level's floor. With its
+sides held, the program is smooth. A *landmark* is a level that changes nothing when it crosses
+zero, but beside which a brief peak may lie: a zero or an extremum of a steep function's argument.
+"""
+
+from collections.abc import Callable
+from enum import IntFlag
+from functools import reduce
+from operator import or_
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import source_info_util
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from evodyn._numerics.fingerprint import equations
+
+
+class Reads(IntFlag):
+    """What a value varies with. `CURVED` is not piecewise linear in time."""
+
+    NOTHING = 0
+    TIME = 1
+    CURVED = 2
+    STATE = 4
+    OWN = 8  # the traits of the type whose growth this is
+    CALLBACK = 16
+
+
+MOVING = Reads.TIME | Reads.STATE
+MAX_UNROLLED = 32  # turns of a loop, enough for a binary search
+
+_ORDERS = {"gt": (0, False), "lt": (1, False), "le": (0, True), "ge": (1, True)}
+_ORDERS |= {"lt_to": _ORDERS["lt"], "le_to": _ORDERS["le"]}
+_JUMPS = {*_ORDERS, *"floor ceil round rem sign argmax argmin".split()}
+_KINKS = {*"abs max min clamp reduce_max reduce_min".split()}
+_STEEP = {*"exp exp2 expm1 tanh logistic erf erfc atan cosh sinh pow integer_pow".split()}
+_LINEAR = {
+    *"add add_any sub neg select_n convert_element_type copy stop_gradient reshape squeeze".split(),
+    *"broadcast_in_dim transpose rev concatenate stack slice dynamic_slice gather pad".split(),
+    *"reduce_sum psum cumsum split unstack tile".split(),
+}
+
+
+class Switch(NamedTuple):
+    """One level. `source` says where it was written."""
+
+    rounds: bool
+    landmark: bool
+    reads: Reads
+    source: str
+
+
+class Switching:
+    """`program` has inputs that vary with `reads`. Only one of them may be the time."""
+
+    def __init__(self, program: ClosedJaxpr, reads: list[Reads], axes: Any) -> None:
+        self._program, self._reads, self.switches = program, reads, list[Switch]()
+        names = {eqn.primitive.name for eqn in equations(program)}
+        timed = _KINKS | _STEEP if any(one & Reads.TIME for one in reads) else set()
+        if not names & (_JUMPS | timed | {"convert_element_type"}):
+            return
+        walk = _Walk(None, None)
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in program.in_avals]  # pyright: ignore
+        jax.make_jaxpr(lambda *x: walk.run(program, x, reads)[0], axis_env=axes)(*shapes)
+        self.switches, self._count = walk.switches + walk.peak_switches, len(walk.switches)
+
+        def levels(nudges: Array, *arguments: Any) -> list[Array]:
+            (walk := _Walk(None, nudges)).run(program, arguments, reads)
+            return [jnp.concatenate([jnp.zeros(0), *x]) for x in (walk.levels, walk.peaks)]
+
+        if self.switches:
+            whole = jax.make_jaxpr(levels, axis_env=axes)(np.zeros(len(self.switches)), *shapes)
+            needed, _ = dce_jaxpr(whole.jaxpr, [True, True], instantiate=True)
+            self._levels = jaxpr_as_fun(ClosedJaxpr(needed, whole.consts))
+
+    def held(self, sides: Array, *arguments: Any) -> list[Any]:
+        """The program's results, with every switch on the side given."""
+        return _Walk(sides, None).run(self._program, arguments, self._reads)[0]
+
+    def levels(self, nudges: Array, *arguments: Any) -> Array:
+        """Each level plus its nudge, which later levels take into account."""
+        if self._count == len(self.switches):
+            return self._levels(nudges, *arguments)[0]
+        at = next(at for at, one in enumerate(self._reads) if one & Reads.TIME)
+
+        def at_time(t: Array) -> list[Array]:
+            return self._levels(nudges, *arguments[:at], t, *arguments[at + 1 :])
+
+        (levels, _), (_, slopes) = jax.jvp(at_time, (arguments[at],), (jnp.ones(()),))
+        return jnp.concatenate([levels, slopes + nudges[self._count :]])
+
+
+class _Walk:
+    """One evaluation of a program, which collects its levels and the values that may peak."""
+
+    def __init__(self, sides: Array | None, nudges: Array | None) -> None:
+        self.sides, self.nudges = sides, nudges
+        self.levels, self.peaks = list[Array](), list[Array]()
+        self.switches, self.peak_switches = list[Switch](), list[Switch]()
+        self._calls: list[JaxprEqn] = []
+
+    def run(self, program: Any, arguments: Any, reads: Any) -> tuple[list[Any], list[Reads]]:
+        jaxpr = getattr(program, "jaxpr", program)
+        constants = [(one, Reads.NOTHING) for one in getattr(program, "consts", ())]
+        known = dict(zip(jaxpr.constvars, constants, strict=True))
+        known |= zip(jaxpr.invars, zip(arguments, reads, strict=True), strict=True)
+
+        def read(variables: Any) -> tuple[list[Any], list[Reads]]:
+            pairs = [(x.val, Reads.NOTHING) if type(x) is Literal else known[x] for x in variables]
+            return [value for value, _ in pairs], [flags for _, flags in pairs]
+
+        for eqn in jaxpr.eqns:
+            self._calls.append(eqn)
+            for var, value, flags in zip(
+                eqn.outvars, *self._equation(eqn, *read(eqn.invars)), strict=True
+            ):
+                # Whole numbers and truths are constant between switches.
+                known[var] = value, flags if _is_real(var) else Reads.NOTHING
+            self._calls.pop()
+        return read(jaxpr.outvars)
+
+    def _equation(self, eqn: JaxprEqn, x: list[Any], reads: list[Reads]) -> Any:
+        name, params, flags = eqn.primitive.name, eqn.params, reduce(or_, reads, Reads.NOTHING)
+        timed = flags & MOVING == Reads.TIME
+        if flags & MOVING and not flags & Reads.CALLBACK:
+            if name in ("jit", "closed_call"):
+                return self.run(params.get("jaxpr") or params["call_jaxpr"], x, reads)
+            if name == "cond":
+                return self._cond(params["branches"], x, reads)
+            if name == "scan" and timed and 0 < params["length"] <= MAX_UNROLLED:
+                return self._scan(params, x, reads)
+            cast = name == "convert_element_type" and np.dtype(params["new_dtype"]).kind in "iu"
+            if name in _JUMPS or cast or name in _KINKS and timed:
+                value = self._switched(name, params, list(map(jnp.asarray, x)), flags)
+                smooth = name == "rem" or name in _KINKS
+                aval: Any = eqn.outvars[0].aval
+                value = jnp.broadcast_to(value, aval.shape).astype(aval.dtype)
+                return [value], [flags if smooth else Reads.NOTHING]
+            if name == "custom_jvp_call" and timed:  # It keeps its own derivative, and is not held.
+                self.run(params["call_jaxpr"], x, reads)
+            if name in _STEEP and timed and abs(params.get("y", 3)) > 2:
+                for value, own in zip(x, reads, strict=True):
+                    if own & Reads.TIME:
+                        self._side(value, own, landmark=True)
+        results = eqn.primitive.bind(*x, **eqn.primitive.get_bind_params(params))
+        results = results if eqn.primitive.multiple_results else [results]
+        factors = [bool(one & Reads.TIME) for one in reads]
+        scaled = name in ("mul", "dot_general") and sum(factors) < 2
+        if any(factors) and not (name in _LINEAR or scaled or name == "div" and not factors[1]):
+            flags |= Reads.CURVED
+        if flags & MOVING and "callback" in name:
+            flags |= Reads.CALLBACK
+        return results, [flags] * len(results)
+
+    def _switched(self, name: str, params: Any, x: list[Array], flags: Reads) -> Any:
+        def above(a: Any, b: Any = 0.0) -> Array:
+            return self._side(a - b, flags) > 0
+
+        def floor(a: Any) -> Array:
+            return self._side(a, flags, rounds=True)
+
+        def truncated(a: Any) -> Array:
+            sign = jnp.where(above(-a), -1.0, 1.0)
+            return sign * floor(sign * a)
+
+        def larger(a: Any, b: Any) -> Array:
+            return jnp.where(above(b, a) | (b != b), b, a)
+
+        def extreme(sign: float) -> tuple[Array, Any]:
+            axes = params["axes"]
+            rows = jnp.moveaxis(sign * x[0], axes, range(len(axes)))
+            best, *rest = rows.reshape(-1, *rows.shape[len(axes) :])
+            index = 0
+            for at, row in enumerate(rest, 1):
+                better = above(row, best)
+                best, index = jnp.where(better, row, best), jnp.where(better, at, index)
+            return sign * best, index
+
+        if name in _ORDERS:
+            first, negated = _ORDERS[name]
+            return above(x[first], x[1 - first]) ^ negated
+        forms: dict[str, Callable[..., Any]] = {
+            "floor": floor,
+            "ceil": lambda a: -floor(-a),
+            "round": lambda a: floor(a + 0.5),
+            "convert_element_type": truncated,
+            "rem": lambda a, b: a - b * truncated(a / b),
+            "sign": lambda a: 1.0 * above(a) - above(-a),
+            "abs": lambda a: jnp.where(above(a), a, -a),
+            "max": larger,
+            "min": lambda a, b: -larger(-a, -b),
+            "clamp": lambda low, a, high: -larger(-larger(a, low), -high),
+            "reduce_max": lambda _: extreme(1)[0],
+            "reduce_min": lambda _: extreme(-1)[0],
+            "argmax": lambda _: extreme(1)[1],
+            "argmin": lambda _: extreme(-1)[1],
+        }
+        return forms[name](*x)
+
+    def _side(self, level: Any, flags: Reads, rounds: bool = False, landmark: bool = False) -> Any:
+        level, source = jnp.asarray(level, float), _source(self._calls)
+        place = slice(len(self.switches), len(self.switches) + level.size)
+        self.switches += [Switch(rounds, landmark, flags, source)] * level.size
+        # A level that crosses twice within one step has an extremum in between.
+        if flags & Reads.CURVED and not flags & Reads.STATE:
+            self.peaks.append(level.ravel())
+            self.peak_switches += [Switch(False, True, flags, source)] * level.size
+        if self.sides is not None:
+            return self.sides[place].reshape(level.shape)
+        if self.nudges is not None:
+            level = level + self.nudges[place].reshape(level.shape)
+        self.levels.append(level.ravel())
+        return side_of(level, rounds)
+
+    def _cond(self, branches: Any, x: list[Any], reads: list[Reads]) -> Any:
+        values, flags = zip(*(self.run(one, x[1:], reads[1:]) for one in branches), strict=True)
+        return (
+            [lax.select_n(x[0], *cases) for cases in zip(*values, strict=True)],
+            [reduce(or_, cases) for cases in zip(*flags, strict=True)],
+        )
+
+    def _scan(self, params: Any, x: list[Any], reads: list[Reads]) -> Any:
+        first, carried = params["num_consts"], params["num_carry"]
+        last, way = first + carried, -1 if params["reverse"] else 1
+        values, flags, rows = x[first:last], reads[first:last], []
+        for at in range(params["length"])[::way]:
+            given = [*x[:first], *values[:carried], *(xs[at] for xs in x[last:])]
+            values, flags = self.run(
+                params["jaxpr"], given, [*reads[:first], *flags[:carried], *reads[last:]]
+            )
+            rows.append(values[carried:])
+        return [*values[:carried], *map(jnp.stack, zip(*rows[::way], strict=True))], flags
+
+
+def side_of(level: Array, rounds: Any) -> Array:
+    level = lax.stop_gradient(level)
+    return jnp.where(rounds, jnp.floor(level), level > 0)
+
+
+def _is_real(var: Any) -> bool:
+    return jnp.issubdtype(var.aval.dtype, jnp.floating)
+
+
+def _source(calls: list[JaxprEqn]) -> str:
+    """The scope that the user's code opened for the purpose, or else its file and line."""
+    for eqn in calls:
+        for scope in str(eqn.source_info.name_stack).split("/"):
+            if scope.startswith("threshold "):
+                return scope.removeprefix("threshold ")
+    place = source_info_util.summarize(calls[0].source_info).rsplit(" (", 1)[0].rsplit(":", 2)
+    return f"line {place[1]} of {Path(place[0]).name}" if len(place) == 3 else "an unknown line"
