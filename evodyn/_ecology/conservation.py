@@ -1,6 +1,7 @@
 """Totals that a model conserves, such as the hosts of an epidemic or the mass of a nutrient."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +14,24 @@ def sampled_changes(
 ) -> np.ndarray:
     """How the entries change, at states below these sizes and at times in no special position.
 
-    It is a jet of shape (parts, entries, samples) for one orbit, and one direction.
+    It is a jet of shape (parts, entries, samples) for one orbit, and one direction. Each pulse
+    adds as many samples again.
     """
     system, random, count = orbit.system, np.random.default_rng(0), 2 * len(sizes) + 8
     entries = sizes[:, None] * random.uniform(0.05, 1, (len(sizes), count))
     samples = replace(orbit.take(np.zeros(count, int)), z=state_of(system, entries))
-    change = samples.change(random.uniform(0, period, count), **jets)
-    change[:, : system.n_densities] *= np.exp(samples.z[system.owner])
-    change[0] -= entries * system.discrete
-    return change
+    times = random.uniform(0, period, count)
+
+    def change(replaces: bool, **pulse: Any) -> np.ndarray:
+        moved = samples.change(times, **jets, **pulse)
+        moved[0] -= samples.y * replaces
+        # What is left as it was must show no change, not even by rounding.
+        moved[0] *= np.abs(moved[0]) > 1e-15 * replaces * np.abs(samples.y)
+        moved[:, : system.n_densities] *= np.exp(samples.z[system.owner])
+        return moved
+
+    jumps = [change(True, pulse=which) for which in range(len(system.structure.pulses))]
+    return np.concatenate([change(system.discrete), *jumps], -1)
 
 
 def conserved_totals(

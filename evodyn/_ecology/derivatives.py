@@ -118,8 +118,8 @@ def differentiable(
         raise ConvergenceError(
             "There is no reliable derivative here: automatic differentiation and differences "
             "disagree. The attractor may be at a fold or another bifurcation, or a rule may jump "
-            "at a point that moves with what is being varied. Declare jumps in time with "
-            "switches=, smooth a jump in density, or take differences."
+            "where that cannot be followed, as in a map or a callback. Smooth the jump, declare "
+            "its time with switches=, or take differences."
         )
 
     def tensor(order: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from evodyn._ecology.kernels.motion import INVALID, SLIDING
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
 from evodyn._errors import EvodynError, ModelError
@@ -22,18 +23,23 @@ def raise_first(faults: Faults) -> None:
         raise faults[row]
 
 
-def matrix_fault(g: np.ndarray, discrete: bool) -> str | None:
-    """What is wrong with one G, with its remedy."""
+def matrix_fault(g: np.ndarray, discrete: bool, pulse: bool = False) -> str | None:
+    """What is wrong with one G, or with the J of a `pulse`, and its remedy."""
     if not np.isfinite(g).all():
         return (
             f"returned {'NaN' if np.isnan(g).any() else 'an infinite value'}. Look for 0/0, a "
             "division by zero, or the root, power or logarithm of a negative number, and guard "
             "it with jnp.where or jnp.maximum"
         )
-    checked = g if discrete else g - np.diag(np.diag(g))
+    checked = g if discrete or pulse else g - np.diag(np.diag(g))
     if checked.min() >= -ROUNDING * np.abs(g).max():
         return None
     row, column = np.unravel_index(checked.argmin(), g.shape)
+    if pulse:
+        return (
+            f"returned a negative entry, {checked.min():.4g}. A pulse multiplies the density, so "
+            "give the share that is left, not the change, and floor it with jnp.maximum(J, 0)"
+        )
     if discrete:
         return (
             f"returned a negative growth factor, {checked.min():.4g}. In discrete time G "
@@ -75,8 +81,51 @@ def _state_error(orbit: Orbits, t: float, change: np.ndarray) -> ModelError:
     )
 
 
-def breakdown(orbit: Orbits, t: float, elapsed: float) -> EvodynError:
+def pulse_fault(orbit: Orbits, t: float, mutants: Any = None) -> ModelError | None:
+    """What is wrong with the pulses that one orbit meets at `t`, for its residents or `mutants`.
+
+    These are a species, and a table of shape (traits, mutants).
+    """
+    system, seen = orbit.system, orbit.inspect(t)
+    if not system.structure.pulses:
+        return None
+    times, period = seen["edges"][seen["places"][:, 0].astype(int) + 1, 0], seen["edges"][-1, 0]
+    due = np.abs((t - times) / period - np.round((t - times) / period)) < 1e-9
+    alive = living(system, orbit.z)[:, 0]
+    residents = [
+        (species, system.table(orbit.traits, species)[:, alive[part], 0])
+        for species, part in enumerate(system.morph_slices)
+    ]
+    for which in np.flatnonzero(due).tolist():
+        role = f"The pulse at {times[which] % period:g} of"
+        for species, table in residents if mutants is None else [mutants]:
+            one, copies = system.structure.species[species], np.zeros(table.shape[1], int)
+            if not len(copies):
+                continue
+            jumps = orbit.take(copies).mutant_matrix(species, table[None], t, pulse=which)[0]
+            for jump, traits in zip(np.moveaxis(jumps, -1, 0), table.T, strict=True):
+                if fault := matrix_fault(jump, False, True):
+                    values = map("{} = {:.6g}".format, one.traits, traits)
+                    return ModelError(
+                        f"{role} species {one.name!r} {fault}. This happened "
+                        f"{'at' if mutants is None else 'for a mutant with'} "
+                        f"{', '.join([*values, where(orbit, t)])}."
+                    )
+        after = orbit.change(t, pulse=which)[0, system.n_densities :, 0]
+        for entry in system.n_densities + np.flatnonzero(~np.isfinite(after)):
+            return ModelError(
+                f"{role} variable {system.name_of(entry)!r} returned NaN or an infinite value at "
+                f"{where(orbit, t)}. Look for 0/0, or the root or logarithm of a negative number."
+            )
+    return None
+
+
+def breakdown(orbit: Orbits, t: float, elapsed: float, status: float = INVALID) -> EvodynError:
     """Why one orbit could take no further step. The fault of a flow may lie just ahead."""
+    if status >= SLIDING:
+        return _sliding(orbit, elapsed, int(status - SLIDING))
+    if error := pulse_fault(orbit, t):
+        return error
     system, reach = (
         orbit.system,
         np.append(0, 10.0 ** np.arange(-12, 1)) * (not orbit.system.discrete),
@@ -92,15 +141,32 @@ def breakdown(orbit: Orbits, t: float, elapsed: float) -> EvodynError:
     )
 
 
+def _sliding(orbit: Orbits, t: float, switch: int) -> ModelError:
+    system = orbit.system.padded
+    rule = np.searchsorted(np.cumsum(list(map(len, system.switches_by_rule))), switch, "right")
+    owner = repr(system.names[rule]) if rule < len(system.morphs) else "a variable"
+    return ModelError(
+        f"The orbit slides along a threshold in the rule of {owner} "
+        f"({system.switches[switch].source}), at {where(orbit, t)}. The rates on both sides push "
+        "it back there, so the model does not say how a resident or a mutant grows. Smooth the "
+        "step: in place of jnp.where(N > c, a, b), write b + (a - b) / (1 + jnp.exp((c - N) / "
+        "width)), and check that the result holds as the width shrinks."
+    )
+
+
 def start_faults(orbits: Orbits) -> tuple[Timing, Faults]:
     """The faults of the rules and of the forcing, at the starting states."""
     seen = orbits.inspect(0)
     edges, faults = seen["edges"], {}
     sound = (edges[-1] > 0) & (edges[-1] < np.inf)
     for row in np.flatnonzero(~(sound & (edges[1:] >= edges[:-1]).all(0))).tolist():
-        period, switches = edges[-1, row], edges[1:-1, row].tolist()
+        period, times = edges[-1, row], edges[1:-1, row]
+        pulses = times[seen["places"][:, row].astype(int)] if "places" in seen else times[:0]
+        stray = pulses[~((pulses >= 0) & (pulses <= period))]
+        switches = np.setdiff1d(times, pulses).tolist()
+        what = f"The pulse at {stray[0]:g}" if len(stray) else f"The switches {switches}"
         faults[row] = ModelError(
-            f"The switches {switches} must lie within the period, from 0 to {period:g}."
+            f"{what} must lie within the period, from 0 to {period:g}."
             if sound[row]
             else f"The model's period is {period:g}. It must be a finite number above 0."
         )

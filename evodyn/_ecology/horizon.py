@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._ecology.faults import Faults, breakdown, period_faults, start_faults
-from evodyn._ecology.kernels.motion import BELOW_LIMIT, INVALID, OVERFLOW, PAUSED
+from evodyn._ecology.kernels.motion import BELOW_LIMIT, OVERFLOW, PAUSED, broke_down
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.verdicts import step_tolerance
 from evodyn._errors import ConvergenceError
@@ -73,8 +73,8 @@ def run_for(
                     else "needs too many steps"
                 )
                 faults[rows.item(at)] = (
-                    breakdown(part.take(np.array([at])), t[at], t[at])
-                    if end["status"][at] == INVALID
+                    breakdown(part.take(np.array([at])), t[at], t[at], end["status"][at])
+                    if broke_down(end["status"][at])
                     else ConvergenceError(f"The run {cause} at t = {t[at]:.6g}.")
                 )
     mean, variance = np.where(going, [mean * present, variance * present], np.nan)

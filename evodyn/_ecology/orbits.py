@@ -94,8 +94,8 @@ class Orbits(Table):
         """See `kernels.rules.inspection`. The noise is that of the step `draw`, by default `t`."""
         return self._evaluate(rules.inspection, None, t, {"draw": t if draw is None else draw})
 
-    def change(self, t: Any, **jets: np.ndarray) -> np.ndarray:
-        """The jet of G y and the variables' rates."""
+    def change(self, t: Any, **jets: Any) -> np.ndarray:
+        """The jet of G y and the variables' rates, or of the state after a `pulse`."""
         return self._evaluate(rules.change, None, t, jets)["change"]
 
     def linearised(self) -> Arrays:
@@ -103,11 +103,12 @@ class Orbits(Table):
         return self._evaluate(rules.linearisation, None, 0, {})
 
     def mutant_matrix(self, species: int, mutant: np.ndarray, t: Any, **jets: Any) -> np.ndarray:
-        """The jet of G for one mutant in each row."""
+        """The jet of G for one mutant in each row, or of its J in a `pulse`."""
         return self._evaluate(rules.mutant_matrix, species, t, jets | {"mutant": mutant})["g"]
 
     def _control(self) -> Arrays:
         control = {"floor": self.floor, "clock": self.clock, "step": self.step, "stop": FOREVER}
+        control["longest"] = self.system.program.longest_step
         return control | {"taper": 0, "tol": 0, "budget": 0, "slack": 100, "unit": np.ones((1, 1))}
 
     def _evaluate(self, kernel: Kernel, species: int | None, t: Any, given: Arrays) -> Arrays:

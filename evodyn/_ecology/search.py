@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from evodyn._ecology.faults import breakdown, period_faults, start_faults, state_faults
-from evodyn._ecology.kernels.motion import INVALID
+from evodyn._ecology.kernels.motion import broke_down
 from evodyn._ecology.kinds import chaotic, cycle, divergence, equilibrium, quasiperiodic, stochastic
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.run import BOUNDED, FIRST_ROUND, STRETCHED, Run, Search
@@ -49,8 +49,9 @@ def _round(run: Run) -> None:
     divergence.recognise(run)
     t = run.timing.time(run.orbits.clock)
     run.fail(state_faults(run.orbits, t))
-    for row in np.flatnonzero(run.open & (run.status == INVALID)).tolist():
-        run.fail({row: breakdown(run.orbits.take(np.array([row])), t[row], run.elapsed[row])})
+    for row in np.flatnonzero(run.open & broke_down(run.status)).tolist():
+        orbit = run.orbits.take(np.array([row]))
+        run.fail({row: breakdown(orbit, t[row], run.elapsed[row], run.status[row])})
     for recognise in RECOGNISERS:
         if run.open.any():
             recognise(run)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evodyn._ecology.faults import breakdown, raise_first, start_faults, state_faults
-from evodyn._ecology.kernels.motion import DONE, INVALID, PAUSED
+from evodyn._ecology.kernels.motion import DONE, PAUSED, broke_down
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.results import Attractor
@@ -43,7 +43,8 @@ def simulate(
 
     A map is reported at every step. A flow is reported at `samples` evenly spaced times: by
     default 1,001, or more if its dynamics need them. Morphs given as a list lie along `morph`,
-    and a species' classes along `<name>_class`.
+    and a species' classes along `<name>_class`. A sample that falls on a pulse shows the state
+    after it. `<name>_before` and `<name>_after` hold both sides of every jump, over `pulse`.
     """
     community, seed = Community.of(model, resident), whole(seed, "seed")
     system, until = community.system, positive(until, "until")
@@ -58,28 +59,55 @@ def simulate(
     orbit.key = member_keys(seed, 0, 1)
     timing, faults = start_faults(orbit)
     raise_first(faults)
-    states, steps = _follow(orbit.copy(), timing, times)
-    if samples is None and steps > 2 * count and not system.discrete:
+    pulses, sides = _pulses(orbit, timing, until, most)
+    states, steps = _follow(orbit.copy(), timing, np.append(timing.clock(times), sides))
+    if samples is None and steps > 2 * (count + sides.size) and not system.discrete:
         times = np.linspace(0, until, min(1000 * (steps // 1000) + 1, 10**6 + 1, most))
-        states, _ = _follow(orbit, timing, times)
+        states, _ = _follow(orbit, timing, np.append(timing.clock(times), sides))
     entries = entries_of(system, states).T.copy()
     entries[np.abs(entries) < 1e-290] = 0
-    time = community.structure.own_name("time")
-    variables = state_variables(community, system.named(entries), (time,))
-    return dataset_of("simulation", community, variables, {time: times}, seed=seed)
+    own = community.structure.own_name
+    course, *jumps = np.split(entries, len(times) + np.array([0, len(pulses)]))
+    variables = state_variables(community, system.named(course), (own("time"),))
+    coords = {own("time"): times}
+    if system.structure.pulses:
+        coords[own("pulse")] = pulses
+        for side, values in zip(("before", "after"), jumps, strict=True):
+            named = state_variables(community, system.named(values), (own("pulse"),))
+            variables |= {own(f"{name}_{side}"): one for name, one in named.items()}
+    return dataset_of("simulation", community, variables, coords, seed=seed)
 
 
-def _follow(orbit: Orbits, timing: Timing, times: np.ndarray) -> tuple[np.ndarray, int]:
-    """The states at these times, and the number of steps that they took."""
-    stops, states, reached, total, budget = timing.clock(times), [orbit.z], 0, 0, STEPS[0]
-    with progress("Simulating", len(times)) as report, np.errstate(all="ignore"):
+def _pulses(orbit: Orbits, timing: Timing, until: float, most: int) -> tuple[np.ndarray, ...]:
+    """The times of the jumps, and the clock just before and just after each."""
+    if not orbit.system.structure.pulses:
+        return np.zeros(0), np.zeros((2, 0))
+    ends, period = np.sort(orbit.inspect(0)["places"][:, 0]).astype(int) + 1, timing.edges[-1, 0]
+    if (count := np.ceil(until / period)) * len(ends) > most / 2:
+        raise ModelError(
+            f"That is {count * len(ends):,.0f} pulses, and the limit for this model is "
+            f"{most // 2:,}. Choose a smaller until."
+        )
+    # Pulses that coincide make one jump.
+    dates, first = np.unique(timing.edges[ends, 0], return_index=True)
+    last, periods = np.append(first[1:], len(ends)) - 1, np.arange(count)[:, None]
+    before, after = ((periods * timing.strobe + ends[at]).ravel() for at in (first, last))
+    kept, times = after <= timing.clock(np.array([until])), (periods * period + dates).ravel()
+    return times[kept], np.array([np.nextafter(before, 0), after])[:, kept]
+
+
+def _follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
+    """The states at these readings of the clock, and the number of steps that they took."""
+    stops, places = np.unique(clocks, return_inverse=True)
+    states, reached, total, budget = [orbit.z], 0, 0, STEPS[0]
+    with progress("Simulating", len(stops)) as report, np.errstate(all="ignore"):
         while len(chunk := stops[reached + 1 : reached + 1 + CHUNK]):
             padded = np.pad(chunk, (0, CHUNK - len(chunk)), "edge")[:, None]
             end = orbit.sample(padded, step_tolerance(orbit.stiff, 1e-8, 0), budget)
             good, status = int((end["status"][: len(chunk)] == DONE).sum()), end["status"][-1, 0]
             orbit.z, t = end["z"][-1], timing.time(end["clock"][-1])
-            if status == INVALID:
-                raise breakdown(orbit, t[0], t[0])
+            if broke_down(status):
+                raise breakdown(orbit, t[0], t[0], status)
             if status != DONE and (status != PAUSED or budget >= STEPS[1]):
                 cause = "needs too many steps" if status == PAUSED else "grows beyond 1e130"
                 raise ConvergenceError(
@@ -108,4 +136,4 @@ def _follow(orbit: Orbits, timing: Timing, times: np.ndarray) -> tuple[np.ndarra
             reached, total = reached + good, total + int(end["steps"][:good].sum())
             orbit.z, orbit.clock = seen[:, [good]], stops[[reached]]
             report(reached)
-    return np.hstack(states), total
+    return np.hstack(states)[:, places], total

@@ -11,7 +11,7 @@ from evodyn._numerics.tables import Table
 
 @dataclass
 class Timing(Table):
-    """`edges` holds 0, the switches and the period.
+    """`edges` holds 0, the pulses and declared switches, and the period.
 
     `strobe` is the span of the clock after which the rules repeat. It is 1 for a map without
     forcing, and 0 for such a flow, or for a map whose forcing never repeats on a whole step.
@@ -40,9 +40,11 @@ class Timing(Table):
     def clock(self, time: Any) -> Any:
         if self.system.discrete or self.system.free:
             return time
-        periods, within = np.divmod(time, self.edges[-1])
-        begin, end = self._segment(index := (within >= self.edges[1:-1]).sum(0))
-        return periods * self.strobe + index + (within - begin) / (end - begin)
+        # A time that rounding puts just short of a pulse is that of the pulse, and so after it.
+        periods, late = np.divmod(time * (1 + 1e-14), self.edges[-1])
+        begin, end = self._segment(index := (late >= self.edges[1:-1]).sum(0))
+        within = np.maximum(time - periods * self.edges[-1] - begin, 0)
+        return periods * self.strobe + index + within / (end - begin)
 
     def rounded_up(self, span: Any) -> np.ndarray:
         """A span of the clock in whole periods of the forcing, or in whole steps of a map."""

@@ -139,7 +139,7 @@ def _together(attractors: Sequence[Attractor], ax: Axes | None) -> Figure:
         _orbits(ax, plane, attractors)
     else:
         for index, (found, course) in enumerate(zip(attractors, courses, strict=True)):
-            times, values = records[index]["time"].values, course[0].values
+            times, values = course[0].times, course[0].values
             style: dict[str, Any] = {
                 "color": colour(index),
                 "label": fill(f"{index}: {title_of(found)}", 28),

@@ -18,10 +18,14 @@ MOST_PANELS = 4
 
 
 class Series(NamedTuple):
-    """One class of one morph of a species, or one entry of a variable."""
+    """One class of one morph of a species, or one entry of a variable.
+
+    At a pulse it has two `values` with one of its `times`.
+    """
 
     name: str
     detail: str
+    times: np.ndarray
     values: np.ndarray
 
     @property
@@ -31,7 +35,10 @@ class Series(NamedTuple):
 
 def series_of(record: Record) -> list[Series]:
     """Every series of a simulation. Morphs and classes are counted from 0, as they are indexed."""
-    time, found = record.own("time"), []
+    time, pulse, found = record.own("time"), record.own("pulse"), []
+    times = record["time"].values
+    pulses = record["pulse"].values if "pulse" in record else times[:0]
+    shown = (pulses > times[0]) & (pulses <= times[-1] * (1 + 1e-12)) if len(pulses) else slice(0)
     for name in (*record.species, *record.variables):
         if name not in record.data:
             continue
@@ -44,12 +51,18 @@ def series_of(record: Record) -> list[Series]:
             else "entry"
             for dim in array.dims[1:]
         ]
+        sides = [f"{name}_{side}" for side in ("before", "after") if f"{name}_{side}" in record]
+        jumps = [record[side].transpose(pulse, ...).values[shown] for side in sides]
+        # A sample that falls on a pulse comes after it, however it was rounded.
+        when = np.concatenate([*[pulses[shown]] * len(jumps), times * (1 + 1e-13 * bool(jumps))])
+        order = np.argsort(when, kind="stable")
+        course = np.concatenate([*jumps, array.values])[order]
         for index in np.ndindex(array.shape[1:]):
-            values = array.values[(slice(None), *index)]
+            values = course[(slice(None), *index)]
             parts = zip(words, index, array.shape[1:], strict=True)
             detail = ", ".join(f"{word} {i}" for word, i, size in parts if size > 1)
             if not np.isnan(values).all():
-                found.append(Series(name, detail, values))
+                found.append(Series(name, detail, when[order], values))
     return found
 
 
@@ -77,7 +90,7 @@ def time_courses(axes: Sequence[Axes], record: Record, series: Sequence[Series])
         for index, one in enumerate(lines):
             label = one.label if len(shown) > 1 else one.detail
             ax.plot(
-                times,
+                one.times,
                 one.values,
                 ".-" if record.discrete and len(times) <= 150 else "-",
                 color=mpl.colormaps[SEQUENTIAL](index / len(lines)) if many else colour(index),

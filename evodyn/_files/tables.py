@@ -49,7 +49,11 @@ def _tables(dataset: "Dataset") -> list[tuple[tuple[Hashable, ...], list[Hashabl
     tables = []
     while left:
         rows = max(left.values(), key=lambda dims: (not _is_events(dims), len(dims)))
-        names = [name for name, dims in left.items() if not dims or set(dims) & set(rows)]
+        names = [
+            name
+            for name, dims in left.items()
+            if not dims or set(dims) & set(rows) and _is_pulses(dims) <= _is_pulses(rows)
+        ]
         # A survey has one row per point, whatever the shapes that its measure returns.
         if "over" in dataset.attrs and not tables:
             rows = min((left[name] for name in names if left[name]), key=len, default=rows)
@@ -60,6 +64,10 @@ def _tables(dataset: "Dataset") -> list[tuple[tuple[Hashable, ...], list[Hashabl
 
 def _is_events(dims: tuple[Hashable, ...]) -> bool:
     return len(dims) == 1 and str(dims[0]).rstrip("_") == "event"
+
+
+def _is_pulses(dims: tuple[Hashable, ...]) -> bool:
+    return len(dims) > 1 and str(dims[0]).rstrip("_") == "pulse"
 
 
 def _frame(dataset: "Dataset", dims: tuple[Hashable, ...], names: list[Hashable]) -> "DataFrame":

@@ -9,12 +9,14 @@ from evodyn._ecology.faults import (
     breakdown,
     matrix_fault,
     period_faults,
+    pulse_fault,
     raise_first,
     start_faults,
     state_faults,
     where,
 )
-from evodyn._ecology.kernels.motion import INVALID, PAUSED
+from evodyn._ecology.forcing import missed_events
+from evodyn._ecology.kernels.motion import PAUSED, broke_down
 from evodyn._ecology.orbits import FOREVER, Orbits
 from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.timing import Timing
@@ -73,7 +75,8 @@ def check(model: Model) -> Findings:
                 community, orbits.take(at), timing.take(at), [x[..., row] for x in track], mutants
             )
             report(row + 1)
-        notes = tuple(_notes(default))
+        first = np.zeros(1, int)
+        notes = *_notes(default), *missed_events(orbits.take(first), timing.take(first))
     tried = f"{len(residents)} residents, each with {width} mutants," if names else "its rules"
     lines = [f"No mistake found in {model}.", f"Tried {tried} for up to {STEPS:,} steps."]
     findings = Findings("\n".join([*lines, *(f"Note: {note}" for note in notes)]))
@@ -113,9 +116,21 @@ def _check_resident(
         visited = replace(orbit.take(np.zeros(sensible.sum(), int)), z=z[:, sensible])
         _check_states(community, visited, times[sensible], mutants)
         last = visited.take(np.array([-1]))
-        if status[-1] == INVALID and sensible[-1]:
-            raise breakdown(last, times[-1], times[-1])
+        if broke_down(status[-1]) and sensible[-1]:
+            raise breakdown(last, times[-1], times[-1], status[-1])
+        _check_pulses(orbit, timing, mutants)
         raise_first(period_faults(last, timing))
+
+
+def _check_pulses(orbit: Orbits, timing: Timing, mutants: list[np.ndarray]) -> None:
+    """The mutants' jumps, in the orbit's second period."""
+    for place in np.sort(orbit.inspect(0).get("places", np.zeros((0, 1)))[:, 0]):
+        stop = np.nextafter(timing.strobe + place + 1, 0)
+        end = orbit.probe(0 * orbit.y, timing.strobe, stop=stop, budget=STEPS, tol=1e-8)
+        orbit = replace(orbit, z=end["z"], clock=end["clock"])
+        for each in enumerate(mutants):
+            if error := pulse_fault(orbit, timing.time(orbit.clock)[0], each):
+                raise error
 
 
 def _check_states(
@@ -154,7 +169,7 @@ def _notes(community: Community) -> Iterator[str]:
     for one in community.structure.species:
         if not np.any(one.density):
             yield f"Species {one.name!r} starts at density 0, so it is absent unless given a start."
-    if system.forced and not system.program.reads_time:
+    if system.forced and not (system.program.reads_time or system.structure.pulses):
         yield "The model has a period, but no rule reads env.t."
     shifts = np.kron(np.log([3, 10, 1e3, 1e-3]), np.eye(system.n_morphs))
     others = orbits_of([community] * shifts.shape[1], [None] * shifts.shape[1])

@@ -154,6 +154,8 @@ def _bad_mutant(found: Resident, species: int, values: np.ndarray) -> ModelError
         "returned NaN, or a negative rate between classes or growth factor, along the "
         "residents' orbit"
     )
+    if found.system.structure.pulses and "orbit" in fault:
+        fault = f"{fault}, or one of its pulses did. ed.check may tell which"
     return ModelError(
         f"The growth rule of species {one.name!r} {fault}. This happened for the mutant "
         f"{', '.join(map('{} = {:.6g}'.format, one.traits, values))}, among residents with "

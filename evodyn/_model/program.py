@@ -21,6 +21,7 @@ from evodyn._model.rule import Axis, Rule, Surroundings
 from evodyn._numerics.fingerprint import Fingerprint, equations, steps_on_exp
 
 MAX_PROGRAMS = 256
+BLIND_STEP = 3.5e-4  # of the period: the stages of such a step are less than 1e-4 apart
 _known: dict[str, "Program"] = {}  # by fingerprint, so that a model built again compiles nothing
 
 
@@ -30,6 +31,7 @@ class Program:
     `draw(params, key)` is the noise, and `edges(params)` holds 0, the declared switches and the
     pulses in order, and the period (1 without forcing). `places(params)` is the segment at whose
     end each pulse falls. `fast_exp` says that no step in a rule hangs on an exp or a log.
+    `longest_step` is a share of the period, which is small if events in time may be hidden.
     """
 
     def __init__(self, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
@@ -60,6 +62,9 @@ class Program:
             self.dynamics.find_switches(seen)
             for rule, own in zip(self.growth, morphs, strict=True):
                 rule.find_switches(seen, own.traits)
+        hidden = any(rule.hides_time for rule in (*self.growth, self.dynamics))
+        declared = self.segments > 1 + len(structure.pulses)
+        self.longest_step = BLIND_STEP if hidden and not declared else 1.0
         self._jumps = [
             [self._rule(partial(self._jump, x, one), seen, own.traits) for x in structure.pulses]
             for one, own in zip(structure.species, morphs, strict=True)

@@ -41,7 +41,7 @@ class Rule:
 
     def __init__(self, program: ClosedJaxpr, axes: list[Axis]) -> None:
         self._program, self._axes = program, axes
-        self.switches: list[Switch] = []
+        self.switches, self.hides_time = list[Switch](), False
         # JAX keeps the derivatives and the batched forms of what is jitted.
         self._plain = jax.jit(partial(self._over, lambda _, *x: jaxpr_as_fun(program)(*x)[0], None))
 
@@ -65,7 +65,7 @@ class Rule:
         each, counts = [Morphs(still, state, still)] * len(self._axes), [still] * len(seen.morphs)
         reads = jax.tree.leaves((seen, each, counts, marked(own, Reads.OWN)))
         found = Switching(self._program, reads, [(axis.name, 1) for axis in self._axes])
-        self.switches = found.switches
+        self.switches, self.hides_time = found.switches, found.hides_time
 
         def held(sides: Array, seen: Surroundings, *own: Any) -> Array:
             copies = self._over(lambda *x: found.held(*x)[0], sides, seen, *own)

@@ -43,6 +43,7 @@ _ORDERS |= {"lt_to": _ORDERS["lt"], "le_to": _ORDERS["le"]}
 _JUMPS = {*_ORDERS, *"floor ceil round rem sign argmax argmin".split()}
 _KINKS = {*"abs max min clamp reduce_max reduce_min".split()}
 _STEEP = {*"exp exp2 expm1 tanh logistic erf erfc atan cosh sinh pow integer_pow".split()}
+_CLOSED = {*"while scan pure_callback io_callback".split()}
 _LINEAR = {
     *"add add_any sub neg select_n convert_element_type copy stop_gradient reshape squeeze".split(),
     *"broadcast_in_dim transpose rev concatenate stack slice dynamic_slice gather pad".split(),
@@ -60,18 +61,22 @@ class Switch(NamedTuple):
 
 
 class Switching:
-    """`program` has inputs that vary with `reads`. Only one of them may be the time."""
+    """`program` has inputs that vary with `reads`. Only one of them may be the time.
+
+    It `hides_time` if the time enters a callback or a long loop, where no switch can be found.
+    """
 
     def __init__(self, program: ClosedJaxpr, reads: list[Reads], axes: Any) -> None:
         self._program, self._reads, self.switches = program, reads, list[Switch]()
-        names = {eqn.primitive.name for eqn in equations(program)}
-        timed = _KINKS | _STEEP if any(one & Reads.TIME for one in reads) else set()
+        self.hides_time, names = False, {eqn.primitive.name for eqn in equations(program)}
+        timed = _KINKS | _STEEP | _CLOSED if any(one & Reads.TIME for one in reads) else set()
         if not names & (_JUMPS | timed | {"convert_element_type"}):
             return
         walk = _Walk(None, None)
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in program.in_avals]  # pyright: ignore
         jax.make_jaxpr(lambda *x: walk.run(program, x, reads)[0], axis_env=axes)(*shapes)
         self.switches, self._count = walk.switches + walk.peak_switches, len(walk.switches)
+        self.hides_time = walk.hides_time
 
         def levels(nudges: Array, *arguments: Any) -> list[Array]:
             (walk := _Walk(None, nudges)).run(program, arguments, reads)
@@ -106,7 +111,7 @@ class _Walk:
         self.sides, self.nudges = sides, nudges
         self.levels, self.peaks = list[Array](), list[Array]()
         self.switches, self.peak_switches = list[Switch](), list[Switch]()
-        self._calls: list[JaxprEqn] = []
+        self.hides_time, self._calls = False, list[JaxprEqn]()
 
     def run(self, program: Any, arguments: Any, reads: Any) -> tuple[list[Any], list[Reads]]:
         jaxpr = getattr(program, "jaxpr", program)
@@ -154,6 +159,7 @@ class _Walk:
         results = eqn.primitive.bind(*x, **eqn.primitive.get_bind_params(params))
         results = results if eqn.primitive.multiple_results else [results]
         factors = [bool(one & Reads.TIME) for one in reads]
+        self.hides_time |= name in _CLOSED and any(factors)
         scaled = name in ("mul", "dot_general") and sum(factors) < 2
         if any(factors) and not (name in _LINEAR or scaled or name == "div" and not factors[1]):
             flags |= Reads.CURVED

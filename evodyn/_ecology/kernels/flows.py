@@ -138,7 +138,8 @@ class Flow(Motion):
             inset = jnp.minimum(2e-15 * (periods + 1) * edges[0, -1], pace[0] / 4)
             scale = 1 / jnp.maximum(pace[0] / edges[0, -1], 1e-9)
             tiny = 2e-15 * (clock + (periods + 1) * scale)
-            wanted = jnp.where(pace[0] > 0, jnp.clip(wanted * scale, tiny, 1 / 8), 1)
+            longest = jnp.minimum(given["longest"] * scale, 1 / 8)
+            wanted = jnp.where(pace[0] > 0, jnp.clip(wanted * scale, tiny, longest), 1)
             edge, plan["segment"] = jnp.minimum(edge, segment + 1), segment - periods * count
         h = jnp.minimum(wanted, edge - clock)
         plan |= {"end": jnp.where(wanted >= edge - clock, edge, clock + h), "room": edge - clock}

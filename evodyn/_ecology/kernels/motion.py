@@ -124,6 +124,11 @@ class Motion:
         return new, jnp.where(total == 0, GONE, elementary.log(safe)), lags
 
 
+def broke_down(status: Any) -> Any:
+    """Whether the rules themselves stopped a lane."""
+    return (status == INVALID) | (status >= SLIDING)
+
+
 def is_wrong(g: Array, multiplies: bool) -> Array:
     """Which matrices are not finite or have a negative entry, as rates may on the diagonal."""
     signed = g if multiplies else g * (1 - np.eye(g.shape[-1]))

@@ -20,7 +20,7 @@ def _seen(task: Task, given: Arrays, params: Array, traits: Array, y: Array) -> 
 
 
 def change(task: Task, given: Arrays) -> Arrays:
-    """The jet of G y and of the variables' rates; or of the state after a `pulse`, if one is given."""
+    """The jet of G y and of the variables' rates; or, given a `pulse`, of the state after it."""
     return {
         "change": on_jets(
             partial(_moved, task, given), given["params"], given["traits"], given["y"]
