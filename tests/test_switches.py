@@ -64,7 +64,7 @@ def test_a_one_day_cull_in_every_call():
     model, values = culled(EFFORTS["comparisons"]), np.linspace(0.1, 0.9, 5)
     found = ed.attractor(model.with_params(w=1e-6))
     fitness = ed.invasion_fitness(found, {"x": 0.25})
-    assert abs(fitness.value - 0.5 / YEAR) <= fitness.error < 1e-9
+    assert abs(fitness.value - 0.5 / YEAR) <= fitness.error < 1e-7
     plot = ed.pairwise_invasibility(model, "x", values)
     assert np.allclose(plot.fitness, 2 * (plot.resident - plot.mutant) / YEAR, 0, 1e-9)
     survey = ed.survey(model, {"x": values})
@@ -119,13 +119,22 @@ def test_a_switch_that_moves_with_the_residents_and_the_mutant():
     assert (found.hessian.item(), found.jacobian.item()) == pytest.approx((-8, -7), 1e-6)
 
 
+def test_a_rule_may_be_undefined_beyond_its_switch():
+    def growth(trait, env, p):
+        t = env.t % 1 - 0.3
+        return jnp.where(t > 0, jnp.sqrt(t), jnp.sqrt(-t)) - env.total("N")
+
+    found = ed.attractor(single(growth, 1.0, "continuous", period=1))
+    assert found.mean["N"] == pytest.approx(2 / 3 * (0.7**1.5 + 0.3**1.5), 1e-8)
+
+
 def _harvested(trait, env, p):
     harvest = jnp.where(env.total("N") > p["c"] * trait["x"], p["h"], 0)
     return 1 + p["a"] * jnp.sin(2 * jnp.pi * env.t) - env.total("N") - harvest
 
 
 def test_a_threshold_is_located_when_crossed():
-    model = single(_harvested, 1.0, "continuous", {"a": 6, "c": 2, "h": 0.3}, period=1)
+    model = single(_harvested, 0.5, "continuous", {"a": 6, "c": 2, "h": 0.3}, period=1)
 
     def orbit(n, x, y):
         """A year of the resident, and of the mutant's log, in pieces between their thresholds."""
@@ -160,7 +169,9 @@ def test_an_orbit_that_slides_along_a_threshold_is_refused(period):
 
     model = single(growth, 0.1, "continuous", period=period)
     for call in ed.attractor, ed.check, lambda model: ed.simulate(model, until=20):
-        with pytest.raises(ed.ModelError, match=r"(?s)slides.*test_switches.py.*N = 0.6.*Smooth"):
+        with pytest.raises(
+            ed.ModelError, match=r"(?s)slides.*test_switches.py.*N = 0.[56].*Smooth"
+        ):
             call(model)
 
 

@@ -144,7 +144,7 @@ class Run(Table):
         """Go on with a tangent, watch for returns, and take stock."""
         system, began, before = self.system, self.orbits.z, self.level
         span = self.timing.rounded_up(steps + 1) if system.discrete else FOREVER
-        near = 0.03 if system.discrete else 0.01 * np.minimum(self.extent, 1)
+        near = 0.03 if system.discrete else 0.01 * np.clip(self.extent, 1e-8 * system.forced, 1)
         clock, watched = self.timing.wound(self.orbits.clock), self.watched
         tangent = self.orbits.direction() * watched
         end = self._go(span, tangent, {"budget": steps, "near": near, "watched": watched})

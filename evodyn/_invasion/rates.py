@@ -140,6 +140,7 @@ def _floquet(
     )
     growth[0] += top
     rounding = (1e-15 + end["tol"].max(0)) * np.sqrt(steps) + 1e-15 * steps * (1 + np.abs(top))
+    rounding = rounding + (end["blur"].max(1) if "blur" in end else 0)
     rate, lost = jets.quotient(growth, duration)[:, None], (end["status"] != DONE).any((0, 1))
     return Rates(rate, rate[:, None][:, :0], (rounding / duration[0])[None], lost)
 

@@ -23,7 +23,7 @@ from evodyn._numerics.switching import Reads, side_of
 
 NULL = 1e-30  # the length of a null step
 MEMORY = 8  # steps for which a level that has crossed in a trial is aimed at
-CHATTER = 30  # reversals of one switch, in next to no time, that show an orbit to be sliding
+CHATTER = 30  # throws of one switch, in next to no time, that show an orbit to be sliding
 
 
 class Events:
@@ -48,12 +48,14 @@ class Events:
     def __len__(self) -> int:
         return len(self.switches)
 
-    def start(self) -> Arrays:
+    def start(self, given: Arrays) -> Arrays:
         zero, each = jnp.zeros(()), jnp.zeros(len(self))
         now = {"nudges": each, "aimed": each, "late": jnp.zeros(self.parts)}
         now |= {"reach": zero + jnp.inf, "hop": zero, "turns": zero}
+        if "mutants" in given:
+            now["blur"] = jnp.zeros(given["mutants"].shape[-1])
         if self.threshold.any():
-            now |= {"slope": jnp.zeros(self.motion.system.size), "chatter": each}
+            now |= {"slope": jnp.zeros(self.motion.system.size), "chatter": each, "mark": each}
         return now
 
     def levels(
@@ -121,7 +123,9 @@ class Events:
         return {
             "h": h,
             "end": jnp.where(short, now["clock"] + h, plan["end"]),
-            "late": jnp.concatenate([jnp.zeros(1), now["late"][1:]]),
+            # Once a switch is thrown, the rules are read beyond it, as they may be NaN before.
+            "late": jnp.concatenate([now["hop"][None], now["late"][1:]]),
+            "beyond": now["hop"] * now.get("slope", 0.0),
             "haste": jnp.concatenate([jnp.ones(1), jnp.where(null, shift[1:] / NULL, 0)]),
             "sides": sides,
             "null": null,
@@ -170,25 +174,31 @@ class Events:
         new["late"] = jnp.where(seen["due"], now["late"] + seen["shift"], 0)
         new["turns"] = jnp.where(seen["due"] & ~jnp.any(thrown), now["turns"] + 1, 0)
         if self.threshold.any():
-            # Its sign is the way of the last throw, and it fades within a fiftieth of a step.
-            old, way = (
-                now["chatter"] / (1 + 50 * moved * h / plan["wanted"]),
-                jnp.sign(seen["push"]),
-            )
-            again = way * jnp.where(way * old < 0, 1 + jnp.abs(old), 1)
-            new |= {"slope": slope, "chatter": jnp.where(thrown & self.threshold, again, old)}
+            # It counts the throws at one whole number, and fades within a fiftieth of a step.
+            old = now["chatter"] / (1 + 50 * moved * h / plan["wanted"])
+            mark = jnp.where(thrown & self.rounds, jnp.floor(seen["level"] + 0.5), now["mark"])
+            chatter = jnp.where(mark == now["mark"], old, 0) + (thrown & self.threshold)
+            new |= {"slope": slope, "chatter": chatter, "mark": mark}
         return new
 
     def hop(self, now: Arrays, plan: Arrays) -> Array:
-        """After an event the lane skips past it, since a rule may be NaN on the wrong side."""
+        """How far the lane skips, when the last null step of an event ends."""
         ends = plan["null"] & ~plan["events"]["due"] & (plan["room"] > 4 * now["hop"])
         return jnp.where(ends, now["hop"], 0)
+
+    def across(self, now: Arrays, plan: Arrays, new: Arrays, gained: Array) -> Arrays:
+        """The mutants' `gains` in a hop, and their `blur`: what the doubt in its time may cost."""
+        rates = jnp.where(plan["null"], gained[0] / NULL, 0)
+        return {
+            "gains": new["gains"].at[0].add(self.hop(now, plan) * rates),
+            "blur": now["blur"] + jnp.maximum(now["hop"], plan["tiny"]) * jnp.abs(rates),
+        }
 
     def sliding(self, now: Arrays) -> Array:
         """The index of a resident's switch along which the orbit slides, or −1."""
         if not self.threshold[: self.own].any():
             return -jnp.ones(())
-        chatters = jnp.abs(now["chatter"][: self.own]) > CHATTER
+        chatters = now["chatter"][: self.own] > CHATTER
         return jnp.max(jnp.where(chatters, np.arange(float(self.own)), -1))
 
     def _margins(self, level: Array, sides: Array) -> Array:

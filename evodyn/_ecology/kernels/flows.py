@@ -52,7 +52,7 @@ class Flow(Motion):
         if system.program.places:
             fixed["places"] = system.program.places(system.params(given["params"][0]))
         if self.events:
-            now |= self.events.start()
+            now |= self.events.start(given)
         if "returns" in self.watch:
             sizes = jnp.abs(given["y"][0]) + 1e3 * given["floor"]
             watched = given["watched"] / jnp.where(sizes > 0, sizes, 1)
@@ -81,7 +81,9 @@ class Flow(Motion):
                 partial(self._invade, given, plan["h"], step.notes), given, now, *sides
             )
             ratios.append(ratio / given["slack"])
-            new |= {"lags": now["lags"] + new["lags"]} if "lags" in new else {}
+            gained = new["gains"]
+            new |= {name: now[name] + new[name] for name in ("gains", "lags") if name in new}
+            new |= self.events.across(now, plan, new, gained) if self.events else {}
         # A follower that is NaN must not stop the residents.
         lost = [jnp.inf] + [jnp.where(now["failures"] > PATIENCE / 4, 0, jnp.inf)] * (
             len(ratios) - 1
@@ -164,7 +166,7 @@ class Flow(Motion):
         def slope(params: Array, traits: Array, *moment: Array) -> Any:
             begin, pace, late, haste, z = moment
             y, alive, ahead = z[count:], given["logs"] > GONE / 2, late + share * plan["h"] * haste
-            entries, t = self._place(plan, begin, pace, ahead, z)
+            entries, t = self._place(plan, begin, pace, ahead, z + plan.get("beyond", 0.0))
             seen = self.surroundings(given, Numbers(params, traits), entries, t)
             moved = system.change(seen, y, plan.get("sides"))
             rates = system.per_morph(moved) / system.per_morph(y)
@@ -210,10 +212,9 @@ class Flow(Motion):
         sums = {"gains": gains} | ({"lags": u} if "lag" in self.watch else {})
         jets = given["params"], given["traits"], mutants
         step = self._stepped(field, jets, old, h, sums, (0,), _relative)
-        new = step.integrals | {"gains": gains + step.integrals["gains"]}
-        u = step.state.reshape(shape)
-        new["u"] = jnp.concatenate([self.floored(u[:1], True), u[1:]])
-        size = 1 + jnp.abs(new["gains"]) * np.append(1e-3, np.ones(len(u) - 1))[:, None]
+        u, total = step.state.reshape(shape), gains + step.integrals["gains"]
+        new = step.integrals | {"u": jnp.concatenate([self.floored(u[:1], True), u[1:]])}
+        size = 1 + jnp.abs(total) * np.append(1e-3, np.ones(len(u) - 1))[:, None]
         errors = (jnp.abs(step.error) / _relative(old, step.state)).reshape(-1, shape[-1])
         return new, jnp.max(jnp.vstack([errors, jnp.abs(step.integral_error["gains"]) / size]), 0)
 

@@ -102,7 +102,7 @@ def returned(now: Arrays, due: Array, lag: Array, gap: Array) -> Arrays:
 
 def finish(motion: Motion, given: Arrays, now: Arrays) -> Arrays:
     """The notes as results. A mutant's `gains` are its weighted growth, on the log scale."""
-    names = "clock status low high swings first best gap growth weight u gains lags".split()
+    names = "clock status low high swings first best gap growth weight u gains lags blur".split()
     results = {name: now[name] for name in names if name in now}
     if "moments" in motion.watch:
         shift = on_jets(jnp.divide, now["sums"], now["weight"])
