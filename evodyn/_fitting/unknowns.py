@@ -9,7 +9,7 @@ from evodyn._errors import ModelError, unknown_name
 from evodyn._fitting.columns import split_index
 from evodyn._fitting.observations import Entry, check_entry
 from evodyn._model.model import Model
-from evodyn._model.values import as_numbers
+from evodyn._model.values import as_dict, as_numbers
 from evodyn._numerics.tracing import is_traced, plain
 
 MOST = 1000
@@ -19,6 +19,7 @@ class Unknowns:
     """`entries` names each number of `first`, the first guess, which lies from `low` to `high`."""
 
     def __init__(self, model: Model, free: Any, bounds: Any) -> None:
+        free, bounds = as_dict(free), as_dict(bounds)
         if not isinstance(free, Mapping) or not free:
             raise ModelError(
                 f'free must be a dict of first guesses such as {{"r": 1.0}}, not {free!r}.'

@@ -14,6 +14,7 @@ from evodyn._grids.points import Points, Pulse
 from evodyn._grids.traced import Traced
 from evodyn._invasion.estimate import Estimate
 from evodyn._model.model import Model
+from evodyn._model.values import as_dict
 from evodyn._numerics.tracing import is_traced
 
 OPTIONS = ("start", "tol", "seed")
@@ -54,7 +55,7 @@ class Custom:
         if "start" in self.options:
             named = samples.system.named(start.copy())
             options["start"] = {k: v.reshape(samples.column(k)[1]) for k, v in named.items()}
-        result = self._measure(model, **{name: options[name] for name in self.options})
+        result = as_dict(self._measure(model, **{name: options[name] for name in self.options}))
         if tracing and model._structure.systems:
             raise TypeError("a solver must be free to raise at the point where it fails")
         if not isinstance(result, Mapping):
@@ -108,7 +109,7 @@ def _flat(result: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Inner dicts and the errors of estimates become entries of their own."""
     entries = []
     for key, value in result.items():
-        name = f"{prefix}{key}"
+        name, value = f"{prefix}{key}", as_dict(value)
         if isinstance(value, Mapping):
             entries += _flat(value, f"{name}_").items()
         elif isinstance(value, Estimate):

@@ -10,7 +10,7 @@ from evodyn._errors import ModelError, unknown_name
 from evodyn._grids.pieces import Piece, failure
 from evodyn._grids.points import Grid, Points
 from evodyn._grids.traced import Traced
-from evodyn._model.values import as_densities, as_numbers
+from evodyn._model.values import as_densities, as_dict, as_numbers
 
 
 class _Values(dict[str, Any]):
@@ -38,7 +38,7 @@ class Derivation:
     def _call(self, *point: Any) -> Any:
         values = _Values(zip(self._grid.axes, point, strict=True))
         values.others = self._others
-        return self._derive(values)
+        return as_dict(self._derive(values))
 
     def _check(self, rows: list[np.ndarray]) -> None:
         """Raise for mistakes that no point would escape."""

@@ -12,7 +12,7 @@ from evodyn._grids.pieces import Method, Piece, failure
 from evodyn._grids.points import Points, Pulse
 from evodyn._model.states import over_classes
 from evodyn._model.system import System
-from evodyn._model.values import as_numbers, positive, whole
+from evodyn._model.values import as_dict, as_numbers, positive, whole
 
 LONGEST = 10**9
 
@@ -35,6 +35,7 @@ class FixedHorizon:
     threshold: float | Mapping[str, float] = 1e-6
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "threshold", as_dict(self.threshold))
         positive(self.window, "window")
         _not_negative(self.transient, "transient")
         if isinstance(self.threshold, Mapping):

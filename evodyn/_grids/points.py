@@ -16,7 +16,7 @@ from evodyn._model.community import Community
 from evodyn._model.model import Model, require_model
 from evodyn._model.states import entries_of, state_of
 from evodyn._model.system import System
-from evodyn._model.values import as_numbers
+from evodyn._model.values import as_dict, as_numbers
 
 MAX_POINTS = 2 * 10**7
 
@@ -89,7 +89,7 @@ class Grid:
         arrays = {k: v[0] for k, v in self.axes.items() if np.ndim(model.params.get(k, 0))}
         self.model = model.with_params(**arrays)
         community = Community.of(self.model, None)
-        if start is None or isinstance(start, Mapping):
+        if start is None or isinstance(as_dict(start), Mapping):
             self.start = community.start_entries(start)
         else:
             self.start = entries_of(community.system, start_state(community, start)[0])
@@ -134,6 +134,7 @@ def _mix(bits: np.ndarray) -> np.ndarray:
 
 
 def _axes(model: Model, over: Any, free: bool) -> dict[str, np.ndarray]:
+    over = as_dict(over)
     if not isinstance(over, Mapping) or not over:
         raise ModelError(
             'over must be a dict of parameters or traits with their values, as in {"K": '

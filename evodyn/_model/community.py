@@ -12,7 +12,7 @@ import numpy as np
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.model import Model, Structure, require_model
 from evodyn._model.system import Numbers, System
-from evodyn._model.values import as_densities, as_numbers
+from evodyn._model.values import as_densities, as_dict, as_numbers
 from evodyn._numerics.tracing import is_traced, plain
 
 
@@ -109,7 +109,7 @@ class Community:
 
     def start_entries(self, start: Mapping[str, Any] | None) -> Any:
         """The entries of the starting state: the model's own, overridden by `start`."""
-        system, start = self.system, {} if start is None else start
+        system, start = self.system, {} if start is None else as_dict(start)
         if not isinstance(start, Mapping):
             raise ModelError(
                 f'start must be a dict of densities such as {{"{system.names[0]}": ...}}, or an '
@@ -142,7 +142,8 @@ class Community:
 
 
 def trait_dict(values: Any, argument: str) -> Mapping[str, Any]:
-    """`values`, if it is a dict of trait values or None."""
+    """`values`, if it is a dict of trait values or None. A Series counts as one."""
+    values = as_dict(values)
     if values is not None and not isinstance(values, Mapping):
         raise ModelError(
             f'{argument} must be a dict of trait values such as {{"x": 0.5}}, not {values!r}.'

@@ -1,5 +1,6 @@
 """Checking the numbers that a user passes."""
 
+import sys
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +25,20 @@ def as_numbers(value: Any, what: str) -> Any:
     if np.isnan(array).any():
         raise ModelError(f"{what} is NaN. Give it a number.")
     return array.astype(float)
+
+
+def is_series(value: Any) -> bool:
+    """Whether this is a pandas Series, without the wait for importing pandas."""
+    return isinstance(value, getattr(sys.modules.get("pandas"), "Series", ()))
+
+
+def as_dict(value: Any) -> Any:
+    """A pandas Series of named values as a dict, and anything else as it is."""
+    if not is_series(value) or not all(isinstance(label, str) for label in value.index):
+        return value
+    for label in value.index[value.index.duplicated()]:
+        raise ModelError(f"The Series has several values for {label!r}. Keep one.")
+    return dict(value.items())
 
 
 def as_densities(value: Any, species: str) -> Any:

@@ -18,7 +18,7 @@ from evodyn._strategies.trait_space import TraitSpace
 
 def space_of_guess(model: Model, guess: Any, start: Any, tol: Any, seed: Any) -> TraitSpace:
     """The space of the traits that a user's guess names, with the guess as its origin."""
-    if not trait_dict(guess, "guess"):
+    if not (guess := trait_dict(guess, "guess")):
         raise ModelError('guess must name the traits that evolve, as in {"x": 0.5}.')
     return TraitSpace(Community.of(model, guess), guess, start, *solver_options(tol, seed))
 

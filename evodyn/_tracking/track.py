@@ -11,7 +11,7 @@ from evodyn._errors import ConvergenceError, ModelError, unknown_name
 from evodyn._model.community import trait_dict
 from evodyn._model.labels import dataset_of, pad_morphs, state_variables
 from evodyn._model.model import Model, require_model
-from evodyn._model.values import as_numbers, whole
+from evodyn._model.values import as_dict, as_numbers, whole
 from evodyn._numerics.progress import progress
 from evodyn._strategies.broyden import find_rest
 from evodyn._strategies.singular import space_of_guess
@@ -45,7 +45,7 @@ def track(
     `step`. Along `event` are each change's name, `event_at`, `event_error` and `event_reason`.
     `attrs["outcome"]` and `attrs["reason"]` say why the curve ends.
     """
-    name, ends = _range(require_model(model), over, trait_dict(guess, "guess"))
+    name, ends = _range(require_model(model), as_dict(over), trait_dict(guess, "guess"))
     count = whole(steps, "steps", 2, MAX_STEPS)
     model = (model.with_params if name in model.params else model.with_traits)(**{name: ends[0]})
     space = space_of_guess(model, guess, start, tol, seed)

@@ -8,7 +8,7 @@ import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community, trait_dict
-from evodyn._model.values import as_numbers
+from evodyn._model.values import as_dict, as_numbers
 
 
 def evolving_traits(community: Community, resident: Any) -> list[str]:
@@ -29,6 +29,7 @@ def evolving_traits(community: Community, resident: Any) -> list[str]:
 
 def per_trait(value: Any, names: list[str], argument: str, default: float | None) -> np.ndarray:
     """A number, or a dict by trait, as one number for each evolving trait."""
+    value = as_dict(value)
     given = value if isinstance(value, Mapping) else dict.fromkeys(names, value)
     for name in given:
         if name not in names:
@@ -51,7 +52,7 @@ def per_trait(value: Any, names: list[str], argument: str, default: float | None
 
 def covariance_of(rate: Any, community: Community, names: list[str], resident: Any) -> np.ndarray:
     """`rate` as a mutational covariance matrix over the evolving traits."""
-    if isinstance(rate, Mapping) or as_numbers(rate, "rate").ndim == 0:
+    if isinstance(as_dict(rate), Mapping) or as_numbers(rate, "rate").ndim == 0:
         return np.diag(per_trait(rate, names, "rate", 1.0))
     matrix, count = as_numbers(rate, "rate"), len(names)
     if matrix.shape != (count, count):
@@ -80,7 +81,7 @@ def covariance_of(rate: Any, community: Community, names: list[str], resident: A
             f"rate gives {names[a]!r} and {names[b]!r} a covariance, but they belong to different "
             "species, which cannot mutate together. Set it to 0."
         )
-    if list(resident) != names:
+    if list(as_dict(resident)) != names:
         warnings.warn(
             f"The rows of rate follow the order in which the model declares its traits "
             f"({', '.join(names)}), not the order in resident.",
