@@ -40,6 +40,16 @@ def is_clean(found):
         "# x,K1\n" + CLEAN + "# the end\n",
         "K1,x,\n,,\n2.5,0.125,\n\n7,,\n8,NA\nK1,x,\n1200,0.5\n",
         ',site,X , k_1 (mg/L),x (sd)\n0,"a,\nb",0.125,2.5,1\n1,c,0.5,"1,200",1\n',
+        '"K1" "x"\n"1" 2.5 0.125\n"2" 1200 0.5\n',  # R's write.table
+        '"K1","x"\n"1",2.5,0.125\n"2",1200,0.5\n',
+        '"K1" "x" "pot"\n"a" 2.5 0.125 "5\\" wide"\n"b" 1200 0.5 NA\n',
+        '"";"K1";"x"\n"1";2,5;1,25e-01\n"2";1200;0,5\n',  # R's write.csv2
+        "K1\tx\n1\t2.5\t0.125\n2\t1200\t0.5\n",
+        "#,K1,x\n1,2.5,0.125\n2,1200,0.5\n",
+        "tank,K1,x\n#1,2.5,0.125\n#2,1200,0.5\n",
+        "tank,K1,x\n#1,2.5,0.125\n##2,7,0.7\n# leaked, 2 days\n#3,1200,0.5\n",
+        'K1,x,note\n2.5,0.125,"one\n# two"\n"1200" ,0.5\n',
+        "K1,x\n2.5,1.25×10⁻¹\n1.2 x 10^3,０.５\n",
     ],
 )
 def test_each_spelling_gives_the_clean_numbers(content, tmp_path):
@@ -63,12 +73,88 @@ def test_each_spelling_gives_the_clean_numbers(content, tmp_path):
         ("h_,x\n1,0.1\n", "could be 'h' or 'H'"),
         ("y,x\n1,0.1\n", r"from y\[0\]"),
         ('K1,x,note\n1,0.1,"a\n2,0.2,b\n', "never closed"),
+        ("K1,x\n10²,0.5\n", "'10²' in line 2"),
+        ("K1,x\n1,0.5¹\n", "'0.5¹' in line 2"),
+        ('K1,x\n"1"2,0.5\n', "line 2 has a quotation"),
+        ('K1,x\n"1\n200",0.5\n', "not a number"),
+        ("K1,mean x,x (sd)\n1,.5,.01\n2,1,.02\n", "no header row that names a trait"),
+        ('K1,x,site\n1,.5,lake\n2,1,"\n3,.7,"\n4,.9,pond\n', "line 3 .* ditto"),
+        ('site,K1,x\nlake,1,.5\n",2,1\n",3,.7\n', "line 3 .* ditto"),
+        ("K1 x se\n1 0.5 0.01\n2 0.02\n", "line 3 has 2 cells"),
+        ("site,K1,x\na,1,0.5\n2,0.7\n", "line 3 has 2 cells"),
+        ("K1,x\n1,0,5\n2,0,7\n", "line 2 has 3 cells"),
+        ("1,0.1\nK1,x\n2,0.2\n", "line 1 is a row of numbers above"),
+        ("K1,x\n1,0.1\nK1,x,h\n2,0.2,3\n", "line 2 is a row of numbers above"),
+        ("# K1 x\n1 0.1\n# x K1\n0.2 1\n", "line 3 has the titles in another order"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(content, message, tmp_path):
     with pytest.raises(ed.ModelError, match=message):
         read(content, tmp_path)
+
+
+@pytest.mark.parametrize("titles", ["K1,x", "K1 x", "Run 7 of x\nK1\tx"])
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_what_numpy_saves(titles, delimiter, tmp_path):
+    np.savetxt(path := tmp_path / "t", [[2.5, 0.125], [1200, 0.5]], "%e", delimiter, header=titles)
+    is_clean(observations_of(path, model, None))
+
+
+def test_what_pandas_saves(tmp_path):
+    frame = pd.DataFrame({"K1": [2.5, 1200], "x": [0.125, 0.5], "site": ['5" pot', "#2"]})
+    for options in {}, {"sep": "\t"}, {"sep": ";", "decimal": ","}, {"quoting": 1}, {"sep": " "}:
+        is_clean(read(frame.to_csv(**options), tmp_path))
+    is_clean(read(frame.set_index("site").to_csv(), tmp_path))
+    is_clean(read(frame[["K1", "x"]].to_string(), tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("content", "conditions", "said"),
+    [
+        ("tank,K1,x\nA,1,.5\n#2,2,1\n#3,3,.7\nB,4,.9\n", [1, 2, 3, 4], ""),
+        ("# Trial 3\nK1,x\n1,.5\n# the end\n", [1], ""),
+        ("K1,x\n1,.5\n#2,1\n# 3,.7\n", [1], "2 rows that are commented out with #: lines 3 and 4"),
+        ("tank,K1,x\nA,1,.5\n#B,2,1\n", [1], "1 row that is commented out with #: line 3"),
+        ("tank,K1,x\n1,1,.5\n#2,2,1\n3,3,.7\n", [1, 3], "1 row that is commented out"),
+        ("K1,x\n1,.5\n2,NA\n3,-\n", [1], "2 rows with no observation: line 3 and line 4"),
+        ("h,20\nK1,x\n1,.5\n", [1], "numbers above the header, in line 1"),
+        ("K1,x\n5%,.5\n", [0.05], "'5%' in line 2 of data.csv, read as 0.05"),
+        ("K1;x\n1.200;1\n2,5;1\n", [1200, 2.5], "read as 1200"),
+        ("k1,x\n1,.5\n", [1], "'k1' was taken for the model's 'K1'"),
+        ("h,x,K1 (log)\n1,.5,2\n", [1], "ignored. Did you mean 'K1'?"),
+        ("K1 (mg),x\n1,.5\n", [1], "'K1 (mg)' was taken for the model's 'K1'"),
+    ],
+)
+def test_whatever_is_skipped_or_converted_is_said(content, conditions, said, tmp_path):
+    found = read(content, tmp_path)
+    told = " ".join(found.remarks + found.doubts)
+    assert found.settings[:, 0].tolist() == conditions
+    assert said in told and bool(said) == bool(told)
+
+
+def test_a_fit_says_what_was_skipped_and_what_was_guessed(tmp_path):
+    (path := tmp_path / "data.csv").write_text("tank,K,x\nA,1,.5\n#2,2,1\n# C,3,9\nB,4,2\n")
+    trait = {"x": ed.Trait(0.5, (0, 10))}
+    line = ed.Model.from_fitness(
+        lambda y, x, p: -((y["x"] - p["a"] * p["K"]) ** 2), trait, {"a": 1.0, "K": 1.0, "n": 1.0}
+    )
+    fit = ed.fit(line, path, {"a": 0.4})
+    assert fit.params["a"] == pytest.approx(0.5) and len(fit.strategies) == 3
+    ed.save(fit, tmp_path / "fit.nc")
+    for text in str(fit), ed.load(tmp_path / "fit.nc").attrs["remarks"]:
+        assert "1 row that is commented out" in text
+    with pytest.warns(RuntimeWarning, match="'N' was taken for the model's 'n'"):
+        ed.fit(line, {"K": [1, 2], "x": [0.5, 1], "N": [30, 25]}, {"a": 0.4})
+
+
+def test_times_and_shuffled_rows_are_not_taken_for_numbers():
+    with pytest.raises(ed.ModelError, match="not a number"):
+        observations_of({"K1": np.array([1, 2], "m8[ns]"), "x": [0.1, 0.2]}, model, None)
+    frame = pd.DataFrame({"K1": [1, 2], "x": [0.1, 0.2], "se": [0.01, 0.02]})
+    for data, errors in ({"K1": frame.K1, "x": frame.x[::-1]}, None), (frame, frame.se[::-1]):
+        with pytest.raises(ed.ModelError, match="different orders"):
+            observations_of(data, model, errors)
 
 
 def test_other_containers():
@@ -93,6 +179,7 @@ def test_names_that_are_near_a_parameters(tmp_path):
     found = read("δ₂,N,H,delta,x\n1,2,3,4,0.5\n", tmp_path)
     assert list(map(str, found.conditions)) == ["delta_2", "H"]
     assert found.ignored == ["N", "delta"]
+    assert "'δ₂' was taken for the model's 'delta_2'" in found.doubts[0]
     (doubt,) = read("K1,detla_2,x\n1,2,0.5\n", tmp_path).doubts
     assert "Did you mean 'delta_2'" in doubt
 

@@ -83,7 +83,7 @@ def fit(
             seed=seed,
         )
     files = [file for path in paths for file in write_file(result, path)]
-    fields = ("params", "stderr", "covariance", "loss", "fitted", "notes")
+    fields = ("params", "stderr", "covariance", "loss", "fitted", "remarks", "notes")
     summary = {field: getattr(result, field) for field in fields} | {"files": files}
     return Report("\n".join([str(result), *(f"Wrote {file}" for file in files)]), summary)
 

@@ -9,6 +9,13 @@ from evodyn._model.model import Structure
 
 _INDEX = re.compile(r"(.*?)\s*\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]")
 _REMARK = re.compile(r"\s*(\(.*\)|\[.*\])$")
+# In a title's brackets, these say that the column holds something else than the name's values.
+_STATISTIC = re.compile(
+    r"(?<![^\W\d])(s\.? ?[de]\.?m?|std(ev|err)?|standard|σ|var|variance|cv|ci|iqr|err\w*|dev\w*|"
+    r"uncert\w*|lower|upper|low|high|minimum|max(imum)?|range|log|ln|logit|sqrt|squared|rank|"
+    r"predicted|fitted|resid\w*)(?![^\W\d])|±|\+/?-|^.n.$",
+    re.IGNORECASE,
+)
 _SHORT = {"epsilon": "eps", "lamda": "lambda"}
 
 
@@ -48,6 +55,8 @@ def candidates(title: str, structure: Structure) -> list[Meaning]:
     if title in names:
         return [Meaning(title, (), 0)]
     base, index = split_index(tidy(title))
+    if (remark := _REMARK.search(base)) and _STATISTIC.search(remark[1]):
+        return []
     tests = (
         lambda name: tidy(name) == base,
         lambda name: name.casefold() == base.casefold(),
@@ -59,6 +68,22 @@ def candidates(title: str, structure: Structure) -> list[Meaning]:
         if found := [Meaning(name, index, looseness) for name in names if test(name)]:
             return found
     return []
+
+
+def name_of(title: object, structure: Structure) -> str | None:
+    """The parameter or trait that a title is likely to mean."""
+    names = [meaning.name for meaning in candidates(str(title), structure)]
+    return next((n for n in names if n in structure.traits or n in structure.param_names), None)
+
+
+def resemblances(titles: list[str], named: dict[int, Meaning]) -> list[str]:
+    """A sentence for each column that was taken for a name that it does not spell."""
+    return [
+        f"The column {titles[at]!r} was taken for the model's {meaning.name!r}. If that is right, "
+        f"title it {meaning.name!r}; if not, give it a title unlike that."
+        for at, meaning in named.items()
+        if meaning.name not in (titles[at], split_index(titles[at].strip())[0])
+    ]
 
 
 def meanings(titles: list[str], structure: Structure) -> dict[int, Meaning]:

@@ -40,6 +40,7 @@ class Fit:
     - `loss`: the sum of squared residuals. With `errors`, it is χ².
     - `model`: the model with the fitted parameters.
     - `fitted`, `strategies`: the evolved traits, and the `Strategy`, of each row with observations.
+    - `remarks`: what was skipped or converted in reading the data, as sentences.
     - `notes`: the warnings, as sentences.
     """
 
@@ -54,6 +55,7 @@ class Fit:
         self.strategies = [trial.strategies[case] for case in trial.problem.case_of]
         names = dict.fromkeys(entry.name for entry in data.traits)
         self.fitted = {n: np.array([one.traits[n] for one in self.strategies]) for n in names}
+        self.remarks = list(data.remarks)
         self.notes = [*data.doubts, *cautions(trial)]
 
     def __repr__(self) -> str:
@@ -69,7 +71,7 @@ class Fit:
             lines.append("No residual is left to estimate standard errors from. Give errors=.")
         if data.ignored:
             lines.append(f"ignored columns: {', '.join(data.ignored)}")
-        return "\n  ".join([*lines, *self.notes])
+        return "\n  ".join([*lines, *self.remarks, *self.notes])
 
     @cached_property
     def _curve(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -124,6 +126,7 @@ class Fit:
             {dim: list(map(str, entries)) for dim, entries in coords.items()},
             conditions=json.dumps(list(map(str, data.conditions))),
             loss=self.loss,
+            remarks=json.dumps(self.remarks),
             notes=json.dumps(self.notes),
             tol=problem.tol,
             seed=problem.seed,

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
-from evodyn._fitting.cells import is_numeric, numbers_of
-from evodyn._fitting.columns import Meaning, meanings, plain_form
-from evodyn._fitting.tables import Table, table_of
+from evodyn._fitting.cells import Table, is_numeric, listed, numbers_of
+from evodyn._fitting.columns import Meaning, meanings, plain_form, resemblances, split_index
+from evodyn._fitting.tables import check_order, table_of
 from evodyn._model.model import Model
-from evodyn._model.values import as_numbers
+from evodyn._model.values import as_dict, as_numbers, is_series
 
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 
@@ -36,6 +36,7 @@ class Observations(NamedTuple):
     values: np.ndarray
     errors: np.ndarray | None
     ignored: list[str]
+    remarks: list[str]
     doubts: list[str]
 
 
@@ -54,6 +55,9 @@ def check_entry(entry: Entry, model: Model, what: str) -> None:
 def observations_of(data: Any, model: Model, errors: Any) -> Observations:
     """Checked data, without the rows in which nothing was observed."""
     table = table_of(data, model)
+    if is_series(errors) and all(split_index(str(k))[0] in model.traits for k in errors.index):
+        errors = as_dict(errors)
+    check_order([data, *(errors.values() if isinstance(errors, Mapping) else [errors])])
     sources = _error_columns(table, errors)
     titles = ["" if at in sources.values() else title for at, title in enumerate(table.titles)]
     named = meanings(titles, model._structure)
@@ -94,6 +98,11 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
             refuse(at, summary, "marks a summary of other rows. Remove that row.")
     columns = {name: numbers[at] for name, at in sources.items()}
     sizes = None if errors is None else _errors(errors, list(seen.values()), values, columns, table)
+    if empty := [table.places[row] for row in np.flatnonzero(~kept)]:
+        table.remarks.append(
+            f"Skipped {len(empty):,} row{'s' * (len(empty) > 1)} with no observation: "
+            f"{listed([place.partition(' of ')[0] for place in empty])}."
+        )
     return Observations(
         list(given.values()),
         np.reshape([numbers[at] for at in given], (len(given), len(values))).T[kept],
@@ -101,7 +110,8 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
         values[kept],
         None if sizes is None else sizes[kept],
         [table.titles[at] for at in unused if table.titles[at]],
-        _doubts(table, unused, model, named),
+        table.remarks,
+        [*table.doubts, *resemblances(titles, named), *_doubts(table, unused, model, named)],
     )
 
 
@@ -130,7 +140,7 @@ def _doubts(table: Table, unused: list[int], model: Model, named: dict[int, Mean
     doubts = []
     for at in unused:
         title = table.titles[at]
-        near = get_close_matches(plain_form(title), others, 1, 0.8)
+        near = get_close_matches(plain_form(re.split(r"[(\[]", title)[0]), others, 1, 0.8)
         if (near or not taken & set(model.params)) and is_numeric(table.columns[at]):
             hint = f"Did you mean {others[near[0]]!r}?" if near else "No condition varies."
             doubts.append(f"The column {title!r} names no parameter, and was ignored. {hint}")
@@ -152,6 +162,8 @@ def _error_columns(table: Table, errors: Any) -> dict[str, int]:
             if len(found) > 1:
                 raise ModelError(f"Several columns are titled {title!r}. Rename all but one.")
             positions[title] = found[0]
+            if (taken := table.titles[found[0]]) != title:
+                table.remarks.append(f"The column {taken!r} was taken for the errors {title!r}.")
     return positions
 
 
