@@ -284,7 +284,8 @@ def test_a_store_resumes_after_an_interruption_or_a_full_disk(tmp_path, monkeypa
     damaged = sorted(store.glob("*.chunk"))[1]
     damaged.write_bytes(damaged.read_bytes().replace(b"low", b"wol"))
     resumed = ed.survey(parasitism, over, measure, store=store, chunk_size=2)
-    assert calls == [0, 1, 2, 3, 3, 1, 3, 4, 5]
+    # Each resumption first confirms a sample of what is stored.
+    assert calls == [0, 1, 2, 3, *[0, 1, 2], 3, *[0, 2], 1, 3, 4, 5]
     xr.testing.assert_identical(resumed, ed.survey(parasitism, over, measure))
 
 

@@ -22,6 +22,7 @@ from evodyn._numerics.atomic import UNFINISHED, replacing
 
 MANIFEST = "survey.json"
 VERSIONS = "evodyn's version", "JAX's version"
+CONTENTS = "what its functions hold"
 FIRST_RULES = "the model (its rules, as this JAX compiles them)"  # in stores without JAX's version
 
 
@@ -29,6 +30,7 @@ class Store:
     """The folder at `path`, made if need be, and refused if it holds another survey.
 
     A `foreign` one was made by other versions, which fingerprint a model's rules in another way.
+    In an `altered` one, the user's functions held other contents, which may or may not matter.
     """
 
     def __init__(self, path: Any, identity: dict[str, str]) -> None:
@@ -38,35 +40,43 @@ class Store:
         if self._folder.exists() and not self._folder.is_dir():
             raise ModelError(f"The store {self.name} is a file. Give the path of a folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        manifest, self.foreign = self._folder / MANIFEST, False
-        if manifest.exists():
-            self._compare(manifest, identity)
+        self._manifest, self._identity = self._folder / MANIFEST, identity
+        self.foreign = self.altered = False
+        if self._manifest.exists():
+            self._compare(identity)
         elif any(not one.name.startswith(".") for one in self._folder.iterdir()):
             raise ModelError(
                 f"The folder {self.name} holds other files, and no {MANIFEST}. Give store= a new "
                 "or empty folder."
             )
         else:
-            with replacing(manifest) as file:
-                file.write(json.dumps(identity, indent=1).encode())
+            self._describe(identity)
         for draft in self._folder.glob(f".*{UNFINISHED}"):
             with suppress(OSError):  # A fresh one may belong to a run that is still going.
                 if time.time() - draft.stat().st_mtime > 600:
                     draft.unlink()
 
-    def _compare(self, manifest: Path, identity: dict[str, str]) -> None:
+    def _describe(self, identity: dict[str, str]) -> None:
+        with replacing(self._manifest) as file:
+            file.write(json.dumps(identity, indent=1).encode())
+        self._stored = identity
+
+    def _compare(self, identity: dict[str, str]) -> None:
         try:
-            stored = dict(json.loads(manifest.read_bytes()))
+            stored = self._stored = dict(json.loads(self._manifest.read_bytes()))
         except (TypeError, ValueError):
             raise ModelError(
                 f"The {MANIFEST} of the store {self.name} is damaged. Use another folder."
             ) from None
         self.foreign = any(stored.get(name) != identity[name] for name in VERSIONS)
+        contents = identity.get(CONTENTS)
+        self.altered = not self.foreign and stored.get(CONTENTS, contents) != contents
         unknowable = [*VERSIONS, FIRST_RULES, *(k for k, v in identity.items() if "rules #" in v)]
         differences = [
             f"{name} was {stored.get(name, 'absent')} and is now {identity.get(name, 'absent')}"
             for name in {**identity, **stored}
-            if stored.get(name) != identity.get(name) and not (self.foreign and name in unknowable)
+            if stored.get(name) != identity.get(name) and name != CONTENTS
+            if not (self.foreign and name in unknowable)
         ]
         if differences:
             more = f"; and {len(differences) - 6} more" * (len(differences) > 6)
@@ -85,6 +95,8 @@ class Store:
     def write(self, pieces: list[Piece]) -> None:
         if not (pieces := [piece for piece in pieces if len(piece.points)]):
             return
+        if (contents := self._identity.get(CONTENTS)) and contents != self._stored.get(CONTENTS):
+            self._describe(self._stored | {CONTENTS: contents})  # The store has been confirmed.
         text = json.dumps(pieces, default=_encode).encode()
         # No two chunks of one run share a point, whatever their sizes.
         name = f"{min(int(piece.points.min()) for piece in pieces):08d}.chunk"

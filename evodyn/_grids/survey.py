@@ -16,13 +16,14 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._grids import chunks, settled
 from evodyn._grids.cluster import require_client
+from evodyn._grids.contents import digest_of
 from evodyn._grids.custom import Custom
 from evodyn._grids.derived import Derivation
 from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.pieces import Table
 from evodyn._grids.points import Grid
 from evodyn._grids.spot_check import confirm
-from evodyn._grids.store import Store
+from evodyn._grids.store import CONTENTS, Store
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
@@ -88,8 +89,9 @@ def survey(
     kept = None if store is None else Store(store, identity)
     for pieces in kept.read() if kept else ():
         table.put(pieces)
-    if kept and kept.foreign:
-        confirm(kept, np.flatnonzero(table.done & ~table.failed), job, measure is None)
+    # Nothing proves that a user's code does what it did: it may read a file, say.
+    if kept and (kept.foreign or CONTENTS in identity or system.program.opaque):
+        confirm(kept, table, job, client, measure is None)
     todo, count = np.flatnonzero(~table.done), grid.size - int((~table.done).sum())
     with (
         progress("Survey", grid.size) as report,
@@ -138,6 +140,8 @@ def _identity(grid: Grid, measure: Any, derive: Any) -> dict[str, str]:
         parts |= (
             {"the measure": "the attractor"} if measure is None else describe(measure, "measure")
         )
+    if derive is not None or not isinstance(measure, FixedHorizon | None):
+        parts[CONTENTS] = f"#{digest_of(measure, derive)}"
     return parts | ({} if derive is None else describe(derive, "derive function"))
 
 

@@ -48,14 +48,14 @@ def describe(function: Any, role: str) -> dict[str, str]:
     """What a function is made of, part by part, so that a difference can be named."""
     if not isinstance(function, FunctionType) or is_library(function.__module__):
         return {f"the {role}": summary(function)}
-    parts = {f"the {role}'s value of {k!r}": summary(v) for k, v in _values_read(function).items()}
-    return {f"the {role}": f"code #{_code(function.__code__)}", **parts}
+    parts = {f"the {role}'s value of {k!r}": summary(v) for k, v in values_read(function).items()}
+    return {f"the {role}": f"code #{code_digest(function.__code__)}", **parts}
 
 
-def _code(code: CodeType) -> str:
+def code_digest(code: CodeType) -> str:
     """A hash that comments, blank lines and the file's name do not change."""
     steps = [
-        (step.opname, _code(arg) if isinstance(arg, CodeType) else _text(arg, (), 0))
+        (step.opname, code_digest(arg) if isinstance(arg, CodeType) else _text(arg, (), 0))
         for step in dis.get_instructions(code)
         for arg in [step.argval]
     ]
@@ -69,7 +69,7 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _values_read(function: FunctionType) -> dict[str, Any]:
+def values_read(function: FunctionType) -> dict[str, Any]:
     """Its defaults and the outside values that it reads, but for its own counters and caches."""
     steps, code = list(_instructions(function.__code__)), function.__code__
     scope = {s.argval: None for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
@@ -139,7 +139,7 @@ def _text(value: Any, within: tuple[int, ...], depth: int) -> str:
     if isinstance(value, ModuleType):
         return value.__name__
     if isinstance(value, FunctionType) and not is_library(value.__module__):
-        return f"#{_code(value.__code__)} {inner(_values_read(value))}"
+        return f"#{code_digest(value.__code__)} {inner(values_read(value))}"
     if callable(value) and (wrapped := getattr(value, "__wrapped__", None)):
         return inner(wrapped)
     if isinstance(value, type) and not is_library(value.__module__):
