@@ -95,7 +95,9 @@ def _apart(record: Record, data: "Dataset", axes: list[str]) -> np.ndarray:
 def _shown(record: Record, data: "Dataset", axes: list[str]) -> dict[str, "DataArray"]:
     """The variables worth a panel, by title: labels first, and no errors."""
     hidden = record.parsed("failure_fields", [])
-    names = [name for name in record.parsed("measured", []) if name in data]
+    measured = record.parsed("measured", [])
+    names = [name for name in measured if name in data]
+    picked = len(names) < len(measured)  # by the user, who then wants to see each
     names = names or [str(name) for name in data.data_vars if name not in hidden] or hidden[:1]
     built_in, fields = data.attrs.get("measure") != "custom", {}
     for name in names:
@@ -111,7 +113,7 @@ def _shown(record: Record, data: "Dataset", axes: list[str]) -> dict[str, "DataA
         varied = name.startswith("lyapunov") and (fields[name] > 0).any()
         return not (varied or name.startswith(("kind", "mean_", "cv_")))
 
-    chosen = [name for name in fields if not minor(name)] or list(fields)
+    chosen = [name for name in fields if picked or not minor(name)] or list(fields)
     if not chosen:
         raise ModelError("This survey has no variable left to draw.")
     chosen.sort(

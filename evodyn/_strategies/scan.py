@@ -6,6 +6,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from evodyn._invasion.selection import Selection
+from evodyn._model.wording import stretch
 from evodyn._strategies.bracketing import FREE, rest_at_bound, root_between, towards
 from evodyn._strategies.trait_space import Rest, TraitSpace, Unviable
 
@@ -80,8 +81,8 @@ def scan(space: TraitSpace, count: int, notes: Notes) -> list[Rest]:
         hides = worst and np.ptp(np.clip(values, low, high)) > 1e-3 * (high - low)
         hides = hides or _turns(samples, values[0], values[-1]) and worst
         (notes.doubts if hides else notes.facts).append(
-            f"There is no selection gradient from {space.names[0]} = {values[0]:.6g} to "
-            f"{values[-1]:.6g}. {worst if hides else failures[len(failures) // 2]}".strip()
+            f"There is no selection gradient {stretch(space.names[0], values[0], values[-1])}. "
+            f"{worst if hides else failures[len(failures) // 2]}".strip()
         )
     return rests
 
@@ -159,9 +160,9 @@ def _rests_along(space: TraitSpace, row: list[Selection], notes: Notes) -> list[
             rests.append(Rest(level[len(level) // 2], FREE))  # it touches zero, or stays there
         wide = len(level) > 2 and level[-1].x[0] - level[0].x[0] > 0.02 * space.scale[0]
         if wide or (level and random and inner and row[before].sign[0] == row[after].sign[0]):
+            where = stretch(space.names[0], level[0].x[0], level[-1].x[0])
             (notes.doubts if random else notes.facts).append(
-                f"The gradient is zero within its error from {space.names[0]} = "
-                f"{level[0].x[0]:.6g} to {level[-1].x[0]:.6g}: any value there may be singular."
+                f"The gradient is zero within its error {where}: any value there may be singular."
             )
     return [rest for rest in rests if rest]
 
