@@ -18,6 +18,7 @@ from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
+from evodyn._model.wording import stretch
 from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.progress import progress
 
@@ -186,7 +187,7 @@ def pairwise_invasibility(
     elif counts.max() > 1:
         several = residents[counts > 1]
         attrs["note"] = (
-            f"Residents from {trait} = {several.min():.6g} to {several.max():.6g} have several "
+            f"Residents {stretch(trait, several.min(), several.max())} have several "
             "attractors, and the plot shows the one reached from the start. Pass branch=0, 1, ... "
             "to see each."
         )

@@ -13,7 +13,7 @@ from evodyn._errors import ModelError, unknown_name
 from evodyn._model.environment import name_of
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
-from evodyn._model.values import as_numbers
+from evodyn._model.values import as_dict, as_numbers
 from evodyn._numerics.tracing import concrete
 
 _tracing = threading.RLock()  # A user's rules run on one thread at a time.
@@ -130,7 +130,7 @@ class Model:
         noise: Callable[..., Any] | None = None,
         pulses: Sequence[Pulse] | Pulse = (),
     ) -> None:
-        params = {} if params is None else params
+        params = {} if params is None else as_dict(params)
         if not isinstance(params, Mapping):
             raise ModelError(f'params must be a dict such as {{"r": 1.0}}, not {params!r}.')
         structure = Structure(
@@ -167,7 +167,7 @@ class Model:
         if not callable(fitness):
             raise ModelError(f"fitness must be a function (mutant, resident, p), not {fitness!r}.")
         name = "population"
-        while name in traits or name in (params or {}):
+        while name in traits or name in (() if params is None else params):
             name += "_"
 
         def growth(trait: dict[str, Any], env: Any, p: dict[str, Any]) -> Any:
