@@ -9,7 +9,14 @@ class EvodynError(Exception):
 
 
 class ModelError(EvodynError):
-    """A mistake in a model, or in the values given to a call."""
+    """A mistake in a model, or in the values given to a call.
+
+    `line` is where it stands in the model's text or file, counted from 1, or None.
+    """
+
+    def __init__(self, *args: object, line: int | None = None) -> None:
+        super().__init__(*args)
+        self.line = line
 
 
 class ConvergenceError(EvodynError):

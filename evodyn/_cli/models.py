@@ -10,7 +10,7 @@ import typer
 import evodyn as ed
 from evodyn._cli.common import AsJson, ModelName, Report, Settings, load, prepare_folder
 from evodyn._errors import ModelError
-from evodyn._model.loading import shipped_models, summary_of
+from evodyn._model.loading import is_text, shipped_models, summary_of
 
 
 def models(as_json: AsJson = False) -> Report:
@@ -24,18 +24,24 @@ def models(as_json: AsJson = False) -> Report:
 
 
 def new(
-    file: Annotated[Path, typer.Argument(metavar="FILE.py", help="The file to make.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The file to make: .txt for equations, or .py.")
+    ],
     as_json: AsJson = False,
 ) -> Report:
     """Write a commented model that runs. It never overwrites a file."""
     path = file.expanduser()
-    if path.is_dir() or path.suffix not in ("", ".py"):
-        raise ModelError(f"A model is a Python file, such as my_model.py, not {str(file)!r}.")
-    path = path.with_suffix(".py")
+    if path.is_dir() or not (is_text(path) or path.suffix in ("", ".py")):
+        raise ModelError(
+            "A model is a text file or a Python file, such as my_model.txt or my_model.py, not "
+            f"{str(file)!r}."
+        )
+    path = path if is_text(path) else path.with_suffix(".py")
+    template = "template.txt" if is_text(path) else "template.py.txt"
     prepare_folder(path.parent)
     try:
         with path.open("xb") as target:
-            target.write(files("evodyn._cli").joinpath("template.py.txt").read_bytes())
+            target.write(files("evodyn._cli").joinpath(template).read_bytes())
     except FileExistsError:
         raise ModelError(f"{path} exists already. Choose another name, or remove it.") from None
     name = shlex.quote(str(path))

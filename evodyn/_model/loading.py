@@ -21,20 +21,31 @@ def shipped_models() -> dict[str, Path]:
     package = Path(__file__).parent.parent
     # A wheel carries the models inside the package; a checkout has them beside it.
     folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
-    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+    paths = sorted(path for path in folder.glob("[!_]*") if path.suffix in (".py", ".txt"))
+    return {path.stem: path for path in paths}
+
+
+def is_text(path: Path) -> bool:
+    """Whether a model file holds equations. Any other is Python."""
+    return path.name.lower().endswith(".txt")
 
 
 def summary_of(path: Path) -> str:
-    """The first line of a model file's docstring."""
+    """The first line of a model file's docstring, or of its opening comment."""
+    if is_text(path):
+        return path.read_text("utf-8").partition("\n")[0].lstrip("# ")
     return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
 
 
 def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
-    """A shipped model by its name, or the model in a `.py` file.
+    """A shipped model by its name, or the model in a file.
 
-    The file defines `model`, or a function `build(**options)` that returns one.
+    A `.txt` file holds equations, as for `Model.from_equations`, and runs no code. Any other file
+    is run as Python. It defines `model`, or a function `build(**options)` that returns one.
     """
     path = _find(name_or_path)
+    if is_text(path):
+        return _read(path, options)
     siblings = Siblings(path.resolve().parent)
     with siblings.importable():
         model = _built(path, options)
@@ -46,9 +57,26 @@ def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
 def build_options(name_or_path: str | os.PathLike[str]) -> list[inspect.Parameter]:
     """The arguments of a model file's `build`, if it has one."""
     path = _find(name_or_path)
+    if is_text(path):
+        return []
     with Siblings(path.resolve().parent).importable():
         build = getattr(_execute(path), "build", None)
     return list(inspect.signature(build).parameters.values()) if callable(build) else []
+
+
+def _read(path: Path, options: dict[str, Any]) -> Model:
+    from evodyn._model.equations.source import read_text
+
+    if options:
+        raise ModelError(
+            f"{path.name} holds equations, so it takes no options such as {next(iter(options))!r}. "
+            "To change a parameter, use with_params()."
+        )
+    try:
+        return Model.from_equations(read_text(path))
+    except ModelError as error:
+        joint = "," if error.line else ":"
+        raise ModelError(f"{path.name}{joint} {error}", line=error.line) from None
 
 
 def _built(path: Path, options: dict[str, Any]) -> Model:
@@ -92,7 +120,9 @@ def _find(name_or_path: Any) -> Path:
     if path.is_file():
         return path
     if path.suffix or len(path.parts) != 1 or path.is_dir():
-        raise ModelError(f"There is no model file {str(path)!r}. Give the path of a .py file.")
+        raise ModelError(
+            f"There is no model file {str(path)!r}. Give the path of a .txt or .py file."
+        )
     raise unknown_name("shipped model", str(path), shipped)
 
 
@@ -128,4 +158,5 @@ def _broken(path: Path, error: Exception) -> ModelError:
     if isinstance(error, SyntaxError) and error.filename == str(path):
         lines, cause = [error.lineno], f"{type(error).__name__}: {error.msg}"
     place = f", line {lines[-1]}" if lines else ""
-    return ModelError(f"The model file {path.name}{place} could not be loaded. {cause}")
+    message = f"The model file {path.name}{place} could not be loaded. {cause}"
+    return ModelError(message, line=lines[-1] if lines else None)

@@ -1,0 +1,279 @@
+"""What each name of a text model stands for."""
+
+import unicodedata
+from collections.abc import Iterable
+from difflib import get_close_matches
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+from evodyn._errors import ModelError
+from evodyn._model.equations.graph import CONSTANTS, FUNCTIONS
+from evodyn._model.equations.mistakes import FORMS
+from evodyn._model.equations.noise import DISTRIBUTIONS
+from evodyn._model.equations.source import MAX_COUNTS
+from evodyn._model.equations.syntax import Expression, Statement
+
+RESERVED = {"t": "the time", "sum": "a sum over morphs", "if": "a choice"}
+RESERVED |= {"i": "the type that grows", "j": "the morphs of a sum"}
+GREEK = {
+    unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
+    for letter in "αβγδεζηθικλμνξοπρστυφχψω"
+}
+GREEK |= {name.title(): letter.upper() for name, letter in GREEK.items()}
+_ELSEWHERE = {"ifelse": "if", "where": "if", "pmax": "max", "pmin": "min", "Σ": "sum"}
+_ELSEWHERE |= {"ceiling": "ceil", "maximum": "max", "minimum": "min", "Infinity": "inf"}
+
+
+class Symbol(NamedTuple):
+    """A name. `kind` is a statement's keyword, or "class", "parameter" or "definition"."""
+
+    kind: str
+    name: Expression
+    statement: Statement
+
+
+class Equation(NamedTuple):
+    """The change of the density or variable `target`, in `time` "continuous" or "discrete"."""
+
+    target: Expression
+    right: Expression
+    time: str
+
+
+class Declarations:
+    """The statements of a model, sorted by what they do. Every name is defined exactly once."""
+
+    def __init__(self, lines: list[list[Statement]]) -> None:
+        self.symbols: dict[str, Symbol] = {}
+        self.classes: dict[str, list[str]] = {}  # A species without classes is its own one class.
+        self.equations: dict[str, Equation] = {}
+        self.pulses: list[Statement] = []
+        self.period: Statement | None = None
+        for line in lines:
+            if line[0].keyword == "species":
+                self._species(line)
+            for statement in line:
+                self._sort(statement)
+        self.species_of = {one: name for name, classes in self.classes.items() for one in classes}
+        for name, (kind, left, statement) in self.symbols.items():
+            constant = all(
+                one.text not in self.symbols and one.text != "t" for one in statement.right.names()
+            )
+            if kind == "definition" and left.word and constant:
+                self.symbols[name] = Symbol("parameter", left, statement)
+        self._check_counts()
+        self._check_equations()
+        self._check_names([statement for line in lines for statement in line])
+        self._check_circles()
+
+    def named(self, *kinds: str) -> dict[str, Symbol]:
+        return {name: one for name, one in self.symbols.items() if one.kind in kinds}
+
+    def describe(self, name: str) -> str:
+        kind, left, _ = self.symbols[name]
+        return f"{'noise' if kind == 'noise' else f'a {kind}'} (line {left.place.line})"
+
+    def _species(self, line: list[Statement]) -> None:
+        first = line[0]
+        if first.heading is None and line[1:]:
+            raise line[1].left.place.error(
+                "This could be a second species or a second class. Give each species its own "
+                "line, or list classes as in `species prey: N1 = 100, N2 = 40`."
+            )
+        if first.heading is not None:
+            self._define("species", first.heading, first)
+        self.classes[(first.heading or first.left).text] = [one.left.text for one in line]
+
+    def _sort(self, statement: Statement) -> None:
+        keyword, left = statement.keyword, statement.left
+        if keyword == "at":
+            self.pulses.append(statement)
+        elif keyword == "period":
+            if self.period:
+                line = self.period.left.place.line
+                raise left.place.error(f"The period is given twice: line {line} has it too.")
+            self.period = statement
+        elif keyword:
+            if not left.word:
+                raise left.place.error(f"Declare a plain name, as in {FORMS[keyword]}.")
+            in_species = keyword == "species" and statement.heading is not None
+            self._define("class" if in_species else keyword, left, statement)
+        elif equation := equation_of(statement):
+            if first := self.equations.get(equation.target.text):
+                raise left.place.error(
+                    f"{equation.target.text!r} has two equations: the other is on line "
+                    f"{first.target.place.line}. Keep one."
+                )
+            self.equations[equation.target.text] = equation
+        else:
+            _check_definition(left)
+            self._define("definition", left, statement)
+
+    def _define(self, kind: str, name: Expression, statement: Statement) -> None:
+        if name.text in RESERVED:
+            raise name.place.error(
+                f"{name.text!r} is reserved for {RESERVED[name.text]}. Choose another name."
+            )
+        if first := self.symbols.get(name.text):
+            remedy = "Remove one, or rename it."
+            if "definition" in (kind, first.kind) and {kind, first.kind} & {"species", "variable"}:
+                remedy += f" Its equation starts with d{name.text}/dt or {name.text}(t+1)."
+            raise name.place.error(
+                f"{name.text!r} is defined twice: here and on line {first.name.place.line}. "
+                + remedy
+            )
+        self.symbols[name.text] = Symbol(kind, name, statement)
+
+    def _check_counts(self) -> None:
+        states = [*self.species_of, *self.named("variable")]
+        counted = {
+            "species": [self.symbols[name].name for name in self.classes],
+            "classes and variables": [self.symbols[name].name for name in states],
+            "pulses": list(
+                {str(x.heading.place): x.heading for x in self.pulses if x.heading}.values()
+            ),
+        }
+        for what, most in MAX_COUNTS.items():
+            for extra in counted[what][most:]:
+                raise extra.place.error(
+                    f"There are too many {what}: the limit is {most}. Write this model in Python."
+                )
+
+    def _check_equations(self) -> None:
+        states = [*self.species_of, *self.named("variable")]
+        first = next(iter(self.equations.values()), None)
+        for target, _, time in self.equations.values():
+            self.require_state(target)
+            if first and time != first.time:
+                raise target.place.error(
+                    "A model is a flow, with d/dt, or a map, with (t+1), but line "
+                    f"{first.target.place.line} has the other kind. For jumps within a flow, write "
+                    f"a pulse such as {FORMS['at']}."
+                )
+        for name in states:
+            if name not in self.equations:
+                own = f"{name}[i]" if name in self.species_of else name
+                raise self.symbols[name].name.place.error(
+                    f"{name!r} has no equation. Add a line `d{own}/dt = …` or `{own}(t+1) = …`."
+                )
+        if not self.classes:
+            raise ModelError(
+                "The equations have no species. Declare one, as in `species N = 0.5`, and give "
+                "its equation, as in `dN[i]/dt = r * N[i] * (1 - N)`."
+            )
+
+    def require_state(self, target: Expression) -> None:
+        """Raise unless this is a density or a variable, which an equation or a pulse may change."""
+        name, states = target.text, [*self.species_of, *self.named("variable")]
+        if name in states:
+            return
+        if name in self.classes:
+            raise target.place.error(
+                f"{name!r} has classes. Write a line for each: {', '.join(self.classes[name])}."
+            )
+        known = f"is {self.describe(name)}" if name in self.symbols else "is not declared"
+        raise target.place.error(
+            f"{name!r} {known}, and only a density or a variable can change.{nearest(name, states)}"
+            f" Declare it as `species {name} = 1`, or as `variable {name} = 1` if it does not "
+            "reproduce."
+        )
+
+    def _check_names(self, statements: list[Statement]) -> None:
+        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, "t", "sum"}
+        for statement in statements:
+            used = [statement.right, *statement.bounds]
+            used += [statement.heading] if statement.heading else []
+            if statement.keyword == "noise":
+                used = list(statement.right.parts)
+            arguments = set() if statement.keyword else {one.text for one in statement.left.parts}
+            for name in (name for one in used for name in one.names()):
+                if name.text not in known and name.text not in arguments:
+                    raise name.place.error(self._unknown(name, [*arguments, *self.symbols]))
+
+    def _unknown(self, use: Expression, names: list[str]) -> str:
+        name, start = use.text, f"{use.text!r} is not defined."
+        if name in ("i", "j"):
+            return f"{name!r} is an index, and stands only in square brackets, as in N[{name}]."
+        if name in DISTRIBUTIONS and use.called:
+            return f"Give a random draw its own line, as in `noise e = {use.place}`."
+        if name == "e":
+            return f"{start} For the exponential, write exp(x). Or add a line such as `e = 1`."
+        if name[-1] in "ij" and (stem := name[:-1].rstrip("_")) in self.symbols:
+            return f"{start} An index goes in square brackets: write {stem}[{name[-1]}]."
+        if factors := _factors(name, {*names, "t", "pi", "π"}):
+            return f"{start} If it is a product, write {' * '.join(factors)}."
+        example = f"{name}(x) = …" if use.called else f"{name} = 1"
+        hint = nearest(name, [*names, *(FUNCTIONS.keys() | {"sum"} if use.called else CONSTANTS)])
+        return f"{start}{hint} To define it, add a line such as `{example}`."
+
+    def _check_circles(self) -> None:
+        needs = {}
+        for name, (_, left, statement) in self.named("definition").items():
+            arguments = {one.text for one in left.parts}
+            needs[name] = [x.text for x in statement.right.names() if x.text not in arguments]
+        try:
+            TopologicalSorter(needs).prepare()
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            shown = circle if len(circle) < 12 else [*circle[:10], "…", circle[-1]]
+            raise self.symbols[circle[0]].name.place.error(
+                f"{circle[0]!r} is defined in a circle, in terms of itself: {' → '.join(shown)}. "
+                "Give one of these a value of its own."
+            ) from None
+
+
+def equation_of(statement: Statement) -> Equation | None:
+    """The flow or the map that a plain statement is, if it is one."""
+    left = statement.left
+    if left.kind == "factors" and left.signs == ("/",) and left.parts[1].word == "dt":
+        target = left.parts[0]
+        if target.text == "d" and len(target.parts) == 1:  # d(N[i])/dt
+            target = target.parts[0]._replace(text=f"d{target.parts[0].text}")
+        now = [one.word for one in target.parts] in ([], ["t"])
+        if target.kind == "name" and target.text[0] == "d" and target.text[1:] and now:
+            return Equation(target._replace(text=target.text[1:]), statement.right, "continuous")
+    if left.kind == "name" and len(left.parts) == 1 and left.parts[0].kind == "terms":
+        when = left.parts[0]
+        if when.signs == ("+",) and when.parts[0].word == "t" and when.parts[1].text == "1":
+            return Equation(left, statement.right, "discrete")
+    return None
+
+
+def _check_definition(left: Expression) -> None:
+    arguments, indices = [one.word for one in left.parts], [one.word for one in left.indices]
+    if left.kind != "name" or indices not in ([], ["i"], ["j"], ["i", "j"]):
+        raise left.place.error(f"This cannot stand before =. Write {FORMS['name']}.")
+    if [one.text for one in left.parts] == ["0"]:
+        raise left.place.error(
+            f"A starting value goes in the declaration, as in `species {left.text} = 1`."
+        )
+    for at, one in enumerate(left.parts):
+        if not one.word or one.word in arguments[:at] or one.word in RESERVED.keys() - {"t"}:
+            raise one.place.error(
+                "The arguments of a definition are plain names that differ: define K(x) = …, and "
+                "use it as K(x[i]). A map steps by one, as in N[i](t+1) = …."
+            )
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the closest of the known names, if any is close."""
+
+    def plain(word: str) -> str:
+        return "".join(_SPELT.get(letter, letter) for letter in word).lower()
+
+    choices = {plain(one): one for one in sorted(known, reverse=True)}
+    close = get_close_matches(plain(_ELSEWHERE.get(name, name)), choices, n=1)
+    return f" Did you mean {choices[close[0]]!r}?" if close else ""
+
+
+_SPELT = {letter: name for name, letter in GREEK.items()}
+
+
+def _factors(name: str, known: set[str]) -> list[str] | None:
+    """The fewest known names that spell this one, side by side."""
+    best: dict[int, list[str]] = {0: []}
+    for end in range(1, len(name) + 1):
+        ways = [[*best[at], name[at:end]] for at in best if name[at:end] in known]
+        if ways:
+            best[end] = min(ways, key=len)
+    return best.get(len(name))

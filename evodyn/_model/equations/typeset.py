@@ -1,0 +1,148 @@
+"""A model's equations as MathML, which browsers draw with no script and no fetched font."""
+
+import re
+from html import escape
+
+from evodyn._model.equations.declarations import GREEK, equation_of
+from evodyn._model.equations.graph import FUNCTIONS
+from evodyn._model.equations.syntax import Expression, Statement, parse
+
+_SIGNS = {"-": "−", "*": "⋅", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
+_WORDS = {"and", "or", "not"}
+
+
+def mathml(text: str) -> str:
+    """One `<math>` element for each statement, without the comments. All of it is escaped."""
+    lines = parse(text)
+    setter = _Setter([statement for line in lines for statement in line])
+    return "\n".join(f'<math display="block">{setter.line(line)}</math>' for line in lines)
+
+
+def _tag(name: str, *children: str) -> str:
+    return f"<{name}>{''.join(children)}</{name}>"
+
+
+def _leaf(name: str, text: str) -> str:
+    return _tag(name, escape(text))
+
+
+def _word(text: str) -> str:
+    return _leaf("mtext", text.replace(" ", "\xa0"))
+
+
+def _sign(sign: str) -> str:
+    return _word(f" {sign} ") if sign in _WORDS else _leaf("mo", _SIGNS.get(sign, sign))
+
+
+def _listed(items: list[str]) -> str:
+    return _tag("mrow", _sign(",").join(items))
+
+
+def _fenced(inside: str, left: str = "(", right: str = ")") -> str:
+    # A stretchy bracket is drawn too wide round a short term, where no maths font is installed.
+    tall = "" if re.search("<mfrac|<munder|<mtable", inside) else ' stretchy="false"'
+    return _tag("mrow", f"<mo{tall}>{left}</mo>", inside, f"<mo{tall}>{right}</mo>")
+
+
+class _Setter:
+    def __init__(self, statements: list[Statement]) -> None:
+        named = [one.left for one in statements if one.keyword not in ("period", "at")]
+        named += [one.heading for one in statements if one.heading and one.keyword == "species"]
+        self._own = {name.text for one in named for name in one.names()} - {"t"}
+
+    def line(self, line: list[Statement]) -> str:
+        keyword, _, right, heading, bounds = line[0]
+        if keyword == "period":
+            return _tag("mrow", _word("period "), self.bare(right))
+        start = _word(f"{keyword} ") if keyword else ""
+        if heading and keyword != "trait":
+            start += self.bare(heading) + _word(": ")
+        body = (_sign(",") + _word(" ")).join(map(self._statement, line))
+        end = _sign("∈") + _fenced(self._each(bounds), "[", "]") if bounds else ""
+        return _tag("mrow", start, body, end)
+
+    def _statement(self, statement: Statement) -> str:
+        left = self.bare(statement.left)
+        if not statement.keyword and (flow := equation_of(statement)) and flow.time == "continuous":
+            d = '<mi mathvariant="normal">d</mi>'
+            left = _tag(
+                "mfrac", _tag("mrow", d, self.set(flow.target)), _tag("mrow", d, "<mi>t</mi>")
+            )
+        if statement.keyword == "trait" and statement.heading:
+            left += _word(" of ") + self.set(statement.heading)
+        return (
+            left + _sign("∼" if statement.keyword == "noise" else "=") + self.bare(statement.right)
+        )
+
+    def bare(self, one: Expression) -> str:
+        """Without outer brackets, which the layout makes needless."""
+        while one.kind == "group":
+            one = one.parts[0]
+        return self.set(one)
+
+    def _each(self, parts: tuple[Expression, ...]) -> str:
+        return _listed([self.bare(part) for part in parts])
+
+    def set(self, one: Expression) -> str:
+        if one.kind == "number":
+            return _leaf("mn", one.text.replace("-", "−"))
+        if one.kind == "name":
+            return self._use(one)
+        if one.kind == "group":
+            return _fenced(self.set(one.parts[0]), *one.signs)
+        if one.kind == "power":
+            return _tag("msup", self.set(one.parts[0]), self.bare(one.parts[1]))
+        if one.kind == "factors":
+            return self._product(one)
+        signs = one.signs if len(one.signs) == len(one.parts) else ("", *one.signs)
+        items = []
+        for sign, part in zip(signs, one.parts, strict=True):
+            items += [_sign(sign) * bool(sign), self.set(part)]
+        return _tag("mrow", *items)
+
+    def _product(self, one: Expression) -> str:
+        """Each divisor goes under the factor before it."""
+        groups = [[one.parts[0]]]
+        for sign, part in zip(one.signs, one.parts[1:], strict=True):
+            if sign == "/":
+                groups[-1].append(part)
+            else:
+                groups.append([part])
+        factors = []
+        for top, *below in groups:
+            if not below:
+                factors.append(self._factor(top, last=top is one.parts[-1]))
+                continue
+            minus = top.kind == "signed" and top.signs == ("-",) and not factors
+            under = _sign("*").join(map(self.set if below[1:] else self.bare, below))
+            fraction = _tag("mfrac", self.bare(top.parts[0] if minus else top), _tag("mrow", under))
+            factors.append(_tag("mrow", _sign("-"), fraction) if minus else fraction)
+        return _tag("mrow", _sign("*").join(factors))
+
+    def _factor(self, one: Expression, last: bool) -> str:
+        """A sum in brackets, if it would seem to take in the factors after it."""
+        return _fenced(self.set(one)) if one.text == "sum" and not last else self.set(one)
+
+    def _use(self, one: Expression) -> str:
+        parts, ours = one.parts, one.text not in self._own
+        if ours and len(parts) == 1 and one.text in ("sum", "sqrt", "abs"):
+            inside = self.bare(parts[0])
+            if one.text == "sum":
+                term = inside if parts[0].kind in ("factors", "name") else _fenced(inside)
+                return _tag("mrow", "<munder><mo>∑</mo><mi>j</mi></munder>", term)
+            return _tag("msqrt", inside) if one.text == "sqrt" else _fenced(inside, "|", "|")
+        name = self._name(one.text, [self.bare(index) for index in one.indices])
+        return _tag("mrow", name, _fenced(self._each(parts))) if one.called else name
+
+    def _name(self, name: str, indices: list[str]) -> str:
+        if name not in self._own and name in (*FUNCTIONS, "inf"):
+            return _leaf("mi", "∞" if name == "inf" else name)
+        found = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|([0-9]+))", name)
+        stem, low = (found[1], found[2] or found[3]) if found else (name, "")
+        # Two names stay distinct, such as beta and β, or K_1 and K1.
+        if {f"{stem}{low}", f"{stem}_{low}"} <= self._own:
+            stem, low = (stem, low) if "_" in name else (name, "")
+        if stem in GREEK and name.replace(stem, GREEK[stem], 1) not in self._own:
+            stem = GREEK[stem]
+        below = [_leaf("mn" if low.isdigit() else "mi", low)] * bool(low) + indices
+        return _tag("msub", _leaf("mi", stem), _listed(below)) if below else _leaf("mi", stem)
