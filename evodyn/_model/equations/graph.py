@@ -62,7 +62,7 @@ class Graph:
     def spend(self) -> None:
         """Count one step, so that definitions that multiply without end are soon refused."""
         self._work += 1
-        if len(self._nodes) > MAX_OPERATIONS or self._work > 10 * MAX_OPERATIONS:
+        if len(self._nodes) > MAX_OPERATIONS or self._work > 4 * MAX_OPERATIONS:
             raise ModelError(
                 "The model is too large with its definitions put in: the limit is "
                 f"{MAX_OPERATIONS:,} operations. Write a model of that size in Python."
