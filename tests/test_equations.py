@@ -6,6 +6,7 @@ import pickle
 import re
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -153,7 +154,7 @@ def test_a_species_with_no_index_keeps_its_accuracy_when_rare():
     text = """
         H(t+1) = 2 * H(t) * exp(-a * P(t))
         P(t+1) = H * (1 - exp(-a * P)) + H * (1 - (1 + P / k)^-k)
-        species H = 1; species P = 1; a = 0.5; k = 0.8
+        species H = 1; species P = 0; a = 0.5; k = 0.8
     """
     state = {"H": [({}, 3.0)], "P": [({}, 1e-100)]}
     assert growth(text, species=1, **state) == pytest.approx(3 * 0.5 + 3, rel=1e-12)
@@ -283,4 +284,15 @@ def test_typesetting():
     assert lines[:2] == ["dNidt=r⋅Ni⋅(1−∑jC(xi−xj)⋅NjK(xi))", "C(d)=exp(−d22⋅σ2)"]
     assert lines[4] == "trait x=0.3∈[−2,2]" and lines[7:9] == ["β=1<2", "beta=|β|"]
     assert lines[11].startswith("at 0: Ji=Ji+") and lines[13] == "species N: J=1, A=1"
+    squared = ElementTree.fromstring(mathml("a = sum(N[j])^2 * 2e-3"))
+    assert "".join(squared.itertext()) == "a=(∑jNj)2⋅2×10−3"
     assert all(len(one) == 2 for one in page.iter() if one.tag in ("mfrac", "msub", "msup"))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/equations.md"])
+def test_the_manuals_text_models_run(page):
+    source = (Path(__file__).parent.parent / page).read_text("utf-8")
+    texts = re.findall(r"^```text\n(.*?)^```", source, re.M | re.S)
+    assert texts
+    for text in texts:
+        assert np.isfinite(ed.simulate(read(text), until=3).N).all()

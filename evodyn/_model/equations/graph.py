@@ -144,19 +144,22 @@ class Graph:
                 quotients[one] = self.apply("mul", a, one.inputs[0])
         return quotients.get(node) or self.apply("truediv", node, density)
 
-    def arrives(self, node: Node, density: Node) -> bool:
-        """Whether `node` has a term that does not read `density` at all."""
-        reads, inflows = {density}, set[Node]()
+    def vanishes(self, node: Node, density: Node) -> bool:
+        """Whether `node` is plainly 0 where `density` is."""
+        zero = self.number(0)
+        known = {density: zero}
         for one in reachable([node]):
-            if reads.intersection(one.inputs) or one.operation == "sum":
-                reads.add(one)
-            marks = [x in inflows for x in one.inputs]
-            if one in reads:
-                if {"add": any, "sub": any, "mul": all}.get(one.operation, lambda _: False)(marks):
-                    inflows.add(one)
-            elif not one.equals(0):
-                inflows.add(one)
-        return node in inflows
+            inputs = [known.get(x, x) for x in one.inputs]
+            factors = {"mul": inputs, "truediv": inputs[:1], "pow": inputs[:1]}.get(one.operation)
+            if one.operation == "sum":
+                known[one] = zero if one.value == density.value[0] else one
+            elif zero in (factors or ()) or inputs[1:] == [zero, zero]:
+                known[one] = zero
+            elif one.operation == "pow" and inputs[0].equals(1):
+                known[one] = inputs[0]
+            elif inputs:
+                known[one] = self.apply(one.operation, *inputs)
+        return known.get(node, node) is zero
 
 
 def _plus_one(node: Node) -> Node | None:

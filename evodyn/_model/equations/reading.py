@@ -120,7 +120,7 @@ class _Reader:
         self.unindexed.append(target)
         density = self.expansion.whole(target._replace(parts=(), called=False)).rest
         with right.place.blamed():
-            if not self.start(name) and self.graph.arrives(form.rest, density):
+            if not self.start(name) and not self.graph.vanishes(form.rest, density):
                 raise right.place.error(
                     f"{name!r} gains individuals from outside, but a species that starts at 0 "
                     "stays absent. Give it a small starting density, or make it a variable."

@@ -34,6 +34,14 @@ def _sign(sign: str) -> str:
     return _word(f" {sign} ") if sign in _WORDS else _leaf("mo", _SIGNS.get(sign, sign))
 
 
+def _number(typed: str) -> str:
+    digits, _, exponent = typed.lower().partition("e")
+    if not exponent:
+        return _leaf("mn", digits.replace("-", "−"))
+    power = _tag("msup", "<mn>10</mn>", _number(str(int(exponent))))
+    return power if digits == "1" else _tag("mrow", _leaf("mn", digits), "<mo>×</mo>", power)
+
+
 def _listed(items: list[str]) -> str:
     return _tag("mrow", _sign(",").join(items))
 
@@ -85,13 +93,16 @@ class _Setter:
 
     def set(self, one: Expression) -> str:
         if one.kind == "number":
-            return _leaf("mn", one.text.replace("-", "−"))
+            return _number(one.text)
         if one.kind == "name":
             return self._use(one)
         if one.kind == "group":
             return _fenced(self.set(one.parts[0]), *one.signs)
         if one.kind == "power":
-            return _tag("msup", self.set(one.parts[0]), self.bare(one.parts[1]))
+            base, power = one.parts
+            raised = base.kind == "number" and "e" in base.text.lower()
+            closed = _fenced(self.set(base)) if raised else self._closed(base)
+            return _tag("msup", closed, self.bare(power))
         if one.kind == "factors":
             return self._product(one)
         signs = one.signs if len(one.signs) == len(one.parts) else ("", *one.signs)
@@ -111,17 +122,20 @@ class _Setter:
         factors = []
         for top, *below in groups:
             if not below:
-                factors.append(self._factor(top, last=top is one.parts[-1]))
+                factors.append(self.set(top) if top is one.parts[-1] else self._closed(top))
                 continue
             minus = top.kind == "signed" and top.signs == ("-",) and not factors
-            under = _sign("*").join(map(self.set if below[1:] else self.bare, below))
+            under = _sign("*").join(map(self._closed if below[1:] else self.bare, below))
             fraction = _tag("mfrac", self.bare(top.parts[0] if minus else top), _tag("mrow", under))
             factors.append(_tag("mrow", _sign("-"), fraction) if minus else fraction)
         return _tag("mrow", _sign("*").join(factors))
 
-    def _factor(self, one: Expression, last: bool) -> str:
-        """A sum in brackets, if it would seem to take in the factors after it."""
-        return _fenced(self.set(one)) if one.text == "sum" and not last else self.set(one)
+    def _closed(self, one: Expression) -> str:
+        """With brackets round a sum, which would seem to take in what follows it."""
+        last = one
+        while last.kind == "signed":
+            last = last.parts[0]
+        return _fenced(self.set(one)) if last.text == "sum" else self.set(one)
 
     def _use(self, one: Expression) -> str:
         parts, ours = one.parts, one.text not in self._own
