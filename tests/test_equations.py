@@ -85,7 +85,7 @@ def test_a_strategy_and_a_pickled_model():
     [
         *"-a**2 a**-b a**b**a -a**-b*c a-b-c a/b/c a/b*c a*-b --a +a (a-c)**3 2**a".split(),
         *"a<b<c a<c<b c>b>=b a==a!=b (a<b)*c -(a<b) (a<b)+(b<c) 1-exp(-a) exp(a)-1".split(),
-        *"log(1+a) 1-(1+a)**-b (a+1)**0.5-1 1-(1+-c)**2 min(c,a,b) max(a,-c) abs(a-c)".split(),
+        *"log(1+a) 1-(1+a)**-b (a+1)**0.5-1 1-(1+-c)**2 min(c,a,b) max(min(0,1),a,-b) max(a,-c) abs(a-c)".split(),
         *"tan(a)+atan(b)+tanh(c)+acosh(c)+asin(a)+sqrt(b)*pi floor(-c)+ceil(a)+log10(c)".split(),
         *["not a < b", "a > b or b < c and not c", "a and b", "a or b", "a - a or c", "not a"],
     ],
@@ -218,7 +218,7 @@ def test_each_noise_has_its_own_distribution():
 
 
 PASTED = """\
-d Nᵢ / dt = r × Nᵢ · [1 − ∑(C(xᵢ – xⱼ) ∗ Nⱼ)   # a comment within
+d Nᵢ / dt = r × Nᵢ · [1 − Σⱼ(C(xᵢ – xⱼ) ∗ Nⱼ)   # a comment within
                          ÷ K(x[ i ])]
 C(d) = exp(−d² ⋅ (2 * 𝜎**2)⁻¹)
 K(x) = 1 +

@@ -52,6 +52,8 @@ def assert_refused(marked, words):
         ("N[i] * «σ»", "Did you mean 'sigma'?"),
         ("N[i] * «R»", "Did you mean 'r'?"),
         ("N[i] * «Exp(r)»", "Did you mean 'exp'?"),
+        ("N[i] * «Exp[-r]»", "round brackets"),
+        ("N[i] * ∑ⱼ «N»[j]", "sum(a * N[j])"),
         ("N[i] * «ifelse(r > 1, 1, 0)»", "Did you mean 'if'?"),
         ("N[i] * «e»^r", "exp(x)"),
         ("«rN[i]»", "r * N"),
@@ -118,6 +120,8 @@ def test_mistakes_on_a_right_side(right, words):
         (FLOW + "«N(0)» = 1", "starting value"),
         (FLOW + "«2 * K» = 1", "before ="),
         (FLOW + "My «model»", "comment starts with #"),
+        (FLOW + "«dN_i»/dt = 1", "write N[i]"),
+        (FLOW + "at 1 «N»[i] = 0", "at 120:"),
         (FLOW + "«dR»/dt = 1", "not declared"),
         (FLOW + "«dx[i]»/dt = 1", "a trait (line 2)"),
         (FLOW + "variable «R» = 1", "no equation"),
@@ -198,7 +202,7 @@ def test_large_models_within_the_limits():
 
 
 def test_what_is_no_model(tmp_path):
-    for given_text, words in [("# nothing", "no species"), (tmp_path, "load_model")]:
+    for given_text, words in [("# nothing", "no species"), (tmp_path, "load"), ("a.txt", "load")]:
         with pytest.raises(ed.ModelError, match=words) as caught:
             ed.Model.from_equations(given_text)
         assert caught.value.line is None

@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from evodyn._errors import ModelError
-from evodyn._model.equations.graph import CONSTANTS, FUNCTIONS
+from evodyn._model.equations.graph import CONSTANTS, FUNCTIONS, SUMS
 from evodyn._model.equations.mistakes import FORMS
 from evodyn._model.equations.noise import DISTRIBUTIONS
 from evodyn._model.equations.source import MAX_COUNTS
@@ -20,7 +20,7 @@ GREEK = {
     for letter in "αβγδεζηθικλμνξοπρστυφχψω"
 }
 GREEK |= {name.title(): letter.upper() for name, letter in GREEK.items()}
-_ELSEWHERE = {"ifelse": "if", "where": "if", "pmax": "max", "pmin": "min", "Σ": "sum"}
+_ELSEWHERE = {"ifelse": "if", "where": "if", "pmax": "max", "pmin": "min"}
 _ELSEWHERE |= {"ceiling": "ceil", "maximum": "max", "minimum": "min", "Infinity": "inf"}
 
 
@@ -117,7 +117,7 @@ class Declarations:
         if first := self.symbols.get(name.text):
             remedy = "Remove one, or rename it."
             if "definition" in (kind, first.kind) and {kind, first.kind} & {"species", "variable"}:
-                remedy += f" Its equation starts with d{name.text}/dt or {name.text}(t+1)."
+                remedy += " The declaration has its start, and its equation needs d/dt or (t+1)."
             raise name.place.error(
                 f"{name.text!r} is defined twice: here and on line {first.name.place.line}. "
                 + remedy
@@ -171,6 +171,8 @@ class Declarations:
             raise target.place.error(
                 f"{name!r} has classes. Write a line for each: {', '.join(self.classes[name])}."
             )
+        if name not in self.symbols and (remedy := self._index_remedy(name)):
+            raise target.place.error(f"{name!r} is not declared. {remedy}")
         known = f"is {self.describe(name)}" if name in self.symbols else "is not declared"
         raise target.place.error(
             f"{name!r} {known}, and only a density or a variable can change.{nearest(name, states)}"
@@ -179,7 +181,7 @@ class Declarations:
         )
 
     def _check_names(self, statements: list[Statement]) -> None:
-        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, "t", "sum"}
+        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, *SUMS, "t"}
         for statement in statements:
             used = [statement.right, *statement.bounds]
             used += [statement.heading] if statement.heading else []
@@ -198,13 +200,20 @@ class Declarations:
             return f"Give a random draw its own line, as in `noise e = {use.place}`."
         if name == "e":
             return f"{start} For the exponential, write exp(x). Or add a line such as `e = 1`."
-        if name[-1] in "ij" and (stem := name[:-1].rstrip("_")) in self.symbols:
-            return f"{start} An index goes in square brackets: write {stem}[{name[-1]}]."
+        if remedy := self._index_remedy(name):
+            return f"{start} {remedy}"
+        if name.lower() in FUNCTIONS:
+            return f"{start} Did you mean {name.lower()!r}? Write it with round brackets."
         if factors := _factors(name, {*names, "t", "pi", "π"}):
             return f"{start} If it is a product, write {' * '.join(factors)}."
         example = f"{name}(x) = …" if use.called else f"{name} = 1"
         hint = nearest(name, [*names, *(FUNCTIONS.keys() | {"sum"} if use.called else CONSTANTS)])
         return f"{start}{hint} To define it, add a line such as `{example}`."
+
+    def _index_remedy(self, name: str) -> str | None:
+        if name[-1] in "ij" and (stem := name[:-1].rstrip("_")) in self.symbols:
+            return f"An index goes in square brackets: write {stem}[{name[-1]}]."
+        return None
 
     def _check_circles(self) -> None:
         needs = {}

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 
 from evodyn._errors import ModelError
 from evodyn._model.equations.declarations import Declarations, Symbol
-from evodyn._model.equations.graph import COMPARISONS, CONSTANTS, FUNCTIONS, LOGICAL, Graph, Node
+from evodyn._model.equations.graph import (
+    COMPARISONS,
+    CONSTANTS,
+    FUNCTIONS,
+    LOGICAL,
+    SUMS,
+    Graph,
+    Node,
+)
 from evodyn._model.equations.linear import Forms, Linear
 from evodyn._model.equations.mistakes import decimal_comma
 from evodyn._model.equations.source import MAX_DEPTH, Place
@@ -229,14 +237,15 @@ class Expansion:
             return Linear(self._graph.node("time"))
         form = _ARGUMENTS.get(name, f"{name}(x)")
         folded = "…" in form
-        if use.indices or (count < 2 if folded else count != form.count(",") + 1):
+        indexed = use.indices and not (name in SUMS and [x.word for x in use.indices] == ["j"])
+        if indexed or (count < 2 if folded else count != form.count(",") + 1):
             raise _misused(use, form)
-        if name == "sum":
+        if name in SUMS:
             return self._sum(use.place, given[0])
         if not folded:
             return self._forms.apply(FUNCTIONS[name], *given)
         for a, b in pairwise(use.parts if count > 2 else ()):
-            if error := decimal_comma(a.place.to(b.place)):
+            if error := decimal_comma(a.place.to(b.place), a.place.end):
                 raise error
         apply: Callable[..., Linear] = self._forms.apply
         return reduce(lambda a, b: apply(FUNCTIONS[name], a, b), given)

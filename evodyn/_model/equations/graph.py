@@ -11,6 +11,7 @@ from evodyn._errors import ModelError
 from evodyn._model.equations.source import MAX_OPERATIONS
 
 CONSTANTS = {"pi": np.pi, "π": np.pi, "inf": np.inf}
+SUMS = "sum", "Σ"
 # A user's functions, by the name that NumPy and jax.numpy share.
 FUNCTIONS = {
     name: name

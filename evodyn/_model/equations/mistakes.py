@@ -16,12 +16,13 @@ FORMS = {
     "at": "`at 120: N[i] = 0.5 * N[i]`",
     "name": "`r = 1`, `K(x) = …`, `dN[i]/dt = …` or `N[i](t+1) = …`",
 }
-_COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+,[0-9]+")
+_COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+(,)[0-9]+")
 
 
-def decimal_comma(place: Place) -> ModelError | None:
-    """The error for the first comma here that stands between two whole numbers, with no space."""
-    found = _COMMA_IN_NUMBER.search(place.text, place.start, place.end)
+def decimal_comma(place: Place, at: int | None = None) -> ModelError | None:
+    """The error for a comma between two whole numbers, with no space: the first, or that `at`."""
+    commas = _COMMA_IN_NUMBER.finditer(place.text, place.start, place.end)
+    found = next((one for one in commas if at in (None, one.start(1))), None)
     if not found:
         return None
     line = place.line + len(LINE_END.findall(place.text, place.start, found.start()))
@@ -82,6 +83,8 @@ def _unexpected(tokens: list[Token], at: int, form: str) -> str:
     if at and last.kind in VALUE_ENDS and token.kind in ("name", "number", *BRACKETS):
         if token.text in ("if", "else", "then") or last.text == "if":
             return "Write a choice as if(condition, a, b)."
+        if last.text in ("sum", "Σ") or str(last.place) == "ⱼ" and token.kind == "name":
+            return "A sum needs its brackets, and a product its *, as in sum(a * N[j])."
         if last.kind == token.kind == "number":
             return "Two numbers stand side by side. Join their digits, or put * between them."
         if "=" in earlier and token.text not in ("in", "of"):

@@ -71,6 +71,8 @@ def require_text(text: object) -> None:
             f"The equations must be text, not {type(text).__name__}. To read them from a .txt "
             "file, use ed.load_model(path)."
         )
+    if text.lower().endswith(".txt") and "=" not in text:
+        raise ModelError("This is the name of a file. To read it, use ed.load_model(path).")
     if len(text) > MAX_CHARACTERS:
         raise _too_long()
 

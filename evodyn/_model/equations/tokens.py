@@ -32,8 +32,9 @@ _FOREIGN = {
     "|": "Write `or`, or abs(x) for an absolute value.",
     "!": "Write `not`.",
     "'′": "Write dN[i]/dt = … for a flow, or N[i](t+1) = … for a map.",
-    ".": "A name has letters, digits and _, as in sigma_K. A line needs no full stop.",
+    ".": "Write names as in sigma_K and exp(x). A line needs no full stop.",
     "~": "Write a random draw as in `noise e = normal(0, 1)`.",
+    "∂": "Write dN[i]/dt. A model has ordinary derivatives only.",
     "∈": "Write `in`.",
 }
 
@@ -136,10 +137,11 @@ def _with_keywords(tokens: list[Token]) -> list[Token]:
     """Mark the words that begin a declaration. Wherever else they stand, they are names."""
     first, kinds = tokens[0], [token.kind for token in tokens]
     named = kinds[1:2] == ["name"]
-    if first.text == "d" and named:  # d N / dt
+    if first.text == "d" and named and any(token.text == "dt" for token in tokens):  # d N / dt
         return [Token("name", f"d{tokens[1].text}", first.place.to(tokens[1].place)), *tokens[2:]]
     declares = dict.fromkeys(("species", "variable", "trait", "noise"), named)
-    declares |= {"period": named or "=" not in kinds, "at": ":" in kinds or "=" not in kinds}
+    valued = named or kinds[1:2] == ["number"] or "=" not in kinds
+    declares |= {"period": valued, "at": valued or ":" in kinds}
     if not declares.get(first.text, False):
         return tokens
     marked = [first._replace(kind=first.text)]

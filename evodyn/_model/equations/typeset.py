@@ -4,7 +4,7 @@ import re
 from html import escape
 
 from evodyn._model.equations.declarations import GREEK, equation_of
-from evodyn._model.equations.graph import FUNCTIONS
+from evodyn._model.equations.graph import FUNCTIONS, SUMS
 from evodyn._model.equations.syntax import Expression, Statement, parse
 
 _SIGNS = {"-": "−", "*": "⋅", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
@@ -135,13 +135,13 @@ class _Setter:
         last = one
         while last.kind == "signed":
             last = last.parts[0]
-        return _fenced(self.set(one)) if last.text == "sum" else self.set(one)
+        return _fenced(self.set(one)) if last.called and last.text in SUMS else self.set(one)
 
     def _use(self, one: Expression) -> str:
         parts, ours = one.parts, one.text not in self._own
-        if ours and len(parts) == 1 and one.text in ("sum", "sqrt", "abs"):
+        if ours and len(parts) == 1 and one.text in (*SUMS, "sqrt", "abs"):
             inside = self.bare(parts[0])
-            if one.text == "sum":
+            if one.text in SUMS:
                 term = inside if parts[0].kind in ("factors", "name") else _fenced(inside)
                 return _tag("mrow", "<munder><mo>∑</mo><mi>j</mi></munder>", term)
             return _tag("msqrt", inside) if one.text == "sqrt" else _fenced(inside, "|", "|")
