@@ -6,6 +6,7 @@ nav:
   - Home: index.md
   - Guide:
       - tutorial.md
+      - equations.md
       - recipes.md
       - results.md
       - strategies.md

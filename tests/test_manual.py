@@ -20,6 +20,9 @@ PAGES = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    saved = r"Save this as `([\w.]+)`[^\n]*\n\n```text\n(.*?)^```"
+    for name, text in re.findall(saved, page.read_text("utf-8"), re.M | re.S):
+        Path(name).write_text(text, "utf-8")
     names = {"__name__": "example"}
     for block in examples(page):
         exec(compile(block, page.name, "exec"), names)

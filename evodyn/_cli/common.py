@@ -33,7 +33,7 @@ FORMATS = (*FIGURES, ".nc", ".csv")
 MISTAKE, FAILURE = 2, 1
 
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A shipped model's name, or a .py file.")
+    str, typer.Argument(metavar="MODEL", help="A shipped model's name, or a .txt or .py file.")
 ]
 Settings = Annotated[
     list[str] | None,

@@ -29,7 +29,7 @@ def matrix_fault(g: np.ndarray, discrete: bool, pulse: bool = False) -> str | No
         return (
             f"returned {'NaN' if np.isnan(g).any() else 'an infinite value'}. Look for 0/0, a "
             "division by zero, or the root, power or logarithm of a negative number, and guard "
-            "it with jnp.where or jnp.maximum"
+            "it with jnp.where or jnp.maximum (in equations, if or max)"
         )
     checked = g if discrete or pulse else g - np.diag(np.diag(g))
     if checked.min() >= -ROUNDING * np.abs(g).max():
@@ -44,7 +44,7 @@ def matrix_fault(g: np.ndarray, discrete: bool, pulse: bool = False) -> str | No
         return (
             f"returned a negative growth factor, {checked.min():.4g}. In discrete time G "
             'multiplies the density: floor it with jnp.maximum(G, 0), or use time="continuous" '
-            "if it is a rate"
+            "if it is a rate. In equations, write max(0, …) or d/dt"
         )
     return (
         f"returned a negative off-diagonal rate, G[{row}, {column}] = {checked.min():.4g}. That "
@@ -205,11 +205,12 @@ def _aperiodic(name: str, period: float) -> ModelError:
     if not period:
         return ModelError(
             f"The rule of {name!r} depends on env.t, but the model has no period. Pass period= "
-            "to ed.Model; a forcing that never repeats has no attractor, and can only be simulated."
+            "to ed.Model, or give equations a line such as `period 365`; a forcing that never "
+            "repeats has no attractor, and can only be simulated."
         )
     return ModelError(
         f"The rule of {name!r} does not repeat after the model's period, {period:g}. Correct "
-        "period=, or write the forcing in terms of env.t % period."
+        "period=, or write the forcing in terms of env.t % period (in equations, mod(t, …))."
     )
 
 

@@ -32,6 +32,7 @@ class Structure:
     noise: Callable[..., Any] | None
     pulses: tuple[Pulse, ...] = ()
     closed_form: bool = False  # made from a fitness function, which knows one resident only
+    equations: str | None = None  # the text that it was read from
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
     programs: dict[Any, Program] = field(default_factory=dict, init=False, repr=False)
     systems: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
@@ -180,6 +181,26 @@ class Model:
         model = cls(Species(name, growth, 1.0, traits), time="continuous", params=params)
         model._structure = replace(model._structure, closed_form=True)
         return model
+
+    @classmethod
+    def from_equations(cls, text: str) -> "Model":
+        """A model from its equations, written as in a paper. The text is never run as code.
+
+            dN[i]/dt = N[i] * (r - x[i]^2 - sum(exp(-(x[i] - x[j])^2) * N[j]))
+            species N = 0.5
+            trait x = 0.3 in [-1, 1]
+            r = 1
+
+        [i] marks the type that grows, and [j] the resident morphs within a sum.
+        """
+        from evodyn._model.equations.reading import read
+
+        return read(text)
+
+    @property
+    def equations(self) -> str | None:
+        """The text that the model was read from, or None. `with_params` does not rewrite it."""
+        return self._structure.equations
 
     @property
     def params(self) -> dict[str, Any]:
