@@ -37,6 +37,7 @@ from evodyn._numerics.runge_kutta import Step, explicit_step, implicit_step, row
 
 TINY = 1e-280  # errors are relative down to this size
 _MOMENT = "begin", "pace", "late", "haste"
+COLLAPSE = 10.0  # e-folds by which a tangent has shrunk before its log is followed
 PATIENCE = 100  # trial steps that may fail, net of those that succeed, before giving up
 
 
@@ -59,6 +60,8 @@ class Flow(Motion):
             watched = jnp.concatenate([system.per_morph(given["watched"], jnp.max), watched])
             fixed |= {"anchor": z[0], "watched": watched}
             now["normal"] = jnp.zeros(system.size)
+        if "tangent" in self.watch and system.forced:
+            now["collapsing"] = zero
         counts = dict.fromkeys(("steps", "failures", "limited"), zero)
         return given | fixed, now | counts | {"z": z, "step": given["step"]}
 
@@ -67,6 +70,10 @@ class Flow(Motion):
         plan, z = self._plan(given, now), now["z"]
         sums = {name: now[name] for name in ("weight", "sums", "squares") if name in now}
         sums |= {"below": now["clock"]} if "limits" in self.watch else {}
+        if "collapsing" in now:
+            sums["shrinking"], sizes = now["growth"], self._sizes(given["floor"], z, z)[0]
+            counted = (now["collapsing"] > 0) & ~plan["null"] & (sizes > 2 * TINY)
+            plan["metric"] = jnp.where(counted, 1 / sizes, 0)
         jets = given["params"], given["traits"], *(plan[k] for k in _MOMENT)
         noted = len(z) if "u" in now else bool(self.events)
         note = (int(noted), self.system.n_entries + 3)
@@ -179,6 +186,11 @@ class Flow(Motion):
 
         slopes, note = on_jets(slope, *jets, z)
         terms = observers.integrands(self, given, note[:, -1], note[:, :-3])
+        if "metric" in plan and len(z) > 1:
+            # In a stiff season the tangent may collapse. Its log is then integrated in its stead.
+            tangent, push = z[1] * plan["metric"], slopes[1] * plan["metric"]
+            rate = jnp.sum(tangent * push) / (jnp.sum(tangent**2) + TINY)
+            slopes, terms["shrinking"] = slopes.at[1].add(-rate * z[1]), rate
         if "limits" in self.watch:
             terms["below"] = self._below(given, z).astype(float)
         return slopes, terms, note if self.species is not None else note[: bool(self.events)]
@@ -240,6 +252,9 @@ class Flow(Motion):
                 fraction & (given["watched"] == 0) & (now["z"][0] < 1e-10), 1e-3 * lead, lead
             )
         ratios = [lead, *(ratio / given["slack"] for ratio in jets)]
+        if "collapsing" in now:
+            size = 1 + 100 * jnp.abs(step.integrals["shrinking"])
+            ratios.append(jnp.abs(step.integral_error["shrinking"]) / size / given["slack"])
         if "sums" in now:
             # Steady growth is a straight line in logs, which sets no limit on the step by itself.
             top = jnp.maximum(*(jnp.abs(self.entries_at(z[0])) for z in (now["z"], step.state)))
@@ -299,7 +314,10 @@ class Flow(Motion):
             size = jnp.max(jnp.abs(tangent) / sizes)
             size = jnp.where(size > 0, size, 1)
             size = jnp.where(plan["null"], 1, size)  # as `late` belongs to the same tangent
-            z, new["growth"] = jnp.stack([z[0], tangent / size]), now["growth"] + jnp.log(size)
+            growth = jnp.log(size) + step.integrals.get("shrinking", 0)
+            z, new["growth"] = jnp.stack([z[0], tangent / size]), now["growth"] + growth
+            if "collapsing" in now:
+                new["collapsing"] = 1.0 * ((growth < -0.1) & (new["growth"] < -COLLAPSE))
         if "returns" in self.watch:
             new |= self._returns(given, now, plan, step, z[0])
         new = chosen(accepted, new | {"z": z}, now)
