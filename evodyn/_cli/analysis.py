@@ -18,7 +18,9 @@ from evodyn._errors import ConvergenceError, EvodynError
 from evodyn._files.record import Record
 from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.model import Model
+from evodyn._numerics.atomic import replacing
 from evodyn._report import verdict
+from evodyn._report.page import Findings, Picture
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -57,6 +59,7 @@ class Analysis:
         self.data: dict[str, Any] = {"attractor": None, "trajectory": None, "strategies": None}
         self.data |= {"end": None, "coalition": None, "failures": []}
         self.files: list[Path] = []
+        self.pictures: list[Picture] = []
         self.errors: list[Exception] = []
         self.interrupted = False
         self.strategies: list[Strategy] = []
@@ -98,6 +101,20 @@ class Analysis:
             blocks += ["\n".join([section, *lines])] * bool(lines)
         return "\n\n".join(blocks)
 
+    def write_report(self, page: Callable[[Findings], str]) -> None:
+        """Write report.html from what was finished, so that it starts no computing."""
+        path = self.folder / "report.html"
+        listed = self.strategies if self.data["strategies"] else []
+        others = {"Where evolution ends": self.end, "Where large mutations lead": self.assembled}
+        others = {k: one for k, one in others.items() if one and one not in listed}
+        try:
+            content = page(Findings(self.said, self.start, listed, others, self.pictures))
+            with replacing(path) as file:
+                file.write(content.encode(errors="replace"))
+            self.files.append(path)
+        except Exception as error:
+            self._failed(path.name, error)
+
     def _part(self, what: str, work: Callable[..., Any], *arguments: Any) -> None:
         if self.interrupted:
             return
@@ -120,11 +137,22 @@ class Analysis:
         self.data["failures"].append({"part": what, "message": message})
         self.said["Not done"].append(f"The work on {what} failed. {message}")
 
-    def _write(self, result: Any, stem: str, *suffixes: str, **options: Any) -> None:
+    def _write(
+        self,
+        result: Any,
+        stem: str,
+        *suffixes: str,
+        kind: str = "",
+        trait: str = "",
+        **options: Any,
+    ) -> None:
+        """A figure also goes into the report, with the caption of its `kind`, or of its stem."""
         for suffix in suffixes:
             path = self.folder / f"{stem}{suffix}"
             try:
                 self.files += write_file(result, path, **options)
+                if suffix == ".png":
+                    self.pictures.append(Picture(kind or stem, path.read_bytes(), trait))
             except Exception as error:
                 self._failed(path.name, error)
 
@@ -134,7 +162,8 @@ class Analysis:
         where = f"The traits start at {found._community.describe()}." * bool(self.model.traits)
         facts = where, verdict.ecology(found), verdict.densities(found), found.reason
         self.said["At the start"].append(verdict.paragraph(*facts))
-        self._write(found, "attractor", ".png")
+        resting = found.kind == "equilibrium"
+        self._write(found, "attractor", ".png", kind="equilibrium" if resting else "attractor")
 
     def _alternatives(self) -> None:
         if self.model._structure.closed_form:
@@ -179,7 +208,7 @@ class Analysis:
         trunk = path.isel(
             {Record(path).own("time"): slice(rows[0] + 1), Record(path).own("event"): []}
         )
-        self._write(trunk.assign_attrs(outcome="converged"), "trajectory", ".png")
+        self._write(trunk.assign_attrs(outcome="converged"), "trajectory", ".png", kind="trunk")
         self._write(path, "trajectory", ".nc", ".csv")
         self._write(path, "branching_tree", ".png")
 
@@ -253,12 +282,14 @@ class Analysis:
         fixed = f"The plot holds {others}." * bool(held)
         self.said["Invasibility"].append(verdict.paragraph(verdict.residents(result), fixed))
         stem = self._stem(name)
-        self._write(result, stem, ".png", ".nc", ".csv", strategies=marks)
+        self._write(result, stem, ".png", ".nc", ".csv", kind="pip", trait=name, strategies=marks)
         if detail:
             close = result.sel(
                 {Record(result).own(dim): slice(*detail) for dim in ("resident", "mutant")}
             )
-            self._write(close, f"{stem}_detail", ".png", strategies=marks)
+            self._write(
+                close, f"{stem}_detail", ".png", kind="detail", trait=name, strategies=marks
+            )
 
     def _stem(self, name: str) -> str:
         """A file name for a trait that no other shares, even where case is ignored."""

@@ -1,10 +1,14 @@
 """The `analyze` command."""
 
+import shlex
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import jax
 import typer
 
+import evodyn as ed
 from evodyn._cli.analysis import Analysis
 from evodyn._cli.common import (
     FAILURE,
@@ -22,9 +26,14 @@ from evodyn._cli.common import (
 from evodyn._cli.questions import MOST_POINTS
 from evodyn._ecology.resident import solver_options
 from evodyn._errors import ModelError
+from evodyn._model.loading import _find, _source
 from evodyn._model.values import whole
 from evodyn._numerics.atomic import replacing
+from evodyn._report.page import page
 from evodyn._trajectories.morphs import MOST_MORPHS
+
+MORPHS, TOLERANCE = 4, 1e-8
+_DEFAULTS = {"--thorough": False, "--max-morphs": MORPHS, "--tol": TOLERANCE, "--seed": 0}
 
 
 def analyze(
@@ -43,17 +52,19 @@ def analyze(
         int | None,
         typer.Option(help="Values along each axis of a plot.  [default: 101; 41 if sampled]"),
     ] = None,
-    max_morphs: Annotated[int, typer.Option(help="The most morphs to follow in a species.")] = 4,
+    max_morphs: Annotated[
+        int, typer.Option(help="The most morphs to follow in a species.")
+    ] = MORPHS,
     thorough: Annotated[
         bool,
         typer.Option("--thorough", help="Search several traits fully, however long it takes."),
     ] = False,
     settings: Settings = None,
-    tol: Tolerance = 1e-8,
+    tol: Tolerance = TOLERANCE,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> Report:
-    """Say what evolves and whether it is stable, with figures and data."""
+    """Say what evolves and whether it is stable, with a report, figures and data."""
     loaded = load(model, settings)
     for name in traits or ():
         if "=" in name and name not in loaded.traits:
@@ -67,7 +78,14 @@ def analyze(
     prepare_folder(folder)
     solver = {"tol": tol, "seed": seed}
     analysis = Analysis(loaded, names, folder, solver, points, max_morphs, thorough)
+    model_file = _find(model)
+    source = loaded.equations or _source(model_file)  # before a long run, in which it may change
     analysis.run()
+    options: dict[str, Any] = {"--out": out, "--points": points, "--thorough": thorough}
+    options |= {"--max-morphs": max_morphs, "--tol": tol, "--seed": seed}
+    command = _command([model, *(traits or ())], settings or [], options)
+    by = f"By evodyn {ed.__version__} and JAX {jax.__version__}, with tol {tol:g} and seed {seed}."
+    analysis.write_report(partial(page, model_file.name, loaded, source, command=command, by=by))
     files = [*analysis.files, folder / "verdict.txt", folder / "verdict.json"]
     text = analysis.text()
     data = {"model": model, "traits": names, "params": loaded.params, **analysis.data}
@@ -81,3 +99,14 @@ def analyze(
         data,
         MISTAKE if mistaken else FAILURE if analysis.errors else 0,
     )
+
+
+def _command(arguments: list[str], settings: list[str], options: dict[str, Any]) -> str:
+    """The command as a shell takes it, with the options that are not at their defaults."""
+    words = [word for setting in settings for word in ("--set", setting)]
+    for flag, value in options.items():
+        if value != _DEFAULTS.get(flag):
+            words += [flag] if value is True else [flag, str(value)]
+    dashed = any(argument.startswith("-") for argument in arguments)
+    words = [*words, "--", *arguments] if dashed else [*arguments, *words]
+    return shlex.join(["evodyn", "analyze", *words])

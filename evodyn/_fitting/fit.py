@@ -59,19 +59,28 @@ class Fit:
         self.notes = [*data.doubts, *cautions(trial)]
 
     def __repr__(self) -> str:
+        rows = zip(self._problem.unknowns.entries, self._trial.values, self._stderr, strict=True)
+        lines = [f"{entry} = {Estimate(value, error)}" for entry, value, error in rows]
+        return "\n  ".join([self._heading, *lines, *self._comments])
+
+    @property
+    def _heading(self) -> str:
         problem, data = self._problem, self._problem.data
         head = f"Fit to {problem.seen.sum()} observed {', '.join(map(str, data.traits))}"
         if data.conditions:
             settings = f"{len(problem.cases)} setting{'s' * (len(problem.cases) > 1)}"
             head += f", under {settings} of {', '.join(map(str, data.conditions))}"
-        rows = zip(problem.unknowns.entries, self._trial.values, self._stderr, strict=True)
-        lines = [head, *(f"{entry} = {Estimate(value, error)}" for entry, value, error in rows)]
-        lines.append(f"{'sum of squares' if data.errors is None else 'χ²'}: {self.loss:.6g}")
+        return head
+
+    @property
+    def _comments(self) -> list[str]:
+        data = self._problem.data
+        lines = [f"{'sum of squares' if data.errors is None else 'χ²'}: {self.loss:.6g}"]
         if np.isnan(self._stderr).any():
             lines.append("No residual is left to estimate standard errors from. Give errors=.")
         if data.ignored:
             lines.append(f"ignored columns: {', '.join(data.ignored)}")
-        return "\n  ".join([*lines, *self.remarks, *self.notes])
+        return [*lines, *self.remarks, *self.notes]
 
     @cached_property
     def _curve(self) -> tuple[np.ndarray, np.ndarray] | None:
