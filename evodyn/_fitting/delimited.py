@@ -118,9 +118,9 @@ class _Reading:
             raise self._refusal(record, "has the titles in another order. Keep to one order.")
 
     def _is_row(self, cells: list[str]) -> bool:
-        """Whether these cells have a number under a trait."""
+        """Whether these cells have a number under a trait or a parameter."""
         return any(
-            is_number(cell) and name_of(title, self.structure) in self.structure.traits
+            is_number(cell) and name_of(title, self.structure)
             for title, cell in zip(self.titles, cells, strict=False)
         )
 
@@ -178,6 +178,12 @@ class _Reading:
             (self.doubts if unsure else self.remarks).append(said + advice * unsure)
         return rows
 
+    def _hides_rows(self, record: Record) -> bool:
+        """Whether a quotation over several lines is ditto marks, rather than a long remark."""
+        separator = self.header.separator
+        ditto = '"' in map(str.strip, record.lines[0].split(separator.strip(" ") or None))
+        return ditto or sum(self._is_row(split(line, separator)) for line in record.lines) > 1
+
     def _check_widths(self, rows: list[Record]) -> None:
         """A row may stop short only of columns of text, since any of its cells could be the gap."""
         width, separator = len(self.titles), self.header.separator
@@ -187,7 +193,7 @@ class _Reading:
                 break
             needed -= 1
         for row in rows:
-            if row.lines[1:] and sum(self._is_row(split(one, separator)) for one in row.lines) > 1:
+            if row.lines[1:] and self._hides_rows(row):
                 raise self._refusal(
                     row,
                     f"opens a quotation that runs to line {row.line + len(row.lines) - 1}, and "

@@ -84,7 +84,7 @@ def _parsed(lines: list[str], first: int, separator: str) -> tuple[list[str], in
     def padless() -> Iterator[str]:
         for at in range(first, len(lines)):
             line = lines[at].replace("\t", " ").strip() if separator == " " else lines[at]
-            yield re.sub(rf'" +(?=[{separator}]|$)', '"', line) + "\n"
+            yield (re.sub(rf'" +(?=[{separator}]|$)', '"', line) if '" ' in line else line) + "\n"
 
     fault = ""
     # R writes a quotation mark within a text as \", and a Windows path may end so too.
