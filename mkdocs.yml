@@ -24,6 +24,7 @@ nav:
       - command-line.md
       - figures.md
       - files.md
+      - reports.md
       - methods.md
       - speed.md
       - architecture.md

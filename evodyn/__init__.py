@@ -30,6 +30,7 @@ from evodyn._invasion.gradient import selection_gradient
 from evodyn._model.loading import load_model
 from evodyn._model.model import Model
 from evodyn._model.parts import Pulse, Species, Trait, Variable
+from evodyn._report import notebook as _notebook
 from evodyn._strategies.census import singular_strategies
 from evodyn._strategies.sensitivity import Sensitivity, sensitivity
 from evodyn._strategies.singular import singular_strategy
@@ -38,6 +39,8 @@ from evodyn._tracking.track import track
 from evodyn._trajectories.assemble import assemble
 from evodyn._trajectories.evolve import evolve
 from evodyn._trajectories.substitutions import substitutions
+
+_notebook.display_as_html()
 
 __version__ = "0.1.0"
 
