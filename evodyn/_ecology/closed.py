@@ -29,6 +29,13 @@ def approached(run: Run, equation: Equation, lag: np.ndarray) -> tuple[Root, Bal
     coordinates = equation.coordinates
     balance = equation(coordinates.parked, lag)
     root = solve(equation, coordinates.parked, lag, balance)
+    # A step from a rough period drifts along a neutral family, so start again with the right one.
+    for _ in range(2 * (balance.delay is not None)):
+        adrift = (root.neutral > 0) & ~attracts(equation, root, balance)
+        for part in root.where(adrift):
+            same = equation.take(adrift)
+            x = same.coordinates.parked
+            part.put(np.arange(len(part.lag)), solve(same, x, part.lag, same(x, part.lag)))
     crept = root.stable & transients.crept_in(run, equation, root)
     root.neutral[crept] = 0
     stuck = root.unstable & (largest(coordinates.parked - root.x, coordinates.active) < 1e-4)

@@ -71,6 +71,11 @@ class Resident:
         return simple and block.decay[row] * block.timescale[row] < -0.1
 
     @property
+    def is_neutral_cycle(self) -> bool:
+        """Whether it is one of a family of cycles, among which only the start chooses."""
+        return self.period is not None and bool(self.block.neutral[self.row])
+
+    @property
     def conserved(self) -> np.ndarray:
         totals = self.block.conserved[self.row]
         return np.zeros((0, self.system.n_entries)) if totals is None else totals

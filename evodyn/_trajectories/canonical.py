@@ -183,7 +183,9 @@ class Canonical:
             rules.solves += 1
             # A rough gradient is slow to reach the digits that a path cannot use.
             tol = max(rules.tol, min(100 * rules.tol, 1e-6) * near.precision.rough)
-            sample = self.read(settle(self.at(inner), near, tol, rules.seed))
+            # Which neutral cycle followed from the last would hang on where that was left.
+            start = near.system.named(near.origin) if near.is_neutral_cycle else near
+            sample = self.read(settle(self.at(inner), start, tol, rules.seed))
             unclear = (inner != x) & ~(np.abs(sample.gradient) > sample.error)
             if sample.fault:
                 return sample

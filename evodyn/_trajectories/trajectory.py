@@ -62,6 +62,11 @@ class Trajectory:
                 )
         except _Ended as ended:
             self.outcome, self.reason = ended.args[0], ended.args[1].strip()
+        if self.found.is_neutral_cycle:
+            self.reason += (
+                " The residents' cycle is one of a neutral family, so the result may depend on the "
+                "start: each was the cycle through the same densities."
+            )
         return self
 
     def place(self) -> str:
