@@ -43,7 +43,7 @@ _ORDERS |= {"lt_to": _ORDERS["lt"], "le_to": _ORDERS["le"]}
 _JUMPS = {*_ORDERS, *"floor ceil round rem sign argmax argmin".split()}
 _KINKS = {*"abs max min clamp reduce_max reduce_min".split()}
 _STEEP = {*"exp exp2 expm1 tanh logistic erf erfc atan cosh sinh pow integer_pow".split()}
-_CLOSED = {*"while scan pure_callback io_callback".split()}
+_CLOSED = {*"while scan pure_callback io_callback checkpoint remat2 custom_vjp_call".split()}
 _LINEAR = {
     *"add add_any sub neg select_n convert_element_type copy stop_gradient reshape squeeze".split(),
     *"broadcast_in_dim transpose rev concatenate stack slice dynamic_slice gather pad".split(),

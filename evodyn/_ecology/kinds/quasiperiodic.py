@@ -50,11 +50,7 @@ def _confirm(run: Run) -> None:
     gone = (run.level < run.peak - FALLEN) & (means[1] <= means[0] + np.exp(FAINT + 5))[:count]
     clear = np.where(run.fading, gone, ~run.watched | (run.level > FAINT + 50)).all(0)
     clear &= _bounded(run) & (varies | system.discrete & (run.timing.strobe == 0))
-    # Near a resonance, two means may agree by chance, so the change in the spread counts too.
-    spread = np.sqrt(np.maximum(variances, 0) + 1e-6 * (variances + means**2))
-    error = 4 * (np.abs(means[1] - means[0]) + np.abs(spread[1] - spread[0])) + 1e-13 * np.abs(
-        means[1]
-    )
+    error = _error(run)
     kind = np.where(varies, KINDS.index("quasiperiodic"), KINDS.index("equilibrium"))
     for part in run.among(clear):
         steps, growth = part.span / part.pace, part.growth[1]
@@ -71,3 +67,17 @@ def _confirm(run: Run) -> None:
             lyapunov=np.where(growth < -BOUNDED, growth / part.probed, 0),
             timescale=20 * part.timing.time(part.span) / steps,
         )
+
+
+def _error(run: Run) -> np.ndarray:
+    """Of the last window's means.
+
+    Near a resonance the windows' errors beat slowly, and two means may agree by chance. But the
+    beat has another phase in each mean and each spread, so the largest change counts for all.
+    """
+    means, variances = run.means, run.variances
+    spread = np.sqrt(np.maximum(variances, 0) + 1e-6 * (variances + means**2))
+    changes = np.abs(np.diff(means, axis=0)) + np.abs(np.diff(spread, axis=0))
+    change = np.fmax(changes[1], changes[0] / 64)
+    worst = largest((change / spread[2])[: run.system.n_entries], run.watched)
+    return 8 * np.fmax(change, worst * spread[2]) + 1e-13 * np.abs(means[2])
