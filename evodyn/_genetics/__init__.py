@@ -1,0 +1,1 @@
+"""Quantitative genetics: a model in which traits change as fast as densities."""
