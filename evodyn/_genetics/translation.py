@@ -109,4 +109,5 @@ def _translated(
         variables=tuple(variables),
         param_names=original.param_names + new_params,
         pulses=tuple(pulses),
+        equations=None,
     )

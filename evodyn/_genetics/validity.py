@@ -47,9 +47,9 @@ def check(community: Community, names: list[str]) -> None:
     structured = [structure.species[at] for at in owners if structure.species[at].density.size > 1]
     if structured and (cause := _fluctuation(community)):
         _warn(
-            f"Species {structured[0].name!r} has classes, and its environment fluctuates ({cause}). "
-            "The gradient of G's dominant eigenvalue is then not the long-run selection gradient, "
-            "so the traits may end elsewhere than under ed.evolve."
+            f"Species {structured[0].name!r} has classes, and its environment fluctuates "
+            f"({cause}). The gradient of G's dominant eigenvalue is then not the long-run "
+            "selection gradient, so the traits may end elsewhere than under ed.evolve."
         )
 
 

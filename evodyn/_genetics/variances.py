@@ -27,7 +27,7 @@ def genetic_params(
     if not (isinstance(variance, Mapping) or listed) or not variance:
         example = next(iter(structure.traits), None)
         raise ModelError(
-            f'variance must be a dict of genetic variances by trait, such as {{"{example}": 0.01}}, '
+            f'variance must be a dict of genetic variances, such as {{"{example}": 0.01}}, '
             f"not {variance!r}. With covariance=, a list of the traits will do."
             if example
             else "The model has no traits, so nothing can evolve. Give a species an ed.Trait."
@@ -37,7 +37,8 @@ def genetic_params(
     if len(set(given)) < len(given):
         raise ModelError(f"variance lists a trait twice: {given}. Name each once.")
     names = [name for name in structure.traits if name in given]
-    params = {} if listed else {variance_name(k, k): _variance(k, variance[k]) for k in names}
+    stated: Any = {} if listed else variance
+    params = {variance_name(k, k): _variance(k, stated[k]) for k in names if k in stated}
     if covariance is None:
         return names, params
     matrix = as_numbers(covariance, "covariance")
@@ -47,8 +48,8 @@ def genetic_params(
             f"{', '.join(given)}."
         )
     if (known := concrete(matrix)) is not None:
-        stated = [None if listed else concrete(params[variance_name(k, k)]) for k in given]
-        _check_matrix(known, given, owners, stated)
+        diagonal = [None if listed else concrete(params[variance_name(k, k)]) for k in given]
+        _check_matrix(known, given, owners, diagonal)
     pairs = [*zip(names, names, strict=True), *combinations(names, 2)]
     entries = {
         variance_name(a, b): matrix[given.index(a), given.index(b)]
