@@ -11,12 +11,14 @@ nav:
       - results.md
       - strategies.md
       - trajectories.md
+      - genetics.md
       - surveys.md
       - gradients.md
   - Papers:
       - papers/holt.md
       - papers/gadgil.md
       - papers/van-baalen-sabelis.md
+      - papers/fast-evolution.md
       - papers/wilson.md
       - papers/schreiber-saltzman.md
   - Reference:

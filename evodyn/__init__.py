@@ -19,6 +19,7 @@ from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._figures.plot import plot
 from evodyn._files.files import load, save
 from evodyn._fitting.fit import Fit, fit
+from evodyn._genetics.translation import quantitative_genetics
 from evodyn._grids.coexistence import mutual_invasibility, trait_evolution
 from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.invasibility import pairwise_invasibility
@@ -71,6 +72,7 @@ __all__ = [
     "mutual_invasibility",
     "pairwise_invasibility",
     "plot",
+    "quantitative_genetics",
     "save",
     "selection_gradient",
     "sensitivity",

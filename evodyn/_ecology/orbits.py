@@ -46,6 +46,8 @@ class Orbits(Table):
     ) -> "Orbits":
         count = z.shape[1]
         key, floor = np.zeros((2, count)), np.zeros((system.n_entries, count))
+        for at, one in enumerate(system.structure.variables, len(system.morphs)):
+            floor[system.entry_slices[at]] = 1e-3 * one._range
         rest = np.zeros(count, bool), np.zeros(count), np.full(count, 1e-3)
         return cls(system, params, traits, key, z, floor, *rest)
 

@@ -162,7 +162,7 @@ def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits
     ]
     params, traits, z, floor, stiff = (np.array(x).T.copy() for x in zip(*rows, strict=True))
     orbits = Orbits.starting(communities[0].system, params, traits, z)
-    orbits.floor, orbits.stiff = floor, stiff
+    orbits.floor, orbits.stiff = np.maximum(orbits.floor, floor), stiff
     return orbits
 
 

@@ -76,6 +76,8 @@ class Structure:
                 return index
         if trait in self.param_names:
             raise ModelError(f"{trait!r} is a parameter, not a trait. Set it with with_params().")
+        if trait in [one.name for one in self.variables]:
+            raise ModelError(f"{trait!r} is a variable, not a trait. Set it with start=.")
         raise unknown_name("trait", trait, self.traits)
 
     def trait_values(self, name: str, value: Any) -> Any:

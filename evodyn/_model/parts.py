@@ -77,6 +77,7 @@ class Variable:
     name: str
     dynamics: Callable[..., Any]
     initial: Any
+    _range = 0.0  # If it is known, errors are measured against it, and zero is no special value.
 
     def __post_init__(self) -> None:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")
