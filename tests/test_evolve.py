@@ -289,3 +289,21 @@ def test_bad_input(options, message):
 def test_evolve_refuses_to_be_differentiated():
     with pytest.raises(ed.ModelError, match="singular_strategy"):
         jax.grad(lambda eps: ed.evolve(shipped("holt_two_patch"), {"eps": eps}))(0.3)
+
+
+def test_evolution_follows_a_neutral_family_of_cycles():
+    """In Lotka and Volterra's model the mean of P is (x − 0.1)/x², which x = 0.2 maximises."""
+
+    def prey(trait, env, p):
+        return trait["x"] - 0.1 - trait["x"] ** 2 * env.total("P")
+
+    def predator(trait, env, p):
+        return env.sum("H", lambda other, n: other["x"] ** 2 * n) - 0.3
+
+    species = [
+        ed.Species("H", prey, 2.0, {"x": ed.Trait(0.5, (0.15, 1))}),
+        ed.Species("P", predator, 1.0),
+    ]
+    run = ed.evolve(ed.Model(species, time="continuous"), {"x": 0.5})
+    assert (run.outcome, run.x.values[-1]) == ("converged", pytest.approx(0.2, abs=1e-6))
+    assert "neutral family" in run.reason

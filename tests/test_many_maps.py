@@ -123,3 +123,14 @@ def test_van_baalen_and_sabelis():
     assert (widening.kind == "extinct").all() and (widening.mean_N == 0).all()
     refuge = ed.survey(rigid.with_traits(alpha_H=0, beta_H=1), {"n": [5]})
     assert refuge.kind.item() == "unbounded"
+
+
+def test_the_error_of_a_loops_mean_covers_the_truth():
+    result = ed.survey(parasitism, {"r": np.linspace(0.6, 2, 20), "c": np.linspace(2.9, 3.6, 20)})
+    loops = result.stack(point=["r", "c"]).where(lambda one: one.kind == "quasiperiodic", drop=True)
+    r, c, H, P, total = loops.r.values, loops.c.values, 0.7, 0.3, 0
+    u = np.arange(2**16) / 2**16
+    weights = np.append(np.zeros(2**17), (4 * u * (1 - u)) ** 8)
+    for weight in weights / weights.sum():
+        H, P, total = H * np.exp(r * (1 - H) - P), -c * H * np.expm1(-P), total + weight * H
+    assert len(r) > 100 and (abs(loops.mean_H - total) <= loops.error_H).all()

@@ -338,3 +338,19 @@ def test_oscillations_that_end_in_a_bottomless_crash_are_no_equilibrium():
     model = ed.load_model("holt_predator_sink").with_params(h=0.05, b=1, r=1)
     start = {"P": [1.005, 0], "R": 0.1015}
     assert ed.attractor(model, {"eps": 0}, start=start).kind == "extinct"
+
+
+def test_a_cohort_that_takes_over_leaves_a_cycle():
+    def growth(trait, env, p):
+        return jnp.array([[0, 0, 12 / (1 + env.total("N").sum())], [0.5, 0, 0], [0, 0.7, 0]])
+
+    found = ed.attractor(single(growth, [1, 0.7, 0.2], "discrete"))
+    assert (found.kind, found.period) == ("cycle", 3)
+
+
+def test_a_slow_loser_in_seasons_is_lost():
+    def growth(trait, env, p):
+        return 1 + 0.8 * jnp.sin(2 * jnp.pi * env.t) - (trait["x"] - 0.5) ** 2 - env.total("N")
+
+    found = ed.attractor(single(growth, 1.0, "continuous", period=1), {"x": [0.5, 0.5001]})
+    assert (found.kind, found.mean["N"]) == ("cycle", pytest.approx([1, 0]))

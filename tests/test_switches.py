@@ -47,6 +47,7 @@ EFFORTS = {
         (jax.nn.sigmoid((t % YEAR - DAY) * 4 / w) - jax.nn.sigmoid((t % YEAR - DAY - w) * 4 / w))
         / w
     ),
+    "rational": lambda t, w: 3.2 / (np.pi * w) / ((1 + ((t % YEAR - DAY) / w) ** 2) ** 2) ** 2,
     "loop": _in_a_loop,
 }
 
@@ -75,6 +76,16 @@ def test_a_one_day_cull_in_every_call():
         0, -1
     ]
     assert course[1] == pytest.approx(1 / (1 + (1 / exact - 1) * np.exp(-0.02 * 163.7)), 1e-8)
+
+
+def test_a_rate_for_every_day_of_the_year():
+    rates = np.random.default_rng(0).uniform(0, 2, 365)
+
+    def growth(trait, env, p):
+        return jnp.asarray(rates)[(env.t % 1 * 365).astype(int)] - env.total("N")
+
+    found = ed.attractor(single(growth, 1.0, "continuous", period=1))
+    assert (found.period, found.mean["N"]) == (1, pytest.approx(rates.mean(), 1e-9))
 
 
 def _until_a_date(trait, env, p):
@@ -203,3 +214,5 @@ def test_stiff_seasons_settle_across_the_range_of_traits():
     assert survey.kind.values.tolist() == ["extinct"] + ["cycle"] * 11
     gradient = ed.selection_gradient(ed.attractor(plankton, {"x": 5}))["x"]
     assert gradient.value == pytest.approx(2.134749e-4, abs=1e-9)
+    (strategy,) = ed.singular_strategies(plankton, "x")
+    assert (strategy.traits["x"], strategy.globally_uninvadable) == (5, False)

@@ -1,8 +1,8 @@
 """Derivatives of fitness in the mutant's traits, at the resident.
 
 Each comes from autodiff, and is checked against mutants a small step away. Autodiff is blind to a
-jump that moves with the trait, and picks a side at a kink or a double Perron root. There the
-differences take over, one-sided at a bound.
+jump that is not located in time, as in a map, and picks a side at a kink or a double Perron root.
+There the differences take over, one-sided at a bound.
 """
 
 from collections.abc import Sequence

@@ -42,7 +42,8 @@ _ORDERS = {"gt": (0, False), "lt": (1, False), "le": (0, True), "ge": (1, True)}
 _ORDERS |= {"lt_to": _ORDERS["lt"], "le_to": _ORDERS["le"]}
 _JUMPS = {*_ORDERS, *"floor ceil round rem sign argmax argmin".split()}
 _KINKS = {*"abs max min clamp reduce_max reduce_min".split()}
-_STEEP = {*"exp exp2 expm1 tanh logistic erf erfc atan cosh sinh pow integer_pow".split()}
+_STEEP = {*"exp exp2 expm1 tanh logistic erf erfc atan cosh sinh".split()}
+_STEEP |= {*"pow integer_pow div rsqrt".split()}
 _CLOSED = {*"while scan pure_callback io_callback checkpoint remat2 custom_vjp_call".split()}
 _LINEAR = {
     *"add add_any sub neg select_n convert_element_type copy stop_gradient reshape squeeze".split(),
@@ -152,8 +153,8 @@ class _Walk:
                 return [value], [flags if smooth else Reads.NOTHING]
             if name == "custom_jvp_call" and timed:  # It keeps its own derivative, and is not held.
                 self.run(params["call_jaxpr"], x, reads)
-            if name in _STEEP and timed and abs(params.get("y", 3)) > 2:
-                for value, own in zip(x, reads, strict=True):
+            if name in _STEEP and timed and params.get("y") not in (0, 1, 2):
+                for value, own in list(zip(x, reads, strict=True))[name == "div" :]:
                     if own & Reads.TIME:
                         self._side(value, own, landmark=True)
         results = eqn.primitive.bind(*x, **eqn.primitive.get_bind_params(params))

@@ -352,7 +352,8 @@ class Flow(Motion):
         old, new = ((x - given["anchor"]) * given["watched"] for x in (now["z"][0], z))
         lag = plan["end"] - given["clock"]
         if self.system.forced:
-            return observers.returned(now, self._in_phase(plan), lag, jnp.sum(jnp.abs(new)))
+            due = self._in_phase(plan) & is_multiple(given["clock"], self.system.program.segments)
+            return observers.returned(now, due, lag, jnp.sum(jnp.abs(new)))
         first, last = (plan["h"] * k[0] * given["watched"] for k in step.slopes)
         normal = jnp.where(now["clock"] == given["clock"], first, now["normal"])
         # Hermite's cubic through the step, and the share of it at which it meets the plane.
