@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from evodyn._numerics.cancellation import checkpoint
 from evodyn._numerics.compiling import compile_quickly
 from evodyn._numerics.native.machine import native
 from evodyn._numerics.parallel import idle_cores, share_out
@@ -47,6 +48,7 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
     `static.fast_exp` allows exp and log to differ in their last digit. `work` is a guess at the
     arithmetic of all lanes.
     """
+    checkpoint()
     layout = tuple((name, getattr(x, "shape", ())[:-1]) for name, x in arrays.items())
     with _lock_for(kernel, static, layout):  # Otherwise each thread would compile a copy.
         run, width, taken, returned = _compiled(kernel, static, layout)
