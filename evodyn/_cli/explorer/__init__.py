@@ -1,0 +1,1 @@
+"""A page with sliders, served on this machine alone."""

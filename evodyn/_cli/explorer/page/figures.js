@@ -1,0 +1,77 @@
+// The other panels. Each function takes the server's answer and a width, and returns elements.
+
+import { Chart, extent, icon, key, marker, swatch } from "./chart.js";
+import { html } from "./dom.js";
+import { RESIDENT } from "./plot.js";
+
+const BLUE = "#0072b2";
+const HEIGHT = 190;
+const DEPTH = 12; // a landscape goes no deeper than this many times its typical fitness
+
+const timeLimits = (time) => [time[0], time.at(-1) > time[0] ? time.at(-1) : time[0] + 1];
+
+export function drawDynamics({ time, discrete, charts }, width) {
+  return charts.flatMap(({ name, lines, log }, index) => {
+    const last = index === charts.length - 1;
+    const heights = lines.map(({ values }) => (log ? values.map(Math.log10) : values));
+    const chart = new Chart({
+      x: timeLimits(time),
+      y: extent(log ? heights.flat() : [0, ...heights.flat()]),
+      xLabel: last && (discrete ? "step" : "time"),
+      yLabel: name,
+      height: Math.max(90, 170 / charts.length) + (last ? 18 : 0),
+      width,
+      log,
+    });
+    lines.forEach(({ colour }, at) => {
+      chart.line(time, heights[at], { stroke: colour, "stroke-width": 1.4 });
+      if (discrete && time.length <= 130) {
+        const dots = time.map((t, step) => chart.outline([[t, heights[at][step]]]));
+        const d = dots.filter(Boolean).map((dot) => `${dot}h0`).join("");
+        chart.path(d, { stroke: colour, "stroke-width": 4, "stroke-linecap": "round" });
+      }
+    });
+    const entries = lines.map(({ colour, label }) => [swatch(colour), label]);
+    return lines.length > 1 ? [key(entries), chart.element] : [chart.element];
+  });
+}
+
+export function drawLandscape({ trait, resident, mutants, fitness, error }, width) {
+  const known = fitness.flatMap((value, at) => (value === null ? [] : [at]));
+  if (!known.length) return [];
+  const sizes = known.map((at) => Math.abs(fitness[at])).sort((a, b) => a - b);
+  const highest = Math.max(...known.map((at) => fitness[at]));
+  const floor = -DEPTH * Math.max(sizes[sizes.length >> 1], highest) || -Infinity;
+  const side = (sign) => known.map((at) => [mutants[at], fitness[at] + sign * error[at]]);
+  const band = [...side(1), ...side(-1).reverse()];
+  const x = [mutants[0], mutants.at(-1)];
+  const y = extent([0, ...band.map(([, height]) => Math.max(height, floor))]);
+  const labels = { xLabel: `mutant ${trait}`, yLabel: "invasion fitness" };
+  const chart = new Chart({ x, y, width, height: HEIGHT, ...labels });
+  chart.path(chart.outline(band), { fill: BLUE, opacity: 0.25 });
+  chart.line(x, [0, 0], { stroke: "#7f7f7f" });
+  chart.line(mutants, fitness, { stroke: BLUE, "stroke-width": 1.8 });
+  if (x[0] <= resident && resident <= x[1]) {
+    chart.above.append(marker("o", RESIDENT, chart.x(resident), chart.y(0)));
+  }
+  return [chart.element];
+}
+
+export function drawTrajectory({ trait, span, time, values }, width) {
+  const [x, y] = [timeLimits(time), extent([...span, ...values])];
+  const chart = new Chart({ x, y, xLabel: "evolutionary time", yLabel: trait, width, height: HEIGHT });
+  chart.line(time, values, { stroke: BLUE, "stroke-width": 1.8 });
+  if (Number.isFinite(values[0])) {
+    chart.above.append(marker("o", RESIDENT, chart.x(time[0]), chart.y(values[0])));
+  }
+  return [chart.element];
+}
+
+export function drawStrategies({ strategies, notes }) {
+  const items = strategies.map((one) => html("li", {}, icon(marker(one.marker, one.colour)), one.text));
+  return [html("ul", {}, ...items, ...notes.map((note) => html("li", {}, note)))];
+}
+
+export function drawCommands(commands) {
+  return Object.values(commands).map((line) => html("pre", {}, line));
+}

@@ -1,0 +1,121 @@
+// Keeping each panel in step with the view.
+
+import { byId } from "./dom.js";
+import * as figures from "./figures.js";
+import { drawPlot } from "./plot.js";
+import { askJson, newestOnly } from "./requests.js";
+
+// What each of the server's two processes is asked, in turn, and its patience with an old view.
+const QUEUES = [
+  [["dynamics", "landscape", "plot-draft", "commands", "plot"], 200],
+  [["strategies-draft", "strategies", "trajectory"], 0],
+];
+const GIVE_WAY = 250; // milliseconds for which the fine plot leaves the cores to the verdict
+const DRAW = {
+  dynamics: figures.drawDynamics,
+  landscape: figures.drawLandscape,
+  strategies: figures.drawStrategies,
+  trajectory: figures.drawTrajectory,
+  commands: figures.drawCommands,
+};
+const NAMES = ["plot", ...Object.keys(DRAW)];
+
+/** The part of a view on which a panel depends, as text. */
+function keyOf(name, view) {
+  const others = view.changes.filter(([changed]) => changed !== view.trait);
+  const unused = {
+    plot: { changes: others },
+    strategies: { changes: others, span: null },
+    dynamics: { trait: null, span: null },
+  };
+  return JSON.stringify({ ...view, ...unused[name] });
+}
+
+const wanted = (name, view) => view.trait !== null || name === "dynamics" || name === "commands";
+
+function fill(name, draw) {
+  const drawing = byId(name).querySelector(".drawing");
+  drawing.replaceChildren(...draw(Math.max(drawing.clientWidth, 240)));
+}
+
+export class Panels {
+  /** `page` has the current `view`, the `resident()` and `pick(resident)`. */
+  constructor(page) {
+    this.page = page;
+    // For each panel: the `key` last answered, whether by a `draft`, and the last good `data`.
+    this.shown = Object.fromEntries(NAMES.map((name) => [name, {}]));
+    this.queues = QUEUES.map(([questions, patience]) =>
+      newestOnly((signal) => this.work(questions, signal), patience),
+    );
+    addEventListener("resize", () => {
+      for (const name in DRAW) this.draw(name);
+      this.refresh();
+    });
+  }
+
+  update() {
+    for (const restart of this.queues) restart();
+    this.refresh();
+  }
+
+  current(name) {
+    return this.shown[name].key === keyOf(name, this.page.view);
+  }
+
+  /** A panel's answer for the present view, if it has come. */
+  answer(name) {
+    return this.current(name) && !this.shown[name].failed ? this.shown[name].data : undefined;
+  }
+
+  strategies() {
+    return this.answer("strategies")?.strategies ?? [];
+  }
+
+  async work(questions, signal) {
+    const view = structuredClone(this.page.view);
+    for (const question of questions) {
+      const [name, draft] = question.split("-");
+      const [panel, key] = [this.shown[name], keyOf(name, view)];
+      if (!wanted(name, view) || (panel.key === key && (draft || !panel.draft))) continue;
+      if (question === "plot") await new Promise((resume) => setTimeout(resume, GIVE_WAY));
+      const answer = await askJson(question, view, signal).catch((error) => error);
+      if (signal.aborted) return;
+      const failed = answer instanceof Error;
+      Object.assign(panel, { key, failed, draft: draft && !failed });
+      byId(name).classList.toggle("failed", failed);
+      byId(name).querySelector(".error").textContent = failed ? answer.message : "";
+      if (!failed) {
+        panel.data = answer;
+        const words = [answer.text, ...(answer.cautions ?? [])];
+        byId(name).querySelector(".text").textContent = words.filter(Boolean).join(" ");
+        if (name in DRAW) this.draw(name);
+      }
+      this.refresh();
+    }
+  }
+
+  draw(name) {
+    const { data } = this.shown[name];
+    if (data) fill(name, (width) => DRAW[name](data, width));
+  }
+
+  /** Mark what is out of date, and redraw what shows several answers at once. */
+  refresh() {
+    const names = NAMES.filter((name) => wanted(name, this.page.view));
+    for (const name of names) byId(name).setAttribute("aria-busy", !this.current(name));
+    let status = "Up to date";
+    if (names.some((name) => !this.current(name) || this.shown[name].draft)) status = "Working…";
+    if (names.some((name) => !this.shown[name].key)) status = "Compiling, for some seconds…";
+    byId("status").textContent = status;
+    byId("fate").textContent = this.answer("trajectory")?.fate ?? "";
+
+    const plot = this.shown.plot.data;
+    if (!plot) return;
+    // A plot that is left from an earlier view keeps its own marks.
+    if (this.answer("plot")) plot.marks = this.strategies();
+    const ours = plot.trait === this.page.view.trait;
+    const pick = (value) => ours && this.page.pick(value);
+    const resident = ours ? this.page.resident() : null;
+    fill("plot", (width) => drawPlot(plot, width, plot.marks ?? [], resident, pick));
+  }
+}

@@ -1,0 +1,179 @@
+"""Each panel of the page, as numbers and sentences. The browser draws them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from contourpy import contour_generator
+
+from evodyn._cli.explorer import results
+from evodyn._cli.explorer.view import View
+from evodyn._figures.marks import look_of
+from evodyn._figures.signs import Plane, edges, runs
+from evodyn._figures.simulation import MOST_PANELS, Series, series_of, spans_decades
+from evodyn._figures.style import COLOURS, GREY, KIND_COLOURS, colour
+from evodyn._files.record import Record
+from evodyn._grids.invasibility import grid_effort, rows_of
+from evodyn._invasion.gradient import _component
+from evodyn._report import verdict
+from evodyn._strategies.strategy import Strategy
+
+MOST_SAMPLES = 4001  # of a time course
+
+Panel = dict[str, Any]
+
+
+def dynamics(view: View) -> Panel:
+    """The resident's densities over time, in a chart for each species and variable."""
+    found, record = results.attractor(view), Record(results.dynamics(view))
+    # An orbit that never closes is a smear unless it is cut short.
+    endless = found.kind in ("quasiperiodic", "chaotic", "stochastic")
+    shown = slice((121 if record.discrete else MOST_SAMPLES) if endless else None)
+    times, groups = record["time"].values[shown], {}
+    for one in series_of(record):
+        groups.setdefault(one.name, []).append(one._replace(values=one.values[shown]))
+    for name, group in groups.items():
+        if len(group) > len(COLOURS):
+            groups[name] = [Series(name, "total", np.sum([one.values for one in group], axis=0))]
+    charts = list(groups.items())
+    if len(charts) > MOST_PANELS:
+        charts = [("density", [one for group in groups.values() for one in group])]
+    return {
+        "time": times,
+        "discrete": record.discrete,
+        "charts": [_chart(name, group) for name, group in charts],
+        "text": verdict.paragraph(
+            verdict.ecology(found),
+            verdict.densities(found),
+            found.reason,
+            "The chart shows the way there from the start." * (found.kind == "equilibrium"),
+        ),
+    }
+
+
+def _chart(name: str, group: list[Series]) -> Panel:
+    courses = [one.values for one in group]
+    lines = [
+        {"label": f"{one.name} {one.detail}".strip(), "values": one.values, "colour": colour(index)}
+        for index, one in enumerate(group)
+    ]
+    return {"name": name, "lines": lines, "log": spans_decades(courses) and np.min(courses) > 0}
+
+
+def landscape(view: View) -> Panel:
+    """The fitness of every mutant against the resident, and the direction of selection."""
+    found, trait, (low, high) = results.attractor(view), view.plotted(), view.limits()
+    resident = float(found.model.traits[trait].default)
+    close = resident + (high - low) * np.linspace(-0.02, 0.02, 17)
+    mutants = np.union1d(np.linspace(low, high, 151), np.clip(close, low, high))
+    (row,) = rows_of([found._resident], trait, mutants, grid_effort(10 * len(mutants)))
+    panel = {"trait": trait, "resident": resident, "mutants": mutants}
+    # A mutant that leaves no offspring at all has no place on the axis.
+    panel |= {"fitness": np.where(abs(row.fitness) > 1e20, np.nan, row.fitness), "error": row.error}
+    at = f"At {trait} = {resident:.6g}"
+    if np.isnan(row.fitness).all():
+        return panel | {"text": f"{at} there is no resident to invade. {row.reason}"}
+    gradient = _component(found, trait)
+    slope, error = float(gradient.value), float(gradient.error)
+    text = f"{at} the selection gradient is zero within its error, {error:.1g}."
+    if abs(slope) > error:
+        text = (
+            f"{at} selection favours {'higher' if slope > 0 else 'lower'} values: its gradient is "
+            f"{verdict.number(slope, error=error)}."
+        )
+    return panel | {"text": text}
+
+
+def plot(view: View, draft: bool = False) -> Panel:
+    """The regions of the invasibility plot, as `ed.plot` has them."""
+    result = results.invasibility(view, draft)
+    plane = Plane(Record(result))
+    fitness, error = plane.field("fitness"), plane.field("error")
+    kinds, missing = plane.field("kind")[:, 0].astype(str), np.ravel(np.isnan(fitness).all(axis=1))
+    slope, borders = plane._quotient(fitness), edges(plane.x)
+
+    def rising(sign: int) -> list[np.ndarray]:
+        contours = contour_generator(plane.x, plane.y, sign * slope.T, fill_type="OuterOffset")
+        regions: Any = zip(*contours.filled(0, np.inf), strict=True)
+        return [ring for points, ends in regions for ring in np.split(points, ends[1:-1])]
+
+    def stretches(chosen: np.ndarray) -> list[Panel]:
+        return [
+            {
+                "kind": kind,
+                "colour": KIND_COLOURS.get(kind, GREY),
+                "runs": runs(plane.x, chosen & (kinds == kind)),
+            }
+            for kind in dict.fromkeys(kinds[chosen])
+        ]
+
+    return {
+        "trait": plane.trait,
+        "span": view.limits(),
+        "points": len(plane.x),
+        "above": rising(1),
+        "below": rising(-1),
+        "undecided": [
+            [left, right, bottom, top]
+            for left, right, column in zip(
+                borders, borders[1:], plane.undecided(fitness, error), strict=False
+            )
+            for bottom, top in runs(plane.y, column)
+        ],
+        "missing": stretches(missing),
+        "kinds": stretches(~missing),
+        "several": runs(plane.x, plane.field("attractors")[:, 0] > 1),
+        "text": verdict.residents(result),
+    }
+
+
+def strategies(view: View, draft: bool = False) -> Panel:
+    """The singular strategies. A draft does not wait for the search for distant invaders."""
+    found, trait = results.strategies(view), view.plotted()
+
+    def entry(one: Strategy) -> Panel:
+        name, marker, fill, _ = look_of(one.label, not draft and one.globally_uninvadable is False)
+        return {
+            "at": one.traits[trait],
+            "name": name,
+            "marker": marker,
+            "colour": fill if one.convergence_stable else "white",
+            "text": _locally(one) if draft else verdict.classified(one),
+        }
+
+    held = [f"{k} = {one.default:.6g}" for k, one in view.model().traits.items() if k != trait]
+    return {
+        "strategies": list(map(entry, found)),
+        "notes": found.notes,
+        "text": f"Only {trait} evolves here, with {verdict.joined(held)}." if held else "",
+    }
+
+
+def _locally(strategy: Strategy) -> str:
+    name = verdict.NAMES.get(strategy.label, strategy.label)
+    return f"{verdict.place(strategy)} is locally {name}. {strategy.reason}"
+
+
+def trajectory(view: View) -> Panel:
+    """The resident's trait under the canonical equation."""
+    path, trait = results.trajectory(view), view.plotted()
+    record, story = Record(path), verdict.paragraph(verdict.events(path), path.attrs["reason"])
+    return {
+        "trait": trait,
+        "span": view.limits(),
+        "time": record["time"].values,
+        "values": record.by_morph(trait, "time")[:, 0],
+        "text": story,
+        "fate": f"From {trait} = {view.model().traits[trait].default:.6g}: {story}",
+    }
+
+
+PANELS: dict[str, Callable[[View], Panel]] = {
+    "dynamics": dynamics,
+    "landscape": landscape,
+    "plot-draft": lambda view: plot(view, draft=True),
+    "plot": plot,
+    "strategies-draft": lambda view: strategies(view, draft=True),
+    "strategies": strategies,
+    "trajectory": trajectory,
+}

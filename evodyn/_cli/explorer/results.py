@@ -1,0 +1,89 @@
+"""The library's results for a view. The last few are kept, for the next panel or a download."""
+
+import warnings
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import evodyn as ed
+from evodyn._cli.analysis import POINTS, SAMPLED_POINTS, SAMPLED_SCAN
+from evodyn._cli.explorer.view import View
+from evodyn._ecology.results import Attractor
+from evodyn._figures.courses import LONGEST_MAP, course_of
+from evodyn._files.record import Record
+from evodyn._strategies.census import Strategies
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+DRAFT = 0.4  # the share of a plot's points that its first draft has
+ARRIVED = 0.005  # of a series' range: the distance from equilibrium that the eye cannot see
+
+
+@lru_cache(maxsize=4)
+def attractor(view: View) -> Attractor:
+    return ed.attractor(view.model(), **view.solver)
+
+
+def sampled(view: View) -> bool:
+    """Whether fitness is a costly average over chaos or noise, judged at the written resident."""
+    try:
+        return attractor(view.without_resident())._resident.precision.random
+    except ed.EvodynError:  # Other residents may do, and the plot will tell.
+        return False
+
+
+def points(view: View) -> int:
+    """The values along each axis of the finished plot."""
+    return SAMPLED_POINTS if sampled(view) else POINTS
+
+
+def invasibility(view: View, draft: bool = False) -> "Dataset":
+    count = round(DRAFT * (points(view) - 1)) + 1 if draft else points(view)
+    return _invasibility(view.without_resident(), count)
+
+
+@lru_cache(maxsize=4)
+def _invasibility(view: View, count: int) -> "Dataset":
+    values = np.linspace(*view.limits(), count)
+    return ed.pairwise_invasibility(view.model(), view.plotted(), values, **view.solver)
+
+
+def strategies(view: View) -> Strategies:
+    return _strategies(view.without_resident()._replace(span=None))
+
+
+@lru_cache(maxsize=4)
+def _strategies(view: View) -> Strategies:
+    options: dict[str, Any] = view.solver | ({"points": SAMPLED_SCAN} if sampled(view) else {})
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
+        return ed.singular_strategies(view.model(), view.plotted(), **options)
+
+
+@lru_cache(maxsize=4)
+def trajectory(view: View) -> "Dataset":
+    model, trait = view.model(), view.plotted()
+    return ed.evolve(model, {trait: model.traits[trait].default}, **view.solver)
+
+
+def dynamics(view: View) -> "Dataset":
+    """A stretch of the attractor; or the way to it, if it is a point."""
+    found = attractor(view)
+    if found.kind != "equilibrium":
+        return course_of(found).data
+
+    def simulated(until: float) -> "Dataset":
+        if found.model.time == "discrete":
+            until = int(np.clip(until, 10, LONGEST_MAP))
+        return ed.simulate(found.model, until=until, seed=view.seed)
+
+    horizon = found.horizon or 1.0
+    relaxation = -np.log(ARRIVED) / max(abs(found.lyapunov), 1e-300)
+    whole = simulated(horizon + min(np.nan_to_num(relaxation), 20 * horizon))
+    times = Record(whole)["time"].values
+    table = np.hstack([whole[name].values.reshape(len(times), -1) for name in found.mean])
+    visible = ARRIVED * np.ptp(table, axis=0) + 1e-6 * np.abs(table[-1])
+    moving = np.flatnonzero((np.abs(table - table[-1]) > visible).any(axis=1))
+    until = 1.3 * float(times[moving[-1] + 1]) if len(moving) else np.inf
+    return simulated(until) if until < times[-1] else whole
