@@ -50,6 +50,16 @@ model = ed.Model(
     time="continuous",
 )
 """
+EQUATIONS = """# </textarea><img> stays text
+dN[i]/dt = r * N[i] * (1 - sum(C(x[i] - x[j]) * N[j]) / K(x[i]))
+C(d) = exp(-d^2 / (2 * sigma^2))
+K(x) = exp(-x^2 / 2)
+
+species N = 0.5
+trait x = 0.3 in [-2, 2]
+r = 1
+sigma = 0.7
+"""
 SPAN = (-2, 2)
 VIEW = {"equations": None, "changes": [], "trait": "x", "span": None}
 in_a_browser = pytest.mark.skipif(
@@ -213,7 +223,7 @@ def test_a_click_picks_a_resident(page):
     assert picked == pytest.approx(-1.2, abs=0.02)
     assert f"favours higher values: its gradient is {-picked:.4g}" in page.inner_text("#landscape")
     assert f"N = {np.exp(-(picked**2) / 2):.4g}" in page.inner_text("#dynamics")
-    assert page.inner_text("#fate").startswith(f"From x = {picked:g}: The traits converge")
+    assert page.inner_text("#fate") == f"From x = {picked:g}: x evolves to 0."
     assert page.locator("#landscape .chart, #trajectory .chart").count() == 2
 
 
@@ -253,3 +263,38 @@ def test_the_downloaded_command_makes_the_downloaded_data(page, tmp_path, monkey
     monkeypatch.chdir(tmp_path / "again")
     assert CliRunner().invoke(app, pip[1:]).exit_code == 0
     pd.testing.assert_frame_equal(pd.read_csv("pip.csv"), data)
+
+
+@in_a_browser
+def test_editing_the_equations(browser, tmp_path):
+    path = tmp_path / "competition.txt"
+    path.write_text(EQUATIONS, newline="\r\n")
+    with explorer(path, "--set", "sigma=1.5") as address, watched(browser, address) as page:
+        text, mistake = page.get_by_label("Equations"), page.locator("#mistake")
+        assert text.input_value() == EQUATIONS and page.locator("img").count() == 0
+        assert page.locator("#typeset math").count() == 7
+        assert "x = 0 is a continuously stable" in page.inner_text("#strategies")
+
+        text.fill(EQUATIONS.replace("2 * sigma", "2 * sigam"))
+        mistake.wait_for()
+        assert "sigma" in mistake.inner_text() and mistake.locator("mark").inner_text() == "sigam"
+        third = page.locator("#lines div").nth(2)
+        assert third.get_attribute("class") == "wrong"
+        assert mistake.bounding_box()["y"] == pytest.approx(third.bounding_box()["y"], abs=2)
+        assert painted(page, -1, -0.5, SPAN)
+        box(page, "r").fill("2")  # The last good model still answers.
+        settled(page)
+        assert "its gradient is -0.6" in page.inner_text("#landscape") and mistake.is_visible()
+
+        edited = EQUATIONS.replace("-x^2", "-(x - c)^2").replace("0.7", "0.6") + "c = 0.75\n"
+        text.fill(edited)
+        slider(page, "c").wait_for()
+        settled(page)
+        assert not mistake.is_visible()
+        assert "x = 0.75 is a branching point" in page.inner_text("#strategies")
+        assert [box(page, name).input_value() for name in ("r", "sigma")] == ["2", "0.6"]
+
+        saved = download(page, page.get_by_text("Download the model"), tmp_path)
+        script = download(page, page.get_by_text("Download the commands"), tmp_path).read_text()
+    assert saved.read_text() == edited and path.read_text() == EQUATIONS
+    assert f"evodyn explore {saved.name} x --set r=2.0 --range=-2.0:2.0\n" in script

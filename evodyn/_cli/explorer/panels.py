@@ -15,6 +15,7 @@ from evodyn._figures.style import COLOURS, GREY, KIND_COLOURS, colour
 from evodyn._files.record import Record
 from evodyn._grids.invasibility import grid_effort, rows_of
 from evodyn._invasion.gradient import _component
+from evodyn._model.community import Community
 from evodyn._report import verdict
 from evodyn._strategies.strategy import Strategy
 
@@ -157,12 +158,17 @@ def _locally(strategy: Strategy) -> str:
 def trajectory(view: View) -> Panel:
     """The resident's trait under the canonical equation."""
     path, trait = results.trajectory(view), view.plotted()
-    record, story = Record(path), verdict.paragraph(verdict.events(path), path.attrs["reason"])
+    record, ending = Record(path), path.attrs["reason"]
+    values = record.by_morph(trait, "time")[:, 0]
+    if path.attrs["outcome"] == "converged":
+        scale = Community.of(view.model(), None).trait_scale(trait)
+        ending = f"{trait} evolves to {verdict.number(values[-1], scale)}."
+    story = verdict.paragraph(ending, verdict.events(path))
     return {
         "trait": trait,
         "span": view.limits(),
         "time": record["time"].values,
-        "values": record.by_morph(trait, "time")[:, 0],
+        "values": values,
         "text": story,
         "fate": f"From {trait} = {view.model().traits[trait].default:.6g}: {story}",
     }

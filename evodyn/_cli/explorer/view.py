@@ -1,5 +1,6 @@
 """What the page shows. Every request carries all of it, so the server remembers nothing."""
 
+import re
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -108,6 +109,7 @@ def first_view(
     view = View(name, tuple(settings), tol, seed, trait=trait)
     if (equations := model.equations) is None:
         return view.checked()
+    equations = re.sub(r"\r\n?", "\n", equations)  # as a browser's box has it
     # The text may be edited, so --set moves the sliders and leaves the text as it is.
     written, changes = values_of(_parsed(equations)), []
     for key, value in values_of(model).items():

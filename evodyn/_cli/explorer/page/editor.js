@@ -6,13 +6,27 @@ const PAUSE = 350; // milliseconds without typing, before the text is tried
 const MOST_LINES = 5000; // that are numbered
 
 const [box, lines, mistake] = ["equations", "lines", "mistake"].map(byId);
-let wrongLine = null;
+const errors = { reading: null, running: null };
+
+/** A message with its row of carets turned into a highlight, which survives wrapping. */
+function marked(message) {
+  const [, words, excerpt, gap, carets] = message.match(/^([^]*\n)(.*)\n( *)(\^+)$/) ?? [];
+  if (!carets) return [message];
+  const piece = (from, to) => [...excerpt].slice(from, to).join("");
+  const [from, to] = [gap.length, gap.length + carets.length];
+  return [words, piece(0, from).trimStart(), html("mark", {}, piece(from, to) || " "), piece(to)];
+}
 
 function layOut() {
   const rows = box.value.split("\n");
   rows.push(...(rows.length > MOST_LINES ? [rows.splice(MOST_LINES).join("\n")] : []));
   lines.replaceChildren(...rows.map((row) => html("div", {}, row)));
-  const wrong = wrongLine && lines.children[Math.min(wrongLine, rows.length) - 1];
+  const error = errors.reading ?? errors.running;
+  mistake.replaceChildren(...(error ? marked(error.message) : []));
+  box.setAttribute("aria-invalid", Boolean(error));
+  // A rule that fails as it runs is named with its line.
+  const line = error?.line ?? error?.message.match(/\(line (\d+)\)/)?.[1];
+  const wrong = line && lines.children[Math.min(line, rows.length) - 1];
   if (wrong) wrong.classList.add("wrong");
   mistake.style.top = `${wrong ? wrong.offsetTop : 0}px`;
   lines.style.minHeight = `${mistake.offsetTop + mistake.offsetHeight}px`;
@@ -36,11 +50,10 @@ export const editor = {
     layOut();
   },
 
-  /** Show an error, or with none take the last away. */
-  complain(error) {
-    mistake.textContent = error?.message ?? "";
-    box.setAttribute("aria-invalid", Boolean(error));
-    wrongLine = error?.line;
+  /** Show an error in "reading" or "running" the equations, or with null take it away. */
+  complain(stage, error) {
+    if (errors[stage] === error) return;
+    errors[stage] = error;
     layOut();
   },
 

@@ -19,7 +19,7 @@ export function drawDynamics({ time, discrete, charts }, width) {
       y: extent(log ? heights.flat() : [0, ...heights.flat()]),
       xLabel: last && (discrete ? "step" : "time"),
       yLabel: name,
-      height: Math.max(90, 170 / charts.length) + (last ? 18 : 0),
+      height: Math.max(90, 210 / charts.length) + (last ? 18 : 0),
       width,
       log,
     });

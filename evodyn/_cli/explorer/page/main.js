@@ -29,6 +29,7 @@ const resident = () => store.get(view.trait, 0) ?? itemOf(model, view.trait).val
 const panels = new Panels({
   view,
   resident,
+  ran: (error) => editor.complain("running", error),
   pick(value) {
     store.set(view.trait, 0, value);
     showValues();
@@ -99,8 +100,8 @@ const tryEquations = newestOnly(async (signal) => {
   const bare = { equations, changes: [], trait: null, span: null };
   const next = await askJson("controls", bare, signal).catch((error) => error);
   if (signal.aborted) return;
-  if (next instanceof Error) return editor.complain(next);
-  editor.complain(null);
+  if (next instanceof Error) return editor.complain("reading", next);
+  editor.complain("reading", null);
   const same = (name, field) =>
     JSON.stringify(itemOf(model, name)?.[field]) === JSON.stringify(itemOf(next, name)?.[field]);
   const trait = (next.traits.find(({ name }) => name === view.trait) ?? next.traits[0])?.name ?? null;

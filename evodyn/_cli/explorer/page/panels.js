@@ -5,10 +5,10 @@ import * as figures from "./figures.js";
 import { drawPlot } from "./plot.js";
 import { askJson, newestOnly } from "./requests.js";
 
-// What each of the server's two processes is asked, in turn, and its patience with an old view.
+// What each of the server's two processes is asked, and its patience with an old view.
 const QUEUES = [
-  [["dynamics", "landscape", "plot-draft", "commands", "plot"], 200],
-  [["strategies-draft", "strategies", "trajectory"], 0],
+  { first: ["dynamics", "landscape", "plot-draft"], later: ["commands", "plot"], patience: 250 },
+  { first: ["strategies-draft"], later: ["strategies", "trajectory"], patience: 0 },
 ];
 const GIVE_WAY = 250; // milliseconds for which the fine plot leaves the cores to the verdict
 const DRAW = {
@@ -39,13 +39,13 @@ function fill(name, draw) {
 }
 
 export class Panels {
-  /** `page` has the current `view`, the `resident()` and `pick(resident)`. */
+  /** `page` has the current `view`, `resident()`, `pick(resident)` and `ran(error)`. */
   constructor(page) {
     this.page = page;
     // For each panel: the `key` last answered, whether by a `draft`, and the last good `data`.
     this.shown = Object.fromEntries(NAMES.map((name) => [name, {}]));
-    this.queues = QUEUES.map(([questions, patience]) =>
-      newestOnly((signal) => this.work(questions, signal), patience),
+    this.queues = QUEUES.map(({ first, later, patience }) =>
+      newestOnly((signal) => this.work([...this.stalestFirst(first), ...later], signal), patience),
     );
     addEventListener("resize", () => {
       for (const name in DRAW) this.draw(name);
@@ -71,6 +71,12 @@ export class Panels {
     return this.answer("strategies")?.strategies ?? [];
   }
 
+  /** So the panels take turns while a slider is dragged. */
+  stalestFirst(questions) {
+    const time = (question) => this.shown[question.split("-")[0]].time ?? 0;
+    return [...questions].sort((one, other) => time(one) - time(other));
+  }
+
   async work(questions, signal) {
     const view = structuredClone(this.page.view);
     for (const question of questions) {
@@ -81,9 +87,10 @@ export class Panels {
       const answer = await askJson(question, view, signal).catch((error) => error);
       if (signal.aborted) return;
       const failed = answer instanceof Error;
-      Object.assign(panel, { key, failed, draft: draft && !failed });
+      Object.assign(panel, { key, failed, draft: draft && !failed, time: performance.now() });
       byId(name).classList.toggle("failed", failed);
       byId(name).querySelector(".error").textContent = failed ? answer.message : "";
+      if (name === "dynamics") this.page.ran(failed ? answer : null);
       if (!failed) {
         panel.data = answer;
         const words = [answer.text, ...(answer.cautions ?? [])];
