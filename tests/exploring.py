@@ -54,9 +54,9 @@ def watched(browser, address):
     assert faults == []
 
 
-def settled(page):
+def settled(page, status="Up to date"):
     """Wait until every panel shows the present view."""
-    page.get_by_text("Up to date").wait_for()
+    page.get_by_text(status).wait_for()
 
 
 def box(page, name):

@@ -32,6 +32,8 @@ from typer.testing import CliRunner
 
 import evodyn as ed
 from evodyn._cli.app import app
+from evodyn._cli.explorer.panels import dynamics
+from evodyn._cli.explorer.view import View
 from evodyn._cli.explorer.workers import Worker
 
 ODD = "<img> $(r)'"
@@ -153,6 +155,16 @@ def test_mistakes_in_the_command(monkeypatch):
     assert 'pip install "evodyn[explore]"' in refusal()
 
 
+def test_many_classes_are_summed():
+    patches = range(8)
+    text = "".join(f"dN{k}[i]/dt = N{k}[i] * (1 - N{k} / {k + 1})\n" for k in patches)
+    text += "species N: " + ", ".join(f"N{k} = 0.5" for k in patches)
+    ((line,),) = (one["lines"] for one in dynamics(View("", (), 1e-8, 0, text))["charts"])
+    logistic = [(k + 1) / (1 + (2 * k + 1) * np.exp(-line["times"])) for k in patches]
+    np.testing.assert_allclose(line["values"], np.sum(logistic, axis=0), rtol=1e-6)
+    assert line["values"][-1] == pytest.approx(36, rel=0.005)
+
+
 def endless(sign):
     model = ed.load_model("gaussian_competition")
     while True:
@@ -232,7 +244,7 @@ def test_bad_values_leave_the_last_good_figures(page):
     box(page, "x").fill("7")
     assert "within the bounds, -2 to 2" in page.inner_text("#traits")
     box(page, ODD).fill("-1")
-    settled(page)
+    settled(page, "Failed in part")
     assert "NaN" in page.inner_text("#dynamics .error")
     assert painted(page, -1, -0.5, SPAN) and page.locator("#dynamics .chart").count() == 1
     box(page, ODD).fill("1")

@@ -8,6 +8,8 @@ from contourpy import contour_generator
 
 from evodyn._cli.explorer import results
 from evodyn._cli.explorer.view import View
+from evodyn._ecology.verdicts import SETTLED_KINDS
+from evodyn._figures.attractor import _shown
 from evodyn._figures.marks import look_of
 from evodyn._figures.signs import Plane, edges, runs
 from evodyn._figures.simulation import MOST_PANELS, Series, series_of, spans_decades
@@ -19,28 +21,26 @@ from evodyn._model.community import Community
 from evodyn._report import verdict
 from evodyn._strategies.strategy import Strategy
 
-MOST_SAMPLES = 4001  # of a time course
-
 Panel = dict[str, Any]
 
 
 def dynamics(view: View) -> Panel:
     """The resident's densities over time, in a chart for each species and variable."""
     found, record = results.attractor(view), Record(results.dynamics(view))
-    # An orbit that never closes is a smear unless it is cut short.
-    endless = found.kind in ("quasiperiodic", "chaotic", "stochastic")
-    shown = slice((121 if record.discrete else MOST_SAMPLES) if endless else None)
-    times, groups = record["time"].values[shown], {}
+    if found.kind in SETTLED_KINDS and found.kind not in ("equilibrium", "cycle"):
+        record = Record(record.data.isel({record.own("time"): slice(_shown(record))}))
+    groups: dict[str, list[Series]] = {}
     for one in series_of(record):
-        groups.setdefault(one.name, []).append(one._replace(values=one.values[shown]))
+        groups.setdefault(one.name, []).append(one)
     for name, group in groups.items():
         if len(group) > len(COLOURS):
-            groups[name] = [Series(name, "total", np.sum([one.values for one in group], axis=0))]
+            total = np.sum([one.values for one in group], axis=0)
+            groups[name] = [group[0]._replace(detail="total", values=total)]
     charts = list(groups.items())
     if len(charts) > MOST_PANELS:
         charts = [("density", [one for group in groups.values() for one in group])]
     return {
-        "time": times,
+        "time": record["time"].values[[0, -1]],
         "discrete": record.discrete,
         "charts": [_chart(name, group) for name, group in charts],
         "text": verdict.paragraph(
@@ -55,7 +55,12 @@ def dynamics(view: View) -> Panel:
 def _chart(name: str, group: list[Series]) -> Panel:
     courses = [one.values for one in group]
     lines = [
-        {"label": f"{one.name} {one.detail}".strip(), "values": one.values, "colour": colour(index)}
+        {
+            "label": f"{one.name} {one.detail}".strip(),
+            "times": one.times,
+            "values": one.values,
+            "colour": colour(index),
+        }
         for index, one in enumerate(group)
     ]
     return {"name": name, "lines": lines, "log": spans_decades(courses) and np.min(courses) > 0}
@@ -162,7 +167,8 @@ def trajectory(view: View) -> Panel:
     values = record.by_morph(trait, "time")[:, 0]
     if path.attrs["outcome"] == "converged":
         scale = Community.of(view.model(), None).trait_scale(trait)
-        ending = f"{trait} evolves to {verdict.number(values[-1], scale)}."
+        verb = "evolves to" if len(values) > 1 else "stays at"
+        ending = f"{trait} {verb} {verdict.number(values[-1], scale)}."
     story = verdict.paragraph(ending, verdict.events(path))
     return {
         "trait": trait,

@@ -23,10 +23,10 @@ export function drawDynamics({ time, discrete, charts }, width) {
       width,
       log,
     });
-    lines.forEach(({ colour }, at) => {
-      chart.line(time, heights[at], { stroke: colour, "stroke-width": 1.4 });
-      if (discrete && time.length <= 130) {
-        const dots = time.map((t, step) => chart.outline([[t, heights[at][step]]]));
+    lines.forEach(({ colour, times }, at) => {
+      chart.line(times, heights[at], { stroke: colour, "stroke-width": 1.4 });
+      if (discrete && times.length <= 130) {
+        const dots = times.map((t, step) => chart.outline([[t, heights[at][step]]]));
         const d = dots.filter(Boolean).map((dot) => `${dot}h0`).join("");
         chart.path(d, { stroke: colour, "stroke-width": 4, "stroke-linecap": "round" });
       }
@@ -39,7 +39,7 @@ export function drawDynamics({ time, discrete, charts }, width) {
 export function drawLandscape({ trait, resident, mutants, fitness, error }, width) {
   const known = fitness.flatMap((value, at) => (value === null ? [] : [at]));
   if (!known.length) return [];
-  const sizes = known.map((at) => Math.abs(fitness[at])).sort((a, b) => a - b);
+  const sizes = known.map((at) => Math.abs(fitness[at]) + error[at]).sort((a, b) => a - b);
   const highest = Math.max(...known.map((at) => fitness[at]));
   const floor = -DEPTH * Math.max(sizes[sizes.length >> 1], highest) || -Infinity;
   const side = (sign) => known.map((at) => [mutants[at], fitness[at] + sign * error[at]]);

@@ -110,7 +110,7 @@ export class Panels {
   refresh() {
     const names = NAMES.filter((name) => wanted(name, this.page.view));
     for (const name of names) byId(name).setAttribute("aria-busy", !this.current(name));
-    let status = "Up to date";
+    let status = names.some((name) => this.shown[name].failed) ? "Failed in part" : "Up to date";
     if (names.some((name) => !this.current(name) || this.shown[name].draft)) status = "Working…";
     if (names.some((name) => !this.shown[name].key)) status = "Compiling, for some seconds…";
     byId("status").textContent = status;
