@@ -7,6 +7,7 @@ nav:
   - Guide:
       - tutorial.md
       - equations.md
+      - explorer.md
       - recipes.md
       - results.md
       - strategies.md

@@ -9,6 +9,7 @@ import typer
 import evodyn as ed
 from evodyn._cli.analyze import analyze
 from evodyn._cli.common import command
+from evodyn._cli.explore import explore
 from evodyn._cli.fit import fit
 from evodyn._cli.models import check, models, new
 from evodyn._cli.questions import evolve, pip
@@ -27,6 +28,7 @@ for _function in (
     new,
     check,
     analyze,
+    explore,
     pip,
     evolve,
     survey,
