@@ -134,8 +134,8 @@ def plot(view: View, draft: bool = False) -> Panel:
 
 
 def strategies(view: View, draft: bool = False) -> Panel:
-    """The singular strategies. A draft does not wait for the search for distant invaders."""
-    found, trait = results.strategies(view), view.plotted()
+    """The singular strategies. A draft scans coarsely, and seeks no distant invaders."""
+    found, trait = results.strategies(view, draft), view.plotted()
 
     def entry(one: Strategy) -> Panel:
         name, marker, fill, _ = look_of(one.label, not draft and one.globally_uninvadable is False)
@@ -151,7 +151,10 @@ def strategies(view: View, draft: bool = False) -> Panel:
     return {
         "strategies": list(map(entry, found)),
         "notes": found.notes,
-        "text": f"Only {trait} evolves here, with {verdict.joined(held)}." if held else "",
+        "text": verdict.paragraph(
+            f"Only {trait} evolves here, with {verdict.joined(held)}." if held else "",
+            "This is a first look, and a closer one follows." * draft,
+        ),
     }
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from evodyn._cli.explorer.view import View
 from evodyn._ecology.results import Attractor
 from evodyn._figures.courses import LONGEST_MAP, course_of
 from evodyn._files.record import Record
+from evodyn._strategies import census
 from evodyn._strategies.census import Strategies
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 DRAFT = 0.4  # the share of a plot's points that its first draft has
+DRAFT_SCAN = 11  # the residents from which a first search for strategies starts
 ARRIVED = 0.005  # of a series' range: the distance from equilibrium that the eye cannot see
 
 
@@ -50,15 +52,15 @@ def _invasibility(view: View, count: int) -> "Dataset":
     return ed.pairwise_invasibility(view.model(), view.plotted(), values, **view.solver)
 
 
-def strategies(view: View) -> Strategies:
-    return _strategies(view.without_resident()._replace(span=None))
+def strategies(view: View, draft: bool = False) -> Strategies:
+    count = SAMPLED_SCAN if sampled(view) else DRAFT_SCAN if draft else census.POINTS
+    return _strategies(view.without_resident()._replace(span=None), count)
 
 
 @lru_cache(maxsize=4)
-def _strategies(view: View) -> Strategies:
-    options: dict[str, Any] = view.solver | ({"points": SAMPLED_SCAN} if sampled(view) else {})
+def _strategies(view: View, count: int) -> Strategies:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
-        return ed.singular_strategies(view.model(), view.plotted(), **options)
+        return ed.singular_strategies(view.model(), view.plotted(), points=count, **view.solver)
 
 
 @lru_cache(maxsize=4)
