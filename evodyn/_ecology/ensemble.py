@@ -62,11 +62,14 @@ class Ensemble(Table):
         )
         return cls(run, z, span, np.zeros_like(run.fading), **fields)
 
-    def _follow(self, z: np.ndarray) -> Arrays:
+    def follow(self, z: np.ndarray) -> Arrays:
+        """One window from these states. The members themselves stay."""
         run, count = self.run, z.shape[1]
         orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
-        given = {"stop": run.orbits.clock + self.span, "budget": 20 * self.span / run.pace + 1000}
-        given |= {"strobe": run.timing.strobe, "tol": run.tolerance(0)}
+        # Noise makes the steps uneven, and hides far larger errors than theirs.
+        spare, looser = (200, 1e3) if run.system.noisy else (20, 1)
+        given = {"stop": run.orbits.clock + self.span, "strobe": run.timing.strobe}
+        given |= {"budget": spare * self.span / run.pace + 1000, "tol": looser * run.tolerance(0)}
         given = {name: np.tile(values, count) for name, values in given.items()}
         end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
         return {name: x.reshape(*x.shape[:-1], count, -1) for name, x in end.items()}
@@ -74,7 +77,7 @@ class Ensemble(Table):
     def advance(self) -> None:
         run, before = self.run, self.z
         run.search.pulse()
-        end = self._follow(self.z)
+        end = self.follow(self.z)
         self.z, self.status, self.clocks = end["z"], end["status"], end["clock"]
         self.moves, self.steps = (self.z - before)[: run.system.n_morphs], mean(end["steps"])
         new = {"means": end["means"][0], "growth": end["growth"], "spans": self.span}
@@ -113,7 +116,7 @@ class Ensemble(Table):
             part = self.take(tested)
             rare, there = part.z.copy(), living(system, part.z)
             rare[: len(there)][there & suspects[:, None, tested]] = -1e6
-            change = (part._follow(rare)["z"] - rare)[: len(there)]
+            change = (part.follow(rare)["z"] - rare)[: len(there)]
             change = np.where(there & (change > GONE / 2), change, -1e6)
             growth, doubt = mean(change, 1), 1.5 * margin(change, 1)
             suspects[:, tested] &= (growth < -doubt) & (share[:, tested] >= 0.75)
@@ -147,7 +150,7 @@ class Ensemble(Table):
         again = self.windows >= 3
         self.span, self.windows = self.span * (1 + again), np.where(again, 1, self.windows)
 
-    def decide(self, kind: str) -> None:
+    def decide(self, kind: str, bias: Any = 0, reason: Any = "") -> None:
         run, means, members = self.run, mean(self.means), np.empty(len(self.span), object)
         members[:] = list(np.moveaxis(self.z, -1, 0))
         run.fading = self.faded
@@ -161,7 +164,8 @@ class Ensemble(Table):
             support=self.faded | (levels(run.system, self.z) > -np.inf).any(1),
             means=mean(means, 1),
             variances=np.maximum(mean(mean(self.squares), 1) - mean(means, 1) ** 2, 0),
-            mean_error=margin(means, 1),
+            mean_error=margin(means, 1) + bias,
+            reason=reason,
             lyapunov=mean(self.growth.sum(0)) / run.timing.time(self.spans.sum(0)),
             timescale=20 * run.timing.time(self.span) / self.steps,
         )

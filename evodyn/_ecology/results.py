@@ -7,7 +7,8 @@ import numpy as np
 
 from evodyn._ecology.derivatives import differentiable
 from evodyn._ecology.implicit import Variation, entries_jet
-from evodyn._ecology.resident import Resident
+from evodyn._ecology.resident import Resident, gathered
+from evodyn._ecology.sampling import sharp_means
 from evodyn._ecology.verdicts import POINT
 from evodyn._errors import ConvergenceError
 from evodyn._model.community import Community
@@ -80,9 +81,13 @@ class Attractor:
         )
 
     @cached_property
+    def _means(self) -> list[np.ndarray]:
+        return [one[:, 0] for one in sharp_means(gathered([self._resident]))]
+
+    @cached_property
     def mean(self) -> dict[str, Any]:
         found = self._resident
-        means = found.entries("means").copy()
+        means = self._means[0].copy()
 
         def averages(varied: Variation, level: int, _: Any) -> np.ndarray:
             if found.verdict.form == POINT:
@@ -98,7 +103,7 @@ class Attractor:
 
     @property
     def mean_error(self) -> dict[str, Any]:
-        return self._resident.system.named(self._resident.entries("mean_error").copy())
+        return self._resident.system.named(self._means[1].copy())
 
     def __repr__(self) -> str:
         found = self._resident
@@ -106,7 +111,7 @@ class Attractor:
         lines = [f"Attractor: {self.kind}{period}, at {found.community.describe()}"]
         if found.settled:
             with np.printoptions(threshold=20):
-                for name, mean in found.system.named(found.entries("means")).items():
+                for name, mean in found.system.named(self._means[0]).items():
                     text = np.array2string(mean.squeeze(), formatter={"all": lambda x: f"{x:.7g}"})
                     lines.append(f"mean {name}: {' '.join(text.split())}")
             lines.append(f"Lyapunov exponent: {found.verdict.lyapunov:.4g}")

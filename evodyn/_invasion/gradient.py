@@ -2,7 +2,8 @@
 
 Each comes from autodiff, and is checked against mutants a small step away. Autodiff is blind to a
 jump that is not located in time, as in a map, and picks a side at a kink or a double Perron root.
-There the differences take over, one-sided at a bound.
+There the differences take over, one-sided at a bound. A jump that noise meets only now and then
+needs a wide step, over which many draws fall between the mutants.
 """
 
 from collections.abc import Sequence
@@ -29,6 +30,7 @@ from evodyn._numerics.tables import take, total
 from evodyn._numerics.tracing import LazyDict, is_staged, plain
 
 STEP = 1e-4  # of the trait's scale
+WIDE = 25  # times that, for a jump in the response to noise
 ROOM = 2**20  # entries of G in one piece of work
 
 # A morph, and the traits in which its mutant's fitness is differentiated in turn.
@@ -41,11 +43,16 @@ class _Readings(NamedTuple):
     difference: np.ndarray
     difference_error: np.ndarray
     kink: np.ndarray
+    hidden: np.ndarray  # how much autodiff may have missed, judged member by member
 
     @property
     def gap(self) -> np.ndarray:
         gap = np.abs(self.automatic - self.difference)
         return np.where(gap == gap, gap, np.inf)
+
+    @property
+    def bound(self) -> np.ndarray:
+        return self.difference_error + self.kink
 
     @property
     def agreed(self) -> np.ndarray:
@@ -165,8 +172,15 @@ def _checked(
     first, faults = _read(asked, species, STEP, effort)
     automatic = first.agreed | np.isnan(first.difference)
     value = np.where(automatic, first.automatic, first.difference)
-    error = np.where(automatic, first.automatic_error, first.difference_error + first.kink)
+    error = np.where(automatic, first.automatic_error, first.bound)
     error = np.where(np.isfinite(value), error, np.inf)
+    if asked[0][0].system.noisy:
+        jumps = first.hidden > first.automatic_error / 2 + 1e-4 * np.abs(value) + 1e-6
+        value[jumps], error[jumps] = first.difference[jumps], first.bound[jumps]
+        if len(rows := np.flatnonzero(jumps & (error > 2 * first.automatic_error))):
+            wide, _ = _read([asked[at] for at in rows], species, WIDE * STEP, effort, slice(1, 2))
+            better = wide.bound < error[rows]
+            value[rows[better]], error[rows[better]] = wide.difference[better], wide.bound[better]
     # The step may have been too long for a narrow feature. A time average cannot use a shorter one.
     rows = [
         at
@@ -211,7 +225,11 @@ def mutants_around(
 
 
 def _read(
-    asked: list[tuple[Resident, int, tuple[str, ...]]], species: int, step: float, effort: Effort
+    asked: list[tuple[Resident, int, tuple[str, ...]]],
+    species: int,
+    step: float,
+    effort: Effort,
+    watched: slice = slice(1),
 ) -> tuple[_Readings, Any]:
     table, weights, scales = mutants_around(asked, species, step)
     residents, lower = [found for found, *_ in asked], len(table) // 2 - 1
@@ -234,12 +252,14 @@ def _read(
                 total(lags[lower].swapaxes(0, 1)[:, :, None] * mixed[:, None])
             ).max(0)
         slopes = total((values - values[:, -1:]).swapaxes(0, 1)[:, :, None] * mixed[:, None])
-        return np.concatenate([top, slopes], 1), np.vstack([automatic, differences])
+        samples = np.concatenate([top, slopes, top - slopes[:, :1]], 1)
+        return samples, np.vstack([automatic, differences, 0 * automatic])
 
-    (automatic, difference, truncation, bend), errors, faults = measure(
-        residents, species, table, summarise, effort, slice(1)
+    (automatic, difference, truncation, bend, gap), errors, faults = measure(
+        residents, species, table, summarise, effort, watched
     )
     truncation, bend = np.abs(truncation), np.abs(bend)
     kink = np.where(bend > 3 * (errors[3] + truncation) + errors[0], bend, 0)
     difference = np.where(np.isfinite(difference), difference, np.nan)
-    return _Readings(automatic, errors[0], difference, errors[1] + truncation, kink), faults
+    hidden = (np.abs(gap) + errors[4] - truncation) * [one.precision.random for one in residents]
+    return _Readings(automatic, errors[0], difference, errors[1] + truncation, kink, hidden), faults

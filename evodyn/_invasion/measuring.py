@@ -7,13 +7,12 @@ import numpy as np
 
 from evodyn._ecology.faults import Faults, matrix_fault, raise_first
 from evodyn._ecology.resident import Resident, gathered
+from evodyn._ecology.sampling import LONGEST, sampled
 from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.rates import ABREAST, Rates, growth_rates
-from evodyn._numerics.samples import margin, mean
 from evodyn._numerics.tables import take
 
-SAMPLING_ERROR = 1e-3
 LONGEST_LOOP = 2**20  # steps along an invariant loop
 
 
@@ -24,7 +23,7 @@ class Effort(NamedTuple):
     """
 
     least: int = 0
-    most: int = 9
+    most: int = LONGEST
     abreast: int = ABREAST
 
 
@@ -62,8 +61,9 @@ def measure(
     """
     whole, faults, results = gathered([one.require_settled() for one in residents]), {}, []
 
-    def sample(rows: np.ndarray, level: Any, rough: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def sample(rows: np.ndarray, level: Any, rough: Any = None, finer: Any = 0) -> Any:
         block, table = whole.take(rows), take(mutants, rows)
+        block.orbits.grain = block.orbits.grain / 2.0**finer
         if rough is not None:
             block.orbits.z = np.where(rough, block.nearby, block.orbits.z)
         rates = growth_rates(block, species, table, level, {}, relative, effort.abreast)
@@ -122,18 +122,11 @@ def _sampled(
     sample: Sampler, block: Verdicts, rows: np.ndarray, effort: Effort, watched: slice
 ) -> Any:
     """The 95% interval over the members."""
-    most = effort.most if block.orbits.system.discrete else max(min(effort.most - 4, 4), 0)
-    level, at, found = np.full(len(rows), min(effort.least, most)), np.arange(len(rows)), None
-    while len(at):
-        samples, bias = sample(rows[at], level[at])
-        value, error = mean(samples), margin(samples) + bias
-        found = np.empty((2, len(value), len(rows))) if found is None else found
-        found[..., at] = value, error
-        excess = _worst(value, error, watched) / SAMPLING_ERROR
-        again = (excess > 1.25) & (level[at] < most)
-        at, more = at[again], np.round(2 * np.log2(excess[again]))
-        level[at] = np.minimum(level[at] + np.maximum(more, 1), most)
-    return found
+
+    def read(at: np.ndarray, level: np.ndarray, finer: np.ndarray) -> Any:
+        return sample(rows[at], level, finer=finer)
+
+    return sampled(read, block.take(rows), effort.least, effort.most, watched)
 
 
 _METHODS = {POINT: _closed, LOOP: _closed, WINDOW: _window, SAMPLE: _sampled}
@@ -156,6 +149,8 @@ def _bad_mutant(found: Resident, species: int, values: np.ndarray) -> ModelError
     )
     if found.system.structure.pulses and "orbit" in fault:
         fault = f"{fault}, or one of its pulses did. ed.check may tell which"
+    if one.volatility is not None and "orbit" in fault:
+        fault = f"{fault}. Or its volatility is not finite"
     return ModelError(
         f"The growth rule of species {one.name!r} {fault}. This happened for the mutant "
         f"{', '.join(map('{} = {:.6g}'.format, one.traits, values))}, among residents with "

@@ -71,10 +71,12 @@ def gradient_samples(
         species = found.system.structure.owner(names[0])
         table, weights, _ = mutants_around([(found, morph, names)], species, 1e-4)
 
+        columns.append(np.zeros(0))
+
         def keep(
             rates: Rates, _: np.ndarray, weights: np.ndarray = weights
         ) -> tuple[np.ndarray, np.ndarray]:
-            columns.append(rates.rate[0, ..., 0] @ weights[0, :, 0])
+            columns[-1] = rates.rate[0, ..., 0] @ weights[0, :, 0]  # The finest sample comes last.
             return columns[-1][:, None, None], np.zeros((1, 1))
 
         measure([found], species, table[:1], keep, effort, relative=True).checked()

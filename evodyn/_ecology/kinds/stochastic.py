@@ -1,28 +1,63 @@
-"""The stationary distribution of a map with noise."""
+"""The stationary distribution of a model with noise."""
+
+from typing import Any
 
 import numpy as np
 
 from evodyn._ecology.ensemble import Ensemble
 from evodyn._ecology.faults import breakdown
-from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.kernels.motion import DONE, PAUSED
+from evodyn._ecology.noise import calibrate
 from evodyn._ecology.run import Run
+from evodyn._ecology.sampling import has_grain
 from evodyn._ecology.verdicts import KINDS
 from evodyn._model.states import levels
-from evodyn._numerics.samples import member_keys
+from evodyn._numerics.samples import mean, member_keys
 
 MEMBERS = 64
-SHORTEST, LONGEST = 1024, 2**18
+SHORTEST, LONGEST = (256, 1024), 2**18  # steps in a window: of a flow or a map, and of either
+MEMORIES, RESPONSES = 64, 32  # and the least that it holds of each of these times
+SLOW = 64  # steps in the noise's memory, beyond which a sample holds few independent stretches
+MIXED = 0.45  # the most correlation across a window, which is 3.6 standard errors
 
 
 def settle(run: Run) -> None:
-    z, span = run.orbits.z[:, None].repeat(MEMBERS, 1), run.timing.rounded_up(SHORTEST * run.pace)
-    ensemble = Ensemble.starting(run, z, span)
+    step, memory, respond = calibrate(run.orbits, run.timing)
+    run.pace = step * run.timing.clock(run.timing.edges[-1]) / run.timing.edges[-1]
+    needed = np.array(
+        [SHORTEST[run.system.discrete] * step, MEMORIES * memory, RESPONSES * respond]
+    )
+    # Windows are powers of two, so that neighbouring residents average over one stretch of noise.
+    span = run.timing.rounded_up(run.timing.clock(2 ** np.round(np.log2(needed.max(0)))))
+    for part in run.where(beyond := ~(needed.max(0) <= LONGEST * step / 2)):
+        reasons = list(map(_out_of_reach, memory[beyond], respond[beyond], step[beyond]))
+        part.decide(KINDS.index("unresolved"), reason=reasons)
+    for row in np.flatnonzero(run.open & (memory > SLOW * step)):
+        run.search.verdicts.reason[run.index[row]] = (
+            f"The noise is slow: it remembers for about t = {memory[row]:.3g}, so error bars may "
+            "stay above 1e-3. A smaller tol lengthens the samples."
+        )
+    ensemble = Ensemble.starting(run, run.orbits.z[:, None].repeat(MEMBERS, 1), span)
     while run.open.any():
         for part in ensemble.where(run.open.copy()):
             _window(part)
 
 
+def _out_of_reach(memory: float, respond: float, step: float) -> str:
+    if MEMORIES * memory > RESPONSES * respond:
+        return (
+            f"The noise is too slow to sample: it remembers for about t = {memory:.3g}, which is "
+            f"{memory / step:.3g} steps, and the limit is {LONGEST // 2 // MEMORIES:,}. Shorten "
+            "its memory, or hold it at each of its values in turn and average the results."
+        )
+    return (
+        f"The noise is too fast to sample: it needs steps of {step:.3g}, while the densities take "
+        f"about t = {respond:.3g} to respond. Replace it by its mean, or by ed.WhiteNoise."
+    )
+
+
 def _window(ensemble: Ensemble) -> None:
+    before = ensemble.copy() if has_grain(ensemble.run.orbits) else None
     ensemble.advance()
     run, failed = ensemble.run, ensemble.status != DONE
     ensemble.hand_back(run.open, failed.argmax(0))
@@ -30,27 +65,49 @@ def _window(ensemble: Ensemble) -> None:
         run.put(row, _broken(run.take(row), failed[:, row].argmax().item()))
     run.peak = np.maximum(run.peak, np.median(levels(run.system, ensemble.z), axis=1))
     undecided = ensemble.drop_losers()
-    for part in ensemble.where(run.open & ensemble.steady() & ~undecided):
-        part.decide("stochastic")
+    if run.system.program.process:
+        undecided |= _unmixed(ensemble)
+    for part in ensemble.where(steady := run.open & ensemble.steady() & ~undecided):
+        note = run.search.verdicts.reason[part.run.index]
+        part.decide("stochastic", _bias(before.take(steady), part) if before else 0, note)
     ensemble.lengthen()
-    for part in run.where(run.open & (ensemble.span > LONGEST)):
+    for part in run.where(run.open & (ensemble.span > LONGEST * run.pace)):
         reasons = [
-            f"After {steps:,.0f} steps, {MEMBERS} independent runs were still drifting, or only "
+            f"At t = {time:,.0f}, {MEMBERS} independent runs were still drifting, or only "
             "some had lost a type. A type is probably at the edge of extinction or of exclusion: "
-            "move its traits or the parameters a little, or leave it out."
-            for steps in part.elapsed
+            "move its traits or the parameters a little, or leave it out. Or the noise moves the "
+            "runs between alternative states too rarely to sample."
+            for time in part.elapsed
         ]
         part.decide(KINDS.index("unresolved"), reason=reasons)
 
 
+def _unmixed(ensemble: Ensemble) -> np.ndarray:
+    """Whether the members still remember where they began the window, as in a random walk."""
+    now = ensemble.z[: len(ensemble.moves)]
+    now, then = (x - mean(x, 1)[:, None] for x in (now, now - ensemble.moves))
+    spread = np.sqrt(mean(now**2, 1) * mean(then**2, 1))
+    remembers = (mean(now * then, 1) > MIXED * spread) & (spread > 1e-8)
+    return (remembers & ~ensemble.faded_morphs()).any(0)
+
+
+def _bias(before: Ensemble, after: Ensemble) -> Any:
+    """The change in the last window's means at twice the grain."""
+    before.run.orbits.grain = 2 * before.run.orbits.grain
+    return np.abs(mean(before.follow(before.z)["means"][0] - after.means[1], 1))
+
+
 def _broken(run: Run, member: int) -> Run:
-    """Decide one row, which stands where a member overflowed or met a fault."""
-    sizes, t = levels(run.system, run.orbits.z)[:, 0], run.orbits.clock[0]
+    """Decide one row, which stands where a member overflowed, stalled or met a fault."""
+    sizes, t = levels(run.system, run.orbits.z)[:, 0], run.timing.time(run.orbits.clock)[0]
     if sizes.max() > 100:
         reason = f"{run.system.name_of(int(sizes.argmax()))!r} grows without limit."
         run.decide(KINDS.index("unbounded"), reason=reason)
+    elif run.status[0] == PAUSED:
+        reason = f"One run needed far more steps than the rest, near t = {t:.6g}. Try ed.simulate."
+        run.decide(KINDS.index("unresolved"), reason=reason)
     else:
         seed = run.search.verdicts.seed[run.index].item()
         run.orbits.key = member_keys(seed, 0, MEMBERS)[:, [member]]
-        run.fail({0: breakdown(run.orbits, t, t)})
+        run.fail({0: breakdown(run.orbits, t, t, run.status[0])})
     return run

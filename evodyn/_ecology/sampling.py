@@ -1,0 +1,121 @@
+"""Averages over the members of an ensemble, lengthened and refined until they are sharp enough."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from evodyn._ecology.ensemble import members_of
+from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.verdicts import SAMPLE, Verdicts, course
+from evodyn._numerics.samples import margin, mean
+from evodyn._numerics.tables import take
+
+SAMPLING_ERROR = 1e-3
+LONGEST = 9  # doublings of a window
+AMPLE = 2**14, 2**9  # steps in a window under noise: of a map, and of a flow
+
+# From rows, their levels and the halvings of their grain: samples (members, quantities, rows), and
+# a bound on their bias.
+Reading = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def fresh_members(block: Verdicts) -> Orbits:
+    """The members of some samples, under draws that they have not met."""
+    members = members_of(block.orbits, np.stack(list(block.members), -1), block.seed, 1)
+    if block.orbits.system.program.process:  # one path, however long each row took to settle
+        members.clock = np.zeros(len(members))
+    return members
+
+
+def _plan(block: Verdicts, least: int, most: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The first and the last level of each row, and the error to aim for."""
+    system, rows = block.orbits.system, np.zeros(len(block))
+    if not system.noisy:
+        most = most if system.discrete else max(min(most - 4, 4), 0)
+        return rows + min(least, most), rows + most, SAMPLING_ERROR
+    # Each factor of 100 in `tol` asks for one more digit, which takes 100 times as long.
+    longer = float(np.clip(1e-8 / block.tol, 1, 1e4))
+    more = np.ceil(np.log2(longer))
+    # A window that is long already, as under slow noise, is doubled less often.
+    spent = np.maximum(np.round(np.log2(block.steps / AMPLE[not system.discrete])), 0)
+    last = np.maximum(most + more * (most > 0) - spent, 0)
+    first = np.clip(least + more * (0 < least == most), 0, last)
+    return first, last, SAMPLING_ERROR / np.sqrt(longer)
+
+
+def sampled(read: Reading, block: Verdicts, least: int, most: int, watched: slice) -> np.ndarray:
+    """Values and errors, of shape (2, quantities, rows): the 95% interval, plus any bias.
+
+    The window doubles from `least` to `most` times, until the `watched` quantities are sharp. Where
+    the noise has a grain, its bias is bounded by the change from twice that grain on the same path.
+    That change is the sharper of the two, so the grain is chosen first, on shorter windows.
+    """
+
+    def worst(errors: np.ndarray) -> np.ndarray:
+        return np.where(np.isfinite(value + errors), errors, 0)[watched].max(0)
+
+    level, last, target = _plan(block, least, most)
+    at, finer, adaptive = np.arange(len(block)), 0 * level, level < last
+    trying, found = np.full(len(block), has_grain(block.orbits)), np.zeros(0)
+    while len(at):
+        tried = at[(paired := trying[at])]
+        rough = read(tried, level[tried], finer[tried] - 1)[0] if len(tried) else None
+        samples, bias = read(at, level[at], finer[at])
+        found = found if found.size else np.zeros((4, samples.shape[1], len(block)))
+        found[:2, :, at] = mean(samples), margin(samples) + bias
+        if rough is not None:
+            gaps = take(samples, paired) - rough
+            found[2:, :, tried] = np.abs(mean(gaps)), margin(gaps)
+        value, error, gap, doubt = found[..., at]
+
+        # A finer grain costs as much as a longer window, and pays only where its bias would lead.
+        excess, room = worst(error) / target, last[at] - level[at]
+        reach = target * np.maximum(excess / 2 ** (room / 2), 1)
+        halvings = np.ceil(np.log2(np.maximum(worst(gap - doubt) / (0.6 * reach), 1)) / 2)
+        halvings = np.minimum(halvings, last[at]) * paired * adaptive[at]
+        vague = paired * _doublings(worst(doubt) / (0.3 * reach))
+        longer = np.where(vague > 0, vague, _doublings(excess)) * (halvings == 0) * (room > 0)
+        finer[at], last[at] = finer[at] + halvings, last[at] - halvings
+        level[at], trying[at] = np.minimum(level[at] + longer, last[at]), halvings + vague > 0
+        at = at[halvings + longer > 0]
+    return np.array([found[0], found[1] + found[2]])
+
+
+def _doublings(excess: np.ndarray) -> np.ndarray:
+    """How often to double a sample whose error is `excess` times that wanted."""
+    return np.maximum(np.round(2 * np.log2(np.maximum(excess, 1))), 1) * (excess > 1.25)
+
+
+def has_grain(orbits: Orbits) -> bool:
+    process = orbits.system.program.process
+    return bool(process and process.gridded and not orbits.system.discrete)
+
+
+def sharp_means(block: Verdicts) -> tuple[np.ndarray, np.ndarray]:
+    """The entries' means and their errors. A noise with a path gets a longer sample for them."""
+    system = block.orbits.system
+    means, errors = block.means[: system.n_entries], block.mean_error[: system.n_entries]
+    if not system.program.process or (block.form != SAMPLE).any():
+        return means, errors
+    # A class is measured against its morph, and a variable against its own size.
+    sizes = np.sqrt(block.squares[: system.n_entries])
+    totals = np.add.reduceat(sizes[: system.n_densities], system.first_entries)
+    sizes[: system.n_densities] = totals[system.owner]
+    sizes = np.where(sizes > 0, sizes, 1)
+
+    def read(at: np.ndarray, level: np.ndarray, finer: np.ndarray) -> Any:
+        members = fresh_members(block.take(at))
+        each = np.arange(len(members)) % len(at)
+        members.grain = members.grain / 2 ** finer[each]
+        lanes = replace(block.take(at[each]), orbits=members)
+        end = members.advance(["moments"], **course(lanes, level[each]))
+        found = np.where(end["status"] == DONE, end["means"][0, : system.n_entries], np.nan)
+        return found.reshape(len(found), -1, len(at)).swapaxes(0, 1) / take(sizes, at), 0
+
+    with np.errstate(all="ignore"):
+        value, error = sampled(read, block, 0, LONGEST - 2, slice(None)) * sizes
+    better = (error < errors) & (means != 0)
+    return np.where(better, value, means), np.where(better, error, errors)
