@@ -30,6 +30,7 @@ from evodyn._invasion.fitness import invasion_fitness
 from evodyn._invasion.gradient import selection_gradient
 from evodyn._model.loading import load_model
 from evodyn._model.model import Model
+from evodyn._model.noise import ColouredNoise, Switching, WhiteNoise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._report import notebook as _notebook
 from evodyn._strategies.census import singular_strategies
@@ -47,6 +48,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Attractor",
+    "ColouredNoise",
     "ConvergenceError",
     "Estimate",
     "EvodynError",
@@ -58,8 +60,10 @@ __all__ = [
     "Sensitivity",
     "Species",
     "Strategy",
+    "Switching",
     "Trait",
     "Variable",
+    "WhiteNoise",
     "assemble",
     "attractor",
     "attractors",

@@ -43,7 +43,7 @@ def test_means_and_fitness(model, resident, mutants, mean, fitness):
 @pytest.mark.parametrize(
     "model, slope",
     [
-        (coloured(tau=0.25), 0.2 - 0.6),
+        (coloured(tau=1 / 19), 0.05 - 0.6),
         (telegraph(rate=1.5), 0.25 - 0.6),
         (coloured("discrete", 3), (np.exp(-1 / 3) - 0.6) / 4),
         (coloured("discrete", 0), -0.6 / 4),
@@ -214,3 +214,15 @@ def test_a_stiff_flow_under_a_chain():
 def test_mistakes_are_named(noise, options, message):
     with pytest.raises(ed.ModelError, match=message):
         ed.attractor(one_species(logistic, noise, **options))
+
+
+def test_quantitative_genetics_keeps_white_noise_that_no_trait_feels():
+    def growth(trait, env, p):
+        return 1 - (trait["x"] - 0.5) ** 2 - env.total("N")
+
+    model = ed.quantitative_genetics(one_species(growth, WHITE, volatility=0.2), {"x": 1})
+    found = ed.attractor(model)
+    assert_covers(found.mean["N"], found.mean_error["N"], 0.98)
+    assert found.mean["x"] == pytest.approx(0.5)
+    with pytest.raises(ed.ModelError, match="volatility of species 'N' depends on the trait"):
+        ed.quantitative_genetics(ed.load_model("patch_selection"), {"x": 1})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.kernels.motion import INVALID, SLIDING
+from evodyn._ecology.noise import noise_faults
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
 from evodyn._errors import EvodynError, ModelError
@@ -58,7 +59,7 @@ def state_faults(orbits: Orbits, t: Any, seen: Any = None) -> Faults:
     return {
         row: _state_error(orbits.take(np.array([row])), times[row], seen["change"][0, :, row])
         for row in np.flatnonzero(seen["faulty"]).tolist()
-    }
+    } | noise_faults(orbits, seen)
 
 
 def _state_error(orbit: Orbits, t: float, change: np.ndarray) -> ModelError:

@@ -7,6 +7,7 @@ import numpy as np
 
 from evodyn._ecology.faults import Faults, breakdown, period_faults, start_faults
 from evodyn._ecology.kernels.motion import BELOW_LIMIT, OVERFLOW, PAUSED, broke_down
+from evodyn._ecology.noise import resolve_path
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.verdicts import step_tolerance
 from evodyn._errors import ConvergenceError
@@ -40,6 +41,8 @@ def run_for(
     if system.forced and not system.discrete:
         faults = period_faults(orbits, timing) | faults
     going, extinct_at = ~np.isin(np.arange(count), list(faults)), np.full(count, np.nan)
+    for part in orbits.where(going):
+        resolve_path(part, timing.take(going), 0, window / 16)
     weight, steps, mean, variance = (np.zeros(x) for x in (count, count, *[limits.shape] * 2))
     # A map's window begins with the step after the transient.
     for counted, until in enumerate(np.cumsum([transient + system.discrete, window])):

@@ -27,7 +27,7 @@ class Orbits(Table):
     """Each row has its own numbers, random key, state, clock and next step.
 
     `floor` is, for each entry, the size below which its error is absolute: 0 but for a variable
-    that changes sign. A `stiff` row takes implicit steps.
+    that changes sign. A `stiff` row takes implicit steps. `grain` resolves a flow's noise.
     """
 
     system: System
@@ -39,6 +39,7 @@ class Orbits(Table):
     stiff: np.ndarray
     clock: np.ndarray
     step: np.ndarray
+    grain: np.ndarray
 
     @classmethod
     def starting(
@@ -48,7 +49,7 @@ class Orbits(Table):
         key, floor = np.zeros((2, count)), np.zeros((system.n_entries, count))
         for at, one in enumerate(system.structure.variables, len(system.morphs)):
             floor[system.entry_slices[at]] = 1e-3 * one._range
-        rest = np.zeros(count, bool), np.zeros(count), np.full(count, 1e-3)
+        rest = np.zeros(count, bool), np.zeros(count), np.full(count, 1e-3), np.ones(count)
         return cls(system, params, traits, key, z, floor, *rest)
 
     def __len__(self) -> int:
@@ -122,6 +123,7 @@ class Orbits(Table):
     ) -> Arrays:
         system, count = self.system, len(self)
         own = {"params": self.params[None], "traits": self.traits[None], "key": self.key}
+        own |= {"grain": self.grain} if system.program.process else {}
         given = own | {"logs": self.z[: system.n_morphs], "y": self.y[None]} | given
         given = dict(sorted(given.items()))
         if system.padded is not system:

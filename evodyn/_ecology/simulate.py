@@ -7,6 +7,7 @@ import numpy as np
 
 from evodyn._ecology.faults import breakdown, raise_first, start_faults, state_faults
 from evodyn._ecology.kernels.motion import DONE, PAUSED, broke_down
+from evodyn._ecology.noise import resolve_path
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.results import Attractor
@@ -60,7 +61,9 @@ def simulate(
     timing, faults = start_faults(orbit)
     raise_first(faults)
     pulses, sides = _pulses(orbit, timing, until, most)
+    finer = resolve_path(orbit, timing, until, times[1])
     states, steps = _follow(orbit.copy(), timing, np.append(timing.clock(times), sides))
+    steps //= finer
     if samples is None and steps > 2 * (count + sides.size) and not system.discrete:
         times = np.linspace(0, until, min(1000 * (steps // 1000) + 1, 10**6 + 1, most))
         states, _ = _follow(orbit, timing, np.append(timing.clock(times), sides))

@@ -31,6 +31,10 @@ class Rules:
     def growth(self, species: int, trait: Values, env: Environment, p: Values) -> Array:
         return self._call(self._program(p).growth[species], env, self._own(species, trait, env))
 
+    def volatility(self, species: int, trait: Values, env: Environment, p: Values) -> Array:
+        rule = self._program(p).volatility[species]
+        return self._call(rule, env, self._own(species, trait, env))
+
     def jump(self, species: int, pulse: int, trait: Values, env: Environment, p: Values) -> Array:
         rule = self._program(p)._jumps[species][pulse]
         return self._call(rule, env, self._own(species, trait, env))

@@ -82,6 +82,7 @@ def _translated(
         replace(
             one,
             growth=like(one.growth, rules.growth, at),
+            volatility=None if one.volatility is None else like(one, rules.volatility, at),
             traits={name: trait for name, trait in one.traits.items() if name not in starts},
         )
         for at, one in enumerate(original.species)

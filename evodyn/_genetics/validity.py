@@ -31,6 +31,11 @@ def check(community: Community, names: list[str]) -> None:
                 f"A pulse of species {one.name!r} depends on the trait {name!r}, and the gradient "
                 "of G would miss that selection. Write the year as a map, or use ed.evolve."
             )
+        if program.volatility and _reads(program.volatility[species], place):
+            raise ModelError(
+                f"The volatility of species {one.name!r} depends on the trait {name!r}, and the "
+                "gradient of G would miss that selection. Use ed.evolve."
+            )
         if sum(axis.used for axis in rule._axes if axis.species == species) == NESTING:
             raise ModelError(
                 f"The growth rule of {one.name!r} nests {NESTING} sums over its own species, and "

@@ -17,6 +17,7 @@ from evodyn._ecology.faults import (
 )
 from evodyn._ecology.forcing import missed_events
 from evodyn._ecology.kernels.motion import PAUSED, broke_down
+from evodyn._ecology.noise import resolve_path
 from evodyn._ecology.orbits import FOREVER, Orbits
 from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.timing import Timing
@@ -68,6 +69,7 @@ def check(model: Model) -> Findings:
         orbits.key = member_keys(0, 0, len(residents))
         timing, faults = start_faults(orbits)
         raise_first(period_faults(orbits, timing) | faults)
+        resolve_path(orbits, timing)
         track = _track(orbits.copy(), timing, length)
         for row, community in enumerate(communities):
             at = np.array([row])

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.ensemble import members_of
 from evodyn._ecology.kernels.motion import DONE, GROUP, PAUSED
 from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.sampling import fresh_members
 from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, Verdicts, course
 from evodyn._model.states import living
 from evodyn._numerics import jets
@@ -151,7 +151,7 @@ def _averaged(
     """The weighted average growth of a mutant that starts distributed as the residents are."""
     orbits = block.orbits
     if block.form[0] == SAMPLE:
-        orbits = members_of(orbits, np.stack(list(block.members), -1), block.seed, 1)
+        orbits = fresh_members(block)
     start = _distribution(orbits, np.tile(block.support, len(orbits) // len(block)), species)
     end = _follow(orbits, block, species, mutants, level, varied | {"fractions": start})
     rate = jets.quotient(end["gains"], end["weight"][:, None]).swapaxes(1, 2)

@@ -45,6 +45,8 @@ class Environment:
         """This step's random draw."""
         if not self._structure.noise:
             raise ModelError("It reads env.noise, but the model has none. Pass noise= to ed.Model.")
+        if self._seen.draw is None:
+            raise ModelError("White noise has no value to read. Give the species a volatility=.")
         return self._seen.draw
 
     def total(self, name: str) -> Array:
@@ -127,7 +129,7 @@ def _explain(error: Exception, rule: Callable[..., Any], arguments: dict[str, An
     if isinstance(error, jax.errors.TracerIntegerConversionError):
         return (
             "It uses a density, trait or parameter as a size or an index. Sizes must be plain "
-            "Python numbers: make them options of build()."
+            "Python numbers: make them options of build(). To index by env.noise, use a jnp.array."
         )
     conversions = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
     if isinstance(error, conversions) or isinstance(error.__cause__, conversions):

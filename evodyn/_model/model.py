@@ -11,6 +11,7 @@ import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.environment import name_of
+from evodyn._model.noise import Process, check_noise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
 from evodyn._model.values import as_dict, as_numbers
@@ -29,7 +30,7 @@ class Structure:
     time: str
     period: Any
     switches: Any
-    noise: Callable[..., Any] | None
+    noise: Callable[..., Any] | Process | None
     pulses: tuple[Pulse, ...] = ()
     closed_form: bool = False  # made from a fitness function, which knows one resident only
     equations: str | None = None  # the text that it was read from
@@ -112,7 +113,7 @@ class Model:
     `time` is "continuous" or "discrete". `period` is that of the outside forcing and the `pulses`.
     Times at which rates jump are found from the rules; `switches` adds those that a callback hides.
     Either may be a function of the parameters. `noise(key, p)` makes one independent draw per step
-    of a discrete-time model.
+    of a discrete-time model; `noise` may also be a `Switching`, `ColouredNoise` or `WhiteNoise`.
 
     A model is a pytree whose leaves are its parameters and trait defaults.
     """
@@ -130,7 +131,7 @@ class Model:
         params: Mapping[str, Any] | None = None,
         period: Any = None,
         switches: Any = (),
-        noise: Callable[..., Any] | None = None,
+        noise: Callable[..., Any] | Process | None = None,
         pulses: Sequence[Pulse] | Pulse = (),
     ) -> None:
         params = {} if params is None else as_dict(params)
@@ -326,10 +327,7 @@ def _check_names(structure: Structure) -> None:
 def _check_timing(structure: Structure) -> None:
     if structure.time not in ("continuous", "discrete"):
         raise ModelError(f'time must be "continuous" or "discrete", not {structure.time!r}.')
-    if structure.noise is not None and not callable(structure.noise):
-        raise ModelError("noise must be a function noise(key, p) that returns one random draw.")
-    if structure.noise is not None and structure.time == "continuous":
-        raise ModelError('Noise is drawn once per step, so it needs time="discrete".')
+    check_noise(structure)
     for name in ("period", "switches"):
         value = getattr(structure, name)
         if value is not None and not callable(value):

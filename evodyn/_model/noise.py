@@ -178,8 +178,7 @@ class ColouredNoise(Process):
         return float(values) / 3
 
     def piece(self, key: Array, values: Array, discrete: bool, t: Array, grain: Array) -> Array:
-        grid = (grain, 1.0 if discrete else processes.TICK)
-        return processes.ornstein_uhlenbeck(key, self.count or 1, values, t, *grid)
+        return processes.ornstein_uhlenbeck(key, self.count or 1, values, t, grain, discrete)
 
     def read(self, piece: Array) -> Array:
         return piece[1] if self.count is None else piece[1:]

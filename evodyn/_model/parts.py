@@ -43,13 +43,15 @@ class Species:
 
     `growth(trait, env, p)` returns G for one type: a scalar, or a classes × classes matrix. In
     continuous time dn/dt = G n, and in discrete time n′ = G n. `density` is the starting state, a
-    number or one number per class, which several morphs share equally.
+    number or one number per class, which several morphs share equally. Under `WhiteNoise`,
+    `volatility(trait, env, p)` returns σ, of shape (count,) or (classes, count).
     """
 
     name: str
     growth: Callable[..., Any]
     density: Any
     traits: Mapping[str, Trait] = field(default_factory=dict)
+    volatility: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _check_part("species", self.name, self.growth, "growth(trait, env, p)")

@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._errors import ModelError
 from evodyn._model.environment import NESTING, Environment, Morphs, call_rule
+from evodyn._model.noise import Process, WhiteNoise, volatility_of
 from evodyn._model.parts import Pulse, Species, Variable
 from evodyn._model.rule import Axis, Rule, Surroundings
 from evodyn._numerics.fingerprint import Fingerprint, equations, steps_on_exp
@@ -31,7 +32,8 @@ class Program:
     `draw(params, key)` is the noise, and `edges(params)` holds 0, the declared switches and the
     pulses in order, and the period (1 without forcing). `places(params)` is the segment at whose
     end each pulse falls. `fast_exp` says that no step in a rule hangs on an exp or a log.
-    `longest_step` is a share of the period, which is small if events in time may be hidden.
+    `longest_step` is a share of the period, which is small if events in time may be hidden. Noise
+    with a path is a `process`, with its `setting(params)` and perhaps each species' `volatility`.
     """
 
     def __init__(self, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
@@ -43,7 +45,11 @@ class Program:
         self.edges, edges = self._trace(self._edges, params)
         self.places = self._trace(self._places, params)[0] if structure.pulses else None
         self.segments, self.draw, draw = len(edges) - 1, None, None
-        if structure.noise:
+        self.process: Any = structure.noise if isinstance(structure.noise, Process) else None
+        if self.process:
+            self.setting, values = self._trace(self._setting, params)
+            draw = self.process.example(values.shape)
+        elif structure.noise:
             self.draw, draw = self._trace(
                 self._draw, params, jax.random.key(0, impl="threefry2x32")
             )
@@ -70,6 +76,11 @@ class Program:
             for one, own in zip(structure.species, morphs, strict=True)
         ]
         self._resets = [self._rule(partial(self._reset, x), seen) for x in structure.pulses]
+        self.volatility = [
+            self._rule(partial(self._volatility, one), seen, own.traits)
+            for one, own in zip(structure.species, morphs, strict=True)
+            if isinstance(self.process, WhiteNoise)
+        ]
 
         digest = Fingerprint(self._names)
         digest.add([structure.time, structure.period is None, self.reads_time, self._traced])
@@ -129,6 +140,16 @@ class Program:
 
     def _draw(self, params: list[Any], key: Array) -> Any:
         return call_rule("The noise", self.structure.noise, key=key, p=self._named(params))
+
+    def _setting(self, params: list[Any]) -> Array:
+        rule, role = _as_rule(self.process.setting), self.process.role
+        return _as_real(call_rule(role, rule, p=self._named(params)), role)
+
+    def _volatility(self, one: Species, env: Environment, p: dict[str, Any], own: Array) -> Array:
+        role, count = f"The volatility of species {one.name!r}", self.process.count
+        rule = _as_rule(np.zeros(count) if one.volatility is None else one.volatility)
+        sigma = call_rule(role, rule, trait=dict(zip(one.traits, own, strict=True)), env=env, p=p)
+        return volatility_of(_as_real(sigma, role), one.density.size, count, role)
 
     def _times(self, params: list[Any]) -> tuple[Array, Array]:
         """The pulses' times followed by the switches, and the period."""

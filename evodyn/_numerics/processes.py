@@ -17,7 +17,7 @@ from evodyn._numerics.elementary import exponent, log, power_of_two
 
 # A grid's cells last a power of two of this, its *grain*. No season keeps one place within them.
 TICK = np.e / 3
-ROOT = 2.0**6  # Brownian paths agree at all grains up to this
+ROOTS = 2.0**7, 2.0**27  # Brownian paths agree at all grains up to the first, and between the two
 FORGOTTEN = 20  # correlation times
 MAX_STATES = 64
 
@@ -64,15 +64,22 @@ def _bisected(
     return a, b
 
 
-def _nearest(t: Array, grain: Array, tick: float) -> tuple[Array, Array]:
-    """The nearest point of the grid, in ticks, and the time until which it is the nearest."""
-    point = jnp.floor(t / (tick * grain) + 0.5) * grain
-    return point, (tick * (point + grain / 2))[None]
+def _nearest(key: Array, t: Array, grain: Array, discrete: bool) -> tuple[Array, Array]:
+    """The nearest point of the grid, in ticks, and the time until which it is the nearest.
+
+    A flow's grid has a random origin, so that its errors in reading a season average out.
+    """
+    if discrete:
+        return jnp.floor(t + 0.5), jnp.floor(t + 0.5)[None] + 0.5
+    origin = uniforms(key, -1, 0.0)[0] * jnp.minimum(2.0**16, 2.0**40 * grain)
+    point = jnp.floor((t / TICK + origin) / grain + 0.5) * grain
+    return point, TICK * (point - origin + grain / 2)[None]
 
 
 def brownian(key: Array, count: int, t: Array, grain: Array) -> Array:
     """The piece that ends in the middle of a cell, with the increments across that cell."""
-    (point, end), width = _nearest(t, grain, TICK), jnp.maximum(grain, ROOT)
+    point, end = _nearest(key, t, grain, False)
+    width = jnp.where(grain <= ROOTS[0], ROOTS[0], jnp.maximum(grain, ROOTS[1]))
     left, spread = jnp.floor(point / width) * width, jnp.sqrt(TICK * width)
     cell = left, width, jnp.zeros(count), spread * normals(key, count, left + width), spread / 2
     a, b = _bisected(key, point, grain, cell, lambda spread: (0.5, spread, spread * 0.5**0.5))
@@ -80,7 +87,7 @@ def brownian(key: Array, count: int, t: Array, grain: Array) -> Array:
 
 
 def ornstein_uhlenbeck(
-    key: Array, count: int, memory: Array, t: Array, grain: Array, tick: float
+    key: Array, count: int, memory: Array, t: Array, grain: Array, discrete: bool
 ) -> Array:
     """The piece around a point of the grid, with the stationary process's exact value there."""
 
@@ -88,8 +95,8 @@ def ornstein_uhlenbeck(
         rho = jnp.sqrt(across)
         return rho / (1 + across), jnp.sqrt((1 - across) / (1 + across)), rho
 
-    point, end = _nearest(t, grain, tick)
-    memory = jnp.where((memory > 0) & (memory < 1e300), memory / tick, 0)
+    point, end = _nearest(key, t, grain, discrete)
+    memory = jnp.where((memory > 0) & (memory < 1e300), memory / (1 if discrete else TICK), 0)
     width = power_of_two(exponent(jnp.maximum(2 * FORGOTTEN * memory, grain)))
     left = jnp.floor(point / width) * width
     ends = normals(key, count, left), normals(key, count, left + width)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from evodyn._ecology.kernels import noise
 from evodyn._ecology.kernels.flows import Flow
 from evodyn._ecology.kernels.maps import Map
 from evodyn._ecology.kernels.motion import DONE, RUNNING, Task
@@ -14,7 +15,8 @@ from evodyn._numerics.lanes import Arrays
 
 def advance(task: Task, lane: Arrays) -> Arrays:
     """Go from `clock` to `stop`. A flow also pauses once it has taken its `budget` of steps."""
-    motion = (Map if task.system.discrete else Flow)(task)
+    kinds = (noise.NoisyFlow, noise.NoisyMap) if task.system.program.process else (Flow, Map)
+    motion = kinds[task.system.discrete](task)
     given, now = motion.start(lane)
     end = jax.lax.while_loop(lambda now: now["status"] == RUNNING, partial(motion.step, given), now)
     return motion.finish(given, end)
@@ -30,4 +32,6 @@ def sample(task: Task, lane: Arrays) -> Arrays:
         return {name: end.get(name, value) for name, value in now.items()}, end
 
     start = {name: lane[name] for name in ("logs", "y", "clock", "step")}
+    if task.system.program.process:
+        start["piece"] = noise.Path(task.system, lane).at(lane["clock"])
     return jax.lax.scan(leg, start | {"status": DONE + 0 * lane["clock"]}, lane["stops"])[1]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evodyn._ecology.kernels import noise
 from evodyn._ecology.kernels.motion import Motion, Task, is_wrong
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import FAINT, GONE, PADDING, Numbers
@@ -16,7 +17,10 @@ from evodyn._numerics.lanes import Arrays
 def _seen(task: Task, given: Arrays, params: Array, traits: Array, y: Array) -> Surroundings:
     entries = Motion(task).entries(jnp.exp(jnp.maximum(given["logs"], FAINT)), y)
     present, moment = given["logs"] > PADDING / 2, (given["t"], given["key"], given["draw"])
-    return task.system.surroundings(Numbers(params, traits), entries, present, *moment)
+    seen = task.system.surroundings(Numbers(params, traits), entries, present, *moment)
+    return (
+        seen._replace(draw=noise.read(task.system, given)) if task.system.program.process else seen
+    )
 
 
 def change(task: Task, given: Arrays) -> Arrays:
@@ -55,12 +59,18 @@ def inspection(task: Task, given: Arrays) -> Arrays:
         jumps, values = system.jumps(seen, jnp.asarray(pulse))
         digests = [x + _digest(one) for x, one in zip(digests, (*jumps, values), strict=True)]
     places = {"places": system.program.places(seen.params)} if system.program.places else {}
-    return places | {
-        "change": system.change_under(matrices, rates, given["y"][0])[None],
-        "edges": system.program.edges(seen.params),
-        "faulty": jnp.any(wrong & (given["logs"] > GONE / 2)) | ~jnp.all(jnp.isfinite(rates)),
-        "digest": jnp.stack(digests, axis=1),
-    }
+    for at, sigma in enumerate(noise.volatilities(system, seen)):
+        digests[at] += _digest(sigma)
+    return (
+        places
+        | noise.inspected(system, seen)
+        | {
+            "change": system.change_under(matrices, rates, given["y"][0])[None],
+            "edges": system.program.edges(seen.params),
+            "faulty": jnp.any(wrong & (given["logs"] > GONE / 2)) | ~jnp.all(jnp.isfinite(rates)),
+            "digest": jnp.stack(digests, axis=1),
+        }
+    )
 
 
 def _digest(values: Array) -> Array:
