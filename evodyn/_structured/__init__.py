@@ -1,0 +1,1 @@
+"""Populations structured by size or age, translated into flows that the engine runs."""

@@ -1,0 +1,156 @@
+"""The growth rates of rare types among structured residents, as jets.
+
+Level 0 is the coarser resolution, of residents and mutants alike, and any higher level the finer.
+So each error that the engine takes from two levels includes the discretisation.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT, course
+from evodyn._errors import ConvergenceError
+from evodyn._invasion import rates as engine
+from evodyn._numerics import jets
+from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.switching import MOVING, Reads
+from evodyn._numerics.tables import take
+from evodyn._structured import floquet, lotka
+from evodyn._structured.elements import split
+from evodyn._structured.equations import structured
+from evodyn._structured.population import Course, Population
+from evodyn._structured.settling import Resolved, Solution
+from evodyn._structured.transient import STOPS
+
+SHARE = 512  # types whose meshes are laid at once
+
+
+def steps_of(solution: Solution, level: int) -> np.ndarray:
+    """The ends of the steps round a cycle, which the finer level halves."""
+    fine, span = solution.fine, solution.at(level).found.span[0]
+    if "steps" not in fine.known:
+        fine.known["steps"] = floquet.steps_round(fine.population, fine.found.span[0])
+    edges = fine.known["steps"] * (span / fine.found.span[0])
+    return np.sort(np.append(edges, edges[:-1] + np.diff(edges) / 2)) if level > 0 else edges
+
+
+def course_of(solution: Solution, level: int, varied: Arrays) -> Course:
+    """The residents at rest, or at the nodes in time of their cycle."""
+    own = solution.at(level)
+    if own.form == POINT:
+        here = own.population.here
+        return here._replace(y=varied["y"][..., None]) if varied else here
+    if varied or "course" not in own.known:
+        stops, tol = floquet.nodes_of(steps_of(solution, level)), course(own.found, 1)["tol"]
+        found, status = own.population.followed(stops, tol, 1e5, **varied)
+        if status != DONE:
+            raise ConvergenceError("The residents could not be followed round their cycle.")
+        if varied:
+            return found
+        own.known["course"] = found
+    return own.known["course"]
+
+
+def meshes_for(solution: Solution, species: int, types: np.ndarray) -> Any:
+    """The mesh of each type (traits, types), its growth rate in the mean world, and its fault."""
+    fine = solution.fine
+    if fine.form == POINT:
+        return lotka.suited(fine.population, species, types, fine.population.here, lotka.TOL)
+    if fine.form != LOOP:
+        raise ConvergenceError(
+            f"The residents are {KINDS[fine.found.kind[0]]}. The fitness of a StructuredSpecies is "
+            "supported at equilibria and on cycles only."
+        )
+    _warn_of_jumps(fine.population, species)
+    if "phases" not in fine.known:
+        fine.known["phases"] = fine.population.followed(fine.found.span * STOPS, 1e-8, 1e5)[0]
+    return lotka.suited(fine.population, species, types, fine.known["phases"], floquet.TOL)
+
+
+def _warn_of_jumps(population: Population, species: int) -> None:
+    for one in population.system.program.growth[species].switches:
+        if Reads.OWN in one.reads and one.reads & MOVING and not one.landmark:
+            warnings.warn(
+                f"A rate of {population.system.names[species]!r} switches at a time that depends "
+                "on the trait. On a cycle a structured mutant's own switches are not located, so "
+                "its fitness and selection may be further off than their errors say. Smooth the "
+                "switch, as with jax.nn.sigmoid.",
+                stacklevel=2,
+            )
+            return
+
+
+def growth_of(
+    solution: Solution, species: int, mutants: np.ndarray, levels: np.ndarray, varied: Arrays
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a jet (parts, traits, mutants, rows), the jet of the rates, and the bound on rounding.
+
+    `varied` has the jets of the translation's numbers and state, for each row.
+    """
+    parts, traits, count, rows = mutants.shape
+    if species not in structured(solution.fine.population.system):
+        return _ordinary(solution, species, mutants, levels, varied)
+    parts = max([parts, *map(len, varied.values())])
+    flat, row = mutants.reshape(len(mutants), traits, count * rows), np.arange(count * rows) % rows
+    types, kind = np.unique(np.vstack([flat[0], 0 * row]), axis=1, return_inverse=True)
+    rate, rounding = np.full((parts, count * rows), np.nan), np.zeros(count * rows)
+    for first in range(0, types.shape[1], SHARE):
+        meshes, guess, faults = meshes_for(solution, species, types[:-1, first : first + SHARE])
+        sound = np.append(np.equal(np.array(faults), np.array(None)), False)
+        within = np.where((first <= kind) & (kind < first + SHARE), kind - first, -1).ravel()
+        for level in np.unique(levels).tolist():
+            if not len(at := np.flatnonzero(sound[within] & (levels[row] == level))):
+                continue
+            own, guesses = within[at], guess.rate[0, within[at]]
+            mesh = split(meshes[own], solution.parts << (level > 0))
+            given = {name: take(jet, row[at]) for name, jet in varied.items()}
+            rate[:, at] = _on_mesh(solution, level, species, take(flat, at), mesh, guesses, given)
+            rounding[at] = np.abs(guesses) + 1 / solution.fine.population.lifetime
+    # The tail that a mesh leaves out is the same at both levels.
+    rounding *= 1e-12 if solution.fine.form == POINT else 1e-10
+    return rate.reshape(parts, count, rows), rounding.reshape(count, rows)
+
+
+def _on_mesh(
+    solution: Solution,
+    level: int,
+    species: int,
+    mutants: np.ndarray,
+    meshes: np.ndarray,
+    guesses: np.ndarray,
+    varied: Arrays,
+) -> np.ndarray:
+    own, states = solution.at(level), course_of(solution, level, varied)
+    numbers = {name: jet for name, jet in varied.items() if name != "y"}
+    if own.form == POINT:
+        rates, _ = own.population.rates(species, mutants, meshes, states, **numbers)
+        return lotka.root(meshes, rates[:, :3, :, 0], guesses).rate
+    results, edges = [], steps_of(solution, level)
+    for at in range(len(meshes)):
+        one = states._replace(y=states.y[:, :, [at]]) if varied else states
+        given = {name: jet[..., [at]] for name, jet in numbers.items()}
+        rates, pace = own.population.rates(species, mutants[..., [at]], meshes[[at]], one, **given)
+        results.append(floquet.exponent(meshes[at], rates[:, :3, 0], pace[:, 0], edges))
+    return np.transpose(results)
+
+
+def _ordinary(
+    solution: Solution, species: int, mutants: np.ndarray, levels: np.ndarray, varied: Arrays
+) -> tuple[np.ndarray, np.ndarray]:
+    """A mutant with no size is the engine's own business, on the translation."""
+    rate = np.zeros((max([len(mutants), *map(len, varied.values())]), *mutants.shape[2:]))
+    rounding = np.zeros(mutants.shape[2:])
+    for level in np.unique(levels).tolist():
+        own: Resolved = solution.at(level)
+        if own.form > LOOP:
+            meshes_for(solution, species, mutants[0, :, :, 0])
+        at = np.flatnonzero(levels == level)
+        block = replace(own.found.take(0 * at))
+        given = {name: take(jet, at) for name, jet in varied.items()}
+        found = engine.growth_rates(block, species, take(mutants, at), level, given, False)
+        rate[..., at] = np.where(found.lost, np.nan, jets.lengthened(found.rate[:, 0], len(rate)))
+        rounding[:, at] = found.rounding[0]
+    return rate, rounding

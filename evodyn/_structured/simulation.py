@@ -1,0 +1,77 @@
+"""The time course of structured residents, at two resolutions that are compared."""
+
+import warnings
+
+import numpy as np
+
+from evodyn._ecology import simulate as engine
+from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.timing import Timing
+from evodyn._model.states import entries_of
+from evodyn._structured.elements import NODES, extended, split, used
+from evodyn._structured.equilibrium import ROOM
+from evodyn._structured.population import Course, Population
+from evodyn._structured.settling import check_course
+from evodyn._structured.transient import inherited, newborn, remeshed, rounds, timing_of
+
+AIM, MOST = 1e-3, 64  # the relative error, and the elements that may be spent to reach it
+
+
+def _start(orbit: Orbits) -> Population:
+    earlier = orbit.detail[0]
+    return newborn(orbit) if earlier is None else inherited(orbit, earlier.fine.population)
+
+
+def timing(orbit: Orbits) -> Timing:
+    """How the clock of an orbit relates to time."""
+    return timing_of(_start(orbit), periodic=False)
+
+
+def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
+    """The states at these readings of the clock, and the number of steps that they took."""
+    start, system = _start(orbit), orbit.system
+    with np.errstate(all="ignore"):
+        meshes = _meshes(start, timing, timing.time(clocks.max(keepdims=True))[0])
+        asked = max(getattr(one, "resolution", None) or 0 for one in system.structure.species)
+        before, error = None, np.inf
+        while True:
+            population = start.on(meshes, ROOM)
+            states, steps = engine._follow(population.orbits.copy(), timing, clocks)
+            entries, count = entries_of(system, states[: system.size]), int(used(meshes).max())
+            if before is not None:
+                sizes = np.abs(entries).max(1, keepdims=True) + 1e-300
+                error = (np.abs(entries - before) / sizes).max()
+                if count == 1 or (error < AIM or 2 * count > MOST) and count * NODES >= asked:
+                    break
+            before, meshes = entries, split(meshes, 2)
+        # The first newborns have one size, which weights can only blur.
+        late = np.unique(np.linspace(len(clocks) // 4, len(clocks) - 1, 48).astype(int))
+        logs, y = np.split(states[:, late], [system.n_morphs])
+        check_course(population, Course(logs, y[None], clocks[late]))
+    if error > AIM:
+        warnings.warn(
+            f"With {count * NODES} nodes this simulation is within only about {error:.0e} of its "
+            "largest values. A sharp cohort, such as the first newborns, is blurred as it passes "
+            "from one stage to the next. Give the species a higher resolution=, or start from an "
+            "attractor.",
+            stacklevel=4,
+        )
+    return states[: system.size], steps
+
+
+def _meshes(start: Population, timing: Timing, until: float) -> np.ndarray:
+    """Meshes for all the worlds of a rough first run, which reach as far as its individuals did."""
+    reaches = [[start.reach(at, 1e-7)] for at in range(len(start.meshes))]
+    meshes, longest = None, 0.0
+    for now, course, status, _ in rounds(start, timing, until=until):
+        for at, places in enumerate(reaches):
+            places.append(now.reach(at, 1e-7))
+        laid = remeshed(now, course, 1e-5).meshes
+        if (far := laid[:, :2, -1].sum()) >= longest:
+            meshes, longest = laid, far
+        if status != DONE:
+            break
+    meshes = start.meshes if meshes is None else meshes
+    whole = [extended(mesh, *max(places)) for mesh, places in zip(meshes, reaches, strict=True)]
+    return start.on(whole).meshes

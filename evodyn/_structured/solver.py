@@ -1,0 +1,186 @@
+"""What the engine asks of a model with a structured species.
+
+To the rest of the package each such morph is one number, its individuals. The `detail` of a row of
+orbits is the `Solution` behind it, which a later search starts from.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from evodyn._ecology import implicit
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.resident import Resident
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT, UNSETTLED, Verdicts
+from evodyn._errors import ConvergenceError, EvodynError, ModelError
+from evodyn._invasion.rates import Rates
+from evodyn._model.community import Community
+from evodyn._model.model import Model
+from evodyn._model.states import entries_of, living
+from evodyn._numerics import jets
+from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.tables import take
+from evodyn._structured.checking import check
+from evodyn._structured.distribution import distribution
+from evodyn._structured.elements import NODES, used
+from evodyn._structured.equations import structured
+from evodyn._structured.invasion import growth_of, meshes_for
+from evodyn._structured.meshing import model_error
+from evodyn._structured.population import Population, numbered
+from evodyn._structured.settling import AIMS, Resolved, Solution, settled
+from evodyn._structured.simulation import follow, timing
+from evodyn._structured.transient import inherited, newborn
+
+__all__ = ["bad_mutant", "check", "distribution", "follow", "growth_rates", "search", "timing"]
+INNER = "translated "  # marks the jets of a variation that belong to the translation
+REVIVED = 10.0  # e-folds below its start at which a morph that was wrongly lost comes back
+_SHARED = "kind form span steps lost period lyapunov decay timescale horizon neutral reason".split()
+
+
+def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], None]) -> Verdicts:
+    """As the engine's own search."""
+    verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
+    for row in range(len(orbits)):
+        pulse()
+        at = np.array([row])
+        try:
+            with np.errstate(all="ignore"):
+                solution = _solved(orbits.take(at), tol, seeds.item(row))
+        except EvodynError as error:
+            verdicts.failure[row] = error
+        else:
+            _record(verdicts, at, solution)
+    return verdicts
+
+
+def _solved(outer: Orbits, tol: float, seed: int) -> Solution:
+    """A morph is lost only if it could not come back."""
+    earlier, system = outer.detail[0], outer.system
+    outer.detail, outer.clock = np.full(1, None), np.zeros(1)
+    start = newborn(outer) if earlier is None else inherited(outer, earlier.coarse.population)
+    form = UNSETTLED if earlier is None else earlier.coarse.form
+    for _ in range(3):
+        solution = settled(start, form, tol, seed)
+        head = solution.fine.population.head
+        lost = living(system, outer.z) & ~living(system, head.z)
+        if solution.fine.form not in (POINT, LOOP) or not (back := _invaders(solution, lost)).any():
+            return solution
+        head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
+        start, form = inherited(replace(head, clock=outer.clock), solution.coarse.population), 0
+    found = solution.fine.found
+    found.kind[:], found.form[:] = KINDS.index("unresolved"), UNSETTLED
+    found.reason[:] = "A morph keeps falling below 1e-11 of its peak, too far to follow its sizes."
+    return solution
+
+
+def _invaders(solution: Solution, lost: np.ndarray) -> np.ndarray:
+    outer, back = solution.fine.population.outer, np.zeros_like(lost)
+    for species, part in enumerate(outer.system.morph_slices):
+        if len(some := np.flatnonzero(lost[part, 0])):
+            table = outer.system.table(outer.traits, species)[None, :, some]
+            rate, rounding = growth_of(solution, species, table, np.ones(1, int), {})
+            back[part.start + some] = rate[0] > 1e3 * rounding
+    return back
+
+
+def _record(verdicts: Verdicts, at: np.ndarray, solution: Solution) -> None:
+    fine, coarse, system = solution.fine.found, solution.coarse.found, verdicts.orbits.system
+    own = np.append(np.arange(system.n_entries), np.arange(-len(system.morphs), 0))
+    fields = {name: getattr(fine, name) for name in _SHARED}
+    fields |= {name: getattr(fine, name)[own] for name in ("means", "variances", "mean_error")}
+    fields["mean_error"] += 2 * np.abs(fine.means[own] - coarse.means[own])
+    fields["mean_error"] += 1e-10 * np.abs(fields["means"])  # for the tail that is left out
+    fields["support"] = fine.support[: system.n_entries]
+    fields["nearby"] = coarse.orbits.z[: system.size]
+    for name, value in fields.items():
+        getattr(verdicts, name)[..., at] = value
+    verdicts.orbits.put(at, solution.fine.population.head)
+    verdicts.orbits.detail[at[0]] = solution
+    if (
+        solution.fine.form in AIMS
+        and (change := solution.change) > 10 * AIMS[solution.fine.form][0]
+    ):
+        nodes = NODES * int(used(solution.fine.population.meshes).max())
+        note = f"With {nodes} nodes the means are within only about {2 * change:.0e}, relatively."
+        verdicts.reason[at] = f"{verdicts.reason[at[0]]} {note}".strip()
+        warnings.warn(
+            "A size distribution is resolved less well than usual: see the result's errors. Give "
+            "the species a higher resolution=, and end a stage wherever a function in "
+            "env.integral jumps.",
+            stacklevel=2,
+        )
+
+
+def growth_rates(
+    block: Verdicts, species: int, mutants: np.ndarray, level: Any, varied: Arrays, relative: bool
+) -> Rates:
+    """As the engine's own."""
+    levels, details = np.minimum(level + np.zeros(len(block), int), 1), block.orbits.detail
+    inner = {k.removeprefix(INNER): x for k, x in varied.items() if k.startswith(INNER)}
+    rate = np.zeros((max([len(mutants), *map(len, inner.values())]), *mutants.shape[2:]))
+    rounding, owners = np.zeros(rate.shape[1:]), np.array(list(map(id, details)))
+    for owner in np.unique(owners):
+        at = np.flatnonzero(owners == owner)
+        given = {name: take(jet, at) for name, jet in inner.items()}
+        with np.errstate(all="ignore"):
+            rate[..., at], rounding[:, at] = growth_of(
+                details[at[0]], species, take(mutants, at), levels[at], given
+            )
+    rate = (rate - rate[:, :1] if relative else rate)[:, None]
+    return Rates(rate, rate[:, None][:, :0], rounding[None], np.zeros(len(block), bool))
+
+
+def bad_mutant(found: Resident, species: int, values: np.ndarray) -> EvodynError:
+    """Why a mutant's growth rate was NaN."""
+    solution, fault = found.block.orbits.detail[found.row], None
+    if species in structured(found.system):
+        fault = meshes_for(solution, species, values[:, None])[2][0]
+    fault = fault or "has a NaN rate, or a negative one between classes, among these residents"
+    error = model_error(solution.fine.population, species, values, fault)
+    return ModelError(f"{error} The residents had {found.community.describe()}.")
+
+
+class _Variation(implicit.Variation):
+    inner: implicit.Variation
+
+    def averages(self, level: int) -> Arrays:
+        return self.inner.averages(level)
+
+
+def variation(found: Resident, numbers: np.ndarray, level: int) -> implicit.Variation:
+    """As the engine's own, whose implicit derivatives it takes on the translation."""
+    block, system = found.block.take(np.full(numbers.shape[-1], found.row)), found.system
+    own: Resolved = block.orbits.detail[0].at(level)
+    if own.form not in (POINT, LOOP):
+        raise ConvergenceError(f"There is no derivative through a {found.kind} structured orbit.")
+    if "resident" not in own.known:
+        own.known["resident"] = Resident(_community(own.population), own.found, 0)
+    orbits, resident = own.population.orbits, own.known["resident"]
+    params, traits, _ = np.split(numbers, np.cumsum(list(map(len, found.community.numbers))), 1)
+    meshes, origin = (
+        jets.lengthened(x[None] + np.zeros(len(block)), len(numbers))
+        for x in (orbits.params[params.shape[1] :], own.found.origin)
+    )
+    whole = np.concatenate([params, meshes, numbered(system, traits), origin], 1)
+    inner = implicit.variation(resident, whole, level)
+    y = inner.jets["y"][:, : system.n_entries]
+    moved = {"params": params, "traits": traits, "y": y, "unit": inner.jets["unit"]}
+    varied = _Variation(block, moved | {INNER + name: jet for name, jet in inner.jets.items()})
+    varied.inner = inner
+    return varied
+
+
+def _community(population: Population) -> Community:
+    orbits = population.orbits
+    system, structure = orbits.system, orbits.system.structure
+    community = Community(
+        Model.tree_unflatten(
+            structure, [*system.params(orbits.params[:, 0]), *[0.0] * len(structure.traits)]
+        ),
+        {},
+    )
+    vars(community).update(system=system, numbers=(orbits.params[:, 0], orbits.traits[:, 0]))
+    return community

@@ -1,0 +1,103 @@
+"""Following a population through a transient, on meshes that change with its world."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from evodyn._ecology.faults import breakdown, period_faults, raise_first, start_faults
+from evodyn._ecology.kernels.motion import INVALID, PAUSED
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.timing import Timing
+from evodyn._structured.elements import SIZE, last_only, used
+from evodyn._structured.equilibrium import ROOM
+from evodyn._structured.meshing import covering, resident_meshes
+from evodyn._structured.population import LEG, Course, Population, morphs_of
+
+# Spread so that they meet all the phases of any cycle.
+STOPS = np.append((np.arange(1, LEG) - np.arange(1, LEG) * 0.618034 % 1) / (LEG - 1), 1)
+
+
+def newborn(outer: Orbits) -> Population:
+    """A state whose structured individuals have all just been born."""
+    count = len(morphs_of(outer.system))
+    return Population.of(outer, [last_only()] * count, [SIZE.start] * count, 1.0, ROOM)
+
+
+def inherited(outer: Orbits, earlier: Population) -> Population:
+    """A state whose morphs are distributed as the most similar earlier ones were."""
+    population, meshes, weights = newborn(outer), [], []
+    same = earlier.system.morphs == outer.system.morphs
+    for at, (species, values) in enumerate(population.types):
+        gaps = {
+            k: -1.0
+            if same and k == at
+            else np.abs(old - values).sum()
+            if old.shape == values.shape
+            else 0
+            for k, (kin, old) in enumerate(earlier.types)
+            if kin == species and earlier.alive[k]
+        }
+        source = min(gaps, key=gaps.__getitem__, default=None)
+        meshes.append(last_only() if source is None else earlier.meshes[source])
+        weights.append(SIZE.start if source is None else earlier.weights()[0, source])
+    return Population.of(outer, meshes, weights, earlier.lifetime, ROOM)
+
+
+def timing_of(population: Population, periodic: bool = True) -> Timing:
+    """How its clock relates to time. The forcing is checked, and must repeat if `periodic`."""
+    orbits = population.orbits
+    if not (orbits.system.forced or orbits.system.program.reads_time):
+        return Timing.of(orbits.system, np.array([[0.0], [1.0]]))
+    timing, faults = start_faults(orbits)
+    raise_first((period_faults(orbits, timing) if periodic else {}) | faults)
+    return timing
+
+
+def held_back(population: Population, course: Course) -> float:
+    """The largest share of a morph that would grow on, if its mesh did not end."""
+    shares, weights = [0.0], population.weights(course)
+    for at in np.flatnonzero(population.alive):
+        (species, values), last = population.types[at], int(used(population.meshes[at])) - 1
+        mesh = population.meshes[None, at, :, last : last + 1]
+        speed = population.rates(species, values[None], mesh, course)[0][0, 0, 0, :, 0, 0]
+        # What counts is how far they would get in a lifetime, compared with how far they are.
+        way = np.nan_to_num(speed) * population.lifetime / (mesh[0, 1, 0] + 1e-300)
+        shares.append((np.abs(weights[:, at, last].sum(-1)) * np.clip(way, 0, 1)).max())
+    return max(shares)
+
+
+def remeshed(population: Population, course: Course, tol: float, least: int = ROOM) -> Population:
+    """On meshes for the worlds of a course, which hold the individuals that there are."""
+    course = course if len(course.clock) > 1 else course.take(np.zeros(2, int))
+    population, meshes = resident_meshes(population, course, tol, ROOM // 2 + 4)
+    return population.on(covering(population, meshes, max(tol / 100, 1e-7)), least)
+
+
+def rounds(
+    population: Population, timing: Timing, tol: float = 1e-4, until: float = np.inf
+) -> Iterator[tuple[Population, Course, int, float]]:
+    """Ever longer stretches: the population after each, its course, its status, and the time.
+
+    A stretch is repeated if it shows that the mesh was too short for it.
+    """
+    population, elapsed = remeshed(population, population.here, tol), 0.0
+    span = population.lifetime
+    while elapsed < until:
+        clock = population.orbits.clock
+        length = timing.rounded_up(timing.clock(np.array([min(span, until - elapsed)])))
+        for attempt in range(6):
+            course, status = population.followed(clock + length * STOPS, tol / 10, 2e4)
+            if status == INVALID:
+                t = timing.time(course.clock[-1:])[0]
+                raise breakdown(population.at(course.z[:, -1:]).orbits, t, t)
+            if status == PAUSED and not population.orbits.stiff.any():
+                population.orbits.stiff[:] = True
+            elif attempt < 5 and held_back(population, course) > 100 * tol:
+                population = remeshed(population, course, tol)
+            else:
+                break
+        elapsed += (timing.time(course.clock[-1:]) - timing.time(clock))[0]
+        population = population.at(course.z[:, -1:], course.clock[-1:])
+        yield population, course, status, elapsed
+        population = remeshed(population, course, tol)
+        span = max(1.5 * span, population.lifetime)
