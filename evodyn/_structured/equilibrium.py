@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from evodyn._ecology.verdicts import KINDS, POINT, Verdicts
 from evodyn._model.states import entries_of, levels, living, observed, over_classes, possible
@@ -76,7 +77,7 @@ def approached(population: Population, adapt: bool = False) -> Rest | None:
     system, first = population.system, population.orbits.z
     variables = slice(system.size - system.n_entries + system.n_densities, system.size)
     peak, top = np.abs(first[variables, 0]), first[: system.n_morphs]
-    h, moved, since, before = 1e6 * population.lifetime, 0.0, 0.0, np.inf
+    h, moved, since = 1e12 * population.lifetime, 0.0, 0.0
     for _ in range(150):
         z = population.orbits.z
         peak, top = np.maximum(peak, np.abs(z[variables, 0])), np.maximum(top, z[: system.n_morphs])
@@ -91,18 +92,18 @@ def approached(population: Population, adapt: bool = False) -> Rest | None:
         while True:
             matrix = np.eye(len(drift)) / h - jacobian
             # A step that outlasts a growing mode would land on the wrong side of a saddle.
-            if np.linalg.slogdet(matrix)[0] > 0:
-                step[active] = np.linalg.solve(matrix, drift)
-                if (np.abs(step) <= limits).all():
-                    break
+            factors, order, step[active], _ = dgesv(matrix, drift)
+            flips = (np.diag(factors) <= 0).sum() + (order != np.arange(len(order))).sum()
+            if flips % 2 == 0 and (np.abs(step) <= limits).all():
+                break
             if (h := h / 5) < 1e-12 * population.lifetime:
                 return None
         population, size = _stepped(population, step, sizes), np.abs(step).max()
         change = np.abs(step[: system.n_entries]).max()
         moved, since = moved + change, since + change
-        if h > 1e9 * population.lifetime and (size < 1e-9 or before / 2 < size < 1e-7):
+        if h > 1e9 * population.lifetime and size < (1e-3 if adapt else 1e-6):
             return Rest(population, jacobian, moved)
-        h, before = min(h * (1e4 if size < 0.05 else 5), 1e16 * population.lifetime), size
+        h = min(h * (1e4 if size < 0.05 else 5), 1e16 * population.lifetime)
         if adapt and since > 0.5:
             population, meshes = resident_meshes(
                 population, population.here, 1e-4, ROOM // 2, False

@@ -135,7 +135,7 @@ def _try(task: Task, given: Arrays, now: Arrays) -> Arrays:
     # A limit is near where development falls. Only in a steady world is it a point.
     reach = speed[-1] * span * (POINTS[-1] - POINTS[-2]) / (speed[-2] - speed[-1])
     straight = jnp.max(jnp.abs(speed / speed[0] - (1 - SHORT * POINTS))) < 0.8 * (1 - SHORT)
-    smooth = jnp.max(_tail(values[:3], NODES) / (jnp.max(values[:3], 1) + 1e-300)) < 30 * tol
+    smooth = jnp.max(_tail(values[:3], NODES) / (jnp.max(values[:3], 1) + 1e-300)) < tol
     closed = closing & jnp.where(steady, valid & straight & smooth, jnp.any(speed <= 0))
     ahead = jnp.where(steady, 1, 3) * reach
     near = (reach > 0) & (width + 1.02 * ahead < room) & (steady | (reach < 0.1 * (low + width)))
@@ -148,7 +148,7 @@ def _try(task: Task, given: Arrays, now: Arrays) -> Arrays:
     laid = (laid | closed | tiny & valid) & ~empty & ~stopped
     onward = laid & (width == room) | empty
     status = jnp.where(laid & (now["laid"] + 2 >= given["most"]), FULL, GOING)
-    status = jnp.where(laid & (future < jnp.minimum(1e-3 * tol, 1e-9)), NEGLIGIBLE, status)
+    status = jnp.where(laid & (future < jnp.minimum(1e-4 * tol, 1e-8)), NEGLIGIBLE, status)
     status = jnp.where(low + width > 1e30, ENDLESS, jnp.where(closed, LIMIT, status))
     status = jnp.where(stopped, STOPPED, status)
 

@@ -10,7 +10,7 @@ from evodyn._structured.elements import HIGH, LOW, NODES, OPEN, SIZE, padded
 from evodyn._structured.meshing import marched
 from evodyn._structured.population import Course, Population
 
-TOL = 1e-8  # of the coarser mesh
+TOL = 1e-6  # of the coarser mesh
 STRIDE = 8.0  # e-folds of the offspring by which a root may move on one mesh
 
 

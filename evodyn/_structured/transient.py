@@ -70,7 +70,7 @@ def remeshed(population: Population, course: Course, tol: float, least: int = RO
     """On meshes for the worlds of a course, which hold the individuals that there are."""
     course = course if len(course.clock) > 1 else course.take(np.zeros(2, int))
     population, meshes = resident_meshes(population, course, tol, ROOM // 2 + 4)
-    return population.on(covering(population, meshes, max(tol / 100, 1e-7)), least)
+    return population.on(covering(population, meshes, 1e-4), least)
 
 
 def rounds(
