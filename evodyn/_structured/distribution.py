@@ -6,13 +6,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from evodyn._ecology.resident import Resident
-from evodyn._ecology.verdicts import LOOP, POINT
 from evodyn._errors import ConvergenceError, unknown_name
-from evodyn._structured import floquet
 from evodyn._structured.elements import NODES, SIZE, used
 from evodyn._structured.equations import structured
-from evodyn._structured.invasion import course_of, steps_of
-from evodyn._structured.settling import Solution
+from evodyn._structured.resolved import Solution
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -54,15 +51,10 @@ def distribution(found: Resident, name: str) -> "DataArray":
 def _mean_counts(solution: Solution, species: int, part: slice) -> np.ndarray:
     """The time average of the individuals at each node, of shape (morphs, elements, nodes)."""
     fine = solution.fine
-    if fine.form not in (POINT, LOOP):
+    if not fine.root:
         raise ConvergenceError("A size distribution is given at equilibria and on cycles only.")
-    population, course, shares = fine.population, course_of(solution, 1, {}), np.ones(1)
-    if fine.form == LOOP:
-        traits, mesh = population.types[part.start][1][None], population.meshes[:1, :, :1]
-        pace = population.rates(species, traits, mesh, course)[1][0, 0]
-        shares = floquet.shares_of(steps_of(solution, 1)) * pace
-    numbers = np.exp(course.logs[population.system.morph_slices[species]]) * shares / shares.sum()
-    return np.einsum("ms,smek->mek", numbers, population.weights(course)[:, part])
+    numbers = np.exp(fine.course.logs[fine.population.system.morph_slices[species]]) * fine.spent
+    return np.einsum("ms,smek->mek", numbers, fine.population.weights(fine.course)[:, part])
 
 
 def _below(sizes: np.ndarray, low: Any, width: Any, counts: np.ndarray) -> np.ndarray:

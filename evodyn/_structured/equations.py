@@ -103,7 +103,9 @@ class View:
             speed, mortality, fecundity = rates.reshape(3, -1, NODES)
             width = (mesh[HIGH] - mesh[LOW])[:, None]
             flux = jnp.where(width > 0, speed / width, 0) * weights
+            # Ahead of a sharp cohort the weights ripple, and that must breed no negative young.
             out, births = mesh[OPEN] * (flux @ SIZE.out), jnp.sum(fecundity * weights)
+            births = jnp.maximum(births, 0)
             inflow, rate = jnp.append(births, out[:-1]), births - jnp.sum(mortality * weights)
             moved = flux @ SIZE.inner.T + inflow[:, None] * SIZE.start - out[:, None] * SIZE.end
             return rate, (moved - (mortality + rate) * weights).ravel()[1:]

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from evodyn._model.states import entries_of
 from evodyn._numerics import jets
 from evodyn._numerics.perron import _perturbed
 from evodyn._structured.elements import NODES, OPEN, SIZE, element, used
@@ -17,7 +18,7 @@ _TAIL = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, 7))[-2:]
 
 
 def steps_round(population: Population, span: float) -> np.ndarray:
-    """The ends of steps round a cycle, halved until the residents' mean rates are smooth in each."""
+    """The ends of steps round a cycle, halved until the residents are smooth in each."""
     segments = 1 if population.system.free else round(span)
     edges = np.linspace(0, span, segments * -(-FIRST_STEPS // segments) + 1)
     rough, scale = np.arange(len(edges) - 1), None
@@ -32,8 +33,9 @@ def steps_round(population: Population, span: float) -> np.ndarray:
             rates = floored(population.rates(species, values[None], mesh, course)[0])[0, :3, 0]
             rates[0] = crossing(mesh, rates[0])
             signals += list((rates * typical[at, : mesh.shape[-1]]).sum((2, 3)))
-        signals = np.reshape(signals, (len(signals), -1, len(_POINTS)))
-        scale = signals.mean((1, 2))[:, None] + 1e-300 if scale is None else scale
+        own = entries_of(population.system, course.z[: population.system.size])
+        signals = np.reshape([*signals, *own], (-1, len(rough), len(_POINTS)))
+        scale = np.abs(signals).mean((1, 2))[:, None] + 1e-300 if scale is None else scale
         errors = (np.abs(signals @ _TAIL.T).sum(-1) / scale).max(0) * widths / span
         middles = (edges[rough] + widths / 2)[errors > TOL / 10]
         edges = np.sort(np.append(edges, middles))

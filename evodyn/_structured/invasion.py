@@ -5,13 +5,11 @@ So each error that the engine takes from two levels includes the discretisation.
 """
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.kernels.motion import DONE
-from evodyn._ecology.verdicts import KINDS, LOOP, POINT, course
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT
 from evodyn._errors import ConvergenceError
 from evodyn._invasion import rates as engine
 from evodyn._numerics import jets
@@ -21,37 +19,11 @@ from evodyn._numerics.tables import take
 from evodyn._structured import floquet, lotka
 from evodyn._structured.elements import split
 from evodyn._structured.equations import structured
-from evodyn._structured.population import Course, Population
-from evodyn._structured.settling import Resolved, Solution
-from evodyn._structured.transient import STOPS
+from evodyn._structured.population import LEG, Population
+from evodyn._structured.resolved import Resolved, Solution
+from evodyn._structured.variation import course_of
 
 SHARE = 512  # types whose meshes are laid at once
-
-
-def steps_of(solution: Solution, level: int) -> np.ndarray:
-    """The ends of the steps round a cycle, which the finer level halves."""
-    fine, span = solution.fine, solution.at(level).found.span[0]
-    if "steps" not in fine.known:
-        fine.known["steps"] = floquet.steps_round(fine.population, fine.found.span[0])
-    edges = fine.known["steps"] * (span / fine.found.span[0])
-    return np.sort(np.append(edges, edges[:-1] + np.diff(edges) / 2)) if level > 0 else edges
-
-
-def course_of(solution: Solution, level: int, varied: Arrays) -> Course:
-    """The residents at rest, or at the nodes in time of their cycle."""
-    own = solution.at(level)
-    if own.form == POINT:
-        here = own.population.here
-        return here._replace(y=varied["y"][..., None]) if varied else here
-    if varied or "course" not in own.known:
-        stops, tol = floquet.nodes_of(steps_of(solution, level)), course(own.found, 1)["tol"]
-        found, status = own.population.followed(stops, tol, 1e5, **varied)
-        if status != DONE:
-            raise ConvergenceError("The residents could not be followed round their cycle.")
-        if varied:
-            return found
-        own.known["course"] = found
-    return own.known["course"]
 
 
 def meshes_for(solution: Solution, species: int, types: np.ndarray) -> Any:
@@ -65,9 +37,8 @@ def meshes_for(solution: Solution, species: int, types: np.ndarray) -> Any:
             "supported at equilibria and on cycles only."
         )
     _warn_of_jumps(fine.population, species)
-    if "phases" not in fine.known:
-        fine.known["phases"] = fine.population.followed(fine.found.span * STOPS, 1e-8, 1e5)[0]
-    return lotka.suited(fine.population, species, types, fine.known["phases"], floquet.TOL)
+    phases = fine.course.take(np.searchsorted(fine.spent.cumsum(), (np.arange(LEG) + 0.5) / LEG))
+    return lotka.suited(fine.population, species, types, phases, floquet.TOL)
 
 
 def _warn_of_jumps(population: Population, species: int) -> None:
@@ -110,7 +81,7 @@ def growth_of(
             rate[:, at] = _on_mesh(solution, level, species, take(flat, at), mesh, guesses, given)
             rounding[at] = np.abs(guesses) + 1 / solution.fine.population.lifetime
     # The tail that a mesh leaves out is the same at both levels.
-    rounding *= 1e-12 if solution.fine.form == POINT else 1e-10
+    rounding *= 1e-12 if solution.fine.form == POINT else 1e-10 + solution.held_back
     return rate.reshape(parts, count, rows), rounding.reshape(count, rows)
 
 
@@ -123,12 +94,13 @@ def _on_mesh(
     guesses: np.ndarray,
     varied: Arrays,
 ) -> np.ndarray:
-    own, states = solution.at(level), course_of(solution, level, varied)
+    own = solution.at(level)
+    states = course_of(own, varied)
     numbers = {name: jet for name, jet in varied.items() if name != "y"}
     if own.form == POINT:
         rates, _ = own.population.rates(species, mutants, meshes, states, **numbers)
         return lotka.root(meshes, rates[:, :3, :, 0], guesses).rate
-    results, edges = [], steps_of(solution, level)
+    results, edges = [], own.edges
     for at in range(len(meshes)):
         one = states._replace(y=states.y[:, :, [at]]) if varied else states
         given = {name: jet[..., [at]] for name, jet in numbers.items()}
@@ -148,7 +120,7 @@ def _ordinary(
         if own.form > LOOP:
             meshes_for(solution, species, mutants[0, :, :, 0])
         at = np.flatnonzero(levels == level)
-        block = replace(own.found.take(0 * at))
+        block = own.found.take(0 * at)
         given = {name: take(jet, at) for name, jet in varied.items()}
         found = engine.growth_rates(block, species, take(mutants, at), level, given, False)
         rate[..., at] = np.where(found.lost, np.nan, jets.lengthened(found.rate[:, 0], len(rate)))

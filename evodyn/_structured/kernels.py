@@ -11,7 +11,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from evodyn._ecology.kernels.motion import Task
-from evodyn._ecology.kernels.rules import _seen
+from evodyn._ecology.kernels.rules import _moved, _seen
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.runge_kutta import row_of
@@ -56,6 +56,13 @@ def rates(task: Task, given: Arrays) -> Arrays:
         return {"rates": values[:4], "pace": pace}
 
     return on_jets(at_nodes, *(given[name] for name in ("mutant", "params", "traits", "y", "unit")))
+
+
+def linearisation(task: Task, given: Arrays) -> Arrays:
+    """The flow of the residents, and its Jacobian. Its many columns are quicker all at once."""
+    moved = partial(_moved, task, given, given["params"][0], given["traits"][0])
+    jacobian, change = jax.jacfwd(lambda y: (moved(y),) * 2, has_aux=True)(given["y"][0])
+    return {"change": change, "jacobian": jacobian}
 
 
 def march(task: Task, given: Arrays) -> Arrays:

@@ -102,10 +102,10 @@ def model_error(population: Population, species: int, values: np.ndarray, fault:
 
 
 def resident_meshes(
-    population: Population, course: Course, tol: float, most: int, checked: bool = True
-) -> tuple[Population, list[np.ndarray]]:
-    """A mesh for each structured morph, and the population with its `lifetime` renewed."""
-    meshes, lifetimes = [], []
+    population: Population, course: Course, tol: float, most: int
+) -> tuple[Population, list[np.ndarray], ModelError | None]:
+    """The population with its `lifetime` renewed, a mesh for each structured morph, and a fault."""
+    meshes, lifetimes, error = [], [], None
     for (species, values), alive in zip(population.types, population.alive, strict=True):
         if not alive:
             meshes.append(last_only())
@@ -113,13 +113,29 @@ def resident_meshes(
         (mesh,), (lifetime,), (fault,) = marched(
             population, species, values, course, tol, most=most
         )
-        if fault and checked:
-            raise model_error(population, species, values, fault)
+        if fault:
+            error = model_error(population, species, values, fault)
         meshes.append(mesh)
         lifetimes += [lifetime] * bool(0 < lifetime < 1e50)
-    return replace(population, lifetime=max(lifetimes, default=population.lifetime)), meshes
+    return replace(population, lifetime=max(lifetimes, default=population.lifetime)), meshes, error
 
 
 def covering(population: Population, meshes: list[np.ndarray], share: float) -> list[np.ndarray]:
     """The meshes, extended to hold all but this share of the individuals that there are now."""
     return [extended(mesh, *population.reach(at, share)) for at, mesh in enumerate(meshes)]
+
+
+def check_course(population: Population, course: Course) -> None:
+    """Raise if a rate is negative or NaN, at a size and a time at which there are individuals."""
+    weights = population.weights(course)
+    for at in np.flatnonzero(population.alive):
+        (species, values), mesh = population.types[at], population.meshes[at]
+        rates = population.rates(species, values[None], mesh[None], course)[0][0, :, 0]
+        scale = np.nansum(np.abs(rates[:3] * weights[:, at]), (2, 3)).max(1)[:, None, None, None]
+        beyond = np.abs(weights[:, at].reshape(len(weights), -1)[:, ::-1].cumsum(1)[:, ::-1])
+        occupied = np.minimum.accumulate(beyond, 1).reshape(rates.shape[1:]) > 1e-3
+        if (wrong := ~(rates[:3] >= -1e-3 * scale) & occupied).any():
+            which, *place = np.unravel_index(wrong.argmax(), wrong.shape)
+            value, size = rates[(which, *place)], rates[(3, *place)]
+            fault = rate_fault(int(which), value, int(mesh[STAGE, place[1]]), size)
+            raise model_error(population, species, values, fault)

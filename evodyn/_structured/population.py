@@ -15,20 +15,22 @@ from evodyn._model.system import MAX_ENTRIES, System
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.tables import take
 from evodyn._structured import kernels
-from evodyn._structured.elements import HIGH, NODES, STAGE, last_only, padded, projected, used
+from evodyn._structured.elements import NODES, SIZE, last_only, padded, projected, used
 from evodyn._structured.equations import structured, translated, weights_of
 
-ROOMS = 8, 16, 24, 32, 48, 64, 96, 128, 192, 288  # few numbers of elements, so few kernels
+ROOM = 16  # elements: enough for most life histories, at both resolutions
+ROOMS = ROOM, 32, 48, 64, 96, 128, 192, 288  # few numbers of elements, so few kernels
 FLOOR = 1e-3  # the share below which a weight's error is absolute
 LEG = 16  # states that one call samples
 
 
 class Course(NamedTuple):
-    """States along an orbit, on the last axis: the `logs`, a jet `y`, and the `clock`."""
+    """States along an orbit, on the last axis. `y` is a jet, and `steps` lead up to each."""
 
     logs: np.ndarray
     y: np.ndarray
     clock: np.ndarray
+    steps: np.ndarray
 
     @property
     def z(self) -> np.ndarray:
@@ -51,11 +53,9 @@ class Population:
     lifetime: float
 
     @classmethod
-    def of(
-        cls, outer: Orbits, meshes: Any, weights: Any, lifetime: float, least: int = 0
-    ) -> "Population":
-        """From the state `outer`, with room for at `least` so many elements."""
-        needed = max(least, *(int(used(mesh)) for mesh in meshes))
+    def of(cls, outer: Orbits, meshes: Any, weights: Any, lifetime: float) -> "Population":
+        """From the state `outer`, and the weights of its structured morphs."""
+        needed = max(int(used(mesh)) for mesh in meshes)
         room = next((room for room in ROOMS if room >= needed), MAX_ENTRIES)
         if room * NODES * len(meshes) + outer.system.n_entries > MAX_ENTRIES:
             raise ConvergenceError(
@@ -90,13 +90,19 @@ class Population:
 
     @property
     def here(self) -> Course:
-        return Course(self.orbits.z[: self.system.n_morphs], self.orbits.y[None], self.orbits.clock)
+        orbits = self.orbits
+        return Course(orbits.z[: self.system.n_morphs], orbits.y[None], orbits.clock, np.zeros(1))
 
     @cached_property
     def types(self) -> list[tuple[int, np.ndarray]]:
         """The species and the traits of each structured morph."""
         tables = {at: self.system.table(self.outer.traits, at) for at in structured(self.system)}
         return [(at, x[:, k]) for at, x in tables.items() for k in range(x.shape[1])]
+
+    @property
+    def resolution(self) -> int:
+        """The least number of nodes that the user has asked for."""
+        return max(getattr(one, "resolution", None) or 0 for one in self.system.structure.species)
 
     @property
     def alive(self) -> np.ndarray:
@@ -110,19 +116,22 @@ class Population:
 
     def reach(self, morph: int, share: float) -> tuple[float, float]:
         """The stage and the place beyond which there is less than this share of individuals."""
-        beyond = np.abs(self.weights()[0, morph].sum(1))[::-1].cumsum()[::-1]
-        element = self.meshes[morph, :, np.flatnonzero(beyond > share)[-1]]
-        return element[STAGE], element[HIGH]
+        weights = self.weights()[0, morph]
+        at = np.flatnonzero(np.abs(weights.sum(1))[::-1].cumsum()[::-1] > share)[-1]
+        # The last occupied element may be far longer than the tail that it holds.
+        middle = np.abs(weights[at] @ SIZE.nodes / weights[at].sum())
+        stage, low, high, _ = self.meshes[morph, :, at]
+        return stage, low + (high - low) * np.fmin(4 * middle, 1)
 
     def at(self, z: np.ndarray, clock: Any = None) -> "Population":
         """In another state."""
         clock = self.orbits.clock if clock is None else clock
         return replace(self, orbits=replace(self.orbits, z=z, clock=clock))
 
-    def on(self, meshes: Any, least: int = 0, outer: Orbits | None = None) -> "Population":
+    def on(self, meshes: Any, outer: Orbits | None = None) -> "Population":
         """The same individuals on other meshes."""
         weights = map(projected, self.weights()[0], self.meshes, meshes)
-        return Population.of(outer or self.head, meshes, list(weights), self.lifetime, least)
+        return Population.of(outer or self.head, meshes, list(weights), self.lifetime)
 
     def followed(self, stops: np.ndarray, tol: Any, budget: float, **jets: Any) -> Any:
         """The course through the `stops`, as far as it gets, and the status at its end.
@@ -130,22 +139,21 @@ class Population:
         With `jets` for several lanes, those are an axis before the last.
         """
         count = max((x.shape[-1] for x in jets.values()), default=1)
-        orbits, logs, states, status = self.orbits.take(np.zeros(count, int)), [], [], DONE
+        orbits, legs = self.orbits.take(np.zeros(count, int)), []
         given = orbits._control() | {"tol": tol, "budget": budget} | jets
         for first in range(0, len(stops), LEG):
-            some = stops[first : first + LEG]
-            given["stops"] = np.pad(some, (0, LEG - len(some)), "edge")[:, None]
-            end = orbits._run(loops.sample, frozenset(), None, given, 0)
+            given["stops"] = stops[np.minimum(np.arange(first, first + LEG), len(stops) - 1), None]
+            legs.append(end := orbits._run(loops.sample, frozenset(), None, given, 0))
             given |= {name: end[name][-1] for name in ("logs", "y", "clock", "step")}
-            done = int((end["status"][: len(some)] == DONE).all(1).sum())
-            logs += list(end["logs"][: min(done + 1, len(some))])
-            states += list(end["y"][: min(done + 1, len(some))])
-            if done < len(some):
-                status = int(end["status"][-1].max())
-                stops = np.append(stops[: first + done], end["clock"][-1, 0])
+            if (end["status"] != DONE).any():
                 break
-        logs, y = np.stack(logs, -1)[:, 0], np.stack(states, -1)
-        return Course(logs, y if jets else y[:, :, 0], stops), status
+        logs, y, clock, steps, status = (
+            np.moveaxis(np.concatenate([end[name] for end in legs])[: len(stops)], 0, -1)
+            for name in ("logs", "y", "clock", "steps", "status")
+        )
+        reached = np.arange(min((status == DONE).all(0).sum() + 1, status.shape[1]))
+        course = Course(logs[:, 0], y if jets else y[:, :, 0], clock[0], steps[0])
+        return course.take(reached), int(status[:, -1].max())
 
     def rates(
         self, species: int, mutants: np.ndarray, meshes: np.ndarray, course: Course, **jets: Any
@@ -165,7 +173,7 @@ class Population:
         rates = np.moveaxis(end["rates"], 2, -1).reshape(len(end["pace"]), 4, *shape, NODES)
         return rates, end["pace"].reshape(-1, *shape)[..., 0]
 
-    def evaluate(self, kernel: Any, species: int, lanes: int, given: Arrays) -> Arrays:
+    def evaluate(self, kernel: Any, species: int | None, lanes: int, given: Arrays) -> Arrays:
         """A kernel on lanes that share whatever is not `given` for each."""
         shared = replace(self.orbits, clock=np.zeros(lanes), stiff=np.zeros(lanes, bool))
         return shared._evaluate(kernel, species, 0, given)

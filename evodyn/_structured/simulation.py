@@ -10,9 +10,8 @@ from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
 from evodyn._model.states import entries_of
 from evodyn._structured.elements import NODES, extended, split, used
-from evodyn._structured.equilibrium import ROOM
+from evodyn._structured.meshing import check_course
 from evodyn._structured.population import Course, Population
-from evodyn._structured.settling import check_course
 from evodyn._structured.transient import inherited, newborn, remeshed, rounds, timing_of
 
 AIM, MOST = 1e-3, 64  # the relative error, and the elements that may be spent to reach it
@@ -33,22 +32,25 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarra
     start, system = _start(orbit), orbit.system
     with np.errstate(all="ignore"):
         meshes = _meshes(start, timing, timing.time(clocks.max(keepdims=True))[0])
-        asked = max(getattr(one, "resolution", None) or 0 for one in system.structure.species)
         before, error = None, np.inf
         while True:
-            population = start.on(meshes, ROOM)
+            population = start.on(meshes)
             states, steps = engine._follow(population.orbits.copy(), timing, clocks)
             entries, count = entries_of(system, states[: system.size]), int(used(meshes).max())
             if before is not None:
                 sizes = np.abs(entries).max(1, keepdims=True) + 1e-300
                 error = (np.abs(entries - before) / sizes).max()
-                if count == 1 or (error < AIM or 2 * count > MOST) and count * NODES >= asked:
+                if (
+                    count == 1
+                    or (error < AIM or 2 * count > MOST)
+                    and count * NODES >= start.resolution
+                ):
                     break
             before, meshes = entries, split(meshes, 2)
         # The first newborns have one size, which weights can only blur.
         late = np.unique(np.linspace(len(clocks) // 4, len(clocks) - 1, 48).astype(int))
         logs, y = np.split(states[:, late], [system.n_morphs])
-        check_course(population, Course(logs, y[None], clocks[late]))
+        check_course(population, Course(logs, y[None], clocks[late], late))
     if error > AIM:
         warnings.warn(
             f"With {count * NODES} nodes this simulation is within only about {error:.0e} of its "

@@ -6,21 +6,16 @@ orbits is the `Solution` behind it, which a later search starts from.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from evodyn._ecology import implicit
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.resident import Resident
 from evodyn._ecology.verdicts import KINDS, LOOP, POINT, UNSETTLED, Verdicts
-from evodyn._errors import ConvergenceError, EvodynError, ModelError
+from evodyn._errors import EvodynError, ModelError
 from evodyn._invasion.rates import Rates
-from evodyn._model.community import Community
-from evodyn._model.model import Model
 from evodyn._model.states import entries_of, living
-from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.tables import take
 from evodyn._structured.checking import check
@@ -29,15 +24,25 @@ from evodyn._structured.elements import NODES, used
 from evodyn._structured.equations import structured
 from evodyn._structured.invasion import growth_of, meshes_for
 from evodyn._structured.meshing import model_error
-from evodyn._structured.population import Population, numbered
-from evodyn._structured.settling import AIMS, Resolved, Solution, settled
+from evodyn._structured.resolved import Solution
+from evodyn._structured.settling import AIMS, settled
 from evodyn._structured.simulation import follow, timing
 from evodyn._structured.transient import inherited, newborn
+from evodyn._structured.variation import inner_jets, variation
 
-__all__ = ["bad_mutant", "check", "distribution", "follow", "growth_rates", "search", "timing"]
-INNER = "translated "  # marks the jets of a variation that belong to the translation
+__all__ = [
+    "bad_mutant",
+    "check",
+    "distribution",
+    "follow",
+    "growth_rates",
+    "search",
+    "timing",
+    "variation",
+]
+
 REVIVED = 10.0  # e-folds below its start at which a morph that was wrongly lost comes back
-_SHARED = "kind form span steps lost period lyapunov decay timescale horizon neutral reason".split()
+_SHARED = "kind form span steps lost period lyapunov decay timescale  neutral reason".split()
 
 
 def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], None]) -> Verdicts:
@@ -48,7 +53,7 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
         at = np.array([row])
         try:
             with np.errstate(all="ignore"):
-                solution = _solved(orbits.take(at), tol, seeds.item(row))
+                solution = _solved(orbits.take(at), seeds.item(row))
         except EvodynError as error:
             verdicts.failure[row] = error
         else:
@@ -56,20 +61,20 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
     return verdicts
 
 
-def _solved(outer: Orbits, tol: float, seed: int) -> Solution:
+def _solved(outer: Orbits, seed: int) -> Solution:
     """A morph is lost only if it could not come back."""
     earlier, system = outer.detail[0], outer.system
     outer.detail, outer.clock = np.full(1, None), np.zeros(1)
     start = newborn(outer) if earlier is None else inherited(outer, earlier.coarse.population)
-    form = UNSETTLED if earlier is None else earlier.coarse.form
+    before = earlier and earlier.coarse
     for _ in range(3):
-        solution = settled(start, form, tol, seed)
+        solution = settled(start, before, seed)
         head = solution.fine.population.head
         lost = living(system, outer.z) & ~living(system, head.z)
         if solution.fine.form not in (POINT, LOOP) or not (back := _invaders(solution, lost)).any():
             return solution
         head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
-        start, form = inherited(replace(head, clock=outer.clock), solution.coarse.population), 0
+        start, before = inherited(head, solution.coarse.population), None
     found = solution.fine.found
     found.kind[:], found.form[:] = KINDS.index("unresolved"), UNSETTLED
     found.reason[:] = "A morph keeps falling below 1e-11 of its peak, too far to follow its sizes."
@@ -77,12 +82,15 @@ def _solved(outer: Orbits, tol: float, seed: int) -> Solution:
 
 
 def _invaders(solution: Solution, lost: np.ndarray) -> np.ndarray:
+    """Which lost morphs would grow if rare. The rates of their decline join the verdict."""
     outer, back = solution.fine.population.outer, np.zeros_like(lost)
     for species, part in enumerate(outer.system.morph_slices):
         if len(some := np.flatnonzero(lost[part, 0])):
             table = outer.system.table(outer.traits, species)[None, :, some]
             rate, rounding = growth_of(solution, species, table, np.ones(1, int), {})
-            back[part.start + some] = rate[0] > 1e3 * rounding
+            back[part.start + some], found = rate[0] > 1e3 * rounding, solution.fine.found
+            found.decay[:] = np.fmax(found.decay, rate[0].max())
+            found.lyapunov[:] = np.fmax(found.lyapunov, found.decay)
     return back
 
 
@@ -92,7 +100,8 @@ def _record(verdicts: Verdicts, at: np.ndarray, solution: Solution) -> None:
     fields = {name: getattr(fine, name) for name in _SHARED}
     fields |= {name: getattr(fine, name)[own] for name in ("means", "variances", "mean_error")}
     fields["mean_error"] += 2 * np.abs(fine.means[own] - coarse.means[own])
-    fields["mean_error"] += 1e-10 * np.abs(fields["means"])  # for the tail that is left out
+    fields["mean_error"] += solution.held_back * np.abs(fields["means"])
+    fields["horizon"] = solution.horizon
     fields["support"] = fine.support[: system.n_entries]
     fields["nearby"] = coarse.orbits.z[: system.size]
     for name, value in fields.items():
@@ -119,7 +128,7 @@ def growth_rates(
 ) -> Rates:
     """As the engine's own."""
     levels, details = np.minimum(level + np.zeros(len(block), int), 1), block.orbits.detail
-    inner = {k.removeprefix(INNER): x for k, x in varied.items() if k.startswith(INNER)}
+    inner = inner_jets(varied)
     rate = np.zeros((max([len(mutants), *map(len, inner.values())]), *mutants.shape[2:]))
     rounding, owners = np.zeros(rate.shape[1:]), np.array(list(map(id, details)))
     for owner in np.unique(owners):
@@ -141,46 +150,3 @@ def bad_mutant(found: Resident, species: int, values: np.ndarray) -> EvodynError
     fault = fault or "has a NaN rate, or a negative one between classes, among these residents"
     error = model_error(solution.fine.population, species, values, fault)
     return ModelError(f"{error} The residents had {found.community.describe()}.")
-
-
-class _Variation(implicit.Variation):
-    inner: implicit.Variation
-
-    def averages(self, level: int) -> Arrays:
-        return self.inner.averages(level)
-
-
-def variation(found: Resident, numbers: np.ndarray, level: int) -> implicit.Variation:
-    """As the engine's own, whose implicit derivatives it takes on the translation."""
-    block, system = found.block.take(np.full(numbers.shape[-1], found.row)), found.system
-    own: Resolved = block.orbits.detail[0].at(level)
-    if own.form not in (POINT, LOOP):
-        raise ConvergenceError(f"There is no derivative through a {found.kind} structured orbit.")
-    if "resident" not in own.known:
-        own.known["resident"] = Resident(_community(own.population), own.found, 0)
-    orbits, resident = own.population.orbits, own.known["resident"]
-    params, traits, _ = np.split(numbers, np.cumsum(list(map(len, found.community.numbers))), 1)
-    meshes, origin = (
-        jets.lengthened(x[None] + np.zeros(len(block)), len(numbers))
-        for x in (orbits.params[params.shape[1] :], own.found.origin)
-    )
-    whole = np.concatenate([params, meshes, numbered(system, traits), origin], 1)
-    inner = implicit.variation(resident, whole, level)
-    y = inner.jets["y"][:, : system.n_entries]
-    moved = {"params": params, "traits": traits, "y": y, "unit": inner.jets["unit"]}
-    varied = _Variation(block, moved | {INNER + name: jet for name, jet in inner.jets.items()})
-    varied.inner = inner
-    return varied
-
-
-def _community(population: Population) -> Community:
-    orbits = population.orbits
-    system, structure = orbits.system, orbits.system.structure
-    community = Community(
-        Model.tree_unflatten(
-            structure, [*system.params(orbits.params[:, 0]), *[0.0] * len(structure.traits)]
-        ),
-        {},
-    )
-    vars(community).update(system=system, numbers=(orbits.params[:, 0], orbits.traits[:, 0]))
-    return community

@@ -8,19 +8,22 @@ from evodyn._ecology.faults import breakdown, period_faults, raise_first, start_
 from evodyn._ecology.kernels.motion import INVALID, PAUSED
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
-from evodyn._structured.elements import SIZE, last_only, used
-from evodyn._structured.equilibrium import ROOM
+from evodyn._structured.elements import LOW, SIZE, STAGE, last_only, split, used
 from evodyn._structured.meshing import covering, resident_meshes
-from evodyn._structured.population import LEG, Course, Population, morphs_of
+from evodyn._structured.population import LEG, ROOM, Course, Population, morphs_of
 
 # Spread so that they meet all the phases of any cycle.
 STOPS = np.append((np.arange(1, LEG) - np.arange(1, LEG) * 0.618034 % 1) / (LEG - 1), 1)
 
 
+BUMP = 20 * SIZE.weights * SIZE.nodes * (1 - SIZE.nodes) ** 3  # weights that an element resolves
+ATTEMPTS, RIPPLED = 5, -1
+
+
 def newborn(outer: Orbits) -> Population:
     """A state whose structured individuals have all just been born."""
     count = len(morphs_of(outer.system))
-    return Population.of(outer, [last_only()] * count, [SIZE.start] * count, 1.0, ROOM)
+    return Population.of(outer, [last_only()] * count, [SIZE.start] * count, 1.0)
 
 
 def inherited(outer: Orbits, earlier: Population) -> Population:
@@ -40,7 +43,7 @@ def inherited(outer: Orbits, earlier: Population) -> Population:
         source = min(gaps, key=gaps.__getitem__, default=None)
         meshes.append(last_only() if source is None else earlier.meshes[source])
         weights.append(SIZE.start if source is None else earlier.weights()[0, source])
-    return Population.of(outer, meshes, weights, earlier.lifetime, ROOM)
+    return Population.of(outer, meshes, weights, earlier.lifetime)
 
 
 def timing_of(population: Population, periodic: bool = True) -> Timing:
@@ -66,11 +69,28 @@ def held_back(population: Population, course: Course) -> float:
     return max(shares)
 
 
-def remeshed(population: Population, course: Course, tol: float, least: int = ROOM) -> Population:
+def remeshed(population: Population, course: Course, tol: float) -> Population:
     """On meshes for the worlds of a course, which hold the individuals that there are."""
     course = course if len(course.clock) > 1 else course.take(np.zeros(2, int))
-    population, meshes = resident_meshes(population, course, tol, ROOM // 2 + 4)
-    return population.on(covering(population, meshes, 1e-4), least)
+    population, meshes, fault = resident_meshes(population, course, tol, ROOM // 2)
+    if fault:
+        raise fault
+    return population.on(covering(population, meshes, 1e-4))
+
+
+def _filled(population: Population, course: Course, tol: float, room: int) -> Population:
+    """`remeshed`, and split to fill the room. Newborns are spread over the first element."""
+    laid = remeshed(population, course, tol)
+    meshes = [split(x, max((room - 1) // max(int(used(x)) - 1, 1), 1)) for x in laid.meshes]
+    moved = population.on(meshes)
+    fresh = (used(population.meshes) == 1) & ~population.meshes[:, [STAGE, LOW], 0].any(1)
+    weights = [BUMP if new else own for new, own in zip(fresh, moved.weights()[0], strict=True)]
+    return Population.of(laid.head, meshes, weights, laid.lifetime)
+
+
+def is_rippled(population: Population, course: Course) -> bool:
+    """Whether the weights have gone so negative that the course means nothing."""
+    return not (np.abs(population.weights(course).sum(-1)).sum(-1) < 1.5).all()
 
 
 def rounds(
@@ -78,26 +98,29 @@ def rounds(
 ) -> Iterator[tuple[Population, Course, int, float]]:
     """Ever longer stretches: the population after each, its course, its status, and the time.
 
-    A stretch is repeated if it shows that the mesh was too short for it.
+    A stretch is repeated if it shows that the mesh was too short for it, or too coarse.
     """
-    population, elapsed = remeshed(population, population.here, tol), 0.0
-    span = population.lifetime
+    start, course, elapsed, span, room = population, population.here, 0.0, 0.0, ROOM
     while elapsed < until:
-        clock = population.orbits.clock
+        population, clock = _filled(start, course, tol, room), start.orbits.clock
+        span = max(1.5 * span, population.lifetime)
         length = timing.rounded_up(timing.clock(np.array([min(span, until - elapsed)])))
-        for attempt in range(6):
-            course, status = population.followed(clock + length * STOPS, tol / 10, 2e4)
-            if status == INVALID:
-                t = timing.time(course.clock[-1:])[0]
-                raise breakdown(population.at(course.z[:, -1:]).orbits, t, t)
-            if status == PAUSED and not population.orbits.stiff.any():
-                population.orbits.stiff[:] = True
-            elif attempt < 5 and held_back(population, course) > 100 * tol:
-                population = remeshed(population, course, tol)
+        new, status = course, RIPPLED
+        for attempt in range(ATTEMPTS):
+            new, status = population.followed(clock + length * STOPS, tol / 10, 2e4)
+            if is_rippled(population, new):
+                status, room = RIPPLED, min(2 * room, 4 * ROOM)
+            elif status == INVALID:
+                t = timing.time(new.clock[-1:])[0]
+                raise breakdown(population.at(new.z[:, -1:]).orbits, t, t)
+            elif status == PAUSED and not start.orbits.stiff.any():
+                start.orbits.stiff[:] = True
+            elif held_back(population, new) > 100 * tol:
+                course = new
             else:
                 break
-        elapsed += (timing.time(course.clock[-1:]) - timing.time(clock))[0]
-        population = population.at(course.z[:, -1:], course.clock[-1:])
-        yield population, course, status, elapsed
-        population = remeshed(population, course, tol)
-        span = max(1.5 * span, population.lifetime)
+            if attempt < ATTEMPTS - 1:
+                population = _filled(start, course, tol, room)
+        elapsed += (timing.time(new.clock[-1:]) - timing.time(clock))[0]
+        start, course = population.at(new.z[:, -1:], new.clock[-1:]), new
+        yield start, course, status, elapsed

@@ -1,0 +1,151 @@
+"""Pseudo-transient continuation to the equilibrium or the cycle that lies ahead of a state.
+
+The coordinates are the logs of the densities, the variables over their `sizes`, and the shares.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from evodyn._model.states import living, over_classes, possible
+from evodyn._model.system import GONE
+from evodyn._structured import kernels
+from evodyn._structured.elements import NODES, used
+from evodyn._structured.population import Course, Population
+
+FALLEN = 25.0  # the e-folds of decline after which a morph is taken to be lost
+STRIDE = (
+    0.7  # the most that a step may change a variable, relatively; a log may change by thrice it
+)
+
+
+class Linear(NamedTuple):
+    """How fast the active coordinates drift, in time or from one return to the next."""
+
+    drift: np.ndarray
+    jacobian: np.ndarray
+
+
+class Root(NamedTuple):
+    """Where nothing drifts, and how far the model's own entries `moved` on the way there."""
+
+    population: Population
+    jacobian: np.ndarray
+    sizes: np.ndarray
+    moved: float
+    last: np.ndarray | None = None  # the step that ended there
+
+
+def active(population: Population) -> np.ndarray:
+    """The densities that are there, the variables, and the shares that are no padding."""
+    system, z = population.system, population.orbits.z[: population.system.size]
+    head = possible(system, z)[:, 0]
+    head[: system.n_densities] &= z[system.n_morphs :, 0][: system.n_densities] > 0
+    nodes = np.arange(1, population.meshes.shape[-1] * NODES)
+    return np.append(head, nodes < (NODES * used(population.meshes) * population.alive)[:, None])
+
+
+def units(population: Population, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The derivative of each entry of y (entries, states) in its coordinate."""
+    system, result = population.system, np.ones(y.shape)
+    result[: system.n_densities] = y[: system.n_densities]
+    result[system.n_densities : system.n_entries] = sizes[:, None]
+    return result
+
+
+def field(population: Population, sizes: np.ndarray, course: Course, t: np.ndarray) -> Linear:
+    """The flow at each state of a course, on the first axis."""
+    kept, count = active(population), population.system.n_densities
+    given = {"logs": course.logs, "y": course.y, "t": t}
+    seen = population.evaluate(kernels.linearisation, None, len(t), given)
+    scale = units(population, course.y[0], sizes)[kept].T
+    drift = seen["change"][kept].T / scale
+    jacobian = np.moveaxis(seen["jacobian"][kept][:, kept], -1, 0)
+    jacobian = jacobian * scale[:, None] / scale[..., None]
+    logs = np.arange(kept[:count].sum())
+    jacobian[:, logs, logs] -= drift[:, logs]
+    return Linear(drift, jacobian)
+
+
+def difference(population: Population, sizes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The active coordinates of other states, less its own."""
+    system, start, count = population.system, population.orbits.z, population.system.n_densities
+    y, own = z[system.n_morphs :], start[system.n_morphs :]
+    gaps = (y - own) / units(population, own, sizes)
+    gaps[:count] = np.log(y[:count] / own[:count]) + (z - start)[system.owner]
+    return gaps[active(population)]
+
+
+def _stepped(population: Population, sizes: np.ndarray, step: np.ndarray) -> Population:
+    system, z = population.system, population.orbits.z.copy()
+    logs, y, count = z[: system.n_morphs], z[system.n_morphs :], system.n_densities
+    y[count:] += (step[:, None] * units(population, y, sizes))[count:]
+    y[:count, 0] *= np.exp(step[:count])
+    totals = over_classes(system, y)
+    logs += np.where(living(system, z), np.log(totals), 0)
+    y[:count] /= np.where(totals > 0, totals, 1)[system.owner]
+    return population.at(z)
+
+
+def variables(population: Population, z: np.ndarray) -> np.ndarray:
+    """The sizes of the model's own variables in some states."""
+    system = population.system
+    return np.abs(z[system.n_morphs + system.n_densities : system.size])
+
+
+def without(population: Population, lost: np.ndarray) -> Population:
+    """With some morphs gone."""
+    head = population.head
+    head.z[: population.system.n_morphs][lost] = GONE
+    return population.on(population.meshes, head)
+
+
+def continued(
+    population: Population,
+    linearise: Callable[[Population, np.ndarray, np.ndarray | None], Linear | None],
+    tol: float,
+    steps: int,
+    remesh: Callable[[Population], Population] | None = None,
+) -> Root | None:
+    """Linearly implicit steps, which lengthen into Newton's, until one is shorter than `tol`.
+
+    `linearise` is also given the last step. The meshes follow a long way if they can `remesh`.
+    """
+    system, top = population.system, population.orbits.z[: population.system.n_morphs]
+    h, moved, since, peak, last = 1e12 * population.lifetime, 0.0, 0.0, 0.0, None
+    for _ in range(steps):
+        z = population.orbits.z
+        top, own = np.maximum(top, z[: system.n_morphs]), variables(population, z)[:, 0]
+        peak = np.maximum(peak, own)
+        if (lost := living(system, z) & (z[: system.n_morphs] < top - FALLEN)).any():
+            population, last = without(population, lost), None
+        # A variable that changes sign has a floor, and one that falls to zero needs one.
+        floor = 1e3 * population.orbits.floor[system.n_densities : system.n_entries, 0]
+        sizes = np.where(peak > 0, np.maximum(np.maximum(own, floor), 1e-4 * peak), 1)
+        linear, kept = linearise(population, sizes, last), active(population)
+        if linear is None or not all(np.isfinite(x).all() for x in linear):
+            return None
+        if not kept.any():
+            return Root(population, linear.jacobian, sizes, moved)
+        limits = STRIDE * np.where(np.arange(len(kept)) < system.n_densities, 3, 1)
+        step = np.zeros(len(kept))
+        while True:
+            matrix = np.eye(len(linear.drift)) / h - linear.jacobian
+            factors, order, step[kept], _ = dgesv(matrix, linear.drift)
+            # A step that outlasts a growing mode would land on the wrong side of a saddle.
+            flips = (np.diag(factors) <= 0).sum() + (order != np.arange(len(order))).sum()
+            if flips % 2 == 0 and (np.abs(step) <= limits).all():
+                break
+            if (h := min(h / 5, 1e6 * population.lifetime)) < 1e-12 * population.lifetime:
+                return None
+        population, size, last = _stepped(population, sizes, step), np.abs(step).max(), step[kept]
+        change = np.abs(step[: system.n_entries]).max()
+        moved, since = moved + change, since + change
+        if h > 1e9 * population.lifetime and size < tol:
+            return Root(population, linear.jacobian, sizes, moved, last)
+        h = min(h * (1e4 if size < 0.05 else 5), 1e16 * population.lifetime)
+        if remesh and since > 0.5:
+            population, since = remesh(population), 0.0
+    return None

@@ -1,0 +1,173 @@
+"""Stable cycles, by shooting. The monodromy matrix comes from collocation along the orbit.
+
+The engine's own shooting follows a tangent for each node, which takes thirty times as long.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.timing import Timing
+from evodyn._numerics import jets
+from evodyn._structured import floquet
+from evodyn._structured.continuation import (
+    Linear,
+    active,
+    continued,
+    difference,
+    field,
+    units,
+    variables,
+)
+from evodyn._structured.elements import split
+from evodyn._structured.floquet import TIME
+from evodyn._structured.population import LEG, Course, Population
+from evodyn._structured.resolved import Resolved
+
+STEPS, STEP_TOL, BUDGET = 40, 1e-10, 1e5
+MOST_PERIODS = 12
+
+
+def returning(population: Population, timing: Timing, pace: float, until: float) -> float | None:
+    """After how long on the clock an orbit first comes back, if it does so `until` then."""
+    if not population.system.free:
+        stops = timing.strobe * np.arange(1, 1 + MOST_PERIODS)
+        course, _ = population.followed(stops, 1e-7, BUDGET)
+        gaps = np.abs(_offsets(population, course)).max(0, initial=0)
+        lives = timing.time(course.clock) / population.lifetime
+        near = gaps < np.minimum(0.3 * lives, 0.02) + 2 * gaps.min() * (gaps.min() < 0.02)
+        return course.clock[near][0] if near.any() else None
+    courses, now = [population.here], population
+    while now.orbits.clock[0] < until:
+        course, status = now.followed(
+            now.orbits.clock + pace * np.arange(1, 4 * LEG + 1), 1e-7, BUDGET
+        )
+        if status != DONE:
+            return None
+        now = now.at(course.z[:, -1:], course.clock[-1:])
+        courses.append(course)
+        course = Course(*(np.concatenate(x, -1) for x in zip(*courses, strict=True)))
+        offsets = _offsets(population, course)
+        side, distance = offsets[:, 1] @ offsets, np.linalg.norm(offsets, axis=0)
+        for at in np.flatnonzero((side[1:-1] < 0) & (side[2:] >= 0)) + 1:
+            share = side[at] / (side[at] - side[at + 1])
+            gap = np.linalg.norm(offsets[:, at] * (1 - share) + offsets[:, at + 1] * share)
+            if gap < 0.05 * distance[:at].max():
+                return pace * (at + share)
+    return None
+
+
+def _offsets(population: Population, course: Course) -> np.ndarray:
+    """How far the states are from its own: in the model's entries, and each element's share."""
+    sizes = variables(population, course.z).max(1) + 1e-300
+    count = active(population)[: population.system.n_entries].sum()
+    shares = (population.weights(course) - population.weights()).sum(-1)
+    return np.vstack(
+        [difference(population, sizes, course.z)[:count], shares.reshape(len(shares), -1).T]
+    )
+
+
+@dataclass
+class Return:
+    """The map from a state to its return, after `span` on the clock.
+
+    A free cycle returns to the plane across its flow, so that its multiplier along the orbit is 0,
+    and its span changes by `delay` · (step, 1). `steps` has the ends of steps, as shares of a span.
+    """
+
+    timing: Timing
+    span: float
+    steps: np.ndarray
+    delay: np.ndarray | None = None
+    across: np.ndarray | None = None
+    extent: float = 0.0
+
+    @property
+    def period(self) -> float:
+        return self.timing.time(np.array([self.span]))[0]
+
+    def lengthen(self, step: np.ndarray | None) -> None:
+        if self.delay is not None and step is not None:
+            self.span += np.clip(self.delay @ np.append(step, 1), -0.3 * self.span, 0.3 * self.span)
+
+    def __call__(
+        self, now: Population, sizes: np.ndarray, step: np.ndarray | None
+    ) -> Linear | None:
+        self.lengthen(step)
+        edges = self.span * self.steps
+        stops = np.append(floquet.nodes_of(edges), self.span)
+        course, status = now.followed(stops, STEP_TOL, BUDGET)
+        if status != DONE:
+            return None
+        offsets, flow = (
+            difference(now, sizes, course.z),
+            field(now, sizes, course, self.timing.time(stops)),
+        )
+        both = np.column_stack([self._monodromy(now, sizes, flow.jacobian[:-1]), offsets[:, -1]])
+        if now.system.free:
+            extent = np.abs(_offsets(now, course)).max()
+            if extent < max(0.1 * self.extent, 1e-5):  # It is shrinking onto an equilibrium.
+                return None
+            velocity, self.extent = flow.drift[-1], max(self.extent, extent)
+            self.across = np.array([velocity, velocity / (velocity @ velocity)])
+            self.delay = -self.across[1] @ both
+            both += np.outer(velocity, self.delay)
+        return Linear(both[:, -1] / self.period, (both[:, :-1] - np.eye(len(both))) / self.period)
+
+    def correction(self, jacobian: np.ndarray) -> np.ndarray:
+        """Newton's step in the state and then in the span, for each unit of a failure to close."""
+        step = -np.linalg.inv(self.period * jacobian)
+        if self.across is None or self.delay is None:
+            return np.vstack([step, np.zeros(len(step))])
+        step -= np.outer(step @ self.across[0], self.across[1])
+        return np.vstack([step, self.delay[:-1] @ step - self.across[1]])
+
+    def _monodromy(self, now: Population, sizes: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
+        size, times = jacobians.shape[-1], len(TIME.nodes)
+        system = now.orbits.system
+        if system.structure.pulses or any(not x.landmark for x in system.switches):
+            return _by_tangents(now, sizes, self.span)  # Only those see what a jump does.
+        widths, matrix = np.diff(self.timing.time(self.span * self.steps)), np.eye(size)
+        for width, blocks in zip(widths, jacobians.reshape(-1, times, size, size), strict=True):
+            whole = -np.kron(TIME.transport(1.0), np.eye(size))
+            for at, block in enumerate(blocks):
+                whole[at * size : (at + 1) * size, at * size : (at + 1) * size] -= width * block
+            inside = np.linalg.solve(whole, np.kron(TIME.start[:, None], matrix))
+            matrix = np.tensordot(TIME.out, inside.reshape(times, size, size), 1)
+        return matrix
+
+
+def _by_tangents(now: Population, sizes: np.ndarray, span: float) -> np.ndarray:
+    kept, orbits = active(now), now.orbits
+    y = jets.seeded(orbits.y, [np.eye(len(kept))[:, kept] * units(now, orbits.y, sizes)])
+    end = now.followed(np.array([span]), 1e-6, BUDGET, y=y)[0].y[..., -1]
+    return (end[1] / units(now, end[0], sizes))[kept]
+
+
+def ahead(
+    population: Population, timing: Timing, span: float, halvings: int = 0
+) -> Resolved | None:
+    """The cycle beside an orbit that returns after `span`, if there is one and it is stable."""
+    equation = Return(timing, span, floquet.steps_round(population, span) / span)
+    if not (root := continued(population, equation, 1e-6, STEPS)):
+        return None
+    equation.lengthen(root.last)
+    period = equation.period
+    multipliers = np.abs(np.linalg.eigvals(np.eye(len(root.jacobian)) + period * root.jacobian))
+    if not (decay := np.log(multipliers.max(initial=0)) / period) < 0:
+        return None
+    if root.moved > 0.1:
+        equation.steps = floquet.steps_round(root.population, equation.span) / equation.span
+    places = np.arange(((len(equation.steps) - 1) << halvings) + 1) / 2**halvings
+    edges = equation.span * np.interp(places, np.arange(len(equation.steps)), equation.steps)
+    course, _ = root.population.followed(floquet.nodes_of(edges), STEP_TOL, BUDGET)
+    spent = floquet.shares_of(timing.time(edges)) / period
+    found = Resolved.closed(root, decay, course, spent, edges, period)
+    return replace(found, correction=equation.correction(root.jacobian))
+
+
+def halved(coarse: Resolved, timing: Timing) -> Resolved | None:
+    """The same cycle with each element halved, and each step."""
+    population = coarse.population.on(split(coarse.population.meshes, 2))
+    return ahead(population, timing, coarse.edges[-1], 1)

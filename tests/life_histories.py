@@ -1,0 +1,95 @@
+"""Structured models, and an independent solution of their life histories by SciPy."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+
+import evodyn as ed
+
+
+def life(stages, birth, rate=0.0, f=lambda size: 0.0, last_age=3000.0):
+    """A newborn's offspring, years and integral of f over its life, discounted at `rate`.
+
+    Each stage is a function of size that gives the three rates, and the size at its end.
+    """
+    age, state = 0.0, [birth, 0.0, 0.0, 0.0, 0.0]
+    for rates, until in stages:
+
+        def change(_, y, rates=rates):
+            (growth, mortality, fecundity), alive = rates(y[0]), np.exp(-y[1])
+            return [growth, mortality + rate, fecundity * alive, alive, f(y[0]) * alive]
+
+        def ended(_, y, until=until):
+            return max(y[0] - until, y[1] - 60)
+
+        ended.terminal = True
+        run = solve_ivp(
+            change, (age, last_age), state, "DOP853", events=ended, rtol=1e-12, atol=1e-14
+        )
+        age, state = run.t[-1], run.y[:, -1]
+    return state[2:]
+
+
+def root(f, low, high):
+    return brentq(f, low, high, xtol=1e-14)
+
+
+def von_bertalanffy(floor=jnp.maximum, **changes):
+    """Length approaches a limit that food sets. Maturity `m` and birth length `b` are traits."""
+
+    def growth(size, trait, env, p):
+        return floor(p["gamma"] * (3 * env["R"] / (1 + env["R"]) - size), 0)
+
+    def mortality(size, trait, env, p):
+        return p["mu"] * (1 + 0.2 / size)
+
+    def fecundity(size, trait, env, p):
+        return p["beta"] * size**2 * env["R"] / (1 + env["R"]) / (0.1 + trait["b"])
+
+    def slowed(size, trait, env, p):
+        return 0.5 * growth(size, trait, env, p)
+
+    def resource(env, p):
+        eaten = env["R"] / (1 + env["R"]) * env.integral("N", lambda size, trait: size**2)
+        return 4 - env["R"] - eaten
+
+    stages = [
+        ed.Stage(growth, mortality, until=lambda trait, p: trait["m"]),
+        ed.Stage(slowed, mortality, fecundity),
+    ]
+    traits = {"m": ed.Trait(0.8, bounds=(0.4, 2)), "b": ed.Trait(0.2, bounds=(0.05, 0.35))}
+    return ed.Model(
+        ed.StructuredSpecies("N", stages, lambda trait, p: trait["b"], 0.1, traits),
+        variables=ed.Variable("R", resource, 1.0),
+        params={"gamma": 0.3, "mu": 0.1, "beta": 0.2} | changes,
+        time="continuous",
+    )
+
+
+def von_bertalanffy_life(R, m=0.8, b=0.2, rate=0.0, gamma=0.3, mu=0.1, beta=0.2):
+    food = R / (1 + R)
+
+    def young(s):
+        return gamma * (3 * food - s), mu * (1 + 0.2 / s), 0
+
+    def adult(s):
+        return 0.5 * gamma * (3 * food - s), mu * (1 + 0.2 / s), beta * s**2 * food / (0.1 + b)
+
+    return life([(young, m), (adult, np.inf)], b, rate, lambda s: s**2, 1e5)
+
+
+def delayed(mortality=0.2, beta=2.0, **options):
+    """Adults from the age `tau` on, which do not develop. Crowding lowers their fecundity."""
+
+    def fecundity(age, trait, env, p):
+        adults = env.integral("N", lambda age, trait: 1.0, stage=1)
+        return p["beta"] * trait["tau"] * jnp.exp(-adults)
+
+    stages = [
+        ed.Stage(1, lambda age, trait, env, p: p["mu"], until=lambda trait, p: trait["tau"]),
+        ed.Stage(0, mortality, fecundity),
+    ]
+    traits = {"tau": ed.Trait(1, bounds=(0.1, 10))}
+    species = ed.StructuredSpecies("N", stages, 0, 1, traits, **options)
+    return ed.Model(species, params={"mu": 0.3, "beta": beta}, time="continuous")
