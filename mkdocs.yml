@@ -13,6 +13,7 @@ nav:
       - strategies.md
       - trajectories.md
       - genetics.md
+      - sizes.md
       - surveys.md
       - gradients.md
   - Papers:

@@ -37,6 +37,7 @@ from evodyn._strategies.census import singular_strategies
 from evodyn._strategies.sensitivity import Sensitivity, sensitivity
 from evodyn._strategies.singular import singular_strategy
 from evodyn._strategies.strategy import Strategy
+from evodyn._structured.stages import Stage, StructuredSpecies
 from evodyn._tracking.track import track
 from evodyn._trajectories.assemble import assemble
 from evodyn._trajectories.evolve import evolve
@@ -59,7 +60,9 @@ __all__ = [
     "Pulse",
     "Sensitivity",
     "Species",
+    "Stage",
     "Strategy",
+    "StructuredSpecies",
     "Switching",
     "Trait",
     "Variable",

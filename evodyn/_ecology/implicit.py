@@ -44,6 +44,8 @@ def variation(found: Resident, numbers: np.ndarray, level: int) -> Variation:
     block = found.require_settled().block.take(np.full(numbers.shape[-1], found.row))
     if len(numbers) == 1:
         return Variation(block, {})
+    if found.system.solver:
+        return found.system.solver.variation(found, numbers, level)
     if block.form[0] == SAMPLE:
         raise ConvergenceError(
             f"There is no derivative through a {found.kind} orbit. Take differences with one seed "

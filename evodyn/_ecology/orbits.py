@@ -9,6 +9,7 @@ import numpy as np
 
 from evodyn._ecology.kernels import loops, rules
 from evodyn._ecology.kernels.motion import Task
+from evodyn._errors import ModelError
 from evodyn._model.system import PADDING, System
 from evodyn._numerics.lanes import Arrays, Kernel, in_lanes
 from evodyn._numerics.tables import Table, take
@@ -40,6 +41,7 @@ class Orbits(Table):
     clock: np.ndarray
     step: np.ndarray
     grain: np.ndarray
+    detail: np.ndarray  # what the system's `solver` knows beyond z, if it has one
 
     @classmethod
     def starting(
@@ -50,7 +52,7 @@ class Orbits(Table):
         for at, one in enumerate(system.structure.variables, len(system.morphs)):
             floor[system.entry_slices[at]] = 1e-3 * one._range
         rest = np.zeros(count, bool), np.zeros(count), np.full(count, 1e-3), np.ones(count)
-        return cls(system, params, traits, key, z, floor, *rest)
+        return cls(system, params, traits, key, z, floor, *rest, np.full(count, None))
 
     def __len__(self) -> int:
         return len(self.clock)
@@ -122,6 +124,8 @@ class Orbits(Table):
         self, kernel: Kernel, watch: Any, species: int | None, given: Arrays, steps: Any
     ) -> Arrays:
         system, count = self.system, len(self)
+        if system.solver and watch is not None:
+            raise ModelError("This is not supported for a model with a StructuredSpecies.")
         own = {"params": self.params[None], "traits": self.traits[None], "key": self.key}
         own |= {"grain": self.grain} if system.program.process else {}
         given = own | {"logs": self.z[: system.n_morphs], "y": self.y[None]} | given

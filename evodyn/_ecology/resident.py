@@ -60,7 +60,7 @@ class Resident:
     def precision(self) -> Precision:
         form = self.block.form[self.row]
         step = {SAMPLE: 3e-2, WINDOW: 1e-4}.get(form, 1e-6)
-        cheap = form == POINT and max(self.system.classes) <= 32
+        cheap = form == POINT and max(self.system.classes) <= 32 and not self.system.solver
         return Precision(bool(form == SAMPLE), bool(form >= WINDOW), bool(cheap), step)
 
     @property
@@ -122,6 +122,14 @@ class Resident:
         return others
 
 
+class Resumed(dict[str, Any]):
+    """Starting densities, whose individuals have the sizes of those that were `found`."""
+
+    def __init__(self, densities: dict[str, Any], found: Resident) -> None:
+        super().__init__(densities)
+        self.block, self.row = found.block, found.row
+
+
 def gathered(residents: Sequence[Resident]) -> Verdicts:
     """The verdicts of some residents of one system, as a block."""
     first = residents[0].block
@@ -163,6 +171,9 @@ def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits
     params, traits, z, floor, stiff = (np.array(x).T.copy() for x in zip(*rows, strict=True))
     orbits = Orbits.starting(communities[0].system, params, traits, z)
     orbits.floor, orbits.stiff = np.maximum(orbits.floor, floor), stiff
+    for row, start in enumerate(starts if orbits.system.solver else ()):
+        if isinstance(earlier := getattr(start, "_resident", start), Resident | Resumed):
+            orbits.detail[row] = earlier.block.orbits.detail[earlier.row]
     return orbits
 
 

@@ -10,7 +10,7 @@ from evodyn._ecology.implicit import Variation, entries_jet
 from evodyn._ecology.resident import Resident, gathered
 from evodyn._ecology.sampling import sharp_means
 from evodyn._ecology.verdicts import POINT
-from evodyn._errors import ConvergenceError
+from evodyn._errors import ConvergenceError, ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._numerics.derivatives import Inputs, with_derivatives
@@ -104,6 +104,15 @@ class Attractor:
     @property
     def mean_error(self) -> dict[str, Any]:
         return self._resident.system.named(self._means[1].copy())
+
+    def distribution(self, name: str) -> Any:
+        """A structured species' individuals per unit of size, over `morph` and `size`.
+
+        Each value is the mean over time, and over a cell of the `width` that is given beside it.
+        """
+        if not (solver := self._resident.system.solver):
+            raise ModelError("The model has no StructuredSpecies, and so no size distribution.")
+        return solver.distribution(self._resident, name)
 
     def __repr__(self) -> str:
         found = self._resident

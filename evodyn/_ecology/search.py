@@ -30,6 +30,8 @@ def search(
     Chaos is sampled by up to `members` orbits. A `coarse` search takes long steps, and few.
     `pulse` is called often, and may raise.
     """
+    if orbits.system.solver:
+        return orbits.system.solver.search(orbits, tol, seeds, pulse)
     verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
     verdicts.coarse[:] = coarse
     # Empty entries have log size −∞, and failed guesses overflow: both are handled by value.

@@ -58,7 +58,7 @@ def simulate(
         raise ModelError(f"That is {count:,} times, and the limit for this model is {most:,}.")
     orbit, times = orbits_of([community], [start]), np.linspace(0, until, count)
     orbit.key = member_keys(seed, 0, 1)
-    timing, faults = start_faults(orbit)
+    timing, faults = (system.solver.timing(orbit), {}) if system.solver else start_faults(orbit)
     raise_first(faults)
     pulses, sides = _pulses(orbit, timing, until, most)
     finer = resolve_path(orbit, timing, until, times[1])
@@ -101,6 +101,8 @@ def _pulses(orbit: Orbits, timing: Timing, until: float, most: int) -> tuple[np.
 
 def _follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
     """The states at these readings of the clock, and the number of steps that they took."""
+    if orbit.system.solver:
+        return orbit.system.solver.follow(orbit, timing, clocks)
     stops, places = np.unique(clocks, return_inverse=True)
     states, reached, total, budget = [orbit.z], 0, 0, STEPS[0]
     with progress("Simulating", len(stops)) as report, np.errstate(all="ignore"):

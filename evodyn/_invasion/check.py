@@ -56,6 +56,8 @@ def check(model: Model) -> Findings:
     default = Community.of(model, None)
     system, structure = default.system, default.structure
     structure.require_unchanged()
+    if system.solver:
+        return system.solver.check(default)
     entries = sum(count**2 for count in system.classes)
     width = int(np.clip(WORK / 64 / entries, 3, MUTANTS))
     length = int(np.clip(WORK / width / entries, 8, STATES))

@@ -141,6 +141,8 @@ def _lost(found: Resident) -> ConvergenceError:
 
 
 def _bad_mutant(found: Resident, species: int, values: np.ndarray) -> ModelError:
+    if found.system.solver:
+        return found.system.solver.bad_mutant(found, species, values)
     one, orbit = found.system.structure.species[species], gathered([found]).orbits
     g = orbit.mutant_matrix(species, values[None, :, None], 0)[0, ..., 0]
     fault = matrix_fault(g, found.system.discrete) or (

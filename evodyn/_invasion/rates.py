@@ -45,6 +45,8 @@ def growth_rates(
 
     If `relative`, the first mutant's rate is subtracted, as it is on the very same steps.
     """
+    if solver := block.orbits.system.solver:
+        return solver.growth_rates(block, species, mutants, level, varied, relative)
     count = mutants.shape[2]
     if block.form[0] == POINT:
         rate, rounding = _at_rest(block, species, mutants, varied)

@@ -83,6 +83,12 @@ class Environment:
         sums = [jax.lax.psum(jnp.where(morph.present, one, 0), axis) for one in terms]
         return jax.tree.unflatten(jax.tree.structure(shapes), sums)
 
+    def integral(self, name: str, f: Callable[..., Any], stage: Any = None) -> Array:
+        """The sum of `f(size, trait)` over a structured species' individuals, or one stage's."""
+        if not (one := self._structure.species[self._index(name)]).solver:
+            raise ModelError(f"{name!r} has no sizes: read it with env.total or env.sum.")
+        return one.traced_integral(self, f, stage)
+
     def __getitem__(self, name: str) -> Array:
         if name in self._species:
             raise ModelError(f"{name!r} is a species: read it with env.total({name!r}).")

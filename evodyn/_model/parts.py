@@ -53,6 +53,11 @@ class Species:
     traits: Mapping[str, Trait] = field(default_factory=dict)
     volatility: Any = field(default=None, kw_only=True)
 
+    @property
+    def solver(self) -> Any:
+        """What answers for a species that has no G. This one has."""
+        return None
+
     def __post_init__(self) -> None:
         _check_part("species", self.name, self.growth, "growth(trait, env, p)")
         density = as_densities(self.density, self.name)

@@ -53,6 +53,8 @@ class System:
         self.forced = structure.period is not None
         self.free = not (self.discrete or self.forced)  # a flow with no clock of its own
         self.noisy = structure.noise is not None
+        # A species with sizes has no G, and brings a solver that answers in the kernels' place.
+        self.solver: Any = next((x.solver for x in structure.species if x.solver), None)
         self.classes = [one.density.size for one in structure.species]
         sizes = [m * c for m, c in zip(morphs, self.classes, strict=True)]
         extra = [one.initial.size for one in structure.variables]

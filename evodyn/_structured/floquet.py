@@ -10,7 +10,7 @@ from evodyn._structured.elements import NODES, OPEN, SIZE, element, used
 from evodyn._structured.lotka import crossing, floored, solved
 from evodyn._structured.population import Population
 
-TOL = 1e-5  # of the coarser mesh
+TOL = 1e-6  # of the coarser mesh
 TIME = element(4)
 FIRST_STEPS, MOST_STEPS = 8, 160
 _POINTS = np.clip((1 - np.cos(np.linspace(0, np.pi, 8))) / 2, 1e-9, 1 - 1e-9)
@@ -37,7 +37,7 @@ def steps_round(population: Population, span: float) -> np.ndarray:
         signals = np.reshape([*signals, *own], (-1, len(rough), len(_POINTS)))
         scale = np.abs(signals).mean((1, 2))[:, None] + 1e-300 if scale is None else scale
         errors = (np.abs(signals @ _TAIL.T).sum(-1) / scale).max(0) * widths / span
-        middles = (edges[rough] + widths / 2)[errors > TOL / 10]
+        middles = (edges[rough] + widths / 2)[errors > TOL]
         edges = np.sort(np.append(edges, middles))
         after = np.searchsorted(edges, middles)
         rough = np.sort(np.append(after - 1, after))

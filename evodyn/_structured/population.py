@@ -18,8 +18,8 @@ from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, SIZE, last_only, padded, projected, used
 from evodyn._structured.equations import structured, translated, weights_of
 
-ROOM = 16  # elements: enough for most life histories, at both resolutions
-ROOMS = ROOM, 32, 48, 64, 96, 128, 192, 288  # few numbers of elements, so few kernels
+ROOM = 20  # elements: enough for most life histories, at both resolutions
+ROOMS = ROOM, 40, 80, 160, 320  # few numbers of elements, so few kernels
 FLOOR = 1e-3  # the share below which a weight's error is absolute
 LEG = 16  # states that one call samples
 

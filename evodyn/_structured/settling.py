@@ -19,7 +19,7 @@ from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, ro
 
 # By the form of the orbit: the relative change between the two resolutions that is accepted, and
 # the elements beyond which a mesh is not refined to reach that.
-AIMS = {POINT: (1e-7, 64), LOOP: (2e-5, 32)}
+AIMS = {POINT: (1e-7, 80), LOOP: (1e-5, 40)}
 QUIET = 0.1  # how far an orbit may still range when its equilibrium is solved for
 STEPS = 40_000  # of a transient, before the engine's own search takes over
 

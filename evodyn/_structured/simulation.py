@@ -14,7 +14,7 @@ from evodyn._structured.meshing import check_course
 from evodyn._structured.population import Course, Population
 from evodyn._structured.transient import inherited, newborn, remeshed, rounds, timing_of
 
-AIM, MOST = 1e-3, 64  # the relative error, and the elements that may be spent to reach it
+AIM, MOST = 1e-3, 80  # the relative error, and the elements that may be spent to reach it
 
 
 def _start(orbit: Orbits) -> Population:

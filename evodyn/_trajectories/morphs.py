@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.resident import Resident, settle
+from evodyn._ecology.resident import Resident, Resumed, settle
 from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import hessian_of
@@ -48,7 +48,7 @@ def regroup(
         trace = 1e-14 * totals.reshape(-1, *[1] * other.density.ndim) * support
         start[other.name] = np.where(start[other.name] > 0, start[other.name], trace)
     start[one.name] = shares @ start[one.name]
-    return settle(Community(community.model, traits), start, tol, found.seed)
+    return settle(Community(community.model, traits), Resumed(start, found), tol, found.seed)
 
 
 def keep(found: Resident, species: int, morphs: Sequence[int], tol: float) -> Resident:
