@@ -33,6 +33,7 @@ from evodyn._model.model import Model
 from evodyn._model.noise import ColouredNoise, Switching, WhiteNoise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._report import notebook as _notebook
+from evodyn._regimes.regimes import regimes
 from evodyn._strategies.census import singular_strategies
 from evodyn._strategies.sensitivity import Sensitivity, sensitivity
 from evodyn._strategies.singular import singular_strategy
@@ -80,6 +81,7 @@ __all__ = [
     "pairwise_invasibility",
     "plot",
     "quantitative_genetics",
+    "regimes",
     "save",
     "selection_gradient",
     "sensitivity",

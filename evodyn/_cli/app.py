@@ -13,6 +13,7 @@ from evodyn._cli.explore import explore
 from evodyn._cli.fit import fit
 from evodyn._cli.models import check, models, new
 from evodyn._cli.questions import evolve, pip
+from evodyn._cli.regimes import regimes
 from evodyn._cli.survey import survey
 
 app = typer.Typer(
@@ -32,6 +33,7 @@ for _function in (
     pip,
     evolve,
     survey,
+    regimes,
     fit,
 ):
     app.command()(command(_function))

@@ -25,6 +25,17 @@ if TYPE_CHECKING:
 FORM = "NAME=FROM:TO:COUNT"
 MAX_WORKERS = 256
 
+StoreFolder = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="Keep finished chunks here, so that a rerun resumes."),
+]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Run on N worker processes of this machine.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler's workers.")
+]
+
 
 def survey(
     model: ModelName,
@@ -46,16 +57,9 @@ def survey(
         float | None,
         typer.Option(help="With --horizon: the share of its start below which a species is lost."),
     ] = None,
-    store: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Keep finished chunks here, so that a rerun resumes."),
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Run on N worker processes of this machine.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler's workers.")
-    ] = None,
+    store: StoreFolder = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     settings: Settings = None,
     tol: Tolerance = 1e-8,
     seed: Seed = 0,
@@ -72,7 +76,7 @@ def survey(
                 "A figure has room for two axes, and up to 9 values of a third. Write a .nc or "
                 ".csv file instead."
             )
-    with _client(workers, scheduler) as client, warnings.catch_warnings():
+    with client_of(workers, scheduler) as client, warnings.catch_warnings():
         warnings.filterwarnings("ignore", r".* points failed\.")  # The summary says so.
         result = run_survey(loaded, over, measure, store=store, client=client, tol=tol, seed=seed)
     lines, data = _summary(result)
@@ -117,7 +121,8 @@ def _measure(horizon: str | None, threshold: float | None) -> Any:
 
 
 @contextmanager
-def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def client_of(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    """The dask client that --workers or --scheduler asks for, or None."""
     if workers is None and scheduler is None:
         yield None
         return

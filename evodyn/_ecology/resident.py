@@ -134,7 +134,11 @@ def gathered(residents: Sequence[Resident]) -> Verdicts:
     """The verdicts of some residents of one system, as a block."""
     first = residents[0].block
     if any(one.block is not first for one in residents):
-        return Verdicts.joined([gathered([one]) for one in residents])
+        places: dict[int, list[int]] = {}
+        for at, one in enumerate(residents):
+            places.setdefault(id(one.block), []).append(at)
+        parts = [gathered([residents[at] for at in part]) for part in places.values()]
+        return Verdicts.joined(parts).take(np.argsort(np.concatenate(list(places.values()))))
     rows = [one.row for one in residents]
     return first if rows == list(range(len(first))) else first.take(np.array(rows))
 

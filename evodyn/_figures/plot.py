@@ -19,6 +19,7 @@ _DATASETS = {
     "evolve": "trajectory",
     "substitutions": "trajectory",
     "track": "track",
+    "regimes": "regimes",
     "survey": "survey",
     "sensitivity": "sensitivity",
     "fit": "fit",

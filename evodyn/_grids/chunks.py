@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from evodyn._grids.pieces import Method, Piece
 from evodyn._grids.points import Grid, Points, Pulse
 from evodyn._numerics.parallel import core_count, worker_pool
 
+Result = TypeVar("Result")
 MAX_NUMBERS = 2**21  # in the parameters and states of one chunk
 MOST_CHUNKS = 2048  # of a measure that would take points almost singly
 
@@ -78,12 +79,13 @@ def run(
         with closing(stream_on_cluster(job, chunks, client)) as results:
             yield from (pieces for _, pieces in results)
     elif job.method.threaded:
-        yield from _on_threads(job, chunks)
+        yield from on_threads(job, chunks)
     else:
         yield from map(job, chunks)
 
 
-def _on_threads(job: Callable[..., list[Piece]], chunks: Iterable[Any]) -> Iterator[list[Piece]]:
+def on_threads(job: Callable[..., Result], chunks: Iterable[Any]) -> Iterator[Result]:
+    """`job(chunk, pulse)` of each chunk, as they finish. `pulse` ends a job that is not wanted."""
     stop, chunks, pending = threading.Event(), iter(chunks), set()
 
     def pulse() -> None:

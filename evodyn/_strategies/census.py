@@ -54,14 +54,8 @@ def singular_strategies(
     `notes` name what is no strategy, such as a jump. A warning says where the search could not
     look.
     """
-    names = [traits] if isinstance(traits, str) else traits
-    if not isinstance(names, Iterable) or not (names := list(names)):
-        raise ModelError(f"traits must be the name of a trait, or a list of names, not {traits!r}.")
     community = Community.of(model, None)
-    for name in names:
-        if not isinstance(name, str):
-            raise ModelError(f"traits must be names, such as 'x', not {name!r}.")
-        community.structure.owner(name)
+    names = trait_names(community, traits)
     count = whole(points, "points", 3, MAX_POINTS)
     if count == POINTS and len(names) == 1:
         count = int(np.clip(POINTS * MANY_CLASSES / max(community.system.classes), 9, POINTS))
@@ -79,6 +73,18 @@ def singular_strategies(
     # Rounding must not decide the order of strategies that share a value.
     strategies.sort(key=lambda one: tuple(np.round(one._rest.reading.x / space.scale, 9)))
     return Strategies(strategies, notes.facts + notes.doubts)
+
+
+def trait_names(community: Community, traits: Any) -> list[str]:
+    """A user's name or names of evolving traits, checked."""
+    names = [traits] if isinstance(traits, str) else traits
+    if not isinstance(names, Iterable) or not (names := list(names)):
+        raise ModelError(f"traits must be the name of a trait, or a list of names, not {traits!r}.")
+    for name in names:
+        if not isinstance(name, str):
+            raise ModelError(f"traits must be names, such as 'x', not {name!r}.")
+        community.structure.owner(name)
+    return names
 
 
 def _starts(space: TraitSpace, count: int) -> np.ndarray:

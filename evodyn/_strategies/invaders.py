@@ -122,7 +122,7 @@ class Mutants:
         edge = ((points == self.low) | (points == self.high)).any(axis=1)
         remote = (np.abs(self.nearest(points)[1]) > 3 * self.scale).any(axis=1)
         complete = not (np.isnan(value) & ~edge & ~remote).any()
-        tops, spacing = _local_maxima(points / self.scale, np.nan_to_num(value, nan=-np.inf))
+        tops, spacing = local_maxima(points / self.scale, np.nan_to_num(value, nan=-np.inf))
         tops = tops[(value[tops] > error[tops]) | ~own(points[tops], error[tops])][:200]
         if len(self.names) > 1 and len(tops):
             # Uneven sampling makes false tops on a resident's own slopes: no valley parts them.
@@ -184,7 +184,7 @@ class Mutants:
         return ends[int(not np.greater_equal(*self.fitness(ends)[0]))]
 
 
-def _local_maxima(points: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def local_maxima(points: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The samples that no neighbour exceeds, highest first, and the spacing at every sample."""
     if points.shape[1] == 1:
         around = np.clip(np.arange(len(points))[:, None] + [-1, 1], 0, len(points) - 1)

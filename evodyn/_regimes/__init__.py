@@ -1,0 +1,1 @@
+"""The outcomes of evolution over two parameters, and the curves between them."""
