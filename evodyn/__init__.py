@@ -24,6 +24,7 @@ from evodyn._grids.coexistence import mutual_invasibility, trait_evolution
 from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.invasibility import pairwise_invasibility
 from evodyn._grids.survey import survey
+from evodyn._individuals.individuals import individuals
 from evodyn._invasion.check import check
 from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.fitness import invasion_fitness
@@ -74,6 +75,7 @@ __all__ = [
     "check",
     "evolve",
     "fit",
+    "individuals",
     "invasion_fitness",
     "load",
     "load_model",

@@ -11,6 +11,7 @@ from evodyn._cli.analyze import analyze
 from evodyn._cli.common import command
 from evodyn._cli.explore import explore
 from evodyn._cli.fit import fit
+from evodyn._cli.individuals import individuals
 from evodyn._cli.models import check, models, new
 from evodyn._cli.questions import evolve, pip
 from evodyn._cli.regimes import regimes
@@ -32,6 +33,7 @@ for _function in (
     explore,
     pip,
     evolve,
+    individuals,
     survey,
     regimes,
     fit,

@@ -18,6 +18,7 @@ _DATASETS = {
     "trait_evolution": "coexistence",
     "evolve": "trajectory",
     "substitutions": "trajectory",
+    "individuals": "individuals",
     "track": "track",
     "regimes": "regimes",
     "survey": "survey",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._errors import ModelError
+from evodyn._model.births import as_births
 from evodyn._model.values import as_densities, as_numbers
 
 
@@ -57,6 +58,7 @@ class Species:
     def solver(self) -> Any:
         """What answers for a species that has no G. This one has."""
         return None
+    births: Any = field(default=None, kw_only=True)  # marks entries of G, for ed.individuals
 
     def __post_init__(self) -> None:
         _check_part("species", self.name, self.growth, "growth(trait, env, p)")
@@ -73,6 +75,8 @@ class Species:
                 f"The traits of species {self.name!r} must be a dict such as "
                 '{"x": ed.Trait(0.5, bounds=(0, 1))}.'
             )
+        if self.births is not None:
+            object.__setattr__(self, "births", as_births(self.births, self.name, density.size))
         object.__setattr__(self, "density", density)
         object.__setattr__(self, "traits", dict(self.traits))
 

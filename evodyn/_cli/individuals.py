@@ -1,0 +1,106 @@
+"""The command `individuals`."""
+
+from typing import Annotated
+
+import typer
+
+import evodyn as ed
+from evodyn._cli.common import (
+    FAILURE,
+    AsJson,
+    ModelName,
+    Outputs,
+    Report,
+    Settings,
+    assignments,
+    check_outputs,
+    contents,
+    load,
+    value_of,
+    write_file,
+)
+from evodyn._files.record import Record
+from evodyn._report import verdict
+
+
+def individuals(
+    model: ModelName,
+    traits: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[TRAIT=VALUE]...",
+            help="Where each evolving trait starts. A bare name starts at its default, and "
+            "x=-0.4,0.4 is two morphs. By default, all traits evolve.",
+        ),
+    ] = None,
+    *,
+    until: Annotated[float, typer.Option(help="The time to stop.")],
+    size: Annotated[float, typer.Option(help="The individuals for each unit of density.")],
+    mutation_rate: Annotated[float, typer.Option(help="The chance of a mutation at each birth.")],
+    mutation_sd: Annotated[
+        str,
+        typer.Option(help="The standard deviation of a mutation: a number, or x=0.1,y=0.02."),
+    ],
+    out: Outputs = None,
+    turnover: Annotated[
+        float, typer.Option(help="The rate of births and of deaths at zero growth, in a flow.")
+    ] = 1.0,
+    births: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SPECIES=MATRIX", help="The entries of G that are births: N=[[0,1],[0,0]]."
+        ),
+    ] = None,
+    samples: Annotated[int, typer.Option(help="The number of times to report.")] = 501,
+    canonical: Annotated[
+        bool, typer.Option(help="Whether to add the path of the canonical equation.")
+    ] = True,
+    settings: Settings = None,
+    seed: Annotated[int, typer.Option(help="The seed, which repeats a run.")] = 0,
+    as_json: AsJson = False,
+) -> Report:
+    """Simulate births, deaths and mutations in a finite population."""
+    loaded = load(model, settings)
+    bare = [item for item in traits if "=" not in item] if traits else list(loaded.traits)
+    for name in bare:
+        loaded._structure.owner(name)
+    resident = {name: loaded.traits[name].default for name in bare}
+    resident |= _values([item for item in traits or () if "=" in item], "TRAIT=VALUE")
+    by_trait = "=" in mutation_sd
+    deviations = _values(mutation_sd.split(","), "TRAIT=SD") if by_trait else value_of(mutation_sd)
+    paths = check_outputs(out)
+    result = ed.individuals(
+        loaded,
+        resident,
+        until=until,
+        size=size,
+        mutation_rate=mutation_rate,
+        mutation_sd=deviations,
+        turnover=turnover,
+        births=_values(births, "SPECIES=MATRIX"),
+        samples=samples,
+        canonical=canonical,
+        seed=seed,
+    )
+    files = [file for path in paths for file in write_file(result, path)]
+    record, outcome, reason = Record(result), result.attrs["outcome"], result.attrs["reason"]
+    ends = {
+        label: {name: record[f"{label}_{name}"].values[-1] for name in resident}
+        for label in ("mean", "sd")
+    }
+    numbers = {name: round(size * float(result[name][-1].sum())) for name in record.species}
+    sentences = [f"{name} ends with {count:,} individuals." for name, count in numbers.items()]
+    sentences += [
+        f"{name} has the mean {mean:.4g} and the standard deviation {ends['sd'][name]:.3g}."
+        for name, mean in ends["mean"].items()
+        if mean == mean
+    ]
+    lines = [f"Wrote {file}" for file in files] or ["To see the run, add --out individuals.png."]
+    data = {"outcome": outcome, "reason": reason, "time": record["time"].values[-1], **ends}
+    data |= {"individuals": numbers, "files": files, "data": contents(result)}
+    text = "\n".join([verdict.paragraph(reason, *sentences), *lines])
+    return Report(text, data, FAILURE if outcome == "unresolved" else 0)
+
+
+def _values(items: list[str] | None, form: str) -> dict[str, object]:
+    return {name: value_of(text) for name, text in assignments(items, form).items()}

@@ -1,0 +1,1 @@
+"""Finite populations, in which births, deaths and mutations happen by chance."""

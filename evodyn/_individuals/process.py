@@ -1,0 +1,193 @@
+"""A community of individuals, taken through time.
+
+A flow takes the weak trapezoidal method of Anderson and Mattingly: half a step at the rates of its
+start, and half at twice the rates of its middle less those. That is of second order, in the variance
+of the fluctuations as well as in their mean.
+"""
+
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from evodyn._individuals import demography, step_size
+from evodyn._individuals.demography import Fates, Split, applied
+from evodyn._individuals.faults import check_rates
+from evodyn._individuals.population import Population
+from evodyn._individuals.rules import INSET, Fixed, Rates, Rules, State
+from evodyn._individuals.schedule import ROUNDING, Schedule
+from evodyn._individuals.settings import MAX_INDIVIDUALS, MAX_STEPS, Settings
+from evodyn._model.system import System
+from evodyn._numerics.samples import member_keys
+
+WIDTHS = (16, 64, 128, 256, 512, 1024, 2048, 4096)  # numbers of slots, each of which is compiled
+MAX_ENTRIES = 2**23  # of the matrices of one species' types
+REVIEW = 10_000  # steps, over which the pace of a run is judged
+PATIENCE = 30  # times that a step is shortened, before it is taken as it is
+
+
+class Ended(Exception):
+    """A run cannot go on. Its arguments are the outcome and the reason."""
+
+
+class Process:
+    """`lost` holds the time at which each species died out."""
+
+    def __init__(
+        self, settings: Settings, populations: list[Population], variables: np.ndarray
+    ) -> None:
+        self.settings, self.system = settings, settings.community.system
+        self.populations, self.variables, self.peaks = populations, variables, np.abs(variables)
+        self.splits = [
+            Split(marks, settings.turnover, self.system.discrete) for marks in settings.births
+        ]
+        self.schedule = Schedule(self.system, settings.community.numbers.params)
+        # The second word keeps the individuals' luck apart from the environment's.
+        self.random = np.random.default_rng([settings.seed, 2**32 - 1])
+        self.t, self.h, self.steps, self._reviewed = 0.0, 1e-6 * settings.until, 0, 0.0
+        self.lost: dict[str, float] = {}
+        self._slots = 0
+
+    @property
+    def state(self) -> State:
+        return State([one.counts for one in self.populations], self.variables)
+
+    @np.errstate(all="ignore")
+    def advance(self, stop: float) -> None:
+        """Go on to this time, and through any pulse that falls on it."""
+        while self.t < stop:
+            if self.system.discrete:
+                self._jump(None)
+                self.t += 1
+            else:
+                edge = self.schedule.next
+                self._flow(edge if edge < stop * (1 - ROUNDING) else stop)
+                for pulse in self.schedule.due(self.t):
+                    self._jump(pulse)
+            self._review()
+
+    def _jump(self, pulse: int | None) -> None:
+        self._prepare()
+        rates = self._rates(self.t, pulse)
+        pairs = zip(self.splits, rates.matrices, strict=True)
+        offspring = self._befall([split.of_jump(g, pulse is not None) for split, g in pairs])
+        self.variables = rates.variables
+        self._mutate(offspring, self.settings.mutation_rates)
+
+    def _flow(self, stop: float) -> None:
+        """One step, which ends at `stop` at the latest."""
+        self._prepare()
+        room = stop - self.t
+        h, start, halves = self._planned(room)
+        first = self._half(halves, h / 2 * start.variables)
+        middle = self._rates(self.t + h / 2)
+        halves = []
+        for split, early, late in zip(self.splits, start.matrices, middle.matrices, strict=True):
+            halves.append(split.of_flow(np.maximum(2 * late - early, split.least), h / 2))
+        second = self._half(halves, h * (middle.variables - start.variables / 2))
+        self.t = stop if h >= room * (1 - 1e-12) else self.t + h
+        self.peaks = np.maximum(self.peaks, np.abs(self.variables))
+        chances = [np.minimum(a + b, 1) for a, b in zip(first, second, strict=True)]
+        self._mutate(self.state.counts, chances)
+
+    def _planned(self, room: float) -> tuple[float, Rates, list[Fates]]:
+        """The length of the next step, the rates at its start, and the fates in its first half."""
+        state, longest = self.state, min(self.settings.max_step, self.schedule.longest)
+        start, attempts = self._rates(self.t + INSET * min(self.h, room)), 0
+        while True:
+            h = self.rules.until_switch(state, self.t, room / ceil(room / min(self.h, longest)))
+            halves = [x.of_flow(g, h / 2) for x, g in zip(self.splits, start.matrices, strict=True)]
+            end = step_size.forecast(state, start, halves, h)
+            rates = start, self.rules.rates(end, self.t + (1 - INSET) * h)
+            mutation = self.settings.mutation_rates
+            ratio = step_size.excess((state, end), rates, halves, h, mutation, self.peaks)
+            self.h = min(h * max(0.9 / max(ratio, 1e-30), 0.2), 2 * self.h, self.settings.until)
+            if ratio <= 1 or (attempts := attempts + 1) > PATIENCE:
+                return h, start, halves
+
+    def _half(self, halves: list[Fates], change: np.ndarray) -> list[Any]:
+        """Take half a step, and return the chance of a mutation on each line of descent."""
+        chances = [
+            rate * applied(fates.born, one.counts) / (applied(fates.mean, one.counts) + 1e-300)
+            for one, fates, rate in zip(
+                self.populations, halves, self.settings.mutation_rates, strict=True
+            )
+        ]
+        self._befall(halves)
+        self.variables = self.variables + change
+        return chances
+
+    def _befall(self, fates: list[Fates]) -> list[Any]:
+        """Draw the new counts, and return each species' offspring."""
+        newborn = []
+        for name, one, own in zip(self.system.names, self.populations, fates, strict=False):
+            if not applied(own.mean, one.counts).sum() <= MAX_INDIVIDUALS:
+                raise Ended(
+                    "unbounded",
+                    f"Species {name!r} passes {MAX_INDIVIDUALS:.0e} individuals, which is the "
+                    "limit. Lower size, or add density dependence.",
+                )
+        for one, own in zip(self.populations, fates, strict=True):
+            members, offspring = demography.drawn(self.random, own, one.counts)
+            one.counts = members + offspring
+            newborn.append(offspring)
+        return newborn
+
+    def _mutate(self, candidates: list[Any], chances: Any) -> None:
+        for one, counts, chance in zip(self.populations, candidates, chances, strict=True):
+            if one.mutations and np.ndim(counts):
+                one.mutate(self.random, self.random.binomial(counts, chance))
+
+    def _rates(self, t: float, pulse: int | None = None) -> Rates:
+        rates = self.rules.rates(self.state, t, pulse)
+        check_rates(self.rules.system, rates, self.populations, self.splits, t, pulse is not None)
+        return rates
+
+    def _prepare(self) -> None:
+        """Bring the rules up to date with the types."""
+        if not any(one.changed for one in self.populations):
+            return
+        mutating = [one for one in self.populations if one.mutations]
+        if any(len(one.counts) != self._slots for one in mutating):
+            self._slots = _width(mutating)
+            for one in mutating:
+                one.rearrange(self._slots)
+        widths = tuple(len(one.counts) for one in self.populations)
+        if widths != self.system.morphs:
+            self.system = System(self.system.structure, self.system.program, widths)
+        traits = np.concatenate([one.traits.T.ravel() for one in self.populations])
+        key = member_keys(self.settings.seed, 0, 1)[:, 0]  # The environment is that of simulate.
+        params, size = self.settings.community.numbers.params, np.array(self.settings.size)
+        self.rules = Rules(self.system, Fixed(params, traits, key, size))
+        for one in self.populations:
+            one.changed = False
+
+    def _review(self) -> None:
+        names = self.system.names
+        for name, one in zip(names, self.populations, strict=False):
+            if name not in self.lost and not one.counts.any():
+                self.lost[name] = self.t
+                if name in self.settings.evolving or len(self.lost) == len(self.populations):
+                    raise Ended("extinct", "")
+        self.steps += 1
+        if self.steps % REVIEW == 0:
+            pace, self._reviewed = (self.t - self._reviewed) / REVIEW, self.t
+            if self.settings.until - self.t > MAX_STEPS * pace:
+                raise Ended(
+                    "unresolved",
+                    f"The rest would take more than {MAX_STEPS:.0e} steps, which is the limit. "
+                    "Choose a smaller until, or slow the fastest of the model's rates.",
+                )
+
+
+def _width(populations: list[Population]) -> int:
+    """The slots for each of these species, with room to spare."""
+    types = max(int(one.living.sum()) for one in populations)
+    most = min(WIDTHS[-1], MAX_ENTRIES // max(one.counts.shape[1] for one in populations) ** 2)
+    if types > most:
+        raise Ended(
+            "unresolved",
+            f"A species has more than {most:,} distinct types, which is the limit. Lower "
+            "mutation_rate, raise mutation_sd, or let fewer traits mutate.",
+        )
+    return min([most, *(width for width in WIDTHS if width >= 1.25 * types)])

@@ -1,0 +1,149 @@
+"""The model's rules among the individuals that are there: the only compiled part of a run."""
+
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evodyn._ecology.kernels.motion import TRACE
+from evodyn._individuals.hoisting import Hoisted
+from evodyn._model.rule import Surroundings
+from evodyn._model.system import FAINT, Numbers, System
+from evodyn._numerics.switching import Reads, side_of
+
+INSET = 1e-6  # the share of a step by which the rules are read inside its ends
+
+
+class Fixed(NamedTuple):
+    """What changes only when a new type appears. `size` is the individuals in a unit of density."""
+
+    params: Any
+    traits: Any
+    key: Any
+    size: Any
+
+
+class State(NamedTuple):
+    """Each species' `counts` (types, classes), and the variables."""
+
+    counts: list[np.ndarray]
+    variables: np.ndarray
+
+
+class Rates(NamedTuple):
+    """Each species' `matrices` (types, classes, classes), which are 0 for a type with nobody in it,
+    and the variables' derivatives or next values."""
+
+    matrices: list[np.ndarray]
+    variables: np.ndarray
+
+
+class Rules:
+    """Those of a system with a morph for each slot of the types, and these traits in the slots."""
+
+    def __init__(self, system: System, fixed: Fixed) -> None:
+        self.system, self._fixed = system, jax.device_put(fixed)
+        self._tables = _tables(system, self._fixed)
+        self.timed = any(Reads.STATE not in one.reads for one in system.switches)
+
+    def rates(self, state: State, t: float, pulse: int | None = None) -> Rates:
+        """G, or J in a `pulse`."""
+        moving = _packed(state, t)
+        if pulse is None:
+            flat = np.asarray(_growth(self.system, self._fixed, self._tables, moving))
+        else:
+            flat = np.asarray(_jumps(self.system, self._fixed, moving, pulse))
+        matrices = []
+        for types, classes in zip(self.system.morphs, self.system.classes, strict=True):
+            matrices.append(flat[: types * classes**2].reshape(types, classes, classes))
+            flat = flat[types * classes**2 :]
+        return Rates(matrices, flat)
+
+    def until_switch(self, state: State, t: float, h: float) -> float:
+        """`h`, or the shorter time to just beyond the next switch that the clock alone throws."""
+        if not self.timed:
+            return h
+        return float(_until_switch(self.system, self._fixed, _packed(state, t), h))
+
+
+def _packed(state: State, t: float) -> np.ndarray:
+    """Each array that goes into a compiled call costs about as much as a small rule."""
+    return np.concatenate([*(one.ravel() for one in state.counts), state.variables, [t]])
+
+
+def _seen(system: System, fixed: Fixed, moving: Array) -> Surroundings:
+    entries, present, t = [], [], moving[-1]
+    for counts in system.by_species(moving):
+        # As in the engine, a species that is gone leaves a trace, so that 0/0 cannot arise.
+        trace = (jnp.sum(counts) == 0) & (np.arange(len(counts)) == 0)
+        entries.append(counts / fixed.size + TRACE + np.exp(FAINT) * trace[:, None])
+        present.append(jnp.any(counts > 0, axis=1) | trace)
+    flat = jnp.concatenate([*map(jnp.ravel, entries), moving[system.n_densities : -1]])
+    numbers = Numbers(fixed.params, fixed.traits)
+    return system.surroundings(numbers, flat, jnp.concatenate(present), t, fixed.key, t)
+
+
+@lru_cache(maxsize=128)
+def _hoisted(system: System, species: int) -> Hoisted:
+    def growth(fixed: Fixed, own: Array, moving: Array) -> Array:
+        return system.program.growth[species](_seen(system, fixed, moving), own)
+
+    params, traits = (
+        np.zeros(x[-1].stop if x else 0) for x in (system.param_slices, system.trait_slices)
+    )
+    fixed = Fixed(params, traits, np.zeros(2, "uint32"), np.zeros(()))
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        own = system.table(traits, species)[:, 0]
+        return Hoisted(growth, fixed, own, np.zeros(system.n_entries + 1))
+
+
+@partial(jax.jit, static_argnums=0)
+def _tables(system: System, fixed: Fixed) -> list[list[Array]]:
+    return [
+        _hoisted(system, at).tables(fixed, system.table(fixed.traits, at).T)
+        for at in range(len(system.morphs))
+    ]
+
+
+@partial(jax.jit, static_argnums=0)
+def _growth(system: System, fixed: Fixed, tables: list[list[Array]], moving: Array) -> Array:
+    matrices = [
+        _hoisted(system, at)(fixed, system.table(fixed.traits, at).T, own, moving)
+        for at, own in enumerate(tables)
+    ]
+    return _flat(system, moving, matrices, system.program.dynamics(_seen(system, fixed, moving)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _jumps(system: System, fixed: Fixed, moving: Array, pulse: Array) -> Array:
+    return _flat(system, moving, *system.jumps(_seen(system, fixed, moving), pulse))
+
+
+def _flat(system: System, moving: Array, matrices: list[Array], variables: Array) -> Array:
+    living = [jnp.any(counts > 0, axis=1)[:, None, None] for counts in system.by_species(moving)]
+    kept = [jnp.where(there, g, 0).ravel() for there, g in zip(living, matrices, strict=True)]
+    return jnp.concatenate([*kept, variables])
+
+
+@partial(jax.jit, static_argnums=0)
+def _until_switch(system: System, fixed: Fixed, moving: Array, h: Array) -> Array:
+    timed = np.array([Reads.STATE not in one.reads for one in system.switches])
+    rounds = np.array([one.rounds for one in system.switches])
+
+    def sides(share: Any) -> Array:
+        seen = _seen(system, fixed, moving.at[-1].add(share * h))
+        return jnp.nan_to_num(side_of(system.levels(seen, jnp.zeros(len(timed))), rounds))
+
+    def differs(share: Any) -> Array:
+        return jnp.any(timed & (sides(share) != first))
+
+    def halved(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        crossed = differs(middle := (bracket[0] + bracket[1]) / 2)
+        return jnp.where(crossed, bracket[0], middle), jnp.where(crossed, middle, bracket[1])
+
+    first = sides(INSET)
+    whole = jnp.where(differs(1 - INSET), INSET, 1.0), jnp.ones(())
+    return h * jax.lax.while_loop(lambda x: x[1] - x[0] > INSET * x[1] / 2, halved, whole)[1]

@@ -1,0 +1,66 @@
+"""How long a step of a flow may be. It is judged before anything is drawn, which biases nothing."""
+
+from math import sqrt
+
+import numpy as np
+
+from evodyn._individuals.demography import Fates, applied
+from evodyn._individuals.rules import Rates, State
+
+# The most that one step may have of each:
+ERROR = 1e-3  # a type's relative error at first order, beyond that of chance
+FEEDBACK = 0.6  # the change in the totals' growth, over the change in the totals
+GROWTH = 0.5  # the relative change of a total
+DRIFT = 0.1  # the variance that chance adds to that change
+NEWBORN = 0.2  # the share that is born into another class
+MUTANTS = 0.5  # the chance of mutating
+CHANCE = 0.3  # a small fluctuation of a total N, in units of √N
+LEAST = 1e-4  # a relative change that is too small to matter
+
+
+def forecast(state: State, start: Rates, halves: list[Fates], h: float) -> State:
+    """The state expected at first order. A push as by chance shows the feedback at rest too."""
+    ends = []
+    for fates, counts in zip(halves, state.counts, strict=True):
+        end, total = applied(fates.mean, applied(fates.mean, counts)), max(int(counts.sum()), 1)
+        push = LEAST + CHANCE / sqrt(total)
+        ends.append(end * (1 + push if end.sum() > total else 1 - push))
+    return State(ends, state.variables + h * start.variables)
+
+
+def excess(
+    states: tuple[State, State],
+    rates: tuple[Rates, Rates],
+    halves: list[Fates],
+    h: float,
+    mutation_rates: np.ndarray,
+    peaks: np.ndarray,
+) -> float:
+    """How many times too long the step is, from the states and rates at its start and its forecast.
+
+    `peaks` holds the largest size that each variable has had.
+    """
+    (now, then), (start, later) = states, rates
+    ratios, bend, change, noise = [], 0.0, 0.0, 0.0
+    for at, (fates, counts, end) in enumerate(zip(halves, now.counts, then.counts, strict=True)):
+        if not (total := float(counts.sum())):
+            continue
+        bends = applied(later.matrices[at] - start.matrices[at], end)
+        error = h * (np.abs(bends).sum(1) / (end + counts + 1e-300).sum(1)).max()
+        moves, chance = (end - counts).sum(0) / total, CHANCE / sqrt(total)
+        bend, change = max(bend, h * np.abs(bends.sum(0)).max() / total), max(change, *abs(moves))
+        noise = max(noise, chance)
+        ratios += [
+            sqrt(error / (ERROR + chance)),
+            abs(moves.sum()) / (GROWTH + 2 * chance),
+            4 * np.vdot(fates.extra, counts) / total / (total + 10) / DRIFT,
+            2 * applied(fates.offspring, counts).sum() / total / NEWBORN,
+            2 * mutation_rates[at] * applied(fates.born, counts).sum() / total / MUTANTS,
+        ]
+    if len(peaks):
+        sizes = np.maximum(np.abs(now.variables), np.abs(then.variables)) + 1e-2 * peaks + 1e-300
+        error = h * (np.abs(later.variables - start.variables) / sizes).max()
+        bend, change = max(bend, error), max(change, h * (np.abs(start.variables) / sizes).max())
+        ratios.append(sqrt(error / 2 / (ERROR + noise)))
+    ratios.append(bend / max(change, LEAST) / FEEDBACK)
+    return np.inf if np.isnan(sum(ratios)) else max(ratios)
