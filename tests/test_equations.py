@@ -85,7 +85,8 @@ def test_a_strategy_and_a_pickled_model():
     [
         *"-a**2 a**-b a**b**a -a**-b*c a-b-c a/b/c a/b*c a*-b --a +a (a-c)**3 2**a".split(),
         *"a<b<c a<c<b c>b>=b a==a!=b (a<b)*c -(a<b) (a<b)+(b<c) 1-exp(-a) exp(a)-1".split(),
-        *"log(1+a) 1-(1+a)**-b (a+1)**0.5-1 1-(1+-c)**2 min(c,a,b) max(min(0,1),a,-b) max(a,-c) abs(a-c)".split(),
+        *"log(1+a) 1-(1+a)**-b (a+1)**0.5-1 1-(1+-c)**2 min(c,a,b)".split(),
+        *"max(min(0,1),a,-b) max(a,-c) abs(a-c)".split(),
         *"tan(a)+atan(b)+tanh(c)+acosh(c)+asin(a)+sqrt(b)*pi floor(-c)+ceil(a)+log10(c)".split(),
         *["not a < b", "a > b or b < c and not c", "a and b", "a or b", "a - a or c", "not a"],
     ],
@@ -215,6 +216,36 @@ def test_each_noise_has_its_own_distribution():
     np.testing.assert_allclose(draws.mean(1), [1, 0, 3, 0.25, 1], atol=0.06)
     np.testing.assert_allclose(draws.std(1), [1, 0.5, 3**-0.5, 0.1875**0.5, 1], rtol=0.06)
     np.testing.assert_allclose(np.corrcoef(draws), np.eye(5), atol=0.07)
+
+
+def test_white_noise_is_the_volatility():
+    model = read("""
+        dA[i]/dt = B[i] - A[i] * (A - (2 * V - W) * x[i]) / 4
+        dB[i]/dt = if(A > 1, W + 1, V) * B[i]
+        dP/dt = P * (1 + 3 * V)
+        noise V = white(), W = white()
+        species N: A = 1, B = 1; species P = 1; trait x = 0
+    """)
+    given = {"x": 6.0}, Residents(N=[({}, [2.0, 1.0])], P=[({}, 1.0)]), {}
+    rules = [rule for one in model.species for rule in (one.growth, one.volatility)]
+    expected = [[-0.5, 1], [0, 1]], [[3, -1.5], [0, 1]], 1, [[3, 0]]
+    for rule, value in zip(rules, expected, strict=True):
+        np.testing.assert_allclose(rule(*given), value)
+
+
+@pytest.mark.parametrize(
+    ("lines", "mean"),
+    [
+        ("noise W = white(); S = 1 + a * W", 1 - 0.5**2 / 2),  # by Itô's lemma
+        ("noise s = switching([0, a], [a / 2, 0]); S = if(s == 0, 3, 1)", 3 / 3 + 2 / 3),
+        ("noise e = coloured(a), f = colored(a); S = (e - f)^2", 2),
+    ],
+)
+def test_noise_in_a_flow(lines, mean):
+    text = f"dN[i]/dt = N[i] * (x[i] * S - N)\nspecies N = 1; trait x = 1; a = 0.5\n{lines}"
+    resident = ed.attractor(pickle.loads(pickle.dumps(read(text))))
+    assert resident.mean["N"] == pytest.approx(mean, abs=0.02)
+    assert "noise" in mathml(text)
 
 
 PASTED = """\

@@ -10,6 +10,7 @@ from evodyn._model.equations.typeset import mathml
 DECLARED = "species N = 1\ntrait x = 0.5 in [0, 1]\nr = 1\nsigma = 2\n"
 FLOW = f"{DECLARED}dN[i]/dt = N[i] * (r - x[i] - N)\n"
 MAP = f"{DECLARED}N[i](t+1) = N[i] * r\n"
+WHITE = f"{DECLARED}noise W = white()\n"
 TWO = f"{FLOW}species P = 1\n"
 
 
@@ -111,7 +112,8 @@ def test_mistakes_on_a_right_side(right, words):
         (FLOW + "K = «1,000»", "1000 for thousands"),
         (FLOW + "K = «1,5»\nq = 1", "1.5"),
         (FLOW + "K = 1 «000»", "Join their digits"),
-        (FLOW + "K = [1«,» 2]", "not a list"),
+        (FLOW + "K = «[1, 2]»", "not a list"),
+        (FLOW + "K = (1«,» 2)", "not a list"),
         (FLOW + "K «<»- 1", "Write ="),
         (FLOW + "K = «1 / 0»", "division by zero"),
         (FLOW + "K = «9^9^9^9»", "overflow"),
@@ -162,6 +164,26 @@ def test_mistakes_on_a_right_side(right, words):
         (MAP + "noise e = bernoulli(«0,5»)", "0.5"),
         (MAP + "noise e = normal(«N», 1)", "only on numbers and parameters"),
         (FLOW + "noise e = «normal(0, 1)»", "needs a map"),
+        (MAP + "noise W = «white()»", "needs a flow"),
+        (FLOW + "noise «W» = white()", "sigma * N[i] * W"),
+        (FLOW + "noise W = «white(2)»", "white()"),
+        (FLOW + "noise W = white()\nnoise e = «coloured(1)»", "one kind of noise"),
+        (WHITE + "dN[i]/dt = «N[i] * W * W»", "one factor"),
+        (WHITE + "dN[i]/dt = «N[i] * exp(W)»", "one factor"),
+        (WHITE + "dN[i]/dt = «N[i] / W»", "one factor"),
+        (WHITE + "dN[i]/dt = «N[i] * if(W > 0, 1, W)»", "one factor"),
+        (WHITE + "dN[i]/dt = N[i] * W\nvariable R = 1\ndR/dt = «R * W»", "own class"),
+        (WHITE + "dN[i]/dt = N[i] * W\nperiod 1\nat 0: N[i] = «N[i] * W»", "own class"),
+        (
+            FLOW
+            + "noise W = white(); species P: A = 1, B = 1\ndA[i]/dt = «B[i] * W»; dB[i]/dt = 0",
+            "own class",
+        ),
+        (FLOW + "noise e = «coloured(-r)»", "above 0"),
+        (FLOW + "noise e = coloured(1), f = «coloured(2)»", "share one"),
+        (FLOW + "noise s = «switching(1, 2)»", "a row of rates"),
+        (FLOW + "noise s = «switching([0, r], [0, 0])»", "not irreducible"),
+        (MAP + "noise s = «switching([0, sigma], [1, 0])»", "more than 1"),
     ],
 )
 def test_mistakes_in_a_line(text, words):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from evodyn._errors import ModelError
 from evodyn._model.equations.graph import CONSTANTS, FUNCTIONS, SUMS
 from evodyn._model.equations.mistakes import FORMS
-from evodyn._model.equations.noise import DISTRIBUTIONS
+from evodyn._model.equations.noise import NOISES
 from evodyn._model.equations.source import MAX_COUNTS
 from evodyn._model.equations.syntax import Expression, Statement
 
@@ -196,8 +196,8 @@ class Declarations:
         name, start = use.text, f"{use.text!r} is not defined."
         if name in ("i", "j"):
             return f"{name!r} is an index, and stands only in square brackets, as in N[{name}]."
-        if name in DISTRIBUTIONS and use.called:
-            return f"Give a random draw its own line, as in `noise e = {use.place}`."
+        if name in NOISES and use.called:
+            return f"Give noise its own line, as in `noise e = {use.place}`."
         if name == "e":
             return f"{start} For the exponential, write exp(x). Or add a line such as `e = 1`."
         if remedy := self._index_remedy(name):

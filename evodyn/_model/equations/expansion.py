@@ -17,7 +17,7 @@ from evodyn._model.equations.graph import (
     Node,
 )
 from evodyn._model.equations.linear import Forms, Linear
-from evodyn._model.equations.mistakes import decimal_comma
+from evodyn._model.equations.mistakes import NOT_A_LIST, decimal_comma
 from evodyn._model.equations.source import MAX_DEPTH, Place
 from evodyn._model.equations.syntax import Expression, too_deep
 
@@ -73,6 +73,8 @@ class Expansion:
         self._graph.spend()
         if scope.depth > MAX_DEPTH:
             raise too_deep(one.place)
+        if one.kind == "list":
+            raise decimal_comma(one.place) or one.place.error(NOT_A_LIST)
         scope, parts = scope._replace(depth=scope.depth + 1), []
         for part in one.parts:
             parts.append(form := self._expand(part, scope))

@@ -16,6 +16,7 @@ FORMS = {
     "at": "`at 120: N[i] = 0.5 * N[i]`",
     "name": "`r = 1`, `K(x) = …`, `dN[i]/dt = …` or `N[i](t+1) = …`",
 }
+NOT_A_LIST = "A value is one number, not a list. Give each its own name, as in K1 and K2."
 _COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+(,)[0-9]+")
 
 
@@ -101,5 +102,5 @@ def _unexpected(tokens: list[Token], at: int, form: str) -> str:
     if token.kind == "=" and "=" in earlier:
         return "This is a second = in one statement. Give each its own line."
     if token.kind == "," and _depth(earlier) and tokens[0].kind != "trait":
-        return "A value is one number, not a list. Give each its own name, as in K1 and K2."
+        return NOT_A_LIST
     return f"{token.text!r} cannot stand here. {form}"

@@ -1,6 +1,6 @@
 """A `Model` from its equations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 from evodyn._model.equations.declarations import Declarations, nearest
 from evodyn._model.equations.expansion import Expansion
 from evodyn._model.equations.graph import Graph, Node, reachable
-from evodyn._model.equations.noise import noise_of
+from evodyn._model.equations.noise import noise_of, without_white_noise
 from evodyn._model.equations.rules import Dynamics, Formulas, Matrix, OfParameters
+from evodyn._model.equations.source import Place
 from evodyn._model.equations.syntax import Expression, Statement, parse
 from evodyn._model.model import Model
+from evodyn._model.noise import WhiteNoise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 
 Change = Mapping[int, Node] | Node  # a row of a species' matrix, or a variable's right side
@@ -37,6 +39,8 @@ class _Reader:
         }
         self.unindexed: list[Expression] = []  # densities that change with no [i]
         self.used: list[Node] = []
+        calls = [one.statement.right for one in declared.named("noise").values()]
+        self.noise = noise_of(calls, self.fixed, self.params, self.time)
 
     def model(self) -> Model:
         declared = self.declared
@@ -49,9 +53,9 @@ class _Reader:
         pulses = self.pulses(period)
         self.check_time(period)
         traits = self.traits()
-        calls = [one.statement.right for one in declared.named("noise").values()]
+        sigmas = self.take_white_noise(changes) if isinstance(self.noise, WhiteNoise) else {}
         return Model(
-            [self.species(name, changes, traits[name]) for name in declared.classes],
+            [self.species(name, changes, sigmas, traits[name]) for name in declared.classes],
             time=self.time,
             variables=[
                 Variable(name, self.rule(name, changes), self.start(name))
@@ -59,7 +63,7 @@ class _Reader:
             ],
             params=self.params,
             period=period and _given(period),
-            noise=noise_of(calls, self.fixed, self.params, self.time),
+            noise=self.noise,
             pulses=pulses,
         )
 
@@ -133,15 +137,38 @@ class _Reader:
             return Dynamics([changes[name][0]], [changes[name][1]])
         classes, one = self.declared.classes[name], self.graph.number(1)
         rows = [changes[x][0] if x in changes else {at: one} for at, x in enumerate(classes)]
-        return Matrix(rows, [changes[x][1] for x in classes if x in changes])
+        return Matrix(rows, len(rows), [changes[x][1] for x in classes if x in changes])
 
-    def species(self, name: str, changes: Any, traits: dict[str, Trait]) -> Species:
+    def species(self, name: str, changes: Any, sigmas: Any, traits: dict[str, Trait]) -> Species:
         classes = self.declared.classes[name]
         for target in self.unindexed:
             if traits and target.text in classes:
                 raise _needs_index(target, "a trait")
         density = self.start(name) if classes == [name] else list(map(self.start, classes))
-        return Species(name, self.rule(name, changes), density, traits)
+        rows, volatility = [sigmas.get(one, {}) for one in classes], None
+        if any(rows):
+            count = len(self.declared.named("noise"))
+            volatility = Matrix(rows, count, [changes[one][1] for one in classes])
+        return Species(name, self.rule(name, changes), density, traits, volatility=volatility)
+
+    def take_white_noise(self, changes: dict[str, Any]) -> dict[str, Mapping[int, Node]]:
+        """Each class's row of σ, which is taken out of its row of G."""
+        declared, sigmas = self.declared, {}
+        for name, (change, line) in changes.items():
+            place, nodes = declared.equations[name].right.place, _entries(change)
+            species = declared.species_of.get(name)
+            own = declared.classes[species].index(name) if species else None
+            _refuse_noise([node for at, node in nodes.items() if at != own], place)
+            if own in nodes:
+                with place.blamed():
+                    drift, sigmas[name] = without_white_noise(self.graph, nodes[own])
+                changes[name] = {**nodes, own: drift}, line
+        if not any(sigmas.values()):
+            name, symbol = next(iter(declared.named("noise").items()))
+            raise symbol.name.place.error(
+                f"No equation has this noise. Add a term such as sigma * N[i] * {name}."
+            )
+        return sigmas
 
     def declare_owners(self) -> None:
         declared = self.declared
@@ -196,6 +223,8 @@ class _Reader:
                     "it too. Lines with one time act at once, so join them into one."
                 )
             changes[left.text] = self.change(left, right), left.place.line
+            if isinstance(self.noise, WhiteNoise):
+                _refuse_noise(_entries(changes[left.text][0]).values(), right.place)
         pulses = []
         for time, changes in times.items():
             names = dict.fromkeys(self.declared.species_of.get(name, name) for name in changes)
@@ -237,6 +266,18 @@ class _Reader:
 def _given(node: Node) -> Any:
     """A number, or a function of the parameters."""
     return node.value if node.operation == "number" else OfParameters([node], [node.line])
+
+
+def _entries(change: Change) -> Mapping[int, Node]:
+    return {0: change} if isinstance(change, Node) else change
+
+
+def _refuse_noise(nodes: Iterable[Node], place: Place) -> None:
+    if any(node.operation == "noise" for node in reachable(nodes)):
+        raise place.error(
+            "White noise may only multiply the [i] density of the equation's own class, as in "
+            "dA[i]/dt = … + sigma * A[i] * W. Elsewhere, use coloured(correlation_time)."
+        )
 
 
 def _needs_index(target: Expression, reason: str) -> Exception:

@@ -52,7 +52,7 @@ class Formulas:
             "variable": lambda name: env[name],
             "density": lambda at: _of_class(env.total(at[0]), at[1]),
             "time": lambda _: env.t.astype(float),
-            "noise": lambda at: env.noise if at is None else env.noise[at],
+            "noise": lambda at: (env.noise if at is None else env.noise[at]).astype(float),
         }
         known: dict[int, Any] = {}
         for at, step in enumerate(self._steps):
@@ -98,13 +98,15 @@ def _evaluate(step: Step, known: Mapping[int, Any], leaves: Mapping[str, Any], n
 
 
 class Matrix(Formulas):
-    """`rule(trait, env, p)`: a species' G, or its J in a pulse, from the entries that are not 0."""
+    """`rule(trait, env, p)`: a species' G, J or σ, from the entries that are not 0."""
 
-    def __init__(self, rows: Sequence[Mapping[int, Node]], lines: Sequence[int]) -> None:
+    def __init__(
+        self, rows: Sequence[Mapping[int, Node]], width: int, lines: Sequence[int]
+    ) -> None:
         entries = list(dict.fromkeys(node for row in rows for node in row.values()))
         super().__init__(entries, lines)
         number = {node: at for at, node in enumerate(entries)}
-        self._layout = np.full((len(rows), len(rows)), len(entries))
+        self._layout = np.full((len(rows), width), len(entries))
         for at, row in enumerate(rows):
             self._layout[at, list(row)] = [number[node] for node in row.values()]
 
@@ -123,7 +125,11 @@ class Dynamics(Formulas):
 
 
 class OfParameters(Formulas):
-    """`rule(p)`: a period, or the time of a pulse."""
+    """`rule(p)`: a period, the time of a pulse, or the setting of a noise, which has a `shape`."""
 
-    def __call__(self, p: dict[str, Any]) -> Any:
-        return self.values(p)[0]
+    def __init__(self, results: Sequence[Node], lines: Sequence[int], shape: Any = ()) -> None:
+        super().__init__(results, lines)
+        self._shape = shape
+
+    def __call__(self, p: dict[str, Any], numpy: Any = jnp) -> Any:
+        return numpy.stack(self.values(p, numpy=numpy)).reshape(self._shape)

@@ -28,10 +28,11 @@ bounds: "[" either "," either "]"
 ?factors: signed (("*" | "/") signed)*
 ?signed: ("+" | "-") signed | power
 ?power: atom ("^" signed | RAISED)?
-?atom: number | name | group
+?atom: number | name | group | list
 number: NUMBER
 name: NAME [indices] [arguments]
 group: "(" either ")" | "[" either "]" | "{" either "}"
+list: "[" either ("," either)+ "]"
 indices: "[" either ("," either)* "]"
 arguments: "(" (either ("," either)*)? ")"
 

@@ -98,6 +98,8 @@ class _Setter:
             return self._use(one)
         if one.kind == "group":
             return _fenced(self.set(one.parts[0]), *one.signs)
+        if one.kind == "list":
+            return _fenced(self._each(one.parts), "[", "]")
         if one.kind == "power":
             base, power = one.parts
             raised = base.kind == "number" and "e" in base.text.lower()
