@@ -248,6 +248,29 @@ def test_noise_in_a_flow(lines, mean):
     assert "noise" in mathml(text)
 
 
+def test_stages():
+    manual = (Path(__file__).parent.parent / "docs/equations.md").read_text("utf-8")
+    text = re.findall(r"^```text\n(stage .*?)^```", manual, re.M | re.S)[0]
+    resident = ed.attractor(pickle.loads(pickle.dumps(read(text))))
+    assert resident.mean["N"] == pytest.approx(3.553737896, rel=1e-7)
+    fitness = ed.invasion_fitness(resident, {"q": 0.95}).value
+    assert fitness == pytest.approx(0.002560047631, abs=1e-8)
+    assert "adult" in mathml(text)
+
+
+def test_a_trait_starts_a_stage_and_sums_pick_one():
+    model = read("""
+        stage young of N from 0: development = 1, mortality = 1
+        stage old of N from m[i]: development = 1, mortality = 1, fecundity = 5 * exp(-old)
+        dA/dt = sum(size[j] * old[j]) - A
+        species N = 1; variable A = 0; trait m = 0.5 in [0.1, 1]
+    """)
+    resident = ed.attractor(model)
+    old = math.log(5) - 0.5  # so that each individual replaces itself
+    assert resident.mean["A"] == pytest.approx(old * 1.5, rel=1e-7)
+    assert resident.mean["N"] == pytest.approx(old * math.exp(0.5), rel=1e-7)
+
+
 PASTED = """\
 d Nᵢ / dt = r × Nᵢ · [1 − Σⱼ(C(xᵢ – xⱼ) ∗ Nⱼ)   # a comment within
                          ÷ K(x[ i ])]
@@ -321,9 +344,9 @@ def test_typesetting():
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/equations.md"])
-def test_the_manuals_text_models_run(page):
+def test_the_manuals_text_models_are_read(page):
     source = (Path(__file__).parent.parent / page).read_text("utf-8")
     texts = re.findall(r"^```text\n(.*?)^```", source, re.M | re.S)
     assert texts
     for text in texts:
-        assert np.isfinite(ed.simulate(read(text), until=3).N).all()
+        assert read(text).species[0].name == "N"

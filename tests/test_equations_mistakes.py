@@ -11,6 +11,7 @@ DECLARED = "species N = 1\ntrait x = 0.5 in [0, 1]\nr = 1\nsigma = 2\n"
 FLOW = f"{DECLARED}dN[i]/dt = N[i] * (r - x[i] - N)\n"
 MAP = f"{DECLARED}N[i](t+1) = N[i] * r\n"
 WHITE = f"{DECLARED}noise W = white()\n"
+STAGE = f"{DECLARED}stage young of N from 0: development = 1, mortality = 1"
 TWO = f"{FLOW}species P = 1\n"
 
 
@@ -164,6 +165,17 @@ def test_mistakes_on_a_right_side(right, words):
         (MAP + "noise e = bernoulli(«0,5»)", "0.5"),
         (MAP + "noise e = normal(«N», 1)", "only on numbers and parameters"),
         (FLOW + "noise e = «normal(0, 1)»", "needs a map"),
+        (STAGE + " + «N[i]»", "one individual"),
+        (STAGE + " + «size»", "size[i]"),
+        (STAGE + " + «sum(N[j]^2)»", "one density as a factor"),
+        (STAGE + " + «sum(N[j] - young[j])»", "a sum for each stage"),
+        (STAGE + ", «births» = 1", "fecundity"),
+        (STAGE + "\nstage «old» of N from 1: development = 1", "no mortality"),
+        (STAGE + "\nstage old of N from «young»: development = 1", "parameters and traits"),
+        (STAGE + "\nstage old of «r» from 1: development = 1", "belong to a species"),
+        (STAGE + "\n«dN[i]»/dt = 0", "rates of the stages"),
+        (STAGE + "\nspecies P = 1\ndP/dt = «sum(size[j] * P[j])»", "no stages"),
+        (FLOW + "K = «size»", "not defined"),
         (MAP + "noise W = «white()»", "needs a flow"),
         (FLOW + "noise «W» = white()", "sigma * N[i] * W"),
         (FLOW + "noise W = «white(2)»", "white()"),
@@ -245,7 +257,8 @@ species P = 1 ; variable R = 1 ; trait x of N = 0.5 in [0, 1] ; r = 1
 period 2 * r
 at 1: R = 2, A[i] = B[i]
 """
-PIECES = [*WHOLE.split(), *"()[]=,:;\n\\²ᵢ-^dtij0 ", "noise e = normal(0, 1)", "(t+1)", "[j]", ""]
+PIECES = ["stage s of P from 0: development = 1, mortality = size[i]\n", "noise W = white()\n"]
+PIECES += [*WHOLE.split(), *"()[]=,:;\n\\²ᵢ-^dtij0 ", "noise e = normal(0, 1)", "(t+1)", "[j]", ""]
 EDIT = st.tuples(st.integers(0, len(WHOLE)), st.integers(0, 6), st.sampled_from(PIECES))
 
 

@@ -1,8 +1,5 @@
 """What each name of a text model stands for."""
 
-import unicodedata
-from collections.abc import Iterable
-from difflib import get_close_matches
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
@@ -11,17 +8,11 @@ from evodyn._model.equations.graph import CONSTANTS, FUNCTIONS, SUMS
 from evodyn._model.equations.mistakes import FORMS
 from evodyn._model.equations.noise import NOISES
 from evodyn._model.equations.source import MAX_COUNTS
+from evodyn._model.equations.spelling import factors_of, nearest
 from evodyn._model.equations.syntax import Expression, Statement
 
 RESERVED = {"t": "the time", "sum": "a sum over morphs", "if": "a choice"}
 RESERVED |= {"i": "the type that grows", "j": "the morphs of a sum"}
-GREEK = {
-    unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
-    for letter in "αβγδεζηθικλμνξοπρστυφχψω"
-}
-GREEK |= {name.title(): letter.upper() for name, letter in GREEK.items()}
-_ELSEWHERE = {"ifelse": "if", "where": "if", "pmax": "max", "pmin": "min"}
-_ELSEWHERE |= {"ceiling": "ceil", "maximum": "max", "minimum": "min", "Infinity": "inf"}
 
 
 class Symbol(NamedTuple):
@@ -49,15 +40,22 @@ class Declarations:
         self.equations: dict[str, Equation] = {}
         self.pulses: list[Statement] = []
         self.period: Statement | None = None
+        self.stages: dict[str, list[list[Statement]]] = {}  # the lines of each species' stages
+        self.stage_of: dict[str, tuple[str, int]] = {}
         for line in lines:
             if line[0].keyword == "species":
                 self._species(line)
             for statement in line:
                 self._sort(statement)
+        for line in lines:
+            if line[0].keyword == "stage":
+                self._stage(line)
+        self.time = next((one.time for one in self.equations.values()), "continuous")
         self.species_of = {one: name for name, classes in self.classes.items() for one in classes}
         for name, (kind, left, statement) in self.symbols.items():
             constant = all(
-                one.text not in self.symbols and one.text != "t" for one in statement.right.names()
+                one.text not in self.symbols and one.text not in ("t", "size")
+                for one in statement.right.names()
             )
             if kind == "definition" and left.word and constant:
                 self.symbols[name] = Symbol("parameter", left, statement)
@@ -84,6 +82,16 @@ class Declarations:
             self._define("species", first.heading, first)
         self.classes[(first.heading or first.left).text] = [one.left.text for one in line]
 
+    def _stage(self, line: list[Statement]) -> None:
+        stage, species = line[0].left, line[0].heading
+        if species is None or self.classes.get(species.text) != [species.text]:
+            raise (species or stage).place.error(
+                "Stages belong to a species without classes, declared as in `species N = 1`."
+            )
+        earlier = self.stages.setdefault(species.text, [])
+        self.stage_of[stage.text] = species.text, len(earlier)
+        earlier.append(line)
+
     def _sort(self, statement: Statement) -> None:
         keyword, left = statement.keyword, statement.left
         if keyword == "at":
@@ -93,6 +101,8 @@ class Declarations:
                 line = self.period.left.place.line
                 raise left.place.error(f"The period is given twice: line {line} has it too.")
             self.period = statement
+        elif keyword == "rate":
+            pass  # It stays with its stage.
         elif keyword:
             if not left.word:
                 raise left.place.error(f"Declare a plain name, as in {FORMS[keyword]}.")
@@ -150,8 +160,11 @@ class Declarations:
                     f"{first.target.place.line} has the other kind. For jumps within a flow, write "
                     f"a pulse such as {FORMS['at']}."
                 )
+        for stage, *_ in (lines[0] for lines in self.stages.values()):
+            if self.time == "discrete" or self.named("noise"):
+                raise stage.left.place.error("Stages need a flow, with no noise.")
         for name in states:
-            if name not in self.equations:
+            if name not in self.equations and name not in self.stages:
                 own = f"{name}[i]" if name in self.species_of else name
                 raise self.symbols[name].name.place.error(
                     f"{name!r} has no equation. Add a line `d{own}/dt = …` or `{own}(t+1) = …`."
@@ -165,6 +178,8 @@ class Declarations:
     def require_state(self, target: Expression) -> None:
         """Raise unless this is a density or a variable, which an equation or a pulse may change."""
         name, states = target.text, [*self.species_of, *self.named("variable")]
+        if name in self.stages or name in self.stage_of:
+            raise target.place.error(f"{name!r} changes only through the rates of the stages.")
         if name in states:
             return
         if name in self.classes:
@@ -181,7 +196,7 @@ class Declarations:
         )
 
     def _check_names(self, statements: list[Statement]) -> None:
-        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, *SUMS, "t"}
+        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, *SUMS, "t", *["size"] * bool(self.stages)}
         for statement in statements:
             used = [statement.right, *statement.bounds]
             used += [statement.heading] if statement.heading else []
@@ -204,7 +219,7 @@ class Declarations:
             return f"{start} {remedy}"
         if name.lower() in FUNCTIONS:
             return f"{start} Did you mean {name.lower()!r}? Write it with round brackets."
-        if factors := _factors(name, {*names, "t", "pi", "π"}):
+        if factors := factors_of(name, {*names, "t", "pi", "π"}):
             return f"{start} If it is a product, write {' * '.join(factors)}."
         example = f"{name}(x) = …" if use.called else f"{name} = 1"
         hint = nearest(name, [*names, *(FUNCTIONS.keys() | {"sum"} if use.called else CONSTANTS)])
@@ -262,27 +277,3 @@ def _check_definition(left: Expression) -> None:
                 "The arguments of a definition are plain names that differ: define K(x) = …, and "
                 "use it as K(x[i]). A map steps by one, as in N[i](t+1) = …."
             )
-
-
-def nearest(name: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the closest of the known names, if any is close."""
-
-    def plain(word: str) -> str:
-        return "".join(_SPELT.get(letter, letter) for letter in word).lower()
-
-    choices = {plain(one): one for one in sorted(known, reverse=True)}
-    close = get_close_matches(plain(_ELSEWHERE.get(name, name)), choices, n=1)
-    return f" Did you mean {choices[close[0]]!r}?" if close else ""
-
-
-_SPELT = {letter: name for name, letter in GREEK.items()}
-
-
-def _factors(name: str, known: set[str]) -> list[str] | None:
-    """The fewest known names that spell this one, side by side."""
-    best: dict[int, list[str]] = {0: []}
-    for end in range(1, len(name) + 1):
-        ways = [[*best[at], name[at:end]] for at in best if name[at:end] in known]
-        if ways:
-            best[end] = min(ways, key=len)
-    return best.get(len(name))

@@ -12,6 +12,7 @@ from evodyn._model.equations.graph import (
     CONSTANTS,
     FUNCTIONS,
     LOGICAL,
+    SIZE,
     SUMS,
     Graph,
     Node,
@@ -19,6 +20,7 @@ from evodyn._model.equations.graph import (
 from evodyn._model.equations.linear import Forms, Linear
 from evodyn._model.equations.mistakes import NOT_A_LIST, decimal_comma
 from evodyn._model.equations.source import MAX_DEPTH, Place
+from evodyn._model.equations.sums import integral, summed_over
 from evodyn._model.equations.syntax import Expression, too_deep
 
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "truediv"}
@@ -44,7 +46,6 @@ class Expansion:
     def __init__(self, declared: Declarations, graph: Graph) -> None:
         self._declared, self._graph, self._forms = declared, graph, Forms(graph)
         self._known: dict[Any, Linear] = {}
-        self._flows = any(one.time == "continuous" for one in declared.equations.values())
         self.owners: dict[str, tuple[str, Place]] = {}
         self.time_used: Place | None = None
 
@@ -106,7 +107,8 @@ class Expansion:
         return Linear(self._graph.number(value))
 
     def _compare(self, one: Expression, sign: str, a: Linear, b: Linear) -> Linear:
-        if self._flows and sign in ("==", "!=") and (a.rest.ticks or b.rest.ticks):
+        ticks = self._declared.time == "continuous" and (a.rest.ticks or b.rest.ticks)
+        if ticks and sign in ("==", "!="):
             raise one.place.error(
                 "In a flow these are equal only for an instant, which changes nothing. Give an "
                 "interval with < and >, or a pulse such as `at 120: N[i] = 0.5 * N[i]`."
@@ -128,6 +130,8 @@ class Expansion:
         if name in scope.arguments:
             _require_plain(use, "an argument of this definition")
             return scope.arguments[name]
+        if symbol is None and name == "size":
+            return self._size(use, scope)
         if symbol is None:
             return self._builtin(use, given)
         kind, leaf = symbol.kind, self._graph.node
@@ -137,6 +141,8 @@ class Expansion:
             raise _not_a_function(use, self._declared.describe(name))
         if kind in ("species", "class"):
             return self._density(use, scope)
+        if kind == "stage":
+            return self._stage(use, scope)
         if kind == "trait":
             return self._trait(use, scope)
         _require_plain(use._replace(called=False), self._declared.describe(name))
@@ -211,6 +217,22 @@ class Expansion:
         self.claim(name, str(scope.species), use.place)
         return Linear(self._graph.node("trait", value=name))
 
+    def _stage(self, use: Expression, scope: Scope) -> Linear:
+        where, index = self._declared.stage_of[use.text], self._one_index(use, scope)
+        if index == "i":
+            raise use.place.error(f"Write {use.text} for its total, or {use.text}[j] in a sum.")
+        if index == "j":
+            return Linear(self._graph.node("other density", value=where), loose=use.place)
+        return Linear(self._graph.node("integral", (self._graph.number(1),), where))
+
+    def _size(self, use: Expression, scope: Scope) -> Linear:
+        index = None if use.called else self._one_index(use, scope)
+        if index == "j":
+            return Linear(self._graph.node("other trait", value=(SIZE,)), loose=use.place)
+        if index is None or scope.species not in self._declared.stages:
+            raise use.place.error("Write size[i] in the rates of a stage, or size[j] in a sum.")
+        return Linear(self._graph.node("trait", value=SIZE))
+
     def _definition(
         self, use: Expression, symbol: Symbol, given: list[Linear], scope: Scope
     ) -> Linear:
@@ -253,31 +275,14 @@ class Expansion:
         return reduce(lambda a, b: apply(FUNCTIONS[name], a, b), given)
 
     def _sum(self, place: Place, term: Linear) -> Linear:
-        if term.summed:
-            raise place.error(
-                f"Sums cannot be nested, and this one holds {term.summed} (line "
-                f"{term.summed.line}), so j would have two meanings. Move the inner sum outside, "
-                "as a factor, or write N for a total. A true double sum needs a Python model."
-            )
-        nodes = term.nodes()
-        others = sorted(frozenset[str]().union(*(node.others for node in nodes)))
-        species = [name for name in others if name in self._declared.classes]
-        if species[1:]:
-            raise place.error(
-                f"A sum runs over the morphs of one species, but this one is over {species[0]!r} "
-                f"and {species[1]!r}. Write a sum for each."
-            )
-        if not species or not all(node.weighted for node in nodes):
-            raise place.error(
-                "Each term of a sum needs a density with [j], or it would count morphs and not "
-                "individuals. Weight it, as in sum(x[j] * N[j])."
-            )
-        for trait in others:
-            if trait != species[0]:
-                self.claim(trait, species[0], place)
+        species, traits = summed_over(place, term, self._declared)
+        for trait in traits:
+            self.claim(trait, species, place)
 
         def summed(node: Node) -> Node:
-            return self._graph.node("sum", (self._graph.real(node),), species[0])
+            if species in self._declared.stages:
+                return integral(place, node, self._graph)
+            return self._graph.node("sum", (self._graph.real(node),), species)
 
         return self._forms.mapped(summed, term)._replace(loose=None, summed=place)
 

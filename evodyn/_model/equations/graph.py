@@ -12,6 +12,7 @@ from evodyn._model.equations.source import MAX_OPERATIONS
 
 CONSTANTS = {"pi": np.pi, "π": np.pi, "inf": np.inf}
 SUMS = "sum", "Σ"
+SIZE = "size of an individual"  # It is read as a trait is, under a name that no trait can have.
 # A user's functions, by the name that NumPy and jax.numpy share.
 FUNCTIONS = {
     name: name
@@ -77,10 +78,11 @@ class Graph:
         weighted = (all if operation in ("add", "sub") else any)(one.weighted for one in inputs)
         if operation in ("other trait", "other density"):
             others, weighted = frozenset([value[0]]), operation == "other density"
-        if operation == "sum":
+        if operation in ("sum", "integral"):
             others, weighted = frozenset[str](), False
         ticks = operation == "time" or operation not in _STEPS and any(x.ticks for x in inputs)
         fixed = all(x.fixed for x in inputs) if inputs else operation in ("number", "parameter")
+        fixed &= operation != "integral"
         node = Node(*key, len(self._nodes), self.line, others, weighted, ticks, fixed)
         return self._nodes.setdefault(key, node)
 
@@ -152,7 +154,7 @@ class Graph:
         for one in reachable([node]):
             inputs = [known.get(x, x) for x in one.inputs]
             factors = {"mul": inputs, "truediv": inputs[:1], "pow": inputs[:1]}.get(one.operation)
-            if one.operation == "sum":
+            if one.operation in ("sum", "integral"):
                 known[one] = zero if one.value == density.value[0] else one
             elif zero in (factors or ()) or inputs[1:] == [zero, zero]:
                 known[one] = zero

@@ -12,6 +12,7 @@ FORMS = {
     "variable": "`variable R = 2`",
     "trait": "`trait x = 0.3 in [0, 1]`, or `trait y of prey = 0.3 in [0, 1]`",
     "noise": "`noise e = normal(0, 1)`",
+    "stage": "`stage adult of N from 1: development = …, mortality = …, fecundity = …`",
     "period": "`period 365`",
     "at": "`at 120: N[i] = 0.5 * N[i]`",
     "name": "`r = 1`, `K(x) = …`, `dN[i]/dt = …` or `N[i](t+1) = …`",

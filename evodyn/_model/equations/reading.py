@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._model.equations.declarations import Declarations, nearest
+from evodyn._model.equations.declarations import Declarations
 from evodyn._model.equations.expansion import Expansion
 from evodyn._model.equations.graph import Graph, Node, reachable
 from evodyn._model.equations.noise import noise_of, without_white_noise
 from evodyn._model.equations.rules import Dynamics, Formulas, Matrix, OfParameters
 from evodyn._model.equations.source import Place
+from evodyn._model.equations.spelling import nearest
+from evodyn._model.equations.stages import life_history
 from evodyn._model.equations.syntax import Expression, Statement, parse
 from evodyn._model.model import Model
 from evodyn._model.noise import WhiteNoise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
+from evodyn._structured.stages import StructuredSpecies
 
 Change = Mapping[int, Node] | Node  # a row of a species' matrix, or a variable's right side
 
@@ -32,13 +35,12 @@ class _Reader:
     def __init__(self, declared: Declarations) -> None:
         self.declared, self.graph = declared, Graph()
         self.expansion = Expansion(declared, self.graph)
-        self.time = next(iter(declared.equations.values())).time
+        self.time = declared.time
         self.params = {
             name: np.float64(self.number(one.statement.right, f"The parameter {name!r}"))
             for name, one in declared.named("parameter").items()
         }
         self.unindexed: list[Expression] = []  # densities that change with no [i]
-        self.used: list[Node] = []
         calls = [one.statement.right for one in declared.named("noise").values()]
         self.noise = noise_of(calls, self.fixed, self.params, self.time)
 
@@ -48,6 +50,10 @@ class _Reader:
         changes = {
             name: (self.change(one.target, one.right), one.target.place.line)
             for name, one in declared.equations.items()
+        }
+        self.lives = {
+            name: life_history(name, lines, self.expansion, self.graph)
+            for name, lines in declared.stages.items()
         }
         period = declared.period and self.fixed(declared.period.right, "The period")
         pulses = self.pulses(period)
@@ -70,7 +76,7 @@ class _Reader:
     def number(self, expression: Expression, what: str) -> float:
         """A value that is settled when the text is read."""
         for name in expression.names():
-            if name.text in self.declared.symbols or name.text == "t":
+            if name.text in self.declared.symbols or name.text in ("t", "size"):
                 raise name.place.error(
                     f"{what} must be a number. It is set once, and would not follow "
                     f"{name.text!r}: write the value itself."
@@ -116,7 +122,6 @@ class _Reader:
         if species and not indices and self.declared.classes[species][1:]:
             raise _needs_index(target, "classes")
         form = self.expansion.whole(right, species if indices else None)
-        self.used += form.nodes()
         if indices:
             return form.row(name)
         if species is None:
@@ -140,6 +145,9 @@ class _Reader:
         return Matrix(rows, len(rows), [changes[x][1] for x in classes if x in changes])
 
     def species(self, name: str, changes: Any, sigmas: Any, traits: dict[str, Trait]) -> Species:
+        if name in self.lives:
+            with self.declared.stages[name][0][0].left.place.blamed():
+                return StructuredSpecies(name, *self.lives[name], self.start(name), traits)
         classes = self.declared.classes[name]
         for target in self.unindexed:
             if traits and target.text in classes:
@@ -255,12 +263,11 @@ class _Reader:
             )
         named = self.declared.symbols.get("period")
         if named and place and not period:
-            if any(node.operation == "time" for node in reachable(self.used)):
-                raise named.name.place.error(
-                    f"Line {place.line} uses t, but this line only defines a name, and does not "
-                    "give the model a period. Write it without =, as in `period 365`, or keep it "
-                    "and add the line `period period`."
-                )
+            raise named.name.place.error(
+                f"Line {place.line} uses t, but this line only defines a name, and does not "
+                "give the model a period. Write it without =, as in `period 365`, or keep it "
+                "and add the line `period period`."
+            )
 
 
 def _given(node: Node) -> Any:

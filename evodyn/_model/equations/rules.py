@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evodyn._model.equations.graph import Node, function_of, reachable
+from evodyn._model.equations.graph import SIZE, Node, function_of, reachable
 
 LARGEST_WHOLE_POWER = 64  # up to which a power is a product, and so allows a negative base
 
@@ -56,7 +56,7 @@ class Formulas:
         }
         known: dict[int, Any] = {}
         for at, step in enumerate(self._steps):
-            if step.operation == "sum":
+            if step.operation in ("sum", "integral"):
                 known[at] = self._sum(step, known, env)
             elif not step.inner:
                 known[at] = _evaluate(step, known, leaves, numpy)
@@ -79,7 +79,10 @@ class Formulas:
                 known[at] = _evaluate(self._steps[at], known, leaves, jnp)
             return known[step.inputs[0]]
 
-        return env.sum(step.value, term)
+        if step.operation == "sum":
+            return env.sum(step.value, term)
+        species, stage = step.value
+        return env.integral(species, lambda size, trait: term({**trait, SIZE: size}, None), stage)
 
 
 def _of_class(density: Any, index: int | None) -> Any:
@@ -122,6 +125,20 @@ class Dynamics(Formulas):
 
     def __call__(self, env: Any, p: dict[str, Any]) -> Any:
         return self.values(p, env)[0]
+
+
+class Rate(Formulas):
+    """`rule(size, trait, env, p)`: the development, mortality or fecundity of an individual."""
+
+    def __call__(self, size: Any, trait: dict[str, Any], env: Any, p: dict[str, Any]) -> Any:
+        return self.values(p, env, {**trait, SIZE: size})[0]
+
+
+class Threshold(Formulas):
+    """`rule(trait, p)`: the size at which a stage starts."""
+
+    def __call__(self, trait: dict[str, Any], p: dict[str, Any]) -> Any:
+        return self.values(p, trait=trait)[0]
 
 
 class OfParameters(Formulas):

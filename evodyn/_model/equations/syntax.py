@@ -15,6 +15,7 @@ start: equations                                          -> plain
      | ("species" | "variable" | "noise") equations       -> listing
      | "species" NAME ":" equations                       -> classes
      | "trait" NAME ["of" NAME] "=" either ["in" bounds]  -> trait
+     | "stage" NAME "of" NAME "from" either ":" equations -> stage
      | "period" either                                    -> period
      | "at" either ":" equations                          -> pulse
 equations: either "=" either ("," either "=" either)*
@@ -73,7 +74,8 @@ class Expression(NamedTuple):
 class Statement(NamedTuple):
     """One equation or declaration. `keyword` is empty for a plain equation.
 
-    `heading` is the species of a class or of a trait, or the time of a pulse.
+    `heading` is the species of a class, a trait or a stage, or the time of a pulse. A stage has its
+    first size on the right, and is followed on its line by its rates.
     """
 
     keyword: str
@@ -177,6 +179,11 @@ class _Trees(lark.Transformer):
         _, name, _, species, _, default, _, bounds = items
         heading = None if species is None else _word(species)
         return [Statement("trait", _word(name), default, heading, bounds.parts if bounds else ())]
+
+    def stage(self, items: list[Any]) -> list[Statement]:
+        _, name, _, species, _, start, _, rates = items
+        stage = Statement("stage", _word(name), start, _word(species))
+        return [stage, *(Statement("rate", *sides) for sides in rates)]
 
     def period(self, items: list[Any]) -> list[Statement]:
         return [Statement("period", _word(items[0]), items[1])]

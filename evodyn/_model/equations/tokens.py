@@ -26,6 +26,7 @@ VALUE_ENDS = {"name", "number", "raised", *BRACKETS.values()}
 _BINARY = {*"+ - * / ^ < <= > >= == != = and or".split()}
 AWAITING = {*_BINARY, ",", ":", "not", "\\"}
 _PUNCTUATION = {*AWAITING, *BRACKETS, *BRACKETS.values(), ";"}
+_LINKS = {"trait": ("of", "in"), "stage": ("of", "from")}
 _FOREIGN = {
     "%": "For a remainder write mod(a, b). A comment starts with #.",
     "&": "Write `and`.",
@@ -139,7 +140,7 @@ def _with_keywords(tokens: list[Token]) -> list[Token]:
     named = kinds[1:2] == ["name"]
     if first.text == "d" and named and any(token.text == "dt" for token in tokens):  # d N / dt
         return [Token("name", f"d{tokens[1].text}", first.place.to(tokens[1].place)), *tokens[2:]]
-    declares = dict.fromkeys(("species", "variable", "trait", "noise"), named)
+    declares = dict.fromkeys(("species", "variable", "trait", "noise", "stage"), named)
     valued = named or kinds[1:2] == ["number"] or "=" not in kinds
     declares |= {"period": valued, "at": valued or ":" in kinds}
     if not declares.get(first.text, False):
@@ -147,6 +148,6 @@ def _with_keywords(tokens: list[Token]) -> list[Token]:
     marked = [first._replace(kind=first.text)]
     for token in tokens[1:]:
         follows_value = marked[-1].kind in VALUE_ENDS
-        keyword = first.text == "trait" and token.text in ("of", "in") and follows_value
+        keyword = token.text in _LINKS.get(first.text, ()) and follows_value
         marked.append(token._replace(kind=token.text) if keyword else token)
     return marked

@@ -3,8 +3,9 @@
 import re
 from html import escape
 
-from evodyn._model.equations.declarations import GREEK, equation_of
+from evodyn._model.equations.declarations import equation_of
 from evodyn._model.equations.graph import FUNCTIONS, SUMS
+from evodyn._model.equations.spelling import GREEK
 from evodyn._model.equations.syntax import Expression, Statement, parse
 
 _SIGNS = {"-": "−", "*": "⋅", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
@@ -54,7 +55,7 @@ def _fenced(inside: str, left: str = "(", right: str = ")") -> str:
 
 class _Setter:
     def __init__(self, statements: list[Statement]) -> None:
-        named = [one.left for one in statements if one.keyword not in ("period", "at")]
+        named = [one.left for one in statements if one.keyword not in ("period", "at", "rate")]
         named += [one.heading for one in statements if one.heading and one.keyword == "species"]
         self._own = {name.text for one in named for name in one.names()} - {"t"}
 
@@ -63,7 +64,10 @@ class _Setter:
         if keyword == "period":
             return _tag("mrow", _word("period "), self.bare(right))
         start = _word(f"{keyword} ") if keyword else ""
-        if heading and keyword != "trait":
+        if heading and keyword == "stage":
+            start += self.set(line[0].left) + _word(" of ") + self.set(heading) + _word(" from ")
+            start, line = start + self.bare(right) + _word(": "), line[1:]
+        elif heading and keyword != "trait":
             start += self.bare(heading) + _word(": ")
         body = (_sign(",") + _word(" ")).join(map(self._statement, line))
         end = _sign("∈") + _fenced(self._each(bounds), "[", "]") if bounds else ""
