@@ -53,12 +53,12 @@ class Species:
     density: Any
     traits: Mapping[str, Trait] = field(default_factory=dict)
     volatility: Any = field(default=None, kw_only=True)
+    births: Any = field(default=None, kw_only=True)  # marks entries of G, for ed.individuals
 
     @property
     def solver(self) -> Any:
         """What answers for a species that has no G. This one has."""
         return None
-    births: Any = field(default=None, kw_only=True)  # marks entries of G, for ed.individuals
 
     def __post_init__(self) -> None:
         _check_part("species", self.name, self.growth, "growth(trait, env, p)")
