@@ -17,7 +17,7 @@ from evodyn._individuals import demography
 from evodyn._individuals.demography import Fates
 from evodyn._individuals.population import Population
 from evodyn._individuals.process import Process
-from evodyn._individuals.settings import Settings
+from evodyn._individuals.settings import Founders, Settings
 from evodyn._model.states import entries_of
 from evodyn._trajectories.evolve import evolve
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 TOL = 1e-6
 MAX_MORPHS, MAX_SOLVES = 4, 400
 MANY = 1e10  # individuals, at which a step's length does not depend on their number
-STEPS = 1000  # over which an orbit that does not repeat is averaged
+STEPS = 4000  # over which an orbit that does not repeat is averaged
 
 
 class MeanField(Process):
@@ -40,6 +40,9 @@ class MeanField(Process):
         for one, own in zip(self.populations, fates, strict=True):
             one.counts = demography.applied(own.mean, one.counts)
         return self.state.counts
+
+    def _scale(self, factors: list[np.ndarray]) -> None:
+        self._befall([demography.scaling(one) for one in factors])
 
 
 def path(settings: Settings, start: Any, until: float) -> "Dataset":
@@ -80,7 +83,8 @@ def _factors(settings: Settings, found: Resident) -> list[float]:
         span = 1e-3 * span  # Every step is the same.
     span = max(np.ceil(span), 1.0) if system.discrete else span
     quiet = replace(settings, size=size, until=span, mutation_rates=0 * settings.mutation_rates)
-    run = MeanField(quiet, populations, entries[system.n_densities :])
+    grain = found.block.orbits.grain[found.row]
+    run = MeanField(quiet, Founders(populations, entries[system.n_densities :], grain))
     run.notes = []
     if found.kind == "equilibrium" and run.schedule.forced:
         span = run.schedule.edges[-1]

@@ -51,16 +51,25 @@ class Split:
         )
 
     def of_jump(self, g: np.ndarray, pulse: bool) -> Fates:
-        """Those in a step of a map, or in a pulse, where what survival cannot explain is births."""
-        survival = np.where(self.across if pulse else self.births, 0, g := np.maximum(g, 0))
-        total, shares = survival.sum(1), _shares(survival)
-        offspring = g - survival + shares * np.maximum(total - 1, 0)[:, None]
-        return Fates(np.minimum(total, 1), 0 * total, shares, offspring, g, offspring)
+        """Those in a step of a map, or in a pulse. What staying and then moving cannot explain,
+        with chances that sum to 1 at most, is births."""
+        chances = np.where(self.across if pulse else self.births, 0, g := np.maximum(g, 0))
+        stays, moves = np.minimum(chances * self.unit, 1), chances * ~self.unit
+        survival = stays + _shares(moves) * np.minimum(moves.sum(1), 1 - stays.sum(1))[:, None]
+        total, offspring = np.minimum(survival.sum(1), 1), g - survival
+        offspring[offspring < 1e-12 * g] = 0
+        return Fates(total, 0 * total, _shares(survival), offspring, g, offspring)
 
     def unmarked(self, g: np.ndarray) -> np.ndarray:
         """How far each class multiplies, beyond rounding, by entries that are not births."""
         gain = np.where(self.births, 0, g).sum(1) - 1e-9 * np.abs(g).max(1)
         return gain - 1 if self.discrete else np.where(np.diag(self.births), 0, gain)
+
+
+def scaling(factors: np.ndarray) -> Fates:
+    """Each class multiplied by a factor, with no birth and no chance."""
+    mean = factors[:, None] * np.eye(factors.shape[1])
+    return Fates(0 * factors, 0 * factors, 0 * mean, 0 * mean, mean, 0 * mean)
 
 
 def applied(matrices: np.ndarray, counts: np.ndarray) -> np.ndarray:

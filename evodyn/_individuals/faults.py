@@ -7,6 +7,7 @@ from evodyn._errors import ModelError
 from evodyn._individuals.demography import Split
 from evodyn._individuals.population import Population
 from evodyn._individuals.rules import Rates
+from evodyn._model.parts import Species
 from evodyn._model.system import System
 
 
@@ -26,13 +27,12 @@ def check_rates(
         gains = None if pulse or split.all_marked else split.unmarked(g)
         if np.isfinite(g.sum()) and not (signed < 0).any() and (gains is None or gains.max() <= 0):
             continue
-        for slot, traits in enumerate(population.traits):
+        for slot in range(len(g)):
             cause = matrix_fault(g[slot], system.discrete, pulse)
             if cause := cause or gains is not None and _unmarked(gains[slot], system.discrete):
-                values = ", ".join([*map("{} = {:.6g}".format, one.traits, traits), f"t = {t:.6g}"])
                 raise ModelError(
                     f"The {'pulse' if pulse else 'growth rule'} of species {one.name!r} {cause}. "
-                    f"This happened at {values}, among {population.counts.sum():,.0f} individuals."
+                    + _place(one, population, slot, t)
                 )
     if len(rates.variables) and not (finite := np.isfinite(rates.variables)).all():
         name = system.name_of(system.n_densities + int(finite.argmin()))
@@ -41,6 +41,26 @@ def check_rates(
             f"infinite value at t = {t:.6g}. Look for 0/0, or the root or logarithm of a negative "
             "number."
         )
+
+
+def check_volatilities(
+    system: System, sigmas: list[np.ndarray], populations: list[Population], t: float
+) -> None:
+    """Raise for the first σ that is not finite."""
+    for one, sigma, population in zip(system.structure.species, sigmas, populations, strict=True):
+        if not np.isfinite(sigma.sum()):
+            slot = int(np.isfinite(sigma).all((1, 2)).argmin())
+            raise ModelError(
+                f"The volatility of species {one.name!r} is not finite. Look for a division by "
+                "zero, or the root or logarithm of a negative number. "
+                + _place(one, population, slot, t)
+            )
+
+
+def _place(species: Species, population: Population, slot: int, t: float) -> str:
+    traits = map("{} = {:.6g}".format, species.traits, population.traits[slot])
+    values = ", ".join([*traits, f"t = {t:.6g}"])
+    return f"This happened at {values}, among {population.counts.sum():,.0f} individuals."
 
 
 def _unmarked(gains: np.ndarray, discrete: bool) -> str | None:

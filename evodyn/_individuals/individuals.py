@@ -41,8 +41,8 @@ def individuals(
     """A finite population, whose births, deaths and mutations happen by chance.
 
     It has `size` individuals for each unit of density. At each birth, with the chance
-    `mutation_rate` (a number, or a dict by species), the traits named in `resident` change by normal
-    draws of deviation `mutation_sd` (a number, or a dict by trait).
+    `mutation_rate` (a number, or a dict by species), the traits named in `resident` change by
+    normal draws of deviation `mutation_sd` (a number, or a dict by trait).
 
     In a flow, a class with the net growth g gives birth at `turnover` + max(g, 0) and dies at
     `turnover` + max(−g, 0), and the entries off the diagonal are moves. In a map, each entry is a
@@ -70,7 +70,7 @@ def individuals(
     times = np.linspace(0, settings.until, whole(samples, "samples", 2, MAX_SAMPLES))
     times = np.unique(times.round()) if community.system.discrete else times
     with progress("Simulating individuals", settings.until) as report:
-        run = Process(settings, *settings.founders(start))
+        run = Process(settings, settings.founders(start, times[1]))
         census = Census(run)
         outcome, reason = _follow(run, census, times, report)
         attrs: dict[str, Any] = {"outcome": outcome, "reason": reason, "steps": run.steps}

@@ -15,7 +15,7 @@ CROWD = 64  # sites in use, beyond which the lattice is made coarser
 
 
 class Mutation(NamedTuple):
-    """That of the trait in one `column` of its species' table. The lattice has a site at `origin`."""
+    """That of the trait in one `column` of its species' table. One site is at `origin`."""
 
     column: int
     origin: float
@@ -92,5 +92,5 @@ class Population:
 
 @cache
 def _reach(fineness: int) -> np.ndarray:
-    """The sites within six deviations. With the likeliest first, a multinomial draw ends soonest."""
+    """The sites within six deviations. A multinomial draw ends soonest in this order."""
     return np.array(sorted(range(-6 * fineness, 6 * fineness + 1), key=abs))

@@ -1,8 +1,8 @@
 """A community of individuals, taken through time.
 
 A flow takes the weak trapezoidal method of Anderson and Mattingly: half a step at the rates of its
-start, and half at twice the rates of its middle less those. That is of second order, in the variance
-of the fluctuations as well as in their mean.
+start, and half at twice the rates of its middle less those. That is of second order, in the
+variance of the fluctuations as well as in their mean.
 """
 
 from math import ceil
@@ -12,11 +12,12 @@ import numpy as np
 
 from evodyn._individuals import demography, step_size
 from evodyn._individuals.demography import Fates, Split, applied
-from evodyn._individuals.faults import check_rates
+from evodyn._individuals.faults import check_rates, check_volatilities
+from evodyn._individuals.noise import NoisePath
 from evodyn._individuals.population import Population
 from evodyn._individuals.rules import INSET, Fixed, Rates, Rules, State
 from evodyn._individuals.schedule import ROUNDING, Schedule
-from evodyn._individuals.settings import MAX_INDIVIDUALS, MAX_STEPS, Settings
+from evodyn._individuals.settings import MAX_INDIVIDUALS, MAX_STEPS, Founders, Settings
 from evodyn._model.system import System
 from evodyn._numerics.samples import member_keys
 
@@ -33,24 +34,26 @@ class Ended(Exception):
 class Process:
     """`lost` holds the time at which each species died out."""
 
-    def __init__(
-        self, settings: Settings, populations: list[Population], variables: np.ndarray
-    ) -> None:
+    def __init__(self, settings: Settings, founders: Founders) -> None:
+        populations, variables, grain = founders
         self.settings, self.system = settings, settings.community.system
         self.populations, self.variables, self.peaks = populations, variables, np.abs(variables)
         self.splits = [
             Split(marks, settings.turnover, self.system.discrete) for marks in settings.births
         ]
-        self.schedule = Schedule(self.system, settings.community.numbers.params)
+        self.params = settings.community.numbers.params
+        self.key = member_keys(settings.seed, 0, 1)[:, 0]  # The environment is that of simulate.
+        self.schedule = Schedule(self.system, self.params)
+        self.noise = NoisePath(self.system, self.params, self.key, grain)
         # The second word keeps the individuals' luck apart from the environment's.
         self.random = np.random.default_rng([settings.seed, 2**32 - 1])
         self.t, self.h, self.steps, self._reviewed = 0.0, 1e-6 * settings.until, 0, 0.0
         self.lost: dict[str, float] = {}
-        self._slots = 0
+        self._slots, self._founded = 0, [one.counts.any() for one in populations]
 
     @property
     def state(self) -> State:
-        return State([one.counts for one in self.populations], self.variables)
+        return State([one.counts for one in self.populations], self.variables, self.noise.piece)
 
     @np.errstate(all="ignore")
     def advance(self, stop: float) -> None:
@@ -60,11 +63,33 @@ class Process:
                 self._jump(None)
                 self.t += 1
             else:
-                edge = self.schedule.next
+                edge = min(self.schedule.next, self.noise.end)
                 self._flow(edge if edge < stop * (1 - ROUNDING) else stop)
                 for pulse in self.schedule.due(self.t):
                     self._jump(pulse)
+            while self.noise.end <= self.t:
+                self.noise.advance(self._kick() if self.system.program.volatility else 0)
             self._review()
+
+    def _kick(self) -> float:
+        """Apply one cell of white noise, and return the largest σ²."""
+        self._prepare()
+        sigmas = self.rules.volatilities(self.state, self.t)
+        check_volatilities(self.system, sigmas, self.populations, self.t)
+        increments, variances = self.noise.piece[1:], [(x * x).sum(2) for x in sigmas]
+        pairs = zip(sigmas, variances, strict=True)
+        self._scale([np.exp(x @ increments - v * self.noise.cell / 2) for x, v in pairs])
+        return max(one.max() for one in variances)
+
+    def _scale(self, factors: list[np.ndarray]) -> None:
+        """Multiply the counts, and round them at random.
+
+        As births and deaths, these changes would add ever more drift as the cells got shorter.
+        """
+        scaled = [one.counts * x for one, x in zip(self.populations, factors, strict=True)]
+        self._check_limit(scaled)
+        for one, counts in zip(self.populations, scaled, strict=True):
+            one.counts = (counts + self.random.random(counts.shape)).astype(np.int64)
 
     def _jump(self, pulse: int | None) -> None:
         self._prepare()
@@ -119,19 +144,22 @@ class Process:
 
     def _befall(self, fates: list[Fates]) -> list[Any]:
         """Draw the new counts, and return each species' offspring."""
-        newborn = []
-        for name, one, own in zip(self.system.names, self.populations, fates, strict=False):
-            if not applied(own.mean, one.counts).sum() <= MAX_INDIVIDUALS:
+        newborn, pairs = [], list(zip(self.populations, fates, strict=True))
+        self._check_limit([applied(own.mean, one.counts) for one, own in pairs])
+        for one, own in pairs:
+            members, offspring = demography.drawn(self.random, own, one.counts)
+            one.counts = members + offspring
+            newborn.append(offspring)
+        return newborn
+
+    def _check_limit(self, expected: list[np.ndarray]) -> None:
+        for name, counts in zip(self.system.names, expected, strict=False):
+            if not counts.sum() <= MAX_INDIVIDUALS:
                 raise Ended(
                     "unbounded",
                     f"Species {name!r} passes {MAX_INDIVIDUALS:.0e} individuals, which is the "
                     "limit. Lower size, or add density dependence.",
                 )
-        for one, own in zip(self.populations, fates, strict=True):
-            members, offspring = demography.drawn(self.random, own, one.counts)
-            one.counts = members + offspring
-            newborn.append(offspring)
-        return newborn
 
     def _mutate(self, candidates: list[Any], chances: Any) -> None:
         for one, counts, chance in zip(self.populations, candidates, chances, strict=True):
@@ -156,18 +184,17 @@ class Process:
         if widths != self.system.morphs:
             self.system = System(self.system.structure, self.system.program, widths)
         traits = np.concatenate([one.traits.T.ravel() for one in self.populations])
-        key = member_keys(self.settings.seed, 0, 1)[:, 0]  # The environment is that of simulate.
-        params, size = self.settings.community.numbers.params, np.array(self.settings.size)
-        self.rules = Rules(self.system, Fixed(params, traits, key, size))
+        fixed = Fixed(self.params, traits, self.key, np.array(self.settings.size))
+        self.rules = Rules(self.system, fixed, self.state)
         for one in self.populations:
             one.changed = False
 
     def _review(self) -> None:
         names = self.system.names
-        for name, one in zip(names, self.populations, strict=False):
-            if name not in self.lost and not one.counts.any():
+        for name, one, founded in zip(names, self.populations, self._founded, strict=False):
+            if founded and name not in self.lost and not one.counts.any():
                 self.lost[name] = self.t
-                if name in self.settings.evolving or len(self.lost) == len(self.populations):
+                if name in self.settings.evolving or len(self.lost) == sum(self._founded):
                     raise Ended("extinct", "")
         self.steps += 1
         if self.steps % REVIEW == 0:

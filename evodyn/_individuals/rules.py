@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from evodyn._ecology.kernels.motion import TRACE
+from evodyn._ecology.kernels.noise import volatilities
 from evodyn._individuals.hoisting import Hoisted
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import FAINT, Numbers, System
@@ -27,10 +28,11 @@ class Fixed(NamedTuple):
 
 
 class State(NamedTuple):
-    """Each species' `counts` (types, classes), and the variables."""
+    """Each species' `counts` (types, classes), the variables, and the `piece` of a noise's path."""
 
     counts: list[np.ndarray]
     variables: np.ndarray
+    piece: np.ndarray
 
 
 class Rates(NamedTuple):
@@ -44,10 +46,11 @@ class Rates(NamedTuple):
 class Rules:
     """Those of a system with a morph for each slot of the types, and these traits in the slots."""
 
-    def __init__(self, system: System, fixed: Fixed) -> None:
+    def __init__(self, system: System, fixed: Fixed, state: State) -> None:
         self.system, self._fixed = system, jax.device_put(fixed)
-        self._tables = _tables(system, self._fixed)
-        self.timed = any(Reads.STATE not in one.reads for one in system.switches)
+        self._tables = _tables(system, self._fixed, len(_packed(state, 0)))
+        rules = *system.program.growth, system.program.dynamics
+        self.timed = any(Reads.STATE not in one.reads for rule in rules for one in rule.switches)
 
     def rates(self, state: State, t: float, pulse: int | None = None) -> Rates:
         """G, or J in a `pulse`."""
@@ -62,6 +65,12 @@ class Rules:
             flat = flat[types * classes**2 :]
         return Rates(matrices, flat)
 
+    def volatilities(self, state: State, t: float) -> list[np.ndarray]:
+        """Each species' σ (types, classes, count), which is 0 where there is nobody."""
+        each = _volatilities(self.system, self._fixed, _packed(state, t))
+        pairs = zip(state.counts, each, strict=True)
+        return [np.where(counts[..., None] > 0, np.asarray(sigma), 0) for counts, sigma in pairs]
+
     def until_switch(self, state: State, t: float, h: float) -> float:
         """`h`, or the shorter time to just beyond the next switch that the clock alone throws."""
         if not self.timed:
@@ -71,7 +80,8 @@ class Rules:
 
 def _packed(state: State, t: float) -> np.ndarray:
     """Each array that goes into a compiled call costs about as much as a small rule."""
-    return np.concatenate([*(one.ravel() for one in state.counts), state.variables, [t]])
+    counts = (one.ravel() for one in state.counts)
+    return np.concatenate([*counts, state.variables, state.piece, [t]])
 
 
 def _seen(system: System, fixed: Fixed, moving: Array) -> Surroundings:
@@ -81,13 +91,19 @@ def _seen(system: System, fixed: Fixed, moving: Array) -> Surroundings:
         trace = (jnp.sum(counts) == 0) & (np.arange(len(counts)) == 0)
         entries.append(counts / fixed.size + TRACE + np.exp(FAINT) * trace[:, None])
         present.append(jnp.any(counts > 0, axis=1) | trace)
-    flat = jnp.concatenate([*map(jnp.ravel, entries), moving[system.n_densities : -1]])
+    flat = jnp.concatenate(
+        [*map(jnp.ravel, entries), moving[system.n_densities : system.n_entries]]
+    )
     numbers = Numbers(fixed.params, fixed.traits)
-    return system.surroundings(numbers, flat, jnp.concatenate(present), t, fixed.key, t)
+    seen = system.surroundings(numbers, flat, jnp.concatenate(present), t, fixed.key, t)
+    process = system.program.process
+    return seen._replace(draw=process.read(moving[system.n_entries : -1])) if process else seen
 
 
 @lru_cache(maxsize=128)
-def _hoisted(system: System, species: int) -> Hoisted:
+def _hoisted(system: System, species: int, length: int) -> Hoisted:
+    """For a packed state of this length."""
+
     def growth(fixed: Fixed, own: Array, moving: Array) -> Array:
         return system.program.growth[species](_seen(system, fixed, moving), own)
 
@@ -97,13 +113,13 @@ def _hoisted(system: System, species: int) -> Hoisted:
     fixed = Fixed(params, traits, np.zeros(2, "uint32"), np.zeros(()))
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         own = system.table(traits, species)[:, 0]
-        return Hoisted(growth, fixed, own, np.zeros(system.n_entries + 1))
+        return Hoisted(growth, fixed, own, np.zeros(length))
 
 
-@partial(jax.jit, static_argnums=0)
-def _tables(system: System, fixed: Fixed) -> list[list[Array]]:
+@partial(jax.jit, static_argnums=(0, 2))
+def _tables(system: System, fixed: Fixed, length: int) -> list[list[Array]]:
     return [
-        _hoisted(system, at).tables(fixed, system.table(fixed.traits, at).T)
+        _hoisted(system, at, length).tables(fixed, system.table(fixed.traits, at).T)
         for at in range(len(system.morphs))
     ]
 
@@ -111,7 +127,7 @@ def _tables(system: System, fixed: Fixed) -> list[list[Array]]:
 @partial(jax.jit, static_argnums=0)
 def _growth(system: System, fixed: Fixed, tables: list[list[Array]], moving: Array) -> Array:
     matrices = [
-        _hoisted(system, at)(fixed, system.table(fixed.traits, at).T, own, moving)
+        _hoisted(system, at, len(moving))(fixed, system.table(fixed.traits, at).T, own, moving)
         for at, own in enumerate(tables)
     ]
     return _flat(system, moving, matrices, system.program.dynamics(_seen(system, fixed, moving)))
@@ -120,6 +136,11 @@ def _growth(system: System, fixed: Fixed, tables: list[list[Array]], moving: Arr
 @partial(jax.jit, static_argnums=0)
 def _jumps(system: System, fixed: Fixed, moving: Array, pulse: Array) -> Array:
     return _flat(system, moving, *system.jumps(_seen(system, fixed, moving), pulse))
+
+
+@partial(jax.jit, static_argnums=0)
+def _volatilities(system: System, fixed: Fixed, moving: Array) -> list[Array]:
+    return volatilities(system, _seen(system, fixed, moving))
 
 
 def _flat(system: System, moving: Array, matrices: list[Array], variables: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evodyn._ecology.faults import raise_first, start_faults
+from evodyn._ecology.noise import FINER, resolve_path
 from evodyn._ecology.resident import orbits_of
 from evodyn._errors import ModelError, unknown_name
 from evodyn._individuals.population import Mutation, Population
@@ -17,6 +18,14 @@ from evodyn._model.values import as_numbers, positive, whole
 
 MAX_INDIVIDUALS = 1e14  # of one species
 MAX_STEPS = 10**8
+
+
+class Founders(NamedTuple):
+    """The start of a run. `grain` resolves its noise."""
+
+    populations: list[Population]
+    variables: np.ndarray
+    grain: float
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,13 @@ class Settings:
                 "A model made by Model.from_fitness knows one resident only, so it has no "
                 "individuals. Write its growth rule with ed.Species."
             )
+        for one in structure.species:
+            if one.solver:
+                raise ModelError(
+                    f"Species {one.name!r} is a StructuredSpecies, and ed.individuals does not "
+                    "follow sizes or ages. Write its stages as the classes of an ed.Species, or "
+                    "use ed.simulate and ed.evolve."
+                )
         names = [name for name in structure.traits if name in trait_dict(resident, "resident")]
         species = [one.name for one in structure.species]
         evolving = [species[at] for at in sorted({structure.owner(name) for name in names})]
@@ -85,11 +101,12 @@ class Settings:
                 mutations[name] = Mutation(column, origin, deviation, traits[name].bounds)
         return mutations
 
-    def founders(self, start: Any) -> tuple[list[Population], np.ndarray]:
-        """The starting densities to the nearest individual, and the variables."""
+    def founders(self, start: Any, spacing: float) -> Founders:
+        """The starting densities to the nearest individual, for a run read at this spacing."""
         community, system = self.community, self.community.system
         orbit = orbits_of([community], [start])
-        raise_first(start_faults(orbit)[1])
+        timing, faults = start_faults(orbit)
+        raise_first(faults)
         entries, populations = entries_of(system, orbit.z)[:, 0], []
         for at, densities in enumerate(system.by_species(entries)):
             name, counts = system.names[at], np.round(self.size * densities)
@@ -112,7 +129,12 @@ class Settings:
             own = [x for k, x in self.mutations.items() if community.structure.owner(k) == at]
             traits = system.table(community.numbers.traits, at).T.copy()
             populations.append(Population(traits, counts.astype(np.int64), own))
-        return populations, entries[system.n_densities :]
+        if not any(one.counts.any() for one in populations):
+            raise ModelError("There are no individuals at the start. Give a species a density.")
+        finer = resolve_path(orbit, timing, self.until, min(spacing, self.max_step))
+        # Steps cost more here than in simulate, and chance hides the finest detail of the noise.
+        grain = orbit.grain.item() * min(finer, FINER / 2)
+        return Founders(populations, entries[system.n_densities :], grain)
 
 
 def _number(value: Any, argument: str, most: float) -> float:

@@ -25,7 +25,7 @@ def forecast(state: State, start: Rates, halves: list[Fates], h: float) -> State
         end, total = applied(fates.mean, applied(fates.mean, counts)), max(int(counts.sum()), 1)
         push = LEAST + CHANCE / sqrt(total)
         ends.append(end * (1 + push if end.sum() > total else 1 - push))
-    return State(ends, state.variables + h * start.variables)
+    return State(ends, state.variables + h * start.variables, state.piece)
 
 
 def excess(
