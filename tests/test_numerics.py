@@ -10,10 +10,11 @@ from jax import lax
 from jax.scipy import special, stats
 
 from evodyn._numerics import jets, linalg, tableau
-from evodyn._numerics.lanes import WIDTH
 from evodyn._numerics.native.assembly import Unsupported
-from evodyn._numerics.native.machine import native
+from evodyn._numerics.native.machine import native, widest
 from evodyn._numerics.perron import perron_root
+
+WIDTH = widest()
 
 
 def in_machine_code(function, *arguments):

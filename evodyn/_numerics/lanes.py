@@ -20,11 +20,10 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._numerics.cancellation import checkpoint
 from evodyn._numerics.compiling import compile_quickly
-from evodyn._numerics.native.machine import native
+from evodyn._numerics.native.machine import native, widest
 from evodyn._numerics.parallel import idle_cores, share_out
 from evodyn._numerics.progress import compiling
 
-WIDTH = 4
 ROOM = 2**17  # numbers that go into one call, or come out of it
 SHARED_WORK = 3e6  # the arithmetic that is worth waking another thread for
 
@@ -107,7 +106,7 @@ def _machine_code(program: ClosedJaxpr, fast_exp: bool) -> tuple[Any, int]:
     """A function of tables, and the width of its blocks."""
     # Machine code only saves time, so a program that it cannot follow is no error.
     with suppress(Exception):
-        return native(program, WIDTH, fast_exp), WIDTH
+        return native(program, widest(), fast_exp), widest()
     shapes = [aval.shape for aval in program.in_avals]  # pyright: ignore[reportAttributeAccessIssue]
     places = _places(shapes)
 

@@ -180,7 +180,9 @@ class Arithmetic(Assembly):
         return self._library("fmod", a, b)
 
     def _extreme(self, order: str, a: Any, b: Any) -> Any:
-        first = self.apply("or", self.apply(order, a, b), self.apply("ne", a, a))
+        first = self.apply(order, a, b)
+        if dtype_of(a).kind == "f":
+            first = self.apply("or", first, self.apply("ne", a, a))
         return self.select(first, a, b)
 
     def _on_max(self, a: Any, b: Any) -> Any:

@@ -131,9 +131,13 @@ class Assembly:
         return first.buffer if first and whole else self.allocate(array, dtype)
 
     def allocate(self, array: Cells, dtype: np.dtype, carries: bool = False) -> Buffer:
-        """A new buffer. One of constants is filled once, outside all loops."""
-        fixed = not carries and all(is_constant(cell) for cell in array.flat)
-        depth, uniform = 0 if fixed else len(self.levels) - 1, all(map(is_uniform, array.flat))
+        """A new buffer. Unless it `carries`, it is filled in the outermost loop that can."""
+        sources = (cell.buffer if isinstance(cell, Stored) else cell for cell in array.flat)
+        depth = max((one.depth for one in sources if isinstance(one, Value)), default=0)
+        depth, uniform = (
+            len(self.levels) - 1 if carries else depth,
+            all(map(is_uniform, array.flat)),
+        )
         buffer = Buffer(self._name(), dtype, depth, uniform, array.size, carries)
         self.allocations.append(f"{buffer.name} = alloca [{array.size} x {self.type(dtype)}]")
         self.store(buffer, array)

@@ -96,6 +96,11 @@ def _assembly(program: ClosedJaxpr, code: Translation) -> str:
     )
 
 
+def widest() -> int:
+    """The number of doubles in this processor's vectors, and at least four."""
+    return 8 if "+avx512f" in _host()[2].split(",") else 4
+
+
 def _machine() -> Any:
     """A new one, since each engine takes over the machine that it is given."""
     target, cpu, features = _host()
