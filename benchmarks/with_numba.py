@@ -91,3 +91,23 @@ def survey(fecundity, patches, alpha, beta):
             mean[i, j] = total / 500
             cv[i, j] = np.sqrt(max(squares / 500 - mean[i, j] ** 2, 0)) / mean[i, j]
     return mean, cv
+
+
+@njit
+def chaotic_invasibility(residents, mutants):
+    """Two Ricker patches: 20,000 generations for each cell, on one core."""
+    result = np.empty((len(residents), len(mutants)))
+    for i, e in enumerate(residents):
+        for j, m in enumerate(mutants):
+            a, b, u, v, total = 60.0, 40.0, 0.5, 0.5, 0.0
+            for generation in range(20_000):
+                first, second = np.exp(3 * (1 - a / 100)), np.exp(3 * (1 - b / 50))
+                a, b, u, v = a * first, b * second, u * first, v * second
+                a, b = a + e * (b - a), b + e * (a - b)
+                u, v = u + m * (v - u), v + m * (u - v)
+                growth = u + v
+                u, v = u / growth, v / growth
+                if generation >= 2000:
+                    total += np.log(growth)
+            result[i, j] = total / 18_000
+    return result

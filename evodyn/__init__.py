@@ -33,8 +33,8 @@ from evodyn._model.loading import load_model
 from evodyn._model.model import Model
 from evodyn._model.noise import ColouredNoise, Switching, WhiteNoise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
-from evodyn._report import notebook as _notebook
 from evodyn._regimes.regimes import regimes
+from evodyn._report import notebook as _notebook
 from evodyn._strategies.census import singular_strategies
 from evodyn._strategies.sensitivity import Sensitivity, sensitivity
 from evodyn._strategies.singular import singular_strategy

@@ -9,6 +9,7 @@ import numpy as np
 
 from evodyn._ecology.resident import Resident, settle, settle_all, settle_coarsely, solver_options
 from evodyn._ecology.results import Attractor
+from evodyn._ecology.search import MEMBERS
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.states import entries_of
@@ -83,7 +84,9 @@ def _from(trials: list[Trial]) -> list[Resident | None]:
         return [at for at, one in found.items() if same_attractor(firsts[at], one)]
 
     starts = [system.named(entries) for _, entries in trials]
-    results = settle_coarsely([first.community for first in firsts], starts, *options, known)
+    members = max(first.members for first in firsts) or MEMBERS
+    communities = [first.community for first in firsts]
+    results = settle_coarsely(communities, starts, *options, known, members)
     for at, ((first, entries), found) in enumerate(zip(trials, results, strict=True)):
         lost = np.flatnonzero(~found.living()[system.owner] & (entries[: system.n_densities] > 0))
         if found.settled and len(lost) and not same_attractor(first, found):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
-from evodyn._ecology.search import search
+from evodyn._ecology.search import MEMBERS, search
 from evodyn._ecology.verdicts import KINDS, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._model.community import Community
@@ -74,6 +74,11 @@ class Resident:
     def is_neutral_cycle(self) -> bool:
         """Whether it is one of a family of cycles, among which only the start chooses."""
         return self.period is not None and bool(self.block.neutral[self.row])
+
+    @property
+    def members(self) -> int:
+        """The size of its ensemble, or 0."""
+        return 0 if (states := self.block.members[self.row]) is None else states.shape[1]
 
     @property
     def conserved(self) -> np.ndarray:
@@ -186,6 +191,7 @@ def settle_all(
     starts: Sequence[Any],
     tol: float,
     seed: int,
+    members: int = MEMBERS,
     coarse: bool = False,
 ) -> list[Resident]:
     """The attractor of each community, all of one system. A rule's fault is left as a `failure`."""
@@ -193,7 +199,7 @@ def settle_all(
     def solve(first: int) -> list[Resident]:
         some = communities[first : first + size]
         orbits = orbits_of(some, starts[first : first + size])
-        block = search(orbits, tol, np.full(len(some), seed), coarse=coarse)
+        block = search(orbits, tol, np.full(len(some), seed), members, coarse)
         return [Resident(one, block, row) for row, one in enumerate(some)]
 
     size = int(np.clip(BLOCK // communities[0].system.cost, 1, 1024)) if communities else 1
@@ -207,18 +213,19 @@ def settle_coarsely(
     tol: float,
     seed: int,
     suffice: Callable[[dict[int, Resident]], Iterable[int]],
+    members: int = MEMBERS,
 ) -> list[Resident]:
     """`settle_all` in long steps, and again in full where they will not do.
 
     They do on an equilibrium or a cycle that attracts firmly, if `suffice` then picks it.
     """
     if not communities or communities[0].system.discrete:
-        return settle_all(communities, starts, tol, seed)
-    found = settle_all(communities, starts, tol, seed, True)
+        return settle_all(communities, starts, tol, seed, members)
+    found = settle_all(communities, starts, tol, seed, members, True)
     firm = {at: one for at, one in enumerate(found) if one.is_firm}
     left = sorted(set(range(len(found))) - set(suffice(firm)))
-    again = settle_all([communities[at] for at in left], [starts[at] for at in left], tol, seed)
-    for at, one in zip(left, again, strict=True):
+    communities, starts = [communities[at] for at in left], [starts[at] for at in left]
+    for at, one in zip(left, settle_all(communities, starts, tol, seed, members), strict=True):
         found[at] = one
     return found
 

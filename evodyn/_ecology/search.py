@@ -15,13 +15,14 @@ from evodyn._model.states import entries_of
 RECOGNISERS = (equilibrium.recognise, cycle.recognise, chaotic.recognise, quasiperiodic.recognise)
 MAP_STEPS, EXPLICIT_STEPS, IMPLICIT_STEPS = 2**22, 2**21, 2**15
 COARSE_STEPS = 2000
+MEMBERS = 64  # of an ensemble under chaos
 
 
 def search(
     orbits: Orbits,
     tol: float,
     seeds: np.ndarray,
-    members: int = 64,
+    members: int = MEMBERS,
     coarse: bool = False,
     pulse: Callable[[], None] = lambda: None,
 ) -> Verdicts:

@@ -10,6 +10,7 @@ from evodyn._ecology.alternatives import along_axis
 from evodyn._ecology.faults import raise_first
 from evodyn._ecology.resident import Resident, settle_coarsely, solver_options
 from evodyn._ecology.results import Attractor
+from evodyn._ecology.search import MEMBERS
 from evodyn._errors import ModelError
 from evodyn._invasion.fitness import fitnesses, mutant_table
 from evodyn._invasion.measuring import Effort
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 POINTS = 101
 MAX_CELLS, MAX_RESIDENTS = 10**8, 10**5
 WIDE = 7 * ABREAST  # mutants abreast, in a grid that is large enough to repay their kernel
+ORBITS = 1e5  # that sample chaos, over all cells
 BLOCK = 128  # residents in one task for a thread
 SHIPPED = 8  # residents in one task for a cluster
 
@@ -63,8 +65,9 @@ def trait_axis(community: Community, trait: str, values: Any, argument: str) -> 
 
 
 def grid_effort(cells: int, wide: bool = False) -> Effort:
-    """The sampling that a grid can afford under chaos or noise: less per cell, the more cells."""
-    return Effort(0, int(np.clip(np.log2(1e4 / cells), 0, 9)), WIDE if wide else ABREAST)
+    """The averages that a grid can afford: shorter ones, the more cells it has."""
+    most = int(np.clip(np.log2(1e4 / cells), 0, 9))
+    return Effort(0, most, WIDE if wide else ABREAST, 2 ** min(14 + most, 20))
 
 
 def rows_of(
@@ -139,6 +142,8 @@ def pairwise_invasibility(
         np.argsort(residents),
     )
 
+    members = int(np.clip(ORBITS / cells, 12, MEMBERS))
+
     def solve(values: np.ndarray) -> list[tuple[Resident, Row]]:
         rows: dict[int, Row] = {}
 
@@ -151,9 +156,8 @@ def pairwise_invasibility(
                     rows[at] = row
             return rows
 
-        found = settle_coarsely(
-            community.varied(trait, values), [start] * len(values), tol, seed, accurate
-        )
+        communities, starts = community.varied(trait, values), [start] * len(values)
+        found = settle_coarsely(communities, starts, tol, seed, accurate, members)
         left = {at: one.checked() for at, one in enumerate(found) if at not in rows}
         rows |= zip(left, rows_of(list(left.values()), trait, mutants, effort), strict=True)
         return [(one, rows[at]) for at, one in enumerate(found)]

@@ -13,18 +13,18 @@ from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.rates import ABREAST, Rates, growth_rates
 from evodyn._numerics.tables import take
 
-LONGEST_LOOP = 2**20  # steps along an invariant loop
-
 
 class Effort(NamedTuple):
     """Under chaos or noise, the window doubles from `least` to `most` times to reach the target.
 
-    More mutants `abreast` run faster, but need a kernel of their own.
+    More mutants `abreast` run faster, but need a kernel of their own. An invariant loop is followed
+    for up to `longest` steps.
     """
 
     least: int = 0
     most: int = LONGEST
     abreast: int = ABREAST
+    longest: int = 2**20
 
 
 FULL = Effort()
@@ -102,11 +102,13 @@ def _closed(sample: Sampler, _: Verdicts, rows: np.ndarray, *unused: Any) -> Any
     return both[:, :count], 2 * np.abs(both[:, :count] - both[:, count:]) + bias[:, :count]
 
 
-def _window(sample: Sampler, block: Verdicts, rows: np.ndarray, _: Effort, watched: slice) -> Any:
+def _window(
+    sample: Sampler, block: Verdicts, rows: np.ndarray, effort: Effort, watched: slice
+) -> Any:
     """Twice the change from a window half as long."""
     value = sample(rows, 0)[0][0]
     error, change, at, level = 0 * value, 0 * value, np.arange(len(rows)), 0
-    longest = LONGEST_LOOP / (1 if block.orbits.system.discrete else 16)
+    longest = effort.longest / (1 if block.orbits.system.discrete else 16)
     while len(at):
         level, before = level + 1, change[:, at]
         (finer,), bias = sample(rows[at], level)

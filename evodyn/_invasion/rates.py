@@ -101,10 +101,9 @@ def _follow(
 ) -> Arrays:
     """`orbits` has copies of the block's rows. The results have axes (copies, groups, rows)."""
     groups, rows = mutants.shape[-2:]
-    copies, watch = (
-        len(orbits) // rows,
-        ["lag"] * bool(block.form[0] != LOOP and len(given["fractions"]) > 1),
-    )
+    copies, form = len(orbits) // rows, block.form[0]
+    watch = ["lag"] * bool(form != LOOP and len(given["fractions"]) > 1)
+    watch += ["strides"] * bool(form == SAMPLE and orbits.system.discrete)
     copy, group, row = np.indices((copies, groups, rows)).reshape(3, -1)
     given = {k: take(x, copy * rows + row if k == "fractions" else row) for k, x in given.items()}
     given["fractions"] = np.broadcast_to(

@@ -18,7 +18,9 @@ def advance(task: Task, lane: Arrays) -> Arrays:
     kinds = (noise.NoisyFlow, noise.NoisyMap) if task.system.program.process else (Flow, Map)
     motion = kinds[task.system.discrete](task)
     given, now = motion.start(lane)
-    end = jax.lax.while_loop(lambda now: now["status"] == RUNNING, partial(motion.step, given), now)
+    end = jax.lax.while_loop(
+        lambda now: now["status"] == RUNNING, partial(motion.stride, given), now
+    )
     return motion.finish(given, end)
 
 

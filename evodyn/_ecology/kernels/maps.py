@@ -4,6 +4,7 @@ Each morph's density is held as y × 2^power, with the total of y between 1 and 
 of a logarithm, at the cost of a few bit operations and no rounding.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -28,8 +29,10 @@ from evodyn._model.system import FAINT, GONE, Numbers
 from evodyn._numerics.elementary import exponent, power_of_two
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.staging import staged
 
 LN2 = np.log(2)
+STRIDE = 32  # steps, on a random sample
 
 
 def _two_to(power: Array, least: float = -1022) -> Array:
@@ -61,14 +64,59 @@ class Map(Motion):
     def _entries(self, power: Array, y: Array) -> Array:
         return self.entries(_two_to(power, round(FAINT / LN2)), y)
 
+    def _seen(self, given: Arrays, now: Arrays, params: Array, traits: Array, y: Array) -> Any:
+        entries = self._entries(now["power"], y)
+        return self.surroundings(given | now, Numbers(params, traits), entries, now["clock"])
+
+    def stride(self, given: Arrays, now: Arrays) -> Arrays:
+        """The residents take some steps, and then each mutant takes the same ones among them.
+
+        These share one weight, so that the mutants need only one logarithm.
+        """
+        if self.species is None:
+            return self.step(given | {"share": weight(given, now["clock"] + 0.5)}, now)
+        count = STRIDE if "strides" in self.watch else 1
+        middle = (now["clock"] + jnp.minimum(now["clock"] + count, given["stop"])) / 2
+        given = given | {"share": weight(given, middle)}
+        residents = {name: x for name, x in now.items() if name not in ("u", "gains", "lags")}
+        own = given["mutants"][..., 0], now["u"][..., 0]
+        prepare, grow = staged(partial(self._grow, given), residents, own)
+
+        def step(now: Arrays, _: Any) -> tuple[Arrays, Any]:
+            return chosen(now["status"] == RUNNING, self.step(given, now), now), prepare(now)
+
+        end, notes = jax.lax.scan(step, residents, length=count)
+
+        def invade(mutants: Array, u: Array, _: Array) -> Any:
+            def step(carry: tuple[Array, Array], note: Any) -> Any:
+                moved, shifts = jax.vmap(partial(grow, note), -1, -1)((mutants, carry[0]))
+                return (moved, carry[1] + shifts[0]), None
+
+            (moved, powers), _ = jax.lax.scan(step, (u, jnp.zeros(u.shape[-1])), notes)
+            new, gains, lags = jax.vmap(partial(on_jets, self.multiplied), -1, -1)(u, moved)
+            return new, gains.at[0].add(LN2 * powers), lags
+
+        end["u"], *sums = self.over_mutants(invade, given, now)
+        terms = zip(("gains", "lags"), sums, strict=True)
+        return end | {name: now[name] + given["share"] * x for name, x in terms if name in now}
+
+    def _grow(self, given: Arrays, now: Arrays, own: tuple[Array, Array]) -> Any:
+        """The jet of one mutant's next numbers, in units of a power of two, and that power."""
+
+        def grow(mutant: Array, u: Array, *resident: Array) -> tuple[Array, Array]:
+            moved = self.grown(self._seen(given, now, *resident), mutant, u)
+            moved = jnp.where(now["status"] == RUNNING, moved, u)
+            total = stop_gradient(jnp.sum(moved))
+            shift = jnp.where(total == 0, 0, exponent(total))  # above 1023 if negative or NaN
+            return moved * jnp.where(shift < 1023, power_of_two(-shift), jnp.nan), shift
+
+        return on_jets(grow, *own, given["params"], given["traits"], now["y"])
+
     def step(self, given: Arrays, now: Arrays) -> Arrays:
         system, power, t = self.system, now["power"], now["clock"]
 
-        def surroundings(numbers: Numbers, y: Array) -> Any:
-            return self.surroundings(given, numbers, self._entries(power, y), t)
-
         def following(params: Array, traits: Array, y: Array) -> tuple[Array, Array]:
-            moved = system.change(surroundings(Numbers(params, traits), y), y)
+            moved = system.change(self._seen(given, now, params, traits, y), y)
             totals = stop_gradient(system.per_morph(moved))
             lasts, shift = (power > GONE / 2) & (totals != 0), exponent(totals)
             factor = jnp.where((totals > 0) & (shift < 1023), power_of_two(-shift), jnp.nan)
@@ -82,24 +130,10 @@ class Map(Motion):
             (np.bincount(system.owner) > 1)[system.owner], np.zeros(sum(~self.is_density), bool)
         )
         y = jnp.concatenate([self.floored(y[:1], mixed), y[1:]])
-        entries, share = (
-            on_jets(lambda y: self._entries(power, y), now["y"]),
-            weight(given, t + 0.5),
-        )
+        entries = on_jets(lambda y: self._entries(power, y), now["y"])
         new = observers.note(self, now, entries[0], power * LN2)
-        shares = jnp.concatenate([share[None], jnp.zeros(len(y) - 1)])
+        shares = jnp.concatenate([given["share"][None], jnp.zeros(len(y) - 1)])
         terms = observers.integrands(self, given, shares, entries)
-        if self.species is not None:
-
-            def grow(mutant: Array, u: Array, params: Array, traits: Array, y: Array) -> Any:
-                return self.multiplied(
-                    u, self.grown(surroundings(Numbers(params, traits), y), mutant, u)
-                )
-
-            resident = given["params"], given["traits"], now["y"]
-            each = jax.vmap(lambda mutant, u, _: on_jets(grow, mutant, u, *resident), -1, -1)
-            new["u"], gains, lags = self.over_mutants(each, given, now)
-            terms |= {"gains": share * gains} | ({"lags": share * lags} if "lags" in now else {})
         new |= {name: now[name] + term for name, term in terms.items()}
         if "tangent" in self.watch:
             size = jnp.sum(

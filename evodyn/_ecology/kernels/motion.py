@@ -46,6 +46,13 @@ class Motion:
         self.system, self.stiff, self.watch, self.species = task
         self.is_density = np.arange(self.system.n_entries) < self.system.n_densities
 
+    def stride(self, given: Arrays, now: Arrays) -> Arrays:
+        """One pass of a kernel's loop."""
+        return self.step(given, now)
+
+    def step(self, given: Arrays, now: Arrays) -> Arrays:
+        raise NotImplementedError
+
     def surroundings(
         self, given: Arrays, numbers: Numbers, entries: Array, t: Array
     ) -> Surroundings:

@@ -9,6 +9,7 @@
 - `tangent`: the derivative in `y` is kept of unit size, and its log `growth` is counted.
 - `limits`: the run ends when a morph's total falls below its limit.
 - `lag`: how much faster each class of a mutant grows than the mutant as a whole.
+- `strides`: a map's mutants are weighted in runs of steps, as suits a random sample.
 """
 
 import jax.numpy as jnp
