@@ -55,6 +55,12 @@ def test_functions_of_one_number_are_those_of_jax(function):
     np.testing.assert_allclose(in_machine_code(function, NUMBERS), expected, 2e-15, 1e-307)
 
 
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sines_keep_their_digits_beside_their_zeros(name):
+    x = np.pi / 2 * np.append(np.arange(-400, 400), np.round(np.geomspace(400, 1e9, 400)))
+    np.testing.assert_allclose(in_machine_code(getattr(jnp, name), x), getattr(np, name)(x), 1e-15)
+
+
 def test_log1p_is_that_of_numpy():  # XLA's own is off by up to 100 last digits.
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(in_machine_code(jnp.log1p, NUMBERS), np.log1p(NUMBERS), 5e-16)

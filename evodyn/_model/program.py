@@ -31,7 +31,7 @@ class Program:
 
     `draw(params, key)` is the noise, and `edges(params)` holds 0, the declared switches and the
     pulses in order, and the period (1 without forcing). `places(params)` is the segment at whose
-    end each pulse falls. `fast_exp` says that no step in a rule hangs on an exp or a log.
+    end each pulse falls. `fast_exp` says that no step in a rule hangs on an exp, log or sine.
     `longest_step` is a share of the period, which is small if events in time may be hidden. Noise
     with a path is a `process`, with its `setting(params)` and perhaps each species' `volatility`.
     """

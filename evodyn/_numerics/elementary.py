@@ -1,9 +1,10 @@
 """Functions in plain arithmetic, for machine code. All are within a few last digits of JAX's own.
 
-The C library takes one number at a time. Written out, exp, expm1 and log vectorise, and run two to
-five times faster. As in XLA, numbers below about 2e-308 count as zero.
+The C library takes one number at a time. Written out, exp, expm1, log, sin and cos vectorise, and
+run two to five times faster. As in XLA, numbers below about 2e-308 count as zero.
 """
 
+from math import factorial
 from typing import Any
 
 import jax
@@ -14,6 +15,9 @@ from jax import Array, lax
 _LN2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # a short head, and the rest
 _ROOT_HALF = 0x3FE6A09E00000000  # the bits of √½
 _ONE, _FRACTION = 0x3FF << 52, (1 << 52) - 1
+# π/2 in parts of 26 bits and a rest, so that their multiples up to TURNS are exact.
+_HALF_PI = 1.5707963109016418, 1.5893254712295857e-08, 6.123233932053594e-17, 6.36831716351095e-25
+TURNS = 2.0**26
 # r coth(r/2) = 2 + r² (1/6 − r²/360 + …), from Bernoulli's numbers.
 _COTH = [1 / 6, -1 / 360, 1 / 15120, -1 / 604800, 1 / 23950080, -691 / 653837184000]
 
@@ -75,6 +79,19 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def sine(x: Array, quarters: int) -> Array:
+    """sin(x + quarters π/2), for |x| up to `TURNS`."""
+    k = jnp.floor(x * (2 / np.pi) + 0.5)
+    r = x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2] - k * _HALF_PI[3]
+    odd, even = (
+        r * r * _polynomial(r * r, [(-1) ** (n // 2) / factorial(n) for n in range(first, 18, 2)])
+        for first in (3, 2)
+    )
+    quarter = k + quarters - 4 * jnp.floor((k + quarters) / 4)
+    value = jnp.where((quarter == 1) | (quarter == 3), 1 + even, r + r * odd)
+    return jnp.where(quarter > 1, -value, value)
 
 
 def _erf_inv(x: Array) -> Array:

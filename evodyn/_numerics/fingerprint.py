@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from evodyn._numerics.identity import summary
 
 RULE_DEPTH = 4  # the order to which custom derivative rules are followed
-_SMOOTHED = {"exp", "expm1", "log"}
+_SMOOTHED = {"sin", "cos", "exp", "expm1", "log"}
 _STEPPED = {*"floor ceil round rem sign eq ne lt le gt ge argmax argmin sort".split()}
 
 
@@ -118,7 +118,7 @@ def _inside(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
 
 
 def steps_on_exp(program: ClosedJaxpr) -> bool:
-    """Whether the last digit of an exp or a log could tip a comparison or a rounding."""
+    """Whether the last digit of an exp, a log or a sine could tip a comparison or a rounding."""
     rounded = set()
     for eqn in program.jaxpr.eqns:
         inner = [eqn, *_inside(eqn)]

@@ -44,8 +44,8 @@ class _Program(NamedTuple):
 def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: float = 0) -> Arrays:
     """`kernel(static, lane)` for all lanes. An array with one lane, or a number, serves them all.
 
-    `static.fast_exp` allows exp and log to differ in their last digit. `work` is a guess at the
-    arithmetic of all lanes.
+    `static.fast_exp` allows exp, log, sin and cos to differ in their last digit. `work` is a guess
+    at the arithmetic of all lanes.
     """
     checkpoint()
     layout = tuple((name, getattr(x, "shape", ())[:-1]) for name, x in arrays.items())

@@ -63,10 +63,11 @@ def _traced(
 
 
 class Translation(Indexing):
-    """With `fast_exp`, exp and log are written out, and are no longer calls of the C library."""
+    """With `fast_exp`, exp, log, sin and cos are written out, not called in the C library."""
 
     def __init__(self, width: int, fast_exp: bool) -> None:
         super().__init__(width)
+        self._fast = fast_exp
         self._written_out = elementary.COMPOSED | (elementary.VECTORISED if fast_exp else {})
 
     def run(self, program: Any, *arguments: Cells) -> list[Cells]:
@@ -133,6 +134,20 @@ class Translation(Indexing):
         signature = ("uint32",) * len(x), tuple(one.shape for one in x), tuple(params.items())
         (result,) = self.run(_traced(_RANDOM[name], *signature), *x)
         return result if name == "random_bits" else _MOVES["random_wrap"](result)
+
+    def _do_sin(self, eqn: JaxprEqn, aval: Any, x: Cells) -> Cells:
+        """The C library is left with the lanes whose angle is huge, or not a number."""
+        name = eqn.primitive.name
+        if not self._fast or aval.dtype != np.float64:
+            return self.each(name, x)
+        quarters = (("quarters", int(name == "cos")),)
+        (near,) = self.run(_traced(elementary.sine, (aval.dtype,), (x.shape,), quarters), x)
+        limit, zero = (_constant(value, aval.update(shape=())) for value in (elementary.TURNS, 0))
+        small = self.each("lt", self.each("abs", x), limit)
+        far = self.each(name, self.each("select_n", small, x, zero))
+        return self.each("select_n", small, far, near)
+
+    _do_cos = _do_sin
 
     def _do_iota(self, eqn: JaxprEqn, aval: Any) -> Cells:
         return _constant(np.indices(aval.shape)[eqn.params["dimension"]], aval)
