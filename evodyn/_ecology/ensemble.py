@@ -66,10 +66,10 @@ class Ensemble(Table):
         """One window from these states. The members themselves stay."""
         run, count = self.run, z.shape[1]
         orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
-        # Noise makes the steps uneven, and hides far larger errors than theirs.
-        spare, looser = (200, 1e3) if run.system.noisy else (20, 1)
+        # Sampling hides far larger errors than those of the steps. Noise makes these uneven.
+        spare = 200 if run.system.noisy else 20
         given = {"stop": run.orbits.clock + self.span, "strobe": run.timing.strobe}
-        given |= {"budget": spare * self.span / run.pace + 1000, "tol": looser * run.tolerance(0)}
+        given |= {"budget": spare * self.span / run.pace + 1000, "tol": 1e3 * run.tolerance(0)}
         given = {name: np.tile(values, count) for name, values in given.items()}
         end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
         return {name: x.reshape(*x.shape[:-1], count, -1) for name, x in end.items()}

@@ -8,6 +8,7 @@ from evodyn._strategies.trait_space import Rest, TraitSpace, Unviable
 
 HALVINGS = 10  # towards a resident that is not viable
 ROUGH_GAP = 5e-3  # of the trait's scale; closer to that edge, averages take ever longer to settle
+SAMPLED_GAP = 3e-3  # of the trait's scale: the finest detail that is sought under chaos or noise
 FIRST_STRIDE, LONGEST_STRIDE = 0.05, 0.125  # of the trait's scale
 FARTHEST = 1e6  # scales, along an unbounded trait
 TIE = 0.75  # one that neither selection nor the slope points to must be this much nearer
@@ -20,9 +21,17 @@ def root_between(space: TraitSpace, a: Selection, b: Selection, notes: list[str]
 
     seen = {a.x[0]: a, b.x[0]: b}
 
+    def sides_of(x: float) -> list[Selection]:
+        return [
+            min((r for r in seen.values() if r.sign[0] == sign), key=lambda r: abs(r.x[0] - x))
+            for sign in (1, -1)
+        ]
+
     def gradient(x: float) -> float:
         if x not in seen:
             seen[x] = space.read([x], seen[min(seen, key=lambda other: abs(other - x))])
+            if len(seen) > 4 and seen[x].sign[0] and _is_cliff(space, (a, b), sides_of(x)):
+                return 0.0
         return seen[x].gradient[0] * abs(seen[x].sign[0])
 
     width, fineness = abs(b.x[0] - a.x[0]), 1e-2 * min(space.tol, 1e-8)
@@ -32,17 +41,15 @@ def root_between(space: TraitSpace, a: Selection, b: Selection, notes: list[str]
         notes.append(f"Selection changes direction across a gap. {failure}")
         return None
     root = seen[float(x)]  # pyright: ignore[reportArgumentType]
-    sides = [
-        min((r for r in seen.values() if r.sign[0] == sign), key=lambda r: abs(r.x[0] - x))
-        for sign in (1, -1)
-    ]
+    sides = sides_of(root.x[0])
     within = max(abs(side.x[0] - root.x[0]) for side in sides)
     typical = abs(a.gradient[0] - b.gradient[0])
     if not root.sign[0]:
         kink = not root.precision.random and root.error[0] > 0.05 * np.ptp(
             [side.gradient[0] for side in sides]
         )
-        return Rest(root, FREE, within, bool(kink and root.error[0] > 1e6 * a.error[0]))
+        slope = (b.gradient[0] - a.gradient[0]) / (b.x[0] - a.x[0]) * space.scale[0]
+        return Rest(root, FREE, within, bool(kink and root.error[0] > 1e6 * a.error[0]), slope)
     jump = sides[0].gradient[0] - sides[1].gradient[0]
     noise = sides[0].error[0] + sides[1].error[0]
     if jump <= min(np.sqrt(within / width), 0.01) * typical + 3 * noise:
@@ -53,6 +60,14 @@ def root_between(space: TraitSpace, a: Selection, b: Selection, notes: list[str]
         f"{sides[1].gradient[0]:.3g} without passing through zero."
     )
     return None
+
+
+def _is_cliff(space: TraitSpace, ends: tuple[Selection, ...], sides: list[Selection]) -> bool:
+    """Whether samples have closed in as far as is of use, with the gradient no nearer to zero."""
+    gap = abs(sides[0].x[0] - sides[1].x[0])
+    close = gap < min(SAMPLED_GAP * space.scale[0], abs(ends[0].x[0] - ends[1].x[0]) / 4)
+    before, now = (min(abs(one.gradient[0]) for one in pair) for pair in (ends, sides))
+    return close and now > before / 2 and any(one.precision.random for one in sides)
 
 
 def rest_at_bound(space: TraitSpace, reading: Selection) -> Rest | None:

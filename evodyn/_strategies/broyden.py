@@ -162,17 +162,24 @@ def sharpened(space: TraitSpace, rest: Rest) -> Rest:
             return sharpened(space, rest._replace(held=space.held(rest.reading), within=np.inf))
         return rest
     block = space.differences(here, np.flatnonzero(free))[np.ix_(free, free)]
+    if abs(np.log(max(block[0, 0] / rest.slope, 1e-9))) > 1:  # The step met another attractor.
+        block[0, 0] = rest.slope
+    # Beyond the bracket lie other strategies, or none.
+    low = np.maximum(space.low, here.x - 2 * rest.within)
+    high = np.minimum(space.high, here.x + 2 * rest.within)
     for effort in (FAIR, FULL, FULL, FULL, FULL):
         here = space.measure(here, effort)
         step = np.zeros(len(free))
         step[free] = least_squares(block, -here.gradient[free])
         length = np.abs(step).max()
-        if length > FIRST_RADIUS and effort == FULL and not here.sign[free].any():
-            return Rest(here, rest.held)  # too flat to do better
         x = here.x + step * space.scale * FIRST_RADIUS / max(length, FIRST_RADIUS)
-        x = np.clip(x, space.low, space.high)
+        x, strays = np.clip(x, low, high), np.clip(x, space.low, space.high)
+        strays = (x != strays).any()
+        if (length > FIRST_RADIUS or strays) and effort == FULL and not here.sign[free].any():
+            return Rest(here, rest.held)  # too flat to do better
         # After a step of a few error bars, what remains is far below them.
-        done = effort == FULL and (np.abs(here.gradient) <= 4 * here.error)[free].all()
+        done = effort == FULL and not strays
+        done = done and (np.abs(here.gradient) <= 4 * here.error)[free].all()
         gradient = np.where(free, 0, here.gradient)
         here = Selection(x, space.settle(x, here), gradient, here.error)
         if done:

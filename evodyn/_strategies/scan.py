@@ -7,7 +7,7 @@ import numpy as np
 
 from evodyn._invasion.selection import Selection
 from evodyn._model.wording import stretch
-from evodyn._strategies.bracketing import FREE, rest_at_bound, root_between, towards
+from evodyn._strategies.bracketing import FREE, SAMPLED_GAP, rest_at_bound, root_between, towards
 from evodyn._strategies.trait_space import Rest, TraitSpace, Unviable
 
 CENTRE = 3  # scales either side of its default, over which an unbounded trait is scanned evenly
@@ -68,7 +68,7 @@ def scan(space: TraitSpace, count: int, notes: Notes) -> list[Rest]:
             if isinstance(samples[x], Unviable):
                 break
     _extend(space, samples)
-    finest = max((3e-3 if random else FINEST) * space.scale[0], 8 * np.spacing(abs(high)))
+    finest = max((SAMPLED_GAP if random else FINEST) * space.scale[0], 8 * np.spacing(abs(high)))
     _refine(space, samples, finest, count * (40 if cheap else 6), notes)
     rests = []
     for viable, group in groupby(sorted(samples), lambda x: isinstance(samples[x], Selection)):
@@ -115,9 +115,11 @@ def _refine(
     while True:
         row, pairs = [samples[x] for x in sorted(samples)], []
         for index, (a, b) in enumerate(pairwise(row)):
-            if isinstance(a, Selection) and isinstance(b, Selection) and b.x[0] - a.x[0] > finest:
-                around = row[max(index - 1, 0) : index + 3]
-                if _may_hide(a, b, [one for one in around if isinstance(one, Selection)]):
+            if isinstance(a, Selection) and isinstance(b, Selection):
+                around = [x for x in row[max(index - 1, 0) : index + 3] if isinstance(x, Selection)]
+                # Chaos has periodic windows on every scale, and they would draw in all the work.
+                least = finest * (3 if a.precision.random or b.precision.random else 1)
+                if b.x[0] - a.x[0] > least and _may_hide(a, b, around):
                     pairs.append((a, b))
         if not pairs:
             return

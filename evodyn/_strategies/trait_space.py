@@ -34,13 +34,15 @@ class Rest(NamedTuple):
     """Where selection stops: each entry is `held` at a bound, or its gradient vanishes.
 
     The true point is `within` this distance, if that is known. At a `kink`, fitness has a corner,
-    and the gradient changes sign without passing through zero.
+    and the gradient changes sign without passing through zero. `slope` is that of the gradient
+    across its bracket, for each unit of the trait's scale.
     """
 
     reading: Selection
     held: np.ndarray
     within: Any = np.inf
     kink: bool = False
+    slope: float = np.nan
 
 
 class TraitSpace:
