@@ -82,7 +82,9 @@ class Attractor:
 
     @cached_property
     def _means(self) -> list[np.ndarray]:
-        return [one[:, 0] for one in sharp_means(gathered([self._resident]))]
+        return list(
+            sharp_means(gathered([self._resident]))[:, : self._resident.system.n_entries, 0]
+        )
 
     @cached_property
     def mean(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from evodyn._ecology.ensemble import members_of
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.verdicts import SAMPLE, Verdicts, course
-from evodyn._numerics.samples import margin, mean
+from evodyn._numerics.samples import controlled, margin, mean
 from evodyn._numerics.tables import take
 
 SAMPLING_ERROR = 1e-3
@@ -94,14 +94,19 @@ def has_grain(orbits: Orbits) -> bool:
     return bool(process and process.gridded and not orbits.system.discrete)
 
 
-def sharp_means(block: Verdicts) -> tuple[np.ndarray, np.ndarray]:
-    """The entries' means and their errors. A noise with a path gets a longer sample for them."""
-    system = block.orbits.system
-    means, errors = block.means[: system.n_entries], block.mean_error[: system.n_entries]
-    if not system.program.process or (block.form != SAMPLE).any():
-        return means, errors
-    # A class is measured against its morph, and a variable against its own size.
-    sizes = np.sqrt(block.squares[: system.n_entries])
+def sharp_means(block: Verdicts, most: int = LONGEST) -> np.ndarray:
+    """The rows' `means` and `mean_error`. A noise with a path gets a sample of its own for them."""
+    found = np.array([block.means, block.mean_error])
+    if block.orbits.system.program.process and (rows := block.form == SAMPLE).any():
+        with np.errstate(all="ignore"):
+            new, old = _sampled_means(block.take(rows), most), found[..., rows]
+        found[..., rows] = np.where((new[1] < old[1]) & (old[0] != 0), new, old)
+    return found
+
+
+def _sampled_means(block: Verdicts, most: int) -> np.ndarray:
+    # A class is measured against its morph, and anything else against its own size.
+    system, sizes = block.orbits.system, np.sqrt(block.squares)
     totals = np.add.reduceat(sizes[: system.n_densities], system.first_entries)
     sizes[: system.n_densities] = totals[system.owner]
     sizes = np.where(sizes > 0, sizes, 1)
@@ -111,11 +116,10 @@ def sharp_means(block: Verdicts) -> tuple[np.ndarray, np.ndarray]:
         each = np.arange(len(members)) % len(at)
         members.grain = members.grain / 2 ** finer[each]
         lanes = replace(block.take(at[each]), orbits=members)
-        end = members.advance(["moments"], **course(lanes, level[each]))
-        found = np.where(end["status"] == DONE, end["means"][0, : system.n_entries], np.nan)
-        return found.reshape(len(found), -1, len(at)).swapaxes(0, 1) / take(sizes, at), 0
+        control = course(lanes, level[each])
+        end = members.advance(["moments"], **control)
+        found = np.where(end["status"] == DONE, end["means"][0], np.nan)
+        found = controlled(*(x.reshape(len(x), -1, len(at)) for x in (found, end["controls"])))
+        return found.swapaxes(0, 1) / take(sizes, at), 10 * control["tol"][: len(at)]
 
-    with np.errstate(all="ignore"):
-        value, error = sampled(read, block, 0, LONGEST - 2, slice(None)) * sizes
-    better = (error < errors) & (means != 0)
-    return np.where(better, value, means), np.where(better, error, errors)
+    return sampled(read, block, 0, most, slice(None)) * sizes

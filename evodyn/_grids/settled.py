@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from evodyn._ecology.sampling import sharp_means
 from evodyn._ecology.search import search
 from evodyn._ecology.verdicts import KINDS, SETTLED_KINDS
 from evodyn._grids.pieces import Method, Piece, failure
@@ -9,6 +10,7 @@ from evodyn._grids.points import Points, Pulse
 from evodyn._model.system import System
 
 MEMBERS = 16  # of an ensemble under chaos
+DOUBLINGS = 1  # of a sample for the means under noise, before `tol` asks for more
 
 
 def method(system: System) -> Method:
@@ -18,9 +20,8 @@ def method(system: System) -> Method:
 
 def _measure(points: Points, pulse: Pulse) -> list[Piece]:
     found = search(points.orbits(), points.tol, points.seeds, MEMBERS, pulse=pulse)
-    moments = (
-        x[points.system.n_entries :] for x in (found.means, found.variances, found.mean_error)
-    )
+    means, errors = sharp_means(found, DOUBLINGS)
+    moments = (x[points.system.n_entries :] for x in (means, found.variances, errors))
     columns = _columns(points.system, found.kind, found.period, found.lyapunov, *moments)
     failed = found.failure.astype(bool)
     # The kind says all that there is to say of an extinction.

@@ -1,5 +1,6 @@
 """Noise with memory, and noise in continuous time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,10 @@ class Process:
 
     def read(self, piece: Any) -> Any:
         """`env.noise` on a piece."""
+
+    def surprise(self, values: Array) -> Callable[[Array], Array]:
+        """From a piece, functions of `env.noise` whose means are 0, the most telling first."""
+        raise NotImplementedError
 
     def example(self, shape: tuple[int, ...]) -> Any:
         """A value of `env.noise` to trace the rules with, for values of this shape."""
@@ -135,6 +140,10 @@ class Switching(Process):
     def read(self, piece: Array) -> Array:
         return piece[1].astype(int)
 
+    def surprise(self, values: Array) -> Callable[[Array], Array]:
+        shares = processes.stationary(_between(values, jnp))
+        return lambda piece: ((np.arange(len(values)) == piece[1]) - shares)[1:]
+
 
 @dataclass(frozen=True, eq=False)
 class ColouredNoise(Process):
@@ -182,6 +191,9 @@ class ColouredNoise(Process):
 
     def read(self, piece: Array) -> Array:
         return piece[1] if self.count is None else piece[1:]
+
+    def surprise(self, values: Array) -> Callable[[Array], Array]:
+        return lambda piece: jnp.concatenate([piece[1:], piece[1:] ** 2 - 1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,29 @@ def margin(samples: np.ndarray, axis: int = 0) -> np.ndarray:
     return stdtrit(len(samples) - 1, 0.975) * np.sqrt(spread)
 
 
+def controlled(samples: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """The samples, less their regression on control variates whose true means are 0.
+
+    Both have the members on their second axis. Each residual is that from a regression on the other
+    members, so that the `margin` is the intercept's (MacKinnon and White's HC3).
+    """
+    left, others, leverage, offset = samples, controls, 0, 0
+    for floor in 1e-12 * mean(controls**2, 1):
+        control, others = others[0], others[1:]
+        centred = control - mean(control)
+        variance = np.where(mean(centred**2) > floor, mean(centred**2), np.inf)
+        left, others = (
+            x - control * (mean((x - x[:, :1]) * centred, 1) / variance)[:, None]
+            for x in (left, others)
+        )
+        leverage, offset = leverage + centred**2 / variance, offset + mean(control) ** 2 / variance
+    centre, share = mean(left, 1)[:, None], np.maximum(1 - leverage / (left.shape[1] - 1), 0.1)
+    residuals = (left - centre) * np.sqrt(1 + offset) / share
+    left = centre + (residuals - mean(residuals, 1)[:, None])
+    usable = (np.isfinite(left) & (np.abs(samples) < 1e15)).all(1, keepdims=True)
+    return np.where(usable, left, samples)
+
+
 @lru_cache(maxsize=64)
 def member_keys(seed: int, stream: int, count: int) -> np.ndarray:
     """Random keys, of shape (2, count). One seed gives every resident the same draws."""

@@ -3,6 +3,9 @@
 A lane holds one piece of the path, and no step crosses its end. So a chain switches at its exact
 times. White noise acts by Strang splitting: in the middle of each cell of its grid, every class is
 multiplied by exp(σ ΔW − σ² Δt / 2). That is Itô's solution for constant σ, and is never negative.
+
+Beside its averages, a lane keeps `controls`: averages of the noise whose true means are 0. Most of
+the luck in a sample can be read from them, and taken out.
 """
 
 from functools import partial
@@ -24,6 +27,8 @@ from evodyn._numerics import elementary
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.processes import TICK
+
+CONTROLS = 8  # the most that are kept, since each costs the sample a degree of freedom
 
 
 class Path:
@@ -64,11 +69,21 @@ class _Driven(Motion):
         self.path = Path(self.system, given)
         piece = given["piece"] if "piece" in given else self.path.at(given["clock"])
         given, now = super().start(given | {"piece": piece})  # pyright: ignore
+        if "weight" in now and "tangent" not in self.watch:
+            if self.system.program.volatility:
+                kept = _shocks(self.system, given["y"][0])
+            else:
+                self.surprise = self.path.process.surprise(self.path.source[1])
+                kept = self.surprise(piece[1:])[:CONTROLS]
+            now["controls"] = jnp.zeros(len(kept))
         return given, now | {"piece": piece}
 
     def step(self, given: Arrays, now: Arrays) -> Arrays:
-        given = given | {"piece": now["piece"]}
+        given, before = given | {"piece": now["piece"]}, now
         now = super().step(given, now)  # pyright: ignore[reportAttributeAccessIssue]
+        if "controls" in now and not self.system.program.volatility:
+            passed = now["weight"][0] - before["weight"][0]
+            now["controls"] += passed * self.surprise(now["piece"][1:])[:CONTROLS]
         # Only what changes goes through the loop, which is skipped until a piece has ended.
         names = ["piece", "status"] + (_KICKED if self.system.program.volatility else [])
 
@@ -82,6 +97,7 @@ class _Driven(Motion):
 
     def finish(self, given: Arrays, now: Arrays) -> Arrays:
         end = super().finish(given, now)  # pyright: ignore[reportAttributeAccessIssue]
+        end |= {"controls": now["controls"] / now["weight"][0]} if "controls" in now else {}
         return end | {"piece": now["piece"]}
 
     def surroundings(
@@ -101,7 +117,14 @@ class NoisyFlow(_Driven, Flow):
         return super()._plan(given | {"stop": stop}, now)
 
 
-_KICKED = "z low high swings u gains lags".split()
+_KICKED = "z low high swings u gains lags controls".split()
+
+
+def _shocks(system: System, each: Array) -> Array:
+    """The controls of white noise, from each class's share in its morph's shock."""
+    if system.n_densities <= CONTROLS:
+        return each[: system.n_densities]
+    return system.per_morph(each)[:CONTROLS]
 
 
 def _kicked(motion: Motion, given: Arrays, now: Arrays) -> Arrays:
@@ -147,10 +170,17 @@ def _kicked(motion: Motion, given: Arrays, now: Arrays) -> Arrays:
     jets = given["params"], given["traits"], now["z"]
     z = on_jets(residents, *jets)
     new = {"z": z} | observers.note(motion, now, motion.entries_at(z[0]), z[0, :count])
+    share = partial(jnp.multiply, weight(given, now["clock"]))
+    if "controls" in now:
+        logs, y = jnp.split(now["z"][0], [count])
+        sigmas = volatilities(system, surroundings(*(jet[0] for jet in jets)))
+        shocks = [jnp.sum(sigma * increments, axis=-1).ravel() for sigma in sigmas]
+        shocks = y * jnp.concatenate([*shocks, 0 * y[system.n_densities :]])
+        shocks = jnp.where(system.per_entry(logs > GONE / 2, False), shocks, 0)
+        new["controls"] = now["controls"] + share(_shocks(system, shocks))
     if motion.species is not None:
         each = jax.vmap(lambda *own: on_jets(mutant, *own[:2], *jets), -1, -1)
         new["u"], gains, lags = motion.over_mutants(each, given, now)
-        share = partial(jnp.multiply, weight(given, now["clock"]))
         new["gains"] = now["gains"] + share(gains)
         new |= {"lags": now["lags"] + share(lags)} if "lags" in now else {}
     valid = jnp.all(jnp.isfinite(z[0]))
