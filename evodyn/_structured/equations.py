@@ -21,6 +21,7 @@ from evodyn._model.program import Program
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import System
 from evodyn._structured.elements import HIGH, LOW, NODES, OPEN, SIZE, STAGE, places
+from evodyn._structured.integrals import integral
 from evodyn._structured.stages import StructuredSpecies, of_stage
 
 MESHES, RESTING, SHARES, MORPH = " meshes", " resting", " shares", " morph"
@@ -64,12 +65,10 @@ class View:
         number = one.stage_number(stage)
 
         def of_morph(trait: Any, count: Array, mesh: Array, weights: Array) -> Array:
-            sizes = size_at(one, trait, self.p, mesh[STAGE, :, None], places(mesh))
-            values = jax.vmap(lambda size: jnp.asarray(f(size, trait), float))(sizes.ravel())
-            counted = mesh[STAGE] >= 0 if number is None else mesh[STAGE] == number
-            # Beyond the sizes that anyone reaches, f may be NaN.
-            kept = (counted[:, None] & (weights != 0)).reshape(-1, *[1] * (values.ndim - 1))
-            return count * jnp.tensordot(weights.ravel(), jnp.where(kept, values, 0), 1)
+            low, high = size_at(one, trait, self.p, mesh[STAGE], mesh[LOW : HIGH + 1])
+            if number is not None:
+                weights = jnp.where(mesh[STAGE, :, None] == number, weights, 0)
+            return count * integral(lambda size: f(size, trait), low, high - low, weights)
 
         return jnp.sum(jax.vmap(of_morph)(*self.morphs(species)), 0)
 

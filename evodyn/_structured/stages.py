@@ -59,6 +59,8 @@ class StructuredSpecies(Species):
     """
 
     growth: Callable[..., Any] = field(init=False, repr=False)
+    volatility: Any = field(default=None, init=False, repr=False)
+    births: Any = field(default=None, init=False, repr=False)
     stages: tuple[Stage, ...] = ()
     birth_size: Any = 0.0
     resolution: int | None = None
