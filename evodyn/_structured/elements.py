@@ -79,6 +79,17 @@ def split(mesh: np.ndarray, parts: int) -> np.ndarray:
     return padded(finer, int(used(finer).max()))
 
 
+def merged(mesh: np.ndarray, share: float) -> np.ndarray:
+    """One mesh, with no element narrower than this share of the way through its stage."""
+    columns: list[list[float]] = []
+    for stage, low, high, is_open in mesh[:, : used(mesh) - 1].T.tolist():
+        start = columns[-1][LOW] if columns and columns[-1][STAGE] == stage else -np.inf
+        if start > -np.inf and min(high - low, low - start) < share * high:
+            low = columns.pop()[LOW]
+        columns.append([stage, low, high, is_open])
+    return np.hstack([np.reshape(columns, (-1, 4)).T, mesh[:, -1:]])
+
+
 def last_only(stage: float = 0.0, place: float = 0.0) -> np.ndarray:
     """The mesh of individuals that all have one size."""
     return np.array([[stage], [place], [place], [0.0]])

@@ -8,7 +8,7 @@ from evodyn._ecology.faults import breakdown, period_faults, raise_first, start_
 from evodyn._ecology.kernels.motion import INVALID, PAUSED
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
-from evodyn._structured.elements import LOW, SIZE, STAGE, last_only, split, used
+from evodyn._structured.elements import LOW, SIZE, STAGE, last_only, merged, split, used
 from evodyn._structured.meshing import covering, resident_meshes
 from evodyn._structured.population import LEG, ROOM, Course, Population, morphs_of
 
@@ -18,6 +18,7 @@ STOPS = np.append((np.arange(1, LEG) - np.arange(1, LEG) * 0.618034 % 1) / (LEG 
 
 BUMP = 20 * SIZE.weights * SIZE.nodes * (1 - SIZE.nodes) ** 3  # weights that an element resolves
 ATTEMPTS, RIPPLED = 5, -1
+NARROWEST = 0.05  # Elements that shrink towards a limit of growth are stiff once that limit moves.
 
 
 def newborn(outer: Orbits) -> Population:
@@ -81,7 +82,8 @@ def remeshed(population: Population, course: Course, tol: float) -> Population:
 def _filled(population: Population, course: Course, tol: float, room: int) -> Population:
     """`remeshed`, and split to fill the room. Newborns are spread over the first element."""
     laid = remeshed(population, course, tol)
-    meshes = [split(x, max((room - 1) // max(int(used(x)) - 1, 1), 1)) for x in laid.meshes]
+    meshes = [merged(x, NARROWEST) for x in laid.meshes]
+    meshes = [split(x, max((room - 1) // max(int(used(x)) - 1, 1), 1)) for x in meshes]
     moved = population.on(meshes)
     fresh = (used(population.meshes) == 1) & ~population.meshes[:, [STAGE, LOW], 0].any(1)
     weights = [BUMP if new else own for new, own in zip(fresh, moved.weights()[0], strict=True)]
@@ -89,8 +91,13 @@ def _filled(population: Population, course: Course, tol: float, room: int) -> Po
 
 
 def is_rippled(population: Population, course: Course) -> bool:
-    """Whether the weights have gone so negative that the course means nothing."""
-    return not (np.abs(population.weights(course).sum(-1)).sum(-1) < 1.5).all()
+    """Whether the weights have gone so negative that the course means nothing.
+
+    Beside a heap they ripple on any mesh, which does little harm within one stage.
+    """
+    shares, stages = population.weights(course).sum(-1), population.meshes[:, STAGE]
+    totals = np.einsum("sme,mek->smk", shares, stages[..., None] == np.unique(stages))
+    return not ((np.abs(totals).sum(-1) < 1.2) & (np.abs(shares).sum(-1) < 10)).all()
 
 
 def rounds(
