@@ -4,6 +4,7 @@ The engine's own shooting follows a tangent for each node, which takes thirty ti
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from evodyn._numerics import jets
 from evodyn._structured import floquet
 from evodyn._structured.continuation import (
     Linear,
+    Root,
     active,
     continued,
     difference,
@@ -25,7 +27,7 @@ from evodyn._structured.floquet import TIME
 from evodyn._structured.population import LEG, Course, Population
 from evodyn._structured.resolved import Resolved
 
-STEPS, STEP_TOL, BUDGET = 40, 1e-10, 1e5
+STEPS, STEP_TOL, BUDGET = 40, 1e-9, 1e5
 MOST_PERIODS = 12
 
 
@@ -82,6 +84,9 @@ class Return:
     delay: np.ndarray | None = None
     across: np.ndarray | None = None
     extent: float = 0.0
+    decay: float = np.nan
+    monodromy: np.ndarray | None = None
+    stride: float = np.inf  # the size of the last step
 
     @property
     def period(self) -> float:
@@ -100,11 +105,14 @@ class Return:
         course, status = now.followed(stops, STEP_TOL, BUDGET)
         if status != DONE:
             return None
-        offsets, flow = (
-            difference(now, sizes, course.z),
-            field(now, sizes, course, self.timing.time(stops)),
-        )
-        both = np.column_stack([self._monodromy(now, sizes, flow.jacobian[:-1]), offsets[:, -1]])
+        # The monodromy matrix is kept for as long as the steps are small, and shrink quickly.
+        stride = np.inf if step is None else np.abs(step).max()
+        kept, self.stride = stride < min(0.01, 0.1 * self.stride), stride
+        at, offsets = np.arange(len(stops))[-1 if kept else 0 :], difference(now, sizes, course.z)
+        flow = field(now, sizes, course.take(at), self.timing.time(stops[at]))
+        if not kept or self.monodromy is None:
+            self.monodromy = self._monodromy(now, sizes, flow.jacobian[:-1])
+        both = np.column_stack([self.monodromy, offsets[:, -1]])
         if now.system.free:
             extent = np.abs(_offsets(now, course)).max()
             if extent < max(0.1 * self.extent, 1e-5):  # It is shrinking onto an equilibrium.
@@ -145,29 +153,50 @@ def _by_tangents(now: Population, sizes: np.ndarray, span: float) -> np.ndarray:
     return (end[1] / units(now, end[0], sizes))[kept]
 
 
-def ahead(
-    population: Population, timing: Timing, span: float, halvings: int = 0
-) -> Resolved | None:
+def ahead(population: Population, timing: Timing, span: float) -> Resolved | None:
     """The cycle beside an orbit that returns after `span`, if there is one and it is stable."""
     equation = Return(timing, span, floquet.steps_round(population, span) / span)
-    if not (root := continued(population, equation, 1e-6, STEPS)):
-        return None
-    equation.lengthen(root.last)
-    period = equation.period
-    multipliers = np.abs(np.linalg.eigvals(np.eye(len(root.jacobian)) + period * root.jacobian))
-    if not (decay := np.log(multipliers.max(initial=0)) / period) < 0:
+    if not (root := _stable(population, equation)):
         return None
     if root.moved > 0.1:
         equation.steps = floquet.steps_round(root.population, equation.span) / equation.span
-    places = np.arange(((len(equation.steps) - 1) << halvings) + 1) / 2**halvings
-    edges = equation.span * np.interp(places, np.arange(len(equation.steps)), equation.steps)
-    course, _ = root.population.followed(floquet.nodes_of(edges), STEP_TOL, BUDGET)
-    spent = floquet.shares_of(timing.time(edges)) / period
-    found = Resolved.closed(root, decay, course, spent, edges, period)
-    return replace(found, correction=equation.correction(root.jacobian))
+    return _closed(root, equation, equation.span * equation.steps)
 
 
 def halved(coarse: Resolved, timing: Timing) -> Resolved | None:
     """The same cycle with each element halved, and each step."""
     population = coarse.population.on(split(coarse.population.meshes, 2))
-    return ahead(population, timing, coarse.edges[-1], 1)
+    equation = Return(timing, coarse.edges[-1], coarse.edges / coarse.edges[-1])
+    if not (root := _stable(population, equation)):
+        return None
+    count = len(equation.steps)
+    halves = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), equation.steps)
+    return _closed(root, equation, equation.span * halves)
+
+
+def in_whole_steps(fine: Resolved, timing: Timing) -> Resolved:
+    """A `halved` cycle, with its steps in time as they were before."""
+    course, spent = _sampled(fine.population, timing, edges := fine.edges[::2])
+    return replace(fine, course=course, spent=spent, edges=edges)
+
+
+def _stable(population: Population, equation: Return) -> Root | None:
+    if not (root := continued(population, equation, 1e-6, STEPS)):
+        return None
+    equation.lengthen(root.last)
+    matrix = np.eye(len(root.jacobian)) + equation.period * root.jacobian
+    equation.decay = np.log(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) / equation.period
+    return root if equation.decay < 0 else None
+
+
+def _sampled(population: Population, timing: Timing, edges: np.ndarray) -> tuple[Course, Any]:
+    """The states at the Gauss nodes of the steps, and the share of the period that each has."""
+    course, _ = population.followed(floquet.nodes_of(edges), STEP_TOL, BUDGET)
+    times = timing.time(edges)
+    return course, floquet.shares_of(times) / times[-1]
+
+
+def _closed(root: Root, equation: Return, edges: np.ndarray) -> Resolved:
+    course, spent = _sampled(root.population, equation.timing, edges)
+    found = Resolved.closed(root, equation.decay, course, spent, edges, equation.period)
+    return replace(found, correction=equation.correction(root.jacobian))

@@ -25,7 +25,7 @@ def steps_round(population: Population, span: float) -> np.ndarray:
     while len(rough) and len(edges) + len(rough) <= MOST_STEPS + segments:
         widths = np.diff(edges)[rough]
         course, _ = population.followed(
-            (edges[rough, None] + widths[:, None] * _POINTS).ravel(), 1e-9, 1e5
+            (edges[rough, None] + widths[:, None] * _POINTS).ravel(), 1e-8, 1e5
         )
         typical, signals = np.abs(population.weights()[0]), []
         for at, (species, values) in enumerate(population.types):

@@ -81,7 +81,7 @@ def growth_of(
             rate[:, at] = _on_mesh(solution, level, species, take(flat, at), mesh, guesses, given)
             rounding[at] = np.abs(guesses) + 1 / solution.fine.population.lifetime
     # The tail that a mesh leaves out is the same at both levels.
-    rounding *= 1e-12 if solution.fine.form == POINT else 1e-10 + solution.held_back
+    rounding *= 1e-11 if solution.fine.form == POINT else 1e-9 + solution.held_back
     return rate.reshape(parts, count, rows), rounding.reshape(count, rows)
 
 

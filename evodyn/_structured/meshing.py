@@ -17,6 +17,10 @@ SHRINKING = (
     "Shrinking is not supported: floor the development with jnp.maximum(rate, 0), and add any "
     "starvation to the mortality"
 )
+IMMORTAL = (
+    "has lives that never end: individuals stop developing at a size where none of them die. Give "
+    "them some mortality there"
+)
 
 
 class Marched(NamedTuple):
@@ -113,6 +117,8 @@ def resident_meshes(
         (mesh,), (lifetime,), (fault,) = marched(
             population, species, values, course, tol, most=most
         )
+        if not fault and lifetime > 1e50 and np.ptp(course.clock) > 0:
+            fault = IMMORTAL
         if fault:
             error = model_error(population, species, values, fault)
         meshes.append(mesh)

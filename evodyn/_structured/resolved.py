@@ -65,7 +65,7 @@ class Resolved:
         }
         fields |= {"steps": 1 + course.steps.sum(), "nearby": z, "lost": ~alive[:, None]}
         fields |= {"support": levels(system, z) > -np.inf, "means": means, "variances": variances}
-        fields |= {"mean_error": (1e-10 if edges is None else 1e-8) * np.abs(means), "decay": decay}
+        fields |= {"mean_error": (1e-10 if edges is None else 3e-8) * np.abs(means), "decay": decay}
         fields |= {"lyapunov": 0 if moving and system.free else decay}
         fields |= {"period": period if moving else np.nan}
         fields |= {"timescale": period if moving else slowness}

@@ -139,5 +139,6 @@ def _refined(coarse: Resolved, timing: Timing, seed: int) -> Solution:
         wanted = solution.change > aim and 2 * count - 1 <= most
         if count == 1 or not (wanted or count * NODES < fine.population.resolution):
             break
+        fine = cycle.in_whole_steps(fine, timing) if fine.form == LOOP else fine
         solution = Solution(fine, _halved(fine, timing, seed), 2 * solution.parts)
     return solution

@@ -5,10 +5,12 @@ orbits is the `Solution` behind it, which a later search starts from.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.resident import Resident
@@ -42,7 +44,15 @@ __all__ = [
 ]
 
 REVIVED = 10.0  # e-folds below its start at which a morph that was wrongly lost comes back
-_SHARED = "kind form span steps lost period lyapunov decay timescale  neutral reason".split()
+_SHARED = "kind form span steps lost period lyapunov decay timescale neutral reason".split()
+_LIBRARIES = ThreadpoolController()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Failed guesses overflow, and on matrices of this size BLAS's threads only wait."""
+    with np.errstate(all="ignore"), _LIBRARIES.limit(limits=1):
+        yield
 
 
 def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], None]) -> Verdicts:
@@ -52,7 +62,7 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
         pulse()
         at = np.array([row])
         try:
-            with np.errstate(all="ignore"):
+            with _quietly():
                 solution = _solved(orbits.take(at), seeds.item(row))
         except EvodynError as error:
             verdicts.failure[row] = error
@@ -134,7 +144,7 @@ def growth_rates(
     for owner in np.unique(owners):
         at = np.flatnonzero(owners == owner)
         given = {name: take(jet, at) for name, jet in inner.items()}
-        with np.errstate(all="ignore"):
+        with _quietly():
             rate[..., at], rounding[:, at] = growth_of(
                 details[at[0]], species, take(mutants, at), levels[at], given
             )

@@ -108,6 +108,9 @@ def rounds(
     A stretch is repeated if it shows that the mesh was too short for it, or too coarse.
     """
     start, course, elapsed, span, room = population, population.here, 0.0, 0.0, ROOM
+    if population.system.forced:  # The first mesh is for all seasons.
+        course = course.take(np.zeros(LEG, int))
+        course = course._replace(clock=course.clock + timing.strobe * STOPS)
     while elapsed < until:
         population, clock = _filled(start, course, tol, room), start.orbits.clock
         span = max(1.5 * span, population.lifetime)
