@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 WIDTH = 100
 POINTS, SAMPLED_POINTS = 101, 41
 SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos or noise
+# Where each resident has a size distribution: the scan, then the plot at rest and on cycles.
+SIZED_SCAN, SIZED_POINTS, SIZED_CYCLING_POINTS = 9, 25, 15
 BRIEF = 300  # solves in a trajectory of several traits, where the population fluctuates
 SECTIONS = (
     "Verdict",
@@ -189,6 +191,8 @@ class Analysis:
         options: dict[str, Any] = {**self.solver}
         if self.start._resident.precision.random:
             options["points"] = SAMPLED_SCAN
+        elif self._is_brief and len(self.names) == 1:
+            options["points"] = SIZED_SCAN
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
             found = ed.singular_strategies(self.model, self.names, **options)
         self.strategies, self.data["notes"] = list(found), list(found.notes)
@@ -268,9 +272,10 @@ class Analysis:
         marks += [self.assembled] if self.assembled and not held else []
         places = [value for one in marks for value in np.ravel(one.traits[name])]
         low, high = trait_span(self.start._community, name, places)
-        points = self.points or (
-            SAMPLED_POINTS if self.start._resident.precision.random else POINTS
-        )
+        usual = SAMPLED_POINTS if self.start._resident.precision.random else POINTS
+        if self._is_brief:
+            usual = SIZED_POINTS if self.start.period is None else SIZED_CYCLING_POINTS
+        points = self.points or usual
         values = np.linspace(low, high, points)
         if detail := close_up(places, low, high):
             outside = values[(values < detail[0]) | (values > detail[1])]
@@ -290,6 +295,11 @@ class Analysis:
             self._write(
                 close, f"{stem}_detail", ".png", kind="detail", trait=name, strategies=marks
             )
+
+    @property
+    def _is_brief(self) -> bool:
+        """Whether to use coarse grids, since each resident is a transport equation."""
+        return bool(self.start._resident.system.solver) and not self.thorough
 
     def _stem(self, name: str) -> str:
         """A file name for a trait that no other shares, even where case is ignored."""

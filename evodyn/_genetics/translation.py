@@ -42,6 +42,11 @@ def quantitative_genetics(
     be a list of traits or be left out for all. Its entries become `covariance_<a>_<b>`.
     """
     community = Community.of(model, None)
+    if community.system.solver:
+        raise ModelError(
+            "ed.quantitative_genetics does not support a StructuredSpecies. Use ed.evolve, or "
+            "write its stages as the classes of an ed.Species."
+        )
     original = community.structure
     names, params = genetic_params(original, variance, covariance)
     for name in params:

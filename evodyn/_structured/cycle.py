@@ -11,7 +11,7 @@ import numpy as np
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.timing import Timing
 from evodyn._numerics import jets
-from evodyn._structured import floquet
+from evodyn._structured import equilibrium, floquet
 from evodyn._structured.continuation import (
     Linear,
     Root,
@@ -85,6 +85,7 @@ class Return:
     across: np.ndarray | None = None
     extent: float = 0.0
     decay: float = np.nan
+    shrunk: Population | None = None  # where the steps led, if that is towards an equilibrium
     monodromy: np.ndarray | None = None
     stride: float = np.inf  # the size of the last step
 
@@ -115,7 +116,8 @@ class Return:
         both = np.column_stack([self.monodromy, offsets[:, -1]])
         if now.system.free:
             extent = np.abs(_offsets(now, course)).max()
-            if extent < max(0.1 * self.extent, 1e-5):  # It is shrinking onto an equilibrium.
+            if extent < max(0.1 * self.extent, 1e-5):
+                self.shrunk = now
                 return None
             velocity, self.extent = flow.drift[-1], max(self.extent, extent)
             self.across = np.array([velocity, velocity / (velocity @ velocity)])
@@ -154,10 +156,13 @@ def _by_tangents(now: Population, sizes: np.ndarray, span: float) -> np.ndarray:
 
 
 def ahead(population: Population, timing: Timing, span: float) -> Resolved | None:
-    """The cycle beside an orbit that returns after `span`, if there is one and it is stable."""
+    """The cycle beside an orbit that returns after `span`, if there is one and it is stable.
+
+    An orbit that spirals inwards gives its equilibrium instead.
+    """
     equation = Return(timing, span, floquet.steps_round(population, span) / span)
     if not (root := _stable(population, equation)):
-        return None
+        return equation.shrunk and equilibrium.ahead(equation.shrunk)
     if root.moved > 0.1:
         equation.steps = floquet.steps_round(root.population, equation.span) / equation.span
     return _closed(root, equation, equation.span * equation.steps)

@@ -44,7 +44,7 @@ def settled(population: Population, earlier: Resolved | None, seed: int) -> Solu
 
 def _after_transient(population: Population, timing: Timing, seed: int) -> tuple[Resolved, float]:
     top, steps, count = population.orbits.z[: population.system.n_morphs], 0.0, 0
-    stretches = rounds(population, timing)
+    stretches, swing = rounds(population, timing), np.inf
     while True:
         (now, course, status, elapsed), count = next(stretches), count + 1
         if status == OVERFLOW:
@@ -62,9 +62,10 @@ def _after_transient(population: Population, timing: Timing, seed: int) -> tuple
             found, more = _after_transient(without(now, lost[:, None]), timing, seed)
             return found, elapsed + more
         found, span = None, course.clock[-1] - course.clock[0]
-        if now.system.free and _range(now, course, sinking) < QUIET:
+        before, swing = swing, _range(now, course, sinking)
+        if now.system.free and swing < QUIET:
             found = equilibrium.ahead(now)
-        if not found and (count > 2 or now.system.forced):
+        if not found and (count > 2 and swing > 0.6 * before or now.system.forced):
             pace = 2 * span / course.steps[1:].sum()
             if lag := cycle.returning(now, timing, pace, span):
                 found = _cycle(now, timing, lag)
@@ -97,6 +98,8 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
             found := cycle.ahead(remeshed(population, course, floquet.TOL), timing, span)
         ):
             break
+        if found.form == POINT:
+            return found
         population, span = found.population, found.edges[-1]
     return None
 

@@ -18,6 +18,7 @@ STOPS = np.append((np.arange(1, LEG) - np.arange(1, LEG) * 0.618034 % 1) / (LEG 
 
 BUMP = 20 * SIZE.weights * SIZE.nodes * (1 - SIZE.nodes) ** 3  # weights that an element resolves
 ATTEMPTS, RIPPLED = 5, -1
+FIRST_ROOM = ROOM // 2  # Narrower elements need shorter steps.
 NARROWEST = 0.05  # Elements that shrink towards a limit of growth are stiff once that limit moves.
 
 
@@ -107,7 +108,7 @@ def rounds(
 
     A stretch is repeated if it shows that the mesh was too short for it, or too coarse.
     """
-    start, course, elapsed, span, room = population, population.here, 0.0, 0.0, ROOM
+    start, course, elapsed, span, room = population, population.here, 0.0, 0.0, FIRST_ROOM
     if population.system.forced:  # The first mesh is for all seasons.
         course = course.take(np.zeros(LEG, int))
         course = course._replace(clock=course.clock + timing.strobe * STOPS)
