@@ -219,7 +219,7 @@ def settle_coarsely(
 
     They do on an equilibrium or a cycle that attracts firmly, if `suffice` then picks it.
     """
-    if not communities or communities[0].system.discrete:
+    if not communities or communities[0].system.discrete or communities[0].system.solver:
         return settle_all(communities, starts, tol, seed, members)
     found = settle_all(communities, starts, tol, seed, members, True)
     firm = {at: one for at, one in enumerate(found) if one.is_firm}

@@ -13,6 +13,7 @@ from evodyn._model.states import living
 from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.perron import perron_root
+from evodyn._numerics.samples import controlled
 from evodyn._numerics.tables import take, total
 
 ABREAST = GROUP  # mutants that share one integration of their residents, unless a grid asks
@@ -156,6 +157,8 @@ def _averaged(
     start = _distribution(orbits, np.tile(block.support, len(orbits) // len(block)), species)
     end = _follow(orbits, block, species, mutants, level, varied | {"fractions": start})
     rate = jets.quotient(end["gains"], end["weight"][:, None]).swapaxes(1, 2)
+    if "controls" in end:
+        rate = controlled(rate, end["controls"][:, :, None])
     lag = rate[:, None][:, :0]
     if "lags" in end:
         lag = jets.quotient(end["lags"], end["weight"][:, None, None]).swapaxes(2, 3)
