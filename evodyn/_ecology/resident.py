@@ -186,6 +186,13 @@ def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits
     return orbits
 
 
+def _lap(start: Any) -> float:
+    """The steps round the cycle of a flow that a search starts from. It will find one like it."""
+    found = getattr(start, "_resident", start)
+    closed = isinstance(found, Resident) and found.period and not found.system.discrete
+    return min(found.block.steps.item(found.row), 4096) if closed else 0
+
+
 def settle_all(
     communities: Sequence[Community],
     starts: Sequence[Any],
@@ -199,7 +206,8 @@ def settle_all(
     def solve(first: int) -> list[Resident]:
         some = communities[first : first + size]
         orbits = orbits_of(some, starts[first : first + size])
-        block = search(orbits, tol, np.full(len(some), seed), members, coarse)
+        laps = np.array([_lap(start) for start in starts[first : first + size]])
+        block = search(orbits, tol, np.full(len(some), seed), members, coarse, laps=laps)
         return [Resident(one, block, row) for row, one in enumerate(some)]
 
     size = int(np.clip(BLOCK // communities[0].system.cost, 1, 1024)) if communities else 1

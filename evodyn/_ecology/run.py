@@ -103,6 +103,10 @@ class Run(Table):
             ("growth", 0.0, (2,)),
         )
         fields["swings"][1], fields["swings"][2] = -1, 0
+        # A class that starts as a trace must not keep the first probe from seeing a return.
+        classes = fields["level"][: system.n_densities]
+        trace = (classes < z[system.owner] - 2 * SUSPECT) & (classes > -np.inf)
+        fields["fading"][: system.n_densities] = trace
         return cls(search, orbits.copy(), timing, np.arange(count), origin=z.copy(), **fields)
 
     @property
