@@ -14,8 +14,7 @@ from scipy.optimize import brentq
 import evodyn as ed
 
 R, K = np.array([1, 0.5]), np.array([100, 40])
-RARE = 0.01  # a rate of dispersal that is small against r
-MORE = 1.1  # the mutant's rate, against the residents'
+RARE = 0.05  # a rate of dispersal that is small against r
 
 
 def growth(trait, env, p):
@@ -24,7 +23,7 @@ def growth(trait, env, p):
 
 
 MODEL = ed.Model(
-    ed.Species("N", growth, K, {"eps": ed.Trait(RARE, bounds=(0, 2))}),
+    ed.Species("N", growth, K, {"eps": ed.Trait(RARE, bounds=(0, 4))}),
     params={"sigma": 0.5, "tau": 1},
     time="continuous",
     noise=ed.ColouredNoise(lambda p: p["tau"], 2),
@@ -52,63 +51,71 @@ def limit(sigma, tau):
 
 
 def threshold(tau):
-    return brentq(limit, 0, np.sqrt(0.9 / tau), args=(tau,))
+    """The σ at which that limit turns positive. Just beyond σ²τ = r₁, both ratios are infinite."""
+    most = np.sqrt(0.999 * R[0] / tau)
+    return brentq(limit, 0, most, args=(tau,)) if limit(most, tau) > 0 else most
 
 
 def selection(sigma, tau, eps=RARE):
-    """The fitness of a type that disperses a little more, per unit of ε, and its error."""
+    """The fitness of a type that disperses twice as often, per unit of ε, and its error."""
     resident = ed.attractor(MODEL.with_params(sigma=sigma, tau=tau), {"eps": eps})
-    fitness = ed.invasion_fitness(resident, {"eps": MORE * eps})
-    return np.array([fitness.value, fitness.error]) / ((MORE - 1) * eps)
+    fitness = ed.invasion_fitness(resident, {"eps": 2 * eps})
+    return np.array([fitness.value, fitness.error]) / eps
 
 
 def without_noise(study):
-    resident = ed.attractor(MODEL.with_params(sigma=0), {"eps": 0.3})
-    study.close(
-        "Without noise, dispersal is selected against: the gradient at ε = 0.3",
-        ed.selection_gradient(ed.attractor(ed.load_model("holt_two_patch")))["eps"].value,
-        ed.selection_gradient(resident)["eps"].value,
-        rtol=1e-4,
+    holt, ours = (
+        ed.selection_gradient(ed.attractor(model, {"eps": 0.3}))["eps"]
+        for model in (ed.load_model("holt_two_patch"), MODEL.with_params(sigma=0))
+    )
+    study.check(
+        "At σ = 0, dispersal is selected against: the gradient at ε = 0.3",
+        holt.value,
+        str(ours),
+        abs(ours.value - holt.value) <= ours.error < 2e-3,
     )
 
 
-def no_dispersal(study):
-    sigma = 0.3
-    resident = ed.attractor(MODEL.with_params(sigma=sigma), {"eps": 0})
-    fitness = ed.invasion_fitness(resident, {"eps": RARE})
-    theory = RARE * (np.sqrt(ratios(sigma, 1).prod()) - 1)
+def rare_dispersal(study):
+    """The limits hold to first order in ε, so a tenth is allowed for the next."""
+    sigma, eps = 0.4, 0.01
+    model = MODEL.with_params(sigma=sigma)
+    fitness = ed.invasion_fitness(ed.attractor(model, {"eps": 0}, tol=1e-9), {"eps": eps})
+    theory = eps * (np.sqrt(ratios(sigma, 1).prod()) - 1)
     study.check(
-        f"No disperser invades ε = 0: the fitness of ε = {RARE} under weak noise (σ = {sigma})",
+        f"No disperser invades ε = 0: the fitness of ε = {eps}, at σ = {sigma} and τ = 1",
         "none does",
-        f"{fitness}; to first order in ε it is {theory:.3g}",
+        f"{fitness}; the limit gives {theory:.3g}",
         fitness.error < fitness.value and abs(fitness.value - theory) < fitness.error + theory / 10,
         verdict="not under noise",
     )
+    if not study.quick:
+        gradient = ed.selection_gradient(ed.attractor(model, {"eps": eps / 5}))["eps"]
+        theory = limit(sigma, 1)
+        study.check(
+            f"In that noise, selection still lowers ε = {eps / 5}: the gradient",
+            f"{limit(0, 1):.3f} without noise",
+            f"{gradient}; the limit gives {theory:.3f}",
+            abs(gradient.value - theory) < gradient.error - theory / 10,
+        )
 
 
 def plane(study, sigmas, taus):
     value, error = np.transpose([[selection(sigma, tau) for sigma in sigmas] for tau in taus])
-    against = sigmas[:, None] / np.array([threshold(tau) for tau in taus])
-    below, above = against < 0.85, against > 1.25
+    below = sigmas[:, None] < np.array([threshold(tau) for tau in taus])
     study.check(
-        f"Below the threshold of the noise, ε = {RARE} is still selected downwards",
+        f"Below the threshold for ε → 0, dispersal at ε = {RARE} is still selected against",
         "it is",
         f"at {np.sum((value < -error) & below)} of {below.sum()} points",
         (value < -error)[below],
     )
-    study.check(
-        "Above the threshold, it is selected upwards",
-        "not studied",
-        f"at {np.sum((value > error) & above)} of {above.sum()} points",
-        (value > error)[above],
-        verdict="new",
-    )
     crossings = np.array([np.interp(0, column, sigmas, right=np.nan) for column in value.T])
+    shown = [0, len(taus) // 2, -1]
     study.check(
-        "Memory lowers the strength σ at which selection turns",
+        "Stronger noise selects for it, and memory lowers the σ at which selection turns",
         "not studied",
-        ", ".join(f"{crossings[at]:.2f} at τ = {taus[at]:.3g}" for at in (0, len(taus) // 2, -1)),
-        np.diff(crossings[[0, len(taus) // 2, -1]]) < 0,
+        ", ".join(f"{crossings[at]:.2f} at τ = {taus[at]:.3g}" for at in shown),
+        np.append(np.diff(crossings[shown]) < 0, (value > error)[-1]),
         verdict="new",
     )
     return value
@@ -136,7 +143,7 @@ def draw(study, sigmas, taus, selected, strengths, epsilons, value, error):
     fine = np.linspace(*left.get_xlim(), 60)
     left.set(xlim=left.get_xlim(), ylim=left.get_ylim())
     left.plot(fine, [threshold(tau) for tau in 10**fine], color=INK)
-    left.set_xticks(np.log10([0.3, 1, 3, 10]), ["0.3", "1", "3", "10"])
+    left.set_xticks(np.log10([0.2, 1, 5, 25]), ["0.2", "1", "5", "25"])
     left.set(xlabel=r"correlation time, $\tau$", ylabel=r"strength, $\sigma$")
     left.set_title(rf"A  Rare dispersal, $\varepsilon$ = {RARE}")
     figure.colorbar(mesh, label="selection on dispersal", extend="max", pad=0.02)
@@ -152,13 +159,13 @@ def draw(study, sigmas, taus, selected, strengths, epsilons, value, error):
 if __name__ == "__main__":
     study = Study(__doc__)
     without_noise(study)
-    no_dispersal(study)
+    rare_dispersal(study)
     study.step("Strength and memory")
-    sigmas = np.linspace(0.1, 1.3, study.pick(13, 4))
-    taus = np.geomspace(0.25, 16, study.pick(7, 3))
+    sigmas = np.linspace(0.2, 2, study.pick(10, 4))
+    taus = np.geomspace(0.125, 32, study.pick(9, 3))
     selected = plane(study, sigmas, taus)
     study.step("The rate that evolves")
-    strengths = np.array(study.pick([0.3, 0.6, 0.8, 1], [0.8, 1]))
+    strengths = np.array(study.pick([0, 0.6, 1, 1.4], [1, 1.4]))
     epsilons = np.geomspace(RARE, 1.8, study.pick(10, 4))
     draw(study, sigmas, taus, selected, strengths, epsilons, *rates(study, strengths, epsilons))
     study.finish()

@@ -77,7 +77,10 @@ def sampled(read: Reading, block: Verdicts, least: int, most: int, watched: slic
         halvings = np.ceil(np.log2(np.maximum(worst(gap - doubt) / (0.6 * reach), 1)) / 2)
         halvings = np.minimum(halvings, last[at]) * paired * adaptive[at]
         vague = paired * _doublings(worst(doubt) / (0.3 * reach))
-        longer = np.where(vague > 0, vague, _doublings(excess)) * (halvings == 0) * (room > 0)
+        # What is left of a mutant's start fades as 1 / time, twice as fast as the interval shrinks.
+        wanted = np.maximum(_doublings(2 * worst(error - bias) / target), _doublings(excess) // 2)
+        longer = np.where(vague > 0, vague, np.minimum(_doublings(excess), np.maximum(wanted, 1)))
+        longer = longer * (halvings == 0) * (room > 0)
         finer[at], last[at] = finer[at] + halvings, last[at] - halvings
         level[at], trying[at] = np.minimum(level[at] + longer, last[at]), halvings + vague > 0
         at = at[halvings + longer > 0]

@@ -26,6 +26,7 @@ def controlled(samples: np.ndarray, controls: np.ndarray) -> np.ndarray:
     Both have the members on their second axis. Each residual is that from a regression on the other
     members, so that the `margin` is the intercept's (MacKinnon and White's HC3).
     """
+    controls = controls[: samples.shape[1] // 6]  # each costs a degree of freedom
     left, others, leverage, offset = samples, controls, 0, 0
     for floor in 1e-12 * mean(controls**2, 1):
         control, others = others[0], others[1:]

@@ -28,7 +28,7 @@ from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.processes import TICK
 
-CONTROLS = 8  # the most that are kept, since each costs the sample a degree of freedom
+CONTROLS = 8  # the most that are kept
 
 
 class Path:

@@ -14,11 +14,11 @@ from evodyn._ecology.verdicts import KINDS
 from evodyn._model.states import levels
 from evodyn._numerics.samples import mean, member_keys
 
-MEMBERS = 64
+FEWEST = 24  # members, below which drift and slow mixing would go unseen
 SHORTEST, LONGEST = (256, 1024), 2**18  # steps in a window: of a flow or a map, and of either
 MEMORIES, RESPONSES = 64, 32  # and the least that it holds of each of these times
 SLOW = 64  # steps in the noise's memory, beyond which a sample holds few independent stretches
-MIXED = 0.45  # the most correlation across a window, which is 3.6 standard errors
+MIXED = 0.45  # the most correlation across a window
 
 
 def settle(run: Run) -> None:
@@ -37,7 +37,8 @@ def settle(run: Run) -> None:
             f"The noise is slow: it remembers for about t = {memory[row]:.3g}, so error bars may "
             "stay above 1e-3. A smaller tol lengthens the samples."
         )
-    ensemble = Ensemble.starting(run, run.orbits.z[:, None].repeat(MEMBERS, 1), span)
+    members = run.orbits.z[:, None].repeat(max(run.search.members, FEWEST), 1)
+    ensemble = Ensemble.starting(run, members, span)
     while run.open.any():
         for part in ensemble.where(run.open.copy()):
             _window(part)
@@ -72,14 +73,16 @@ def _window(ensemble: Ensemble) -> None:
         part.decide("stochastic", _bias(before.take(steady), part) if before else 0, note)
     ensemble.lengthen()
     for part in run.where(run.open & (ensemble.span > LONGEST * run.pace)):
-        reasons = [
-            f"At t = {time:,.0f}, {MEMBERS} independent runs were still drifting, or only "
-            "some had lost a type. A type is probably at the edge of extinction or of exclusion: "
-            "move its traits or the parameters a little, or leave it out. Or the noise moves the "
-            "runs between alternative states too rarely to sample."
-            for time in part.elapsed
-        ]
-        part.decide(KINDS.index("unresolved"), reason=reasons)
+        part.decide(KINDS.index("unresolved"), reason=list(map(_drifting, part.elapsed)))
+
+
+def _drifting(time: float) -> str:
+    return (
+        f"At t = {time:,.0f}, independent runs were still drifting, or only some had lost a type. "
+        "A type is probably at the edge of extinction or of exclusion: move its traits or the "
+        "parameters a little, or leave it out. Or the noise moves the runs between alternative "
+        "states too rarely to sample."
+    )
 
 
 def _unmixed(ensemble: Ensemble) -> np.ndarray:
@@ -105,9 +108,10 @@ def _broken(run: Run, member: int) -> Run:
         run.decide(KINDS.index("unbounded"), reason=reason)
     elif run.status[0] == PAUSED:
         reason = f"One run needed far more steps than the rest, near t = {t:.6g}. Try ed.simulate."
-        run.decide(KINDS.index("unresolved"), reason=reason)
+        sunk = ((sizes < -100) & (sizes > -np.inf))[: run.system.n_densities].any()
+        run.decide(KINDS.index("unresolved"), reason=_drifting(t) if sunk else reason)
     else:
         seed = run.search.verdicts.seed[run.index].item()
-        run.orbits.key = member_keys(seed, 0, MEMBERS)[:, [member]]
+        run.orbits.key = member_keys(seed, 0, member + 1)[:, [member]]
         run.fail({0: breakdown(run.orbits, t, t, run.status[0])})
     return run
