@@ -6,21 +6,13 @@ the outcomes that the abstract reports. Every parameter value is ours, not the p
 
 import matplotlib.pyplot as plt
 import numpy as np
-from _report import BLUE, GREEN, GREY, INK, ORANGE, PALE, SKY, VERMILION, Study
-from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch
+from _report import BLUE, GREEN, GREY, INK, VERMILION, Study
 from scipy.integrate import solve_ivp
 
 import evodyn as ed
 
 model = ed.load_model("schreiber_saltzman")
 TOL = 1e-6
-OUTCOMES = {
-    "sedentary, stable source": PALE,
-    "sedentary, cycling source": SKY,
-    "dispersing": BLUE,
-    "coalition": ORANGE,
-}
 
 
 def local_growth(p, N, P):
@@ -123,87 +115,73 @@ def networks(study):
     )
 
 
-def outcome(habitat):
-    """Where the predator's dispersal ends, starting from none and with sedentary prey."""
-    end = ed.assemble(habitat, {"mu": 0}, tol=TOL)
-    rates = np.atleast_1d(end.traits["mu"])
-    stable = ed.attractor(habitat, {"mu": 0}).kind == "equilibrium"
-    return {
-        "morphs": rates.size,
-        "slowest": rates.min(),
-        "fastest": rates.max(),
-        "stable": stable,
-        "sure": end.globally_uninvadable is True,
-    }
-
-
 def outcome_map(study):
-    """Enrichment against the predator's mortality in the sink."""
-    over = {
-        "delta_2": study.pick(np.linspace(0.03, 0.3, 10), [0.15, 0.3]),
-        "K1": study.pick([3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 18], [3, 8, 14]),
-    }
-    grid = ed.survey(model, over, outcome)
-    stable, moving = grid.stable == 1, grid.fastest > 0
-    coalition, dispersing = grid.morphs > 1, moving & (grid.morphs == 1)
-    study.check(
-        "Every point of the map ends uninvadable",
-        "an ESS or a coalition",
-        f"{int((grid.sure == 1).sum())} of {grid.sure.size}",
-        (grid.sure == 1) & ~grid.failed,
-    )
+    """Enrichment against the predator's mortality in the sink, with sedentary prey."""
+    over = {"K1": (2, 18), "delta_2": study.pick((0.03, 0.3), (0.149, 0.151))}
+    diagram = ed.regimes(model, "mu", over, points=study.pick(41, (9, 3)))
+    study.save(ed.plot(diagram), "map")
+
+    ess = diagram.globally_uninvadable == True  # noqa: E712
+    sedentary, dispersing = ((ess & at).any("strategy") for at in (diagram.mu == 0, diagram.mu > 0))
+    stable, neither = diagram.kind.isel(strategy=0) == "equilibrium", ~sedentary & ~dispersing
     for claim, where, holds in (
-        ("with a stable source, staying put is the ESS", stable, ~moving),
-        ("a cycling source can give a dispersing ESS", dispersing, ~stable),
-        (
-            "or a sedentary and a dispersing type",
-            coalition,
-            (grid.slowest == 0) & (grid.morphs == 2),
-        ),
+        ("Abstract: with a stable source, staying put is the ESS", stable, sedentary),
+        ("Abstract: a cycling source can give a dispersing ESS", dispersing, ~stable),
+        ("A cycling source with a sedentary ESS", ~stable & sedentary, ~dispersing),
+        ("A cycling source where every single strategy can be invaded", neither, ~stable),
     ):
-        ours = f"at {int(where.sum())} of {where.size} points"
+        known = claim.startswith("Abstract")
         study.check(
-            f"Abstract: {claim}", "yes", ours, holds.values[where.values], verdict="reproduced"
+            claim,
+            "yes" if known else "not in Appendix B",
+            f"at {int(where.sum())} of {where.size} points",
+            (holds & ~diagram.undecided).values[where.values],
+            verdict="reproduced" if known else "ours alone",
         )
+    hopf = diagram.boundary_K1.values[diagram.boundary_kind == "kind"]
+    gap = np.nanmax(np.abs(hopf - 3.3))
+    claim = "The source begins to cycle at K₁ = 3.3"
+    study.check(claim, "closed form", f"within {gap:.0e}", gap < 1e-6)
+    assembly(study, diagram)
+
+
+def assembly(study, diagram):
+    """Where evolution from μ = 0 ends along one line of the diagram."""
+    edges = []
+    for index in np.flatnonzero(diagram.boundary_kind == "global-stability"):
+        curve = diagram[["boundary_K1", "boundary_delta_2"]].isel(boundary=index).dropna("point")
+        curve = curve.sortby("boundary_delta_2")
+        edges.append(np.interp(0.15, curve.boundary_delta_2, curve.boundary_K1))
+    first, last = sorted(edges)
+    richness = np.array(study.pick(np.arange(3, 14.1, 0.5), [8, 14]))
+    ends = [
+        ed.assemble(model.with_params(K1=K1, delta_2=0.15), {"mu": 0}, tol=TOL) for K1 in richness
+    ]
+    rates = [np.atleast_1d(end.traits["mu"]) for end in ends]
+    morphs, between = np.array([one.size for one in rates]), (first < richness) & (richness < last)
     study.check(
-        "A cycling source with a sedentary ESS",
-        "not in Appendix B",
-        f"at {int((~stable & ~moving).sum())} points: mild cycles, or a deadly sink",
-        (~stable & ~moving).any(),
-        verdict="ours alone",
+        "Abstract: or a sedentary and a dispersing type",
+        "yes",
+        f"at δ₂ = 0.15, where no single strategy resists: K₁ from {first:.3f} to {last:.3f}",
+        between.any()
+        and all(morphs == 1 + between)
+        and all(one.min() == 0 for one in rates if one.size > 1)
+        and all(end.globally_uninvadable for end in ends),
+        verdict="reproduced",
     )
-    row = grid.sel(delta_2=0.15, method="nearest")
-    two = row.K1.values[row.morphs == 2]
-    one = row.K1.values[(row.morphs == 1) & (row.K1 > two.max(initial=0))]
     study.check(
         "Abstract: enrichment can reduce the diversity of strategies",
         "yes",
-        f"at δ₂ = 0.15, two morphs at K₁ = {', '.join(map('{:g}'.format, two))} and one beyond",
-        two.size > 0 and one.size > 0,
+        f"at δ₂ = 0.15, two morphs give way to one beyond K₁ = {last:.3f}",
+        morphs[richness > last] == 1,
         verdict="reproduced",
     )
-
-    figure, (left, right) = plt.subplots(1, 2, figsize=(8.6, 4))
-    code = np.select([coalition, dispersing, ~stable], [3, 2, 1], 0)
-    colours = ListedColormap(list(OUTCOMES.values()))
-    code = np.ma.masked_where(grid.failed, code)
-    left.pcolormesh(grid.K1, grid.delta_2, code, cmap=colours, vmin=0, vmax=3, ec="white", lw=0.3)
-    left.set(xlabel="enrichment $K_1$", ylabel=r"sink mortality $\delta_2$", title="Outcome")
-    for rates in row.slowest, row.fastest:
-        right.scatter(
-            row.K1,
-            rates,
-            c=code[np.argmin(np.abs(grid.delta_2.values - 0.15))],
-            cmap=colours,
-            vmin=0,
-            vmax=3,
-            ec=INK,
-            lw=0.5,
-        )
-    right.set(xlabel="enrichment $K_1$", ylabel=r"evolved $\mu$", title=r"Along $\delta_2$ = 0.15")
-    keys = [Patch(color=colour, label=name) for name, colour in OUTCOMES.items()]
-    figure.legend(handles=keys, loc="outside upper center", ncols=4)
-    study.save(figure, "map")
+    figure, ax = plt.subplots(figsize=(5.2, 3.2))
+    ax.axvspan(first, last, color=GREY, alpha=0.2, lw=0, label="no single ESS")
+    ax.plot(np.repeat(richness, morphs), np.concatenate(rates), "o", color=BLUE, ms=4)
+    ax.set(xlabel="enrichment $K_1$", ylabel=r"evolved $\mu$", title=r"Along $\delta_2$ = 0.15")
+    ax.legend()
+    study.save(figure, "assembly")
 
 
 def sinks_everywhere(study):

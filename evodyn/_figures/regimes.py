@@ -1,5 +1,6 @@
 """The two-parameter diagram of outcomes: filled regions, and the curves between them."""
 
+from string import ascii_uppercase
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 PIXELS = 480  # across the plane, so that the edge of a fill lies under its curve
-MOST_KEYS = 14
+LETTERS = ascii_uppercase[:16]  # for the largest of the regions that have no room for words
+WIDTH, HEIGHT, ROW = 5.6, 4.5, 0.19  # in inches: of the diagram, and of a line of its key
 _FILLS = {
     "css": style.BLUE,
     "branching": style.VERMILION,
@@ -55,7 +57,8 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     names = record.parsed("over", [])
     if any(result.sizes.get(name, 0) < 2 for name in names):
         raise ModelError("A diagram of regimes needs two or more values of both parameters.")
-    figure, ax = style.canvas(ax, (7.8, 4.6))
+    ours = ax is None
+    figure, ax = style.canvas(ax, (WIDTH, HEIGHT))
     axes = [result[name].values for name in names]
     places = np.stack([record[f"boundary_{name}"].values for name in names], -1)
     banks = np.stack([_own(record, names, side) for side in ("left", "right")], -1)
@@ -66,23 +69,39 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     ]
     pixels = [np.linspace(axis[0], axis[-1], PIXELS) for axis in axes]
     regions = _raster(record["in_region"].transpose(*names).values, axes, pixels, curves)
-    keys = _fill(ax, record, pixels, regions)
-    for kind, (points, _) in zip(record["boundary_kind"].values.tolist(), curves, strict=True):
-        colour, dashes = _LINES.get(kind, (style.INK, "-"))
-        look: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.4}
-        ax.plot(*points.T, marker="." if len(points) == 1 else "", markersize=3, **look)
-        keys.append(Line2D([], [], label=style.literal(_WORDS.get(kind, kind)), **look))
-    if (undecided := np.nonzero(record["undecided"].transpose(*names).values))[0].size:
-        x, y = (axis[at] for axis, at in zip(axes, undecided, strict=True))
-        ax.plot(
-            x, y, "x", color=style.GREY, markersize=3, markeredgewidth=0.6, label="undecided point"
-        )
     labels = [style.symbol(name, record.declared(name)) for name in names]
     limits = [(axis.min(), axis.max()) for axis in axes]
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=limits[0], ylim=limits[1])
     ax.spines[:].set_visible(True)
-    style.legend(ax, keys)
+    patches, lines = _fill(ax, record, pixels, regions), {}
+    for kind, (points, _) in zip(record["boundary_kind"].values.tolist(), curves, strict=True):
+        colour, dashes = _LINES.get(kind, (style.INK, "-"))
+        look: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.1}
+        ax.plot(*points.T, marker="." if len(points) == 1 else "", markersize=2, **look)
+        lines[kind] = Line2D([], [], label=style.literal(_WORDS.get(kind, kind)), **look)
+    if (undecided := np.nonzero(record["undecided"].transpose(*names).values))[0].size:
+        x, y = (axis[at] for axis, at in zip(axes, undecided, strict=True))
+        look = {"color": style.GREY, "markersize": 4, "markeredgewidth": 0.7, "clip_on": False}
+        (lines["undecided"],) = ax.plot(x, y, "x", label="undecided point", **look)
+    if ours:
+        _key(figure, patches, list(lines.values()))
+    else:
+        style.legend(ax, [*patches, *lines.values()])
     return figure
+
+
+def _key(figure: Figure, patches: list[Patch], lines: list[Line2D]) -> None:
+    """The curves above the diagram and the lettered regions below it. The figure grows to fit."""
+    look: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
+    if lines:
+        figure.legend(handles=lines, loc="outside upper center", ncols=4, **look)
+    rows, width = -(-len(lines) // 4), WIDTH
+    if patches:
+        columns = 2 if max(len(str(one.get_label())) for one in patches) < 40 else 1
+        key = figure.legend(handles=patches, loc="outside lower center", ncols=columns, **look)
+        rows -= -len(patches) // columns
+        width = max(WIDTH, key.get_window_extent().width / figure.dpi + 0.2)
+    figure.set_size_inches(width, HEIGHT + ROW * rows)
 
 
 def _own(record: Record, names: list[str], field: str) -> np.ndarray:
@@ -99,28 +118,42 @@ def _raster(
     """The region of each pixel: that on its side of a curve nearby, or else of the nearest node."""
     origin, cell = np.transpose([(axis[0], axis[1] - axis[0]) for axis in axes])
     where = (np.stack(np.meshgrid(*pixels, indexing="ij"), -1) - origin) / cell
+    pixel = where[1, 1]
     regions = grid[tuple(np.moveaxis(np.rint(where).astype(int), -1, 0))]
-    points, ways, sides = [], [], []
+    points, ways, sides, steady = [], [], [], []
     for places, banks in curves:
         if len(places) > 1:
-            along, steps = np.arange(0.02, len(places) - 1, 0.04), (places - origin) / cell
-            way = np.diff(steps, axis=0)[along.astype(int)]
-            points.append(steps[along.astype(int)] + way * (along % 1)[:, None])
-            ways.append(way)
+            steps = (places - origin) / cell
+            counts = (2 * np.abs(np.diff(steps, axis=0) / pixel).sum(axis=1)).astype(int) + 1
+            along = np.concatenate([at + (np.arange(n) + 0.5) / n for at, n in enumerate(counts)])
+            first = along.astype(int)
+            ways.append(np.diff(steps, axis=0)[first])
+            points.append(steps[first] + ways[-1] * (along % 1)[:, None])
             sides.append(banks[np.rint(along).astype(int)])
-    if points:
-        point, way, side = map(np.concatenate, (points, ways, sides))
-        distance, nearest = KDTree(point).query(where, distance_upper_bound=0.75)
-        near = np.isfinite(distance)
-        at = np.asarray(nearest)[near]
-        offset = where[near] - point[at]
-        right = way[at, 0] * offset[:, 1] < way[at, 1] * offset[:, 0]
-        regions[near] = side[at, right.astype(int)]
-    return regions
+            steady.append((banks[first] == banks[first + 1]).all(axis=1))
+    if not points:
+        return regions
+    point, way, side, same = map(np.concatenate, (points, ways, sides, steady))
+    distance, nearest = KDTree(point).query(where, distance_upper_bound=0.75)
+    near = np.isfinite(distance)
+    at = np.asarray(nearest)[near]
+    offset = where[near] - point[at]
+    right = way[at, 0] * offset[:, 1] < way[at, 1] * offset[:, 0]
+    regions[near] = side[at, right.astype(int)]
+    # Where another curve crosses it, a curve does not tell what lies beside it.
+    unsure, walls = near.copy(), np.zeros_like(near)
+    unsure[near] = ~same[at]
+    walls[tuple(np.rint(point / pixel).astype(int).clip(0, PIXELS - 1).T)] = True
+    known, cross = np.where(unsure | walls, -1, regions), ndimage.generate_binary_structure(2, 1)
+    while True:
+        grown = np.asarray(ndimage.grey_dilation(known, footprint=cross))
+        if not (reached := (known < 0) & (grown >= 0) & ~walls).any():
+            return np.where(known < 0, regions, known)
+        known[reached] = grown[reached]
 
 
-def _fill(ax: Axes, record: Record, pixels: list[np.ndarray], regions: np.ndarray) -> list[Any]:
-    """Fill and label each region, and return the keys. Regions of one regime are shades of a hue."""
+def _fill(ax: Axes, record: Record, pixels: list[np.ndarray], regions: np.ndarray) -> list[Patch]:
+    """Fill and label the regions, and return the key. Those of one regime are shades of a hue."""
     regimes, texts = (
         record[name].values.tolist() for name in ("region_regime", "region_description")
     )
@@ -132,44 +165,84 @@ def _fill(ax: Axes, record: Record, pixels: list[np.ndarray], regions: np.ndarra
         hues[regime] = spare[index % len(spare)]
     # What holds everywhere tells no region from another.
     endings = {texts[one].rpartition("; ")[2] for one in shown if "; " in texts[one]}
-    ending, keys = f"; {endings.pop()}" if len(endings) == 1 else "", []
+    ending, colours = f"; {endings.pop()}" if len(endings) == 1 else "", {}
     for regime, hue in hues.items():
         alike = [one for one in shown if regimes[one] == regime]
-        strengths = np.linspace(0.2, 0.65, len(alike)) if len(alike) > 1 else [0.4]
+        strengths = np.linspace(0.2, 0.7, len(alike)) if len(alike) > 1 else [0.4]
         for region, strength in zip(alike, strengths, strict=True):
-            colour, inside = 1 - strength * (1 - np.array(to_rgb(str(hue)))), regions == region
-            # A fill overlaps the next a little, or a printer would show a seam between them.
-            soft = ndimage.uniform_filter(inside.astype(float), 3)
-            ax.contourf(*pixels, soft.T, [0.3, 2], colors=[colour])
-            text = _pretty(record, texts[region].removesuffix(ending))
-            _label(ax, pixels, inside, [text, _pretty(record, regime.replace("+", " + "))])
-            if region in shown[:MOST_KEYS]:
-                keys.append(
-                    Patch(facecolor=colour, edgecolor=style.GREY, linewidth=0.4, label=text)
-                )
+            colours[region] = 1 - strength * (1 - np.array(to_rgb(str(hue))))
+    keys, taken = [], np.zeros(regions.shape, bool)
+    for region in shown:
+        inside, text = regions == region, _pretty(record, texts[region].removesuffix(ending))
+        # A fill overlaps the next a little, or a printer would show a seam between them.
+        soft = ndimage.uniform_filter(inside.astype(float), 3)
+        ax.contourf(*pixels, soft.T, [0.3, 2], colors=[colours[region]])
+        lines = text.replace("; ", "\n")
+        forms = lines, lines.replace(" + ", " +\n")
+        if not any(_write(ax, pixels, inside, taken, form) for form in forms):
+            if letter := LETTERS[len(keys) : len(keys) + 1]:
+                if not _write(ax, pixels, inside, taken, letter):
+                    _point_at(ax, pixels, inside, taken, letter)
+                look: dict[str, Any] = {"edgecolor": style.GREY, "linewidth": 0.4}
+                keys.append(Patch(facecolor=colours[region], label=f"{letter}: {text}", **look))
     return keys
 
 
 def _pretty(record: Record, description: str) -> str:
-    """A description with the traits' symbols, and the attractor on a line of its own."""
+    """A description with the traits' symbols."""
     symbols = {name: style.symbol(name, record.declared(name)) for name in record.traits}
     words = symbols | {"css": "CSS", "css;": "CSS;", "garden-of-eden": "Garden of Eden"}
     words |= {"garden-of-eden;": "Garden of Eden;", "none": "no strategy"}
-    text = " ".join(words.get(word) or style.literal(word) for word in description.split(" "))
-    return text.replace("; ", "\n").replace(" + ", " +\n" if len(description) > 44 else " + ")
+    return " ".join(words.get(word) or style.literal(word) for word in description.split(" "))
 
 
-def _label(ax: Axes, pixels: list[np.ndarray], inside: np.ndarray, texts: list[str]) -> None:
-    """Write the first of these texts that fits, where the region is widest."""
-    room = ax.get_window_extent().size / PIXELS * [0.8, 1]  # the key will take some of the width
-    for text in [form for one in texts for form in (one, one.replace(" + ", " +\n"))]:
-        label = ax.text(0, 0, text, ha="center", va="center", fontsize="small", in_layout=False)
-        size = np.ceil(label.get_window_extent().size / room).astype(int) + 4
-        fits = ndimage.minimum_filter(inside, size, mode="constant", cval=False)
-        if fits.any():
-            depth = np.asarray(ndimage.distance_transform_edt(fits))
-            deepest = np.argwhere(depth >= 0.9 * depth.max())
-            i, j = deepest[np.abs(deepest - deepest.mean(axis=0)).sum(axis=1).argmin()]
-            label.set_position((pixels[0][i], pixels[1][j]))
-            return
+def _write(
+    ax: Axes, pixels: list[np.ndarray], inside: np.ndarray, taken: np.ndarray, text: str
+) -> bool:
+    """Write a text where the region is widest, if it fits. Its pixels are then `taken`."""
+    label = ax.text(0, 0, text, ha="center", va="center", fontsize="small", in_layout=False)
+    size = np.ceil(label.get_window_extent().size / ax.get_window_extent().size * PIXELS) + 6
+    fits = ndimage.minimum_filter(inside & ~taken, size.astype(int), mode="constant", cval=False)
+    if fits.any():
+        label.set_position(_take(pixels, taken, _middle(fits), size))
+    else:
         label.remove()
+    return bool(fits.any())
+
+
+def _point_at(
+    ax: Axes, pixels: list[np.ndarray], inside: np.ndarray, taken: np.ndarray, text: str
+) -> None:
+    """Write a letter beside a narrow region, clear of the other labels, with a line to it."""
+    free = inside & ~ndimage.maximum_filter(taken, 50)
+    angles, target = np.arange(16) * np.pi / 8, _middle(free if free.any() else inside)
+    spots = target + np.rint(30 * np.transpose([np.cos(angles), np.sin(angles)])).astype(int)
+    spots = spots.clip(12, PIXELS - 13)
+    room = np.asarray(ndimage.distance_transform_edt(np.pad(~(taken | inside), 1)))[1:, 1:]
+    ax.annotate(
+        text,
+        _take(pixels, taken, target, np.array([4, 4])),
+        _take(pixels, taken, spots[room[tuple(spots.T)].argmax()], np.array([20, 20])),
+        arrowprops={"arrowstyle": "-", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0},
+        bbox={"pad": 1, "facecolor": "none", "edgecolor": "none"},
+        ha="center",
+        va="center",
+        fontsize="small",
+        in_layout=False,
+    )
+
+
+def _middle(mask: np.ndarray) -> np.ndarray:
+    """A pixel deep inside a region, and away from the frame."""
+    depth = np.asarray(ndimage.distance_transform_edt(np.pad(mask, 1)))[1:-1, 1:-1]
+    deepest = np.argwhere(depth >= 0.9 * depth.max())
+    return deepest[np.abs(deepest - deepest.mean(axis=0)).sum(axis=1).argmin()]
+
+
+def _take(
+    pixels: list[np.ndarray], taken: np.ndarray, at: np.ndarray, size: np.ndarray
+) -> tuple[float, float]:
+    """Mark a box round a pixel as taken, and return the parameters there."""
+    (left, low), (right, high) = np.maximum([at - size // 2, at + size // 2], 0).astype(int)
+    taken[left:right, low:high] = True
+    return pixels[0][at[0]], pixels[1][at[1]]

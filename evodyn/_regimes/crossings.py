@@ -74,7 +74,7 @@ class _Line:
         self.length = float(np.linalg.norm(cut.end - self.start))
         self.way = (cut.end - self.start) / self.length
         self.stops = [Stop(float((one.place - self.start) @ self.way), one) for one in cut.known]
-        self.taken = self.setbacks = 0
+        self.taken = self.setbacks = self.fine = 0
         self.repaired = False
 
     def run(self) -> Search[list[Crossing]]:
@@ -131,7 +131,7 @@ class _Line:
         if best:
             # Short steps along a flow may reduce the noise, but a few tries will tell.
             sharp = best.error < max(PRECISION, best.noise)
-            sharp = sharp and (best.noise <= NOISE or self.taken > 8)
+            sharp = sharp and (best.noise <= NOISE or self.fine > POINTS)
             standoff = self._standoff(best, events)
             if sharp and width < 3 * standoff:
                 return []
@@ -159,7 +159,9 @@ class _Line:
             return []
         # Not the very middle, where a boundary often is, nor where a census has just failed.
         aims = aims or [a.at + width * (0.47 + 0.11 * self.setbacks)]
-        hints, fine = ((best.x,), bool(best.noise > NOISE)) if best else ((), False)
+        hints = (best.x,) if best else ()
+        fine = bool(best and best.noise > max(NOISE, best.error / 30))
+        self.fine += fine
         plans = [self._plan(at)._replace(hints=hints, fine=fine) for at in aims]
         return [guided(plan, a.census, b.census) for plan in plans]
 

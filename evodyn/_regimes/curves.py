@@ -32,7 +32,7 @@ class Boundaries:
         ]
         differing = [edge for edge in edges if nodes[edge[0]].differs(nodes[edge[1]])]
         self._search(
-            {edge: self._cut(edge) for edge in differing if self._is_clear(edge)}, 0.72, 0.9
+            {edge: self._cut(edge) for edge in differing if self._is_clear(edge)}, 0.57, 0.9
         )
         tried: set[tuple[Edge, str]] = set()
         for _ in range(PASSES):

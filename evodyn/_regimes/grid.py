@@ -30,25 +30,28 @@ def survey_nodes(work: Work, shape: tuple[int, int]) -> Nodes:
         for at, (i, j) in enumerate(product(*map(range, shape)))
     }
     work.confirm(census, list(plans.values()))
-    nodes = dict(zip(plans, work.map(census, list(plans.values()), (0, 0.5)), strict=True))
+    nodes = dict(zip(plans, work.map(census, list(plans.values()), (0, 0.35)), strict=True))
     tried: dict[Node, set[tuple[object, ...]]] = {node: set() for node in nodes}
-    changed, done = set(nodes), 0.5
-    while changed:
-        again = {}
-        for node in sorted({near for one in changed for near in _around(one, nodes)}):
-            here = nodes[node]
-            others = {nodes[near].signature: nodes[near] for near in _around(node, nodes)}
-            others.pop(here.signature)
-            # Under chaos or noise, a second look only helps to find what was missed.
-            others = {k: one for k, one in others.items() if not here.rough or _richer(one, here)}
-            if others.keys() - tried[node]:
-                tried[node] |= {*others}
-                plan = plans[node]._replace(phase=(plans[node].phase + 0.5) % 1)
-                again[node] = guided(plan, here, *others.values())
-        found = work.map(census, list(again.values()), (done, done := (done + 0.7) / 2))
-        pairs = dict(zip(again, found, strict=True))
-        changed = {node for node, new in pairs.items() if new.signature != nodes[node].signature}
-        nodes |= pairs
+    done = 0.35
+    # First spread what some nodes missed, so that only true boundaries get a look from both sides.
+    for both_sides in False, True:
+        changed = set(nodes)
+        while changed:
+            again = {}
+            for node in sorted({near for one in changed for near in _around(one, nodes)}):
+                here = nodes[node]
+                others = {nodes[near].signature: nodes[near] for near in _around(node, nodes)}
+                others.pop(here.signature)
+                if here.rough or not both_sides:
+                    others = {key: one for key, one in others.items() if _richer(one, here)}
+                if others.keys() - tried[node]:
+                    tried[node] |= {*others}
+                    plan = plans[node]._replace(phase=(plans[node].phase + 0.5) % 1)
+                    again[node] = guided(plan, here, *others.values())
+            found = work.map(census, list(again.values()), (done, done := (2 * done + 0.55) / 3))
+            pairs = dict(zip(again, found, strict=True))
+            changed = {at for at, new in pairs.items() if new.signature != nodes[at].signature}
+            nodes |= pairs
     return nodes
 
 
@@ -66,7 +69,7 @@ def off_the_boundaries(work: Work, nodes: Nodes, shape: tuple[int, int]) -> Node
             others = {signatures[near]: nodes[near] for near in _around(node, nodes)}
             plans[node] = guided(Plan((u, v), FEWEST, 0.5), nodes[node], *others.values())
     return nodes | dict(
-        zip(plans, work.map(census, list(plans.values()), (0.7, 0.72)), strict=True)
+        zip(plans, work.map(census, list(plans.values()), (0.55, 0.57)), strict=True)
     )
 
 

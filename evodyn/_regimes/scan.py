@@ -184,7 +184,10 @@ class Scan:
         gap, middle = lost.x - last.x, (last.x + lost.x) / 2
         width = abs(gap) / max(self.scale, abs(last.x) / CENTRE)
         led = last.sign * gap > 0
-        if last.reading.precision.rough or lost.reading.cause != "extinct" or not last.sign:
+        smooth = not last.reading.precision.rough and lost.reading.cause == "extinct"
+        if smooth and not last.sign and sum(one.viable and not one.sign for one in self.row) < 4:
+            return last.x + gap / 8 if width > 1e-6 else None  # a zero needs a sign on each side
+        if not (smooth and last.sign):
             return middle if width > (0.02 if led else 0.05) else None
         x = self._interpolated(last, -0.3 * last.gradient, last, lost)
         if x is not None and width > EXACT:
