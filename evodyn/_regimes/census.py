@@ -1,6 +1,5 @@
 """Every singular strategy at one place, with its label and its margins."""
 
-from collections import Counter
 from itertools import groupby
 from typing import Any
 
@@ -20,6 +19,7 @@ from evodyn._strategies.strategy import LABELS
 from evodyn._strategies.trait_space import Rest, Unviable
 
 UNKNOWN = ("unresolved", "invalid")  # why there may be no reading, although residents persist
+FATES = {"extinct": "extinction", "unbounded": "growth without limit"}
 
 
 def census(plane: Plane, plan: Plan) -> Search[Census]:
@@ -62,13 +62,13 @@ def _absence(readings: list[tuple[np.ndarray, Any]]) -> tuple[str, str]:
     viable = [one for _, one in readings if isinstance(one, Selection)]
     failures = [(x, one) for x, one in readings if isinstance(one, Unviable)]
     if not viable:
-        cause = Counter(one.cause for _, one in failures).most_common(1)[0][0]
-        fate = "grows without limit" if cause == "unbounded" else "dies out"
-        return cause, f"The population {fate} at every value of the traits that was tried."
+        if any(one.cause == "unbounded" for _, one in failures):
+            return "unbounded", "Wherever the population persists, it grows without limit."
+        return "extinct", "The population dies out at every value of the traits that was tried."
     for x, failure in failures:
         last = min(viable, key=lambda one: np.abs(one.x - x).sum())
-        if failure.cause == "extinct" and last.sign @ (x - last.x) > 0:
-            return "extinct", f"Selection leads to extinction. {failure}"
+        if failure.cause in FATES and last.sign @ (x - last.x) > 0:
+            return failure.cause, f"Selection leads to {FATES[failure.cause]}. {failure}"
     return "none", "Selection never stops: the traits run off, or the gradient jumps across zero."
 
 

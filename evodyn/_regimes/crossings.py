@@ -129,10 +129,10 @@ class _Line:
         events = events_between(self.plane, a.census, b.census)
         best, width, aims = self._estimate(index, events[0]), b.at - a.at, []
         if best:
-            # Short steps along a flow may reduce the noise, but a few tries will tell.
-            sharp = best.error < max(PRECISION, best.noise)
-            sharp = sharp and (best.noise <= NOISE or self.fine > POINTS)
             standoff = self._standoff(best, events)
+            others = filter(None, (self._estimate(index, event) for event in events[1:]))
+            best = next((one for one in (best, *others) if not self._is_sharp(one)), best)
+            sharp = self._is_sharp(best)
             if sharp and width < 3 * standoff:
                 return []
             if max(a.at - best.at, best.at - b.at) > width + best.doubt:
@@ -164,6 +164,11 @@ class _Line:
         self.fine += fine
         plans = [self._plan(at)._replace(hints=hints, fine=fine) for at in aims]
         return [guided(plan, a.census, b.census) for plan in plans]
+
+    def _is_sharp(self, estimate: Estimate) -> bool:
+        """Short steps along a flow may reduce its noise, but a few tries will tell."""
+        quiet = estimate.noise <= NOISE or self.fine > POINTS
+        return quiet and estimate.error < max(PRECISION, estimate.noise)
 
     def _once(self, plans: list[Plan]) -> list[Plan]:
         """A cut gets one attempt at repair."""
@@ -233,10 +238,11 @@ class _Line:
         """The events in a bracket, which may be too close together to have been told apart."""
         (first, before), (last, after) = self.stops[index : index + 2]
         events, found = events_between(self.plane, before, after), []
-        for event in events:
-            at, error, best = (first + last) / 2, (last - first) / 2, self._estimate(index, event)
+        estimates = [self._estimate(index, event) for event in events]
+        confirmed = any(last - first < 3 * self._standoff(one, events) for one in estimates if one)
+        for event, best in zip(events, estimates, strict=True):
+            at, error = (first + last) / 2, (last - first) / 2
             if best and (best.doubt < error or abs(best.at - at) > error + best.doubt):
-                confirmed = last - first < 3 * self._standoff(best, events)
                 at, error = best.at, best.doubt + 2 * error * (not confirmed)
             elif before.rough or after.rough:
                 continue  # there, only the grid is given

@@ -42,13 +42,11 @@ def named(plane: Plane, event: str, one: Census, other: Census) -> Search[str]:
     x, beyond = np.array(odd[0].x), min(one, other, key=lambda census: len(census.findings))
     around = np.clip(x + np.outer([0, -0.02, 0.02], plane.scale), plane.low, plane.high)
     readings = yield [Read(plane.site(beyond.place), point, None, False) for point in around]
-    if ended or any(getattr(reading, "cause", "") == "extinct" for reading in readings):
+    causes = {getattr(reading, "cause", "") for reading in readings}
+    if ended or "extinct" in causes:
         return "extinction"
-    return (
-        "bound"
-        if any(odd[0].inward) or (abs(x - plane.origin) > 100 * plane.scale).any()
-        else event
-    )
+    outermost = any(odd[0].inward) or (abs(x - plane.origin) > 100 * plane.scale).any()
+    return "bound" if outermost and "unbounded" not in causes else event
 
 
 def _matched(

@@ -21,6 +21,7 @@ JUMP = 1e-3  # of the typical gradient: what is left where its sign changes, if 
 EXACT = 1e-9  # how well a zero is located
 ROUGH = 3e-3  # the same, where the gradient is not smooth
 CLOSE = 1e-3  # the distance within which a secant is as good as the tangent
+FAR = 1e4  # beyond which a trait has run off
 
 
 class Sample(NamedTuple):
@@ -64,7 +65,8 @@ class Scan:
             for (x, near), reading in zip(wanted.items(), readings, strict=True):
                 self.samples[x] = Sample.of(x, reading, near)
             self.row = [self.samples[x] for x in sorted(self.samples) if self.low < x < self.high]
-            more = *self._towards_zeros(turn), *self._into_dips(), *self._into_gaps()
+            more = [*self._towards_zeros(turn), *self._into_dips()]
+            more += [*self._into_gaps(), *self._outwards()]
             wanted = {x: start.reading for x, start in more if x not in self.samples}
             wanted |= {x: start.reading for x, start in self._second_chances()}
             wanted |= {x: None for x in self._bounds() if x not in self.samples}
@@ -96,6 +98,13 @@ class Scan:
             curious = self.plan.careful or self.plan.phase < 0.2
             if np.isfinite(bound) and (curious or end.viable and end.sign != inward):
                 yield bound
+
+    def _outwards(self) -> Wanted:
+        """Where there is no bound, follow selection that leads beyond the last sample."""
+        origin = self.plane.origin.item()
+        for bound, side, end in (self.low, -1, self.row[0]), (self.high, 1, self.row[-1]):
+            if np.isinf(bound) and end.sign == side and abs(end.x - origin) < FAR * self.scale:
+                yield origin + 10 * (end.x - origin), end
 
     def _stretches(self) -> list[list[Sample]]:
         groups = groupby(self.row, lambda one: one.viable)
