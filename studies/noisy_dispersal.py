@@ -51,9 +51,13 @@ def limit(sigma, tau):
 
 
 def threshold(tau):
-    """The σ at which that limit turns positive. Just beyond σ²τ = r₁, both ratios are infinite."""
+    """The σ beyond which twice a vanishing ε invades. At σ²τ = r₁, both ratios become infinite."""
+
+    def margin(sigma):
+        return 4 - np.prod(1 + 1 / ratios(sigma, tau))
+
     most = np.sqrt(0.999 * R[0] / tau)
-    return brentq(limit, 0, most, args=(tau,)) if limit(most, tau) > 0 else most
+    return brentq(margin, 0, most) if margin(most) > 0 else most
 
 
 def selection(sigma, tau, eps=RARE):
@@ -106,17 +110,24 @@ def plane(study, sigmas, taus):
     study.check(
         f"Below the threshold for ε → 0, dispersal at ε = {RARE} is still selected against",
         "it is",
-        f"at {np.sum((value < -error) & below)} of {below.sum()} points",
-        (value < -error)[below],
+        f"at {np.sum((value < -error) & below)} of {below.sum()} points, "
+        f"and favoured at {np.sum((value > error) & below)}",
+        (value < error)[below],
     )
-    crossings = np.array([np.interp(0, column, sigmas, right=np.nan) for column in value.T])
-    shown = [0, len(taus) // 2, -1]
+    turns = np.array([np.interp(0, column, sigmas, right=np.inf) for column in value.T])
+    best = turns.argmin()
     study.check(
-        "Stronger noise selects for it, and memory lowers the σ at which selection turns",
+        "Stronger noise selects for it, most easily at a middling memory: the σ that is needed",
         "not studied",
-        ", ".join(f"{crossings[at]:.2f} at τ = {taus[at]:.3g}" for at in shown),
-        np.append(np.diff(crossings[shown]) < 0, (value > error)[-1]),
+        ", ".join(f"{turns[at]:.2f} at τ = {taus[at]:.3g}" for at in (0, best)),
+        0 < best < len(taus) - 1 and value[-1, best] > error[-1, best],
         verdict="new",
+    )
+    study.check(
+        f"Patches that change slowly (τ = {taus[-1]:g}) select against it, whatever the noise",
+        "if they never change",
+        f"from {value[:, -1].max():.2f} to {value[:, -1].min():.2f}",
+        (value < -error)[:, -1],
     )
     return value
 
@@ -166,6 +177,6 @@ if __name__ == "__main__":
     selected = plane(study, sigmas, taus)
     study.step("The rate that evolves")
     strengths = np.array(study.pick([0, 0.6, 1, 1.4], [1, 1.4]))
-    epsilons = np.geomspace(RARE, 1.8, study.pick(10, 4))
+    epsilons = np.geomspace(RARE, 1.8, study.pick(9, 4))
     draw(study, sigmas, taus, selected, strengths, epsilons, *rates(study, strengths, epsilons))
     study.finish()

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from noisy_models import telegraph
 from survey_models import ideal_free
 from typer.testing import CliRunner
 from zoo import logistic, shipped
@@ -70,6 +71,18 @@ def test_an_invasibility_plot_on_the_cluster(client):
     values = np.array([1.5, 2.0, 2.5])
     plot = ed.pairwise_invasibility(logistic, "x", values, client=client)
     np.testing.assert_allclose(plot.fitness, np.log(values / values[:, None]), atol=1e-10)
+
+
+def test_a_seed_repeats_noise_on_the_cluster(client):
+    model, over = shipped("patch_selection"), {"x": np.linspace(0.2, 0.8, 6)}
+    here, there = (ed.survey(model, over, seed=3, client=one) for one in (None, client))
+    xr.testing.assert_identical(here, there)
+    model = telegraph()
+    here, there = (
+        ed.pairwise_invasibility(model, "x", [0.4, 0.5], seed=3, client=one)
+        for one in (None, client)
+    )
+    xr.testing.assert_identical(here, there)
 
 
 def test_the_command_uses_a_scheduler(client):

@@ -4,10 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from noisy_models import coloured, one_species, patch_selection, switching_resource, telegraph
+from noisy_models import (
+    coloured,
+    competition,
+    one_species,
+    patch_selection,
+    switching_resource,
+    telegraph,
+)
+from scipy.optimize import brentq
 from scipy.stats import binom, kstest, norm
+from typer.testing import CliRunner
 
 import evodyn as ed
+from evodyn._cli.app import app
 
 WHITE = ed.WhiteNoise(1)
 
@@ -226,3 +236,72 @@ def test_quantitative_genetics_keeps_white_noise_that_no_trait_feels():
     assert found.mean["x"] == pytest.approx(0.5)
     with pytest.raises(ed.ModelError, match="volatility of species 'N' depends on the trait"):
         ed.quantitative_genetics(ed.load_model("patch_selection"), {"x": 1})
+
+
+NOISES = {"white": ed.load_model("patch_selection"), "chain": telegraph(), "coloured": coloured()}
+CSS = {"white": 0.5136973628, "chain": 0.5, "coloured": 0.5}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_strategies_and_plots(noise):
+    strategy = ed.singular_strategy(NOISES[noise], {"x": 0.45})
+    assert_covers(strategy.traits["x"], strategy.trait_error["x"], CSS[noise])
+    assert strategy.label == "css"
+    values = np.array([0.2, 0.4, 0.7])
+    plot = ed.pairwise_invasibility(NOISES[noise], "x", values)
+    x, y = values[:, None], values
+    truth = patch_selection(y, x)[1] if noise == "white" else (y - x) * (1 - x - y) / 2
+    assert_covers(plot.fitness, plot.error, truth)
+
+
+def test_a_label_is_undecided_where_the_samples_cannot_tell():
+    """The noise has mean 0, so every type is neutral."""
+    model = one_species(
+        lambda trait, env, p: 1 + trait["x"] * env.noise - env.total("N"), ed.ColouredNoise(1)
+    )
+    assert ed.singular_strategy(model, {"x": 0.3}).label == "undecided"
+
+
+def test_sensitivity_to_the_volatility():
+    def root(variance):
+        return brentq(
+            lambda x: np.subtract(*fitness(x + np.array([1e-5, -1e-5]), x, variance)), 0.1, 0.9
+        )
+
+    def fitness(y, x, variance):
+        return patch_selection(y, x, variance=np.array(variance))[1]
+
+    found = ed.sensitivity(ed.singular_strategy(NOISES["white"], {"x": 0.5}), ["variance"])
+    slopes = [(root([0.8, 0.1] + h) - root([0.8, 0.1] - h)) / 2e-3 for h in 1e-3 * np.eye(2)]
+    assert_covers(found["x"]["variance"], found.error["x"]["variance"], slopes, 0.01)
+
+
+def test_a_track_along_the_memory():
+    path = ed.track(coloured("discrete"), {"x": 0.4}, {"tau": (1, 2)}, steps=2)
+    assert path.attrs["outcome"] == "completed" and (path.label == "css").all()
+    assert_covers(path.x, path.error_x, np.exp(-1 / path.tau), 0.02)
+
+
+def test_evolution_branches():
+    model = competition(WHITE, lambda env: 0, 0.3)
+    path = ed.evolve(model, {"x": 0.1}, until=1e4, branching=True, max_morphs=2)
+    assert path.event.values.tolist() == ["branching"]
+    assert np.sort(path.x.values[-1]) == pytest.approx([-0.4420268802, 0.4420268802], abs=3e-3)
+
+
+def test_each_point_of_a_survey_has_its_own_path_and_tol_lengthens_it():
+    usual, long = (ed.survey(telegraph(), {"x": [1, 1 + 1e-9]}, tol=tol) for tol in (1e-8, 1e-10))
+    assert abs(usual.mean_N.diff("x")) > 1e-6
+    assert_covers(usual.mean_N, usual.error_N, 3, 0.02)
+    assert_covers(long.mean_N, long.error_N, 3, usual.error_N.min().item() / 4)
+
+
+def test_analyze_reads_a_text_with_noise(tmp_path):
+    (tmp_path / "shifting.txt").write_text("""
+        dN[i]/dt = N[i] * (2 - (x[i] - e)^2 - N)
+        noise e = switching([0, 2], [1, 0])
+        species N = 1; trait x = 0.5 in [0, 1]
+    """)
+    line = ["analyze", str(tmp_path / "shifting.txt"), "--points", "5", "--out", str(tmp_path)]
+    result = CliRunner().invoke(app, line, catch_exceptions=False)
+    assert result.exit_code == 0 and "x evolves to 0.6667" in result.stdout
