@@ -93,3 +93,26 @@ def delayed(mortality=0.2, beta=2.0, **options):
     traits = {"tau": ed.Trait(1, bounds=(0.1, 10))}
     species = ed.StructuredSpecies("N", stages, 0, 1, traits, **options)
     return ed.Model(species, params={"mu": 0.3, "beta": beta}, time="continuous")
+
+
+def competitors(structured=True):
+    """Adults compete along an axis `x`. Fitness has the same sign with ages as without."""
+
+    def crowding(x, adults):
+        return adults(lambda other: jnp.exp(-((x - other["x"]) ** 2) / (2 * 0.7**2) + x**2 / 2))
+
+    def fecundity(age, trait, env, p):
+        met = crowding(trait["x"], lambda f: env.integral("N", lambda _, other: f(other), stage=1))
+        return 0.5 * np.exp(0.2) * jnp.exp(1 - met)
+
+    def growth(trait, env, p):
+        return 1 - crowding(trait["x"], lambda f: env.sum("N", lambda other, n: f(other) * n))
+
+    stages = [ed.Stage(1, 0.2, until=1), ed.Stage(1, 0.5, fecundity)]
+    traits = {"x": ed.Trait(0.3, bounds=(-2, 2))}
+    species = (
+        ed.StructuredSpecies("N", stages, traits=traits)
+        if structured
+        else ed.Species("N", growth, 1, traits)
+    )
+    return ed.Model(species, time="continuous")

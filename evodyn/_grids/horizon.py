@@ -48,6 +48,11 @@ class FixedHorizon:
             )
 
     def _method(self, system: System) -> Method:
+        if system.solver:
+            raise ModelError(
+                "ed.FixedHorizon does not support a StructuredSpecies. Leave the measure out, or "
+                "write one that calls ed.simulate."
+            )
         species = system.names[: system.n_morphs]
         for name in self.threshold if isinstance(self.threshold, Mapping) else ():
             if name not in species:

@@ -57,11 +57,6 @@ class Settings:
                     "follow sizes or ages. Write its stages as the classes of an ed.Species, or "
                     "use ed.simulate and ed.evolve."
                 )
-        if community.system.solver:
-            raise ModelError(
-                "ed.individuals does not support a StructuredSpecies. Use ed.evolve, or write its "
-                "stages as the classes of an ed.Species."
-            )
         names = [name for name in structure.traits if name in trait_dict(resident, "resident")]
         species = [one.name for one in structure.species]
         evolving = [species[at] for at in sorted({structure.owner(name) for name in names})]

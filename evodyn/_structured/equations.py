@@ -49,6 +49,7 @@ class View:
     def __init__(self, outer: System, env: Environment, p: dict[str, Any]) -> None:
         self._outer, self._env, self._hidden = outer, env, p
         self.p = {name: p[name] for name in outer.structure.param_names}
+        self.integrated = False
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._env, name)
@@ -62,7 +63,7 @@ class View:
     def integral(self, name: str, f: Any, stage: Any = None) -> Array:
         species = self._env._index(name)
         one: Any = self._outer.structure.species[species]
-        number = one.stage_number(stage)
+        number, self.integrated = one.stage_number(stage), True
 
         def of_morph(trait: Any, count: Array, mesh: Array, weights: Array) -> Array:
             low, high = size_at(one, trait, self.p, mesh[STAGE], mesh[LOW : HIGH + 1])
@@ -129,12 +130,15 @@ class Translation(Program):
 
     def __init__(self, outer: System, structure: Structure, shapes: Any) -> None:
         super().__init__(structure, shapes)
+        self.integrating = False  # whether the rates of a stage read env.integral
 
         def life(species: int, env: Any, p: Any, values: Array, stage: Array, place: Array) -> Any:
             one: Any = outer.structure.species[species]
             view, trait = View(outer, env, p), dict(sorted(zip(one.traits, values, strict=True)))
             size, widths = size_at(one, trait, view.p, stage, place), one.limits(trait, view.p)[1]
-            return jnp.concatenate([view.life(species, trait, stage, place), size[None], widths])
+            rates = view.life(species, trait, stage, place)
+            self.integrating |= view.integrated
+            return jnp.concatenate([rates, size[None], widths])
 
         zero = np.zeros(())
         morphs = [

@@ -32,10 +32,11 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarra
     start, system = _start(orbit), orbit.system
     with np.errstate(all="ignore"):
         meshes = _meshes(start, timing, timing.time(clocks.max(keepdims=True))[0])
-        before, error = None, np.inf
+        before, error, fewest = None, np.inf, np.inf
         while True:
             population = start.on(meshes)
-            states, steps = engine._follow(population.orbits.copy(), timing, clocks)
+            states, steps = _states(population, timing, clocks)
+            fewest = min(fewest, steps)
             entries, count = entries_of(system, states[: system.size]), int(used(meshes).max())
             if before is not None:
                 sizes = np.abs(entries).max(1, keepdims=True) + 1e-300
@@ -59,7 +60,17 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarra
             "attractor.",
             stacklevel=4,
         )
-    return states[: system.size], steps
+    # Most steps serve the mesh. They call for more samples only if these are far apart.
+    leaps = np.abs(np.diff(entries, 2)) > 0.1 * np.ptp(entries, axis=1)[:, None]
+    return states[: system.size], int(fewest) * (leaps.any(0).sum() > 0.02 * len(clocks))
+
+
+def _states(population: Population, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
+    stops, places = np.unique(clocks, return_inverse=True)
+    course, status = population.followed(stops[1:], 1e-7, 2e4)
+    if status != DONE:  # The engine takes implicit steps, or says what is wrong.
+        return engine._follow(population.orbits.copy(), timing, clocks)
+    return np.hstack([population.orbits.z, course.z])[:, places], int(course.steps.sum())
 
 
 def _meshes(start: Population, timing: Timing, until: float) -> np.ndarray:
