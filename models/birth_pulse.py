@@ -15,7 +15,15 @@ def breeding(trait, env, p):
 
 
 model = ed.Model(
-    species=[ed.Species("N", growth, [0.5, 1], traits={"x": ed.Trait(0.3, bounds=(0.05, 1))})],
+    species=[
+        ed.Species(
+            "N",
+            growth,
+            density=[0.5, 1],
+            traits={"x": ed.Trait(0.3, bounds=(0.05, 1))},
+            births=[[0, 1], [0, 0]],
+        )
+    ],
     params={"b": 20, "m": 1, "mu_J": 0.5, "mu_A": 0.2},
     time="continuous",
     period=1,

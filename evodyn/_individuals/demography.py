@@ -40,6 +40,11 @@ class Split:
 
     def of_flow(self, g: np.ndarray, h: float) -> Fates:
         """The fates over a time h."""
+        if len(self.unit) == 1:
+            gain, rate = g[:, 0] * h, (self.turnover + np.maximum(g[:, 0], 0)) * h
+            extra, mean = rate * _relative_gain(gain), np.exp(gain)
+            lasts, mean = np.minimum(mean / (1 + extra), 1), mean[:, None]
+            return Fates(lasts, extra, np.ones_like(mean), 0 * mean, mean, mean * rate[:, None])
         within = np.where(self.across, 0, g) if self.crosses else g
         rate = self.turnover + np.maximum(within.sum(1), 0)
         family, count, per_member = _family(within * h, rate * h)
@@ -84,8 +89,7 @@ def _shares(matrix: np.ndarray) -> np.ndarray:
 
 def _family(a: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """exp(A), the births in a family whose members give birth at `rate`, and those per member."""
-    if (size := a.shape[1]) == 1:
-        return np.exp(a), rate * _relative_gain(a[:, 0]), rate
+    size = a.shape[1]
     whole = np.zeros((len(a), size + 1, size + 1))  # The last class counts the births.
     whole[:, :size, :size], whole[:, size, :size] = a, rate
     power = _exponential(whole)

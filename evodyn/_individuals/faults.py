@@ -1,5 +1,7 @@
 """What is wrong with the rates that individuals are given."""
 
+from math import isfinite
+
 import numpy as np
 
 from evodyn._ecology.faults import matrix_fault
@@ -23,9 +25,11 @@ def check_rates(
     for one, g, population, split in zip(
         system.structure.species, rates.matrices, populations, splits, strict=True
     ):
-        signed = g if system.discrete or pulse else g[:, ~split.unit]
+        multiplies = system.discrete or pulse
+        signed = g if multiplies else g[:, ~split.unit] if len(split.unit) > 1 else None
         gains = None if pulse or split.all_marked else split.unmarked(g)
-        if np.isfinite(g.sum()) and not (signed < 0).any() and (gains is None or gains.max() <= 0):
+        sound = isfinite(g.sum()) and (signed is None or signed.min() >= 0)
+        if sound and (gains is None or gains.max() <= 0):
             continue
         for slot in range(len(g)):
             cause = matrix_fault(g[slot], system.discrete, pulse)

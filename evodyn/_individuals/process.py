@@ -48,6 +48,7 @@ class Process:
         # The second word keeps the individuals' luck apart from the environment's.
         self.random = np.random.default_rng([settings.seed, 2**32 - 1])
         self.t, self.h, self.steps, self._reviewed = 0.0, 1e-6 * settings.until, 0, 0.0
+        self._judged: step_size.Judgement | None = None
         self.lost: dict[str, float] = {}
         self._slots, self._founded = 0, [one.counts.any() for one in populations]
 
@@ -122,12 +123,16 @@ class Process:
         while True:
             h = self.rules.until_switch(state, self.t, room / ceil(room / min(self.h, longest)))
             halves = [x.of_flow(g, h / 2) for x, g in zip(self.splits, start.matrices, strict=True)]
-            end = step_size.forecast(state, start, halves, h)
+            if self._judged and self._judged.holds(state, start, halves, h):
+                return h, start, halves
+            end, self._judged = step_size.forecast(state, start, halves, h), None
             rates = start, self.rules.rates(end, self.t + (1 - INSET) * h)
             mutation = self.settings.mutation_rates
             ratio = step_size.excess((state, end), rates, halves, h, mutation, self.peaks)
             self.h = min(h * max(0.9 / max(ratio, 1e-30), 0.2), 2 * self.h, self.settings.until)
             if ratio <= 1 or (attempts := attempts + 1) > PATIENCE:
+                if not self.system.program.reads_time:
+                    self._judged = step_size.Judgement(state, start, halves, h)
                 return h, start, halves
 
     def _half(self, halves: list[Fates], change: np.ndarray) -> list[Any]:

@@ -16,6 +16,33 @@ NEWBORN = 0.2  # the share that is born into another class
 MUTANTS = 0.5  # the chance of mutating
 CHANCE = 0.3  # a small fluctuation of a total N, in units of √N
 LEAST = 1e-4  # a relative change that is too small to matter
+CALM = 0.04  # the most that a total may wander, as by chance, while a judgement holds
+HOLD = 7  # further steps for which it then holds
+
+
+class Judgement:
+    """A step that was found short enough, which serves again while the community is at rest."""
+
+    def __init__(self, state: State, start: Rates, halves: list[Fates], h: float) -> None:
+        self.h, self._uses, self._piece = h, 0, state.piece
+        self._outlook = self._expected(state, start, halves)
+        numbers = self._outlook[: len(self._outlook) - len(state.variables)]
+        shares = np.minimum(CALM, 4 / np.sqrt(numbers + 1))
+        shares = np.append(shares, np.full(len(state.variables), shares.min()))
+        self._margins = shares * np.abs(self._outlook)
+
+    def holds(self, state: State, start: Rates, halves: list[Fates], h: float) -> bool:
+        self._uses += 1
+        if self._uses > HOLD or h > 1.1 * self.h or state.piece is not self._piece:
+            return False
+        change = np.abs(self._expected(state, start, halves) - self._outlook)
+        return bool((change <= self._margins).all())
+
+    def _expected(self, state: State, start: Rates, halves: list[Fates]) -> np.ndarray:
+        """The classes' totals and the variables, half a step on."""
+        pairs = zip(halves, state.counts, strict=True)
+        totals = [applied(fates.mean, counts).sum(0) for fates, counts in pairs]
+        return np.concatenate([*totals, state.variables + self.h / 2 * start.variables])
 
 
 def forecast(state: State, start: Rates, halves: list[Fates], h: float) -> State:
@@ -51,7 +78,7 @@ def excess(
         bend, change = max(bend, h * np.abs(bends.sum(0)).max() / total), max(change, *abs(moves))
         noise = max(noise, chance)
         ratios += [
-            sqrt(error / (ERROR + chance)),
+            sqrt(error / (ERROR + 1 / sqrt(total))),
             abs(moves.sum()) / (GROWTH + 2 * chance),
             4 * np.vdot(fates.extra, counts) / total / (total + 10) / DRIFT,
             2 * applied(fates.offspring, counts).sum() / total / NEWBORN,

@@ -45,7 +45,8 @@ class Species:
     `growth(trait, env, p)` returns G for one type: a scalar, or a classes × classes matrix. In
     continuous time dn/dt = G n, and in discrete time n′ = G n. `density` is the starting state, a
     number or one number per class, which several morphs share equally. Under `WhiteNoise`,
-    `volatility(trait, env, p)` returns σ, of shape (count,) or (classes, count).
+    `volatility(trait, env, p)` returns σ, of shape (count,) or (classes, count). `births` is a
+    matrix like G, with 1 for each entry that is births. Only `individuals` reads it.
     """
 
     name: str
@@ -53,7 +54,7 @@ class Species:
     density: Any
     traits: Mapping[str, Trait] = field(default_factory=dict)
     volatility: Any = field(default=None, kw_only=True)
-    births: Any = field(default=None, kw_only=True)  # marks entries of G, for ed.individuals
+    births: Any = field(default=None, kw_only=True)
 
     @property
     def solver(self) -> Any:
