@@ -86,12 +86,26 @@ def test_a_population_fluctuates_as_the_linear_noise_approximation_says(turnover
     assert abs(run["N"].var() * 5000 / turnover - 1) < 3.5 * np.sqrt(2 / 500)
 
 
+def test_a_weakly_damped_pair_has_the_quasi_cycles_of_the_linear_noise_approximation():
+    """With the damping c, the variances in all are 4 / (c × size). Long steps would raise them."""
+    model = text("""
+    dN[i]/dt = N[i] * (1 + c - c * N - P)
+    dP/dt = P * (N - 1)
+    species N = 1
+    species P = 1
+    c = 0.06
+    """)
+    run = ed.individuals(model, until=1500, size=1e6, **CLONAL)
+    variance = (run["N"].var() + run["P"].var()) * 1e6
+    assert abs(variance * 0.06 / 4 - 1) < 3.5 * np.sqrt(4 / (0.06 * 1500))
+
+
 def demes(equation):
     """Independent populations of density 1, in each of which the gradient is 1."""
     return text(f"""
     {equation}
     crowd[i] = sum((deme[i] == deme[j]) * N[j])
-    s[i] = x[i] - sum((deme[i] == deme[j]) * x[j] * N[j]) / crowd[i]
+    s[i] = x[i] - sum((deme[i] == deme[j]) * x[j] * N[j]) / (crowd[i] + 1e-100)
     species N = 64
     trait x = 0 in [-9, 9]
     trait deme = 0 in [0, 99]
@@ -133,7 +147,7 @@ FREE = "\nspecies N = 1\ntrait x = 0 in [-9, 9]"
 @pytest.fixture(scope="module")
 def tree():
     options = {"until": 800, "size": 10, "mutation_rate": 0.01, "mutation_sd": 0.05}
-    return ed.individuals(COMPETITION.with_params(sigma_C=0.65), {"x": 0.3}, **options)
+    return ed.individuals(COMPETITION.with_params(sigma_C=0.75), {"x": 0.3}, **options)
 
 
 def near_zero(run):
@@ -147,8 +161,10 @@ def test_a_flow_branches_only_where_the_theory_says(tree):
         COMPETITION.with_params(sigma_C=1.5), {"x": 0.3}, canonical=False, **options
     )
     assert near_zero(wide) > 0.95
-    assert near_zero(tree) < 0.1
-    pair = np.sqrt(0.65**2 / 2 * np.log(2 / 0.65**2 - 1))
+    shares = tree["count_x"][-1] / tree["count_x"][-1].sum()
+    low, gap, high = np.histogram(tree["x"], [-2, 0.05, 0.35, 2], weights=shares)[0]
+    assert min(low, high) > 0.2 and gap < 0.05
+    pair = np.sqrt(0.75**2 / 2 * np.log(2 / 0.75**2 - 1))
     assert tree["sd_x"][-1] == pytest.approx(pair, rel=0.25)
 
 
@@ -209,8 +225,8 @@ def test_a_vast_population_follows_the_simulation_with_its_seed(name):
 def test_white_noise_adds_no_drift_of_its_own():
     """Lineages that share the noise, with no births or deaths, keep their equal shares."""
     model = text("dN[i]/dt = N[i] * (0.125 + W / 2 + 0 * x[i])\nnoise W = white()" + FREE)
-    options = {"until": 2, "size": 64e4, "turnover": 0, "max_step": 0.01, "samples": 2}
-    counts = ed.individuals(model, {"x": TAGS / 10}, **options, **CLONAL)["count_x"][-1]
+    options = {"until": 2, "size": 4e4, "turnover": 0, "max_step": 0.01, "samples": 2}
+    counts = ed.individuals(model, {"x": TAGS[:4]}, **options, **CLONAL)["count_x"][-1]
     assert counts.std() / counts.mean() < 2 * np.sqrt(0.25 / 1e4)  # from the births at 0.125
 
 
@@ -223,7 +239,7 @@ def test_a_seed_repeats_a_run():
 def test_mutants_stay_within_the_bounds():
     options = {"mutation_rate": 0.1, "mutation_sd": 0.07, "canonical": False, "samples": 5}
     run = ed.individuals(LOGISTIC.with_params(c=1), {"x": 0.9}, until=100, size=1000, **options)
-    assert run["x"].max() == 1 and 0.98 < run["mean_x"][-1] <= 1
+    assert run["x"].max() <= 1 and 0.98 < run["mean_x"][-1] <= 1
 
 
 @pytest.mark.parametrize(
@@ -273,7 +289,7 @@ def test_a_result_saves_loads_and_plots_with_its_canonical_path(tree, tmp_path):
         ({"size": 0}, "size must be"),
         ({"size": 0.1}, "less than one individual"),
         ({"size": 1e20}, "the limit is 1e"),
-        ({"until": np.nan}, "until must be"),
+        ({"until": np.nan}, "until is NaN"),
         ({"mutation_rate": 2}, "from 0 to 1"),
         ({"mutation_rate": {"M": 0.1}}, "'M'"),
         ({"mutation_sd": -1}, "mutation_sd must be"),

@@ -95,6 +95,8 @@ def individuals(
         for name, mean in ends["mean"].items()
         if mean == mean
     ]
+    if "canonical_rate" not in result.attrs and "canonical_reason" in result.attrs:
+        sentences.append(result.attrs["canonical_reason"])
     lines = [f"Wrote {file}" for file in files] or ["To see the run, add --out individuals.png."]
     data = {"outcome": outcome, "reason": reason, "time": record["time"].values[-1], **ends}
     data |= {"individuals": numbers, "files": files, "data": contents(result)}

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evodyn._ecology.resident import Resident, settle
+from evodyn._errors import ModelError
 from evodyn._individuals import demography
 from evodyn._individuals.demography import Fates
 from evodyn._individuals.population import Population
@@ -49,11 +50,16 @@ def path(settings: Settings, start: Any, until: float) -> "Dataset":
     """The trajectory, at the rate that holds for the first resident."""
     community, structure = settings.community, settings.community.structure
     found = settle(community, start, TOL, settings.seed).require_settled()
+    for name in settings.evolving:
+        if name in found.extinct:
+            raise ModelError(f"Without evolution, {name!r} does not persist at its first traits.")
     factors, rate = _factors(settings, found), {}
     for name, deviation in settings.deviations.items():
         species = structure.owner(name)
         each = settings.mutation_rates[species] * factors[species] * settings.size
         rate[name] = each * deviation**2
+    if not any(rate.values()):
+        raise ModelError("The first resident has no births, so nothing mutates. Raise turnover.")
     with warnings.catch_warnings(action="ignore"):
         return evolve(
             community.model,
@@ -93,9 +99,13 @@ def _factors(settings: Settings, found: Resident) -> list[float]:
     factors = []
     for at, mean in enumerate(means):
         morph = mean.sum(1).argmax()
-        steps = [(Fates(*(x[morph] for x in f[at])), n[at][morph]) for f, n in run.notes]
+        steps = [(_of_type(f[at], morph), n[at][morph]) for f, n in run.notes]
         factors.append(_births_over_drift(steps) / (size * mean[morph].sum()) if mean.any() else 0)
     return factors
+
+
+def _of_type(fates: Fates, slot: Any) -> Fates:
+    return Fates._make(None if x is None else x[slot] for x in fates)
 
 
 @np.errstate(all="ignore")

@@ -15,7 +15,8 @@ TERMS = 10  # of a Taylor series, for a matrix whose norm is at most a half
 
 class Fates(NamedTuple):
     """An individual's family `lasts` with a chance, and then has on average `extra` members beyond
-    one. They end in the classes by the `shares`. It may also have a Poisson number of `offspring`.
+    one. They end in the classes by the `shares`. It may also have a Poisson number of `offspring`,
+    of which a `late` part comes from the members that are there at the end.
 
     `mean` is the matrix of all these, and `born` counts each by the births on its line of descent.
     """
@@ -26,6 +27,14 @@ class Fates(NamedTuple):
     offspring: np.ndarray
     mean: np.ndarray
     born: np.ndarray
+    late: np.ndarray | None = None
+
+    @property
+    def early(self) -> np.ndarray:
+        """The offspring that do not depend on what becomes of the family."""
+        if self.late is None:
+            return self.offspring
+        return np.maximum(self.offspring - self.late @ (self.mean - self.offspring), 0)
 
 
 class Split:
@@ -51,9 +60,13 @@ class Split:
         mean = np.maximum(_exponential(g * h), family) if self.crosses else family
         size, offspring = family.sum(1), mean - family
         born = offspring + family * per_member[:, None]
-        return Fates(
-            np.minimum(size / (1 + count), 1), count, _shares(family), offspring, mean, born
-        )
+        lasts, late = np.minimum(size / (1 + count), 1), None
+        if self.crosses:  # Half are late, as by the trapezoidal rule, unless few of them survive.
+            late = np.maximum(g - within, 0) * (h / 2)
+            needed = late @ family
+            room = np.divide(offspring, needed, np.ones_like(g), where=needed > offspring + 1e-14)
+            late *= room.min((1, 2), keepdims=True)
+        return Fates(lasts, count, _shares(family), offspring, mean, born, late)
 
     def of_jump(self, g: np.ndarray, pulse: bool) -> Fates:
         """Those in a step of a map, or in a pulse. What staying and then moving cannot explain,
@@ -120,11 +133,15 @@ def drawn(random: np.random.Generator, fates: Fates, counts: np.ndarray) -> tupl
         members += random.poisson(random.standard_gamma(members) * fates.extra)
     if counts.shape[1] > 1:
         members = random.multinomial(members, fates.shares.swapaxes(1, 2)).sum(1)
-    return members, random.poisson(applied(fates.offspring, counts)) if fates.offspring.any() else 0
+    if not fates.offspring.any():
+        return members, 0
+    late = 0 if fates.late is None else applied(fates.late, members)
+    return members, random.poisson(applied(fates.early, counts) + late)
 
 
 def variance(fates: Fates, value: np.ndarray) -> np.ndarray:
     """That of the reproductive `value` which an individual of each class of one type leaves."""
-    size, each = fates.lasts * (1 + fates.extra), value @ fates.shares
-    of_size, of_class = size * (1 + 2 * fates.extra) - size**2, value**2 @ fates.shares - each**2
+    worth = value if fates.late is None else value + value @ fates.late
+    size, each = fates.lasts * (1 + fates.extra), worth @ fates.shares
+    of_size, of_class = size * (1 + 2 * fates.extra) - size**2, worth**2 @ fates.shares - each**2
     return of_size * each**2 + size * of_class + value**2 @ fates.offspring

@@ -80,7 +80,7 @@ def individuals(
                 theory = path(settings, start, run.t)
                 attrs |= {f"canonical_{key}": theory.attrs[key] for key in ("rate", "reason")}
             except (EvodynError, Ended) as error:
-                attrs["canonical_reason"] = f"There is no path. {error.args[-1]}"
+                attrs["canonical_reason"] = f"The canonical equation has no path. {error.args[-1]}"
     return census.dataset(theory, **attrs)
 
 

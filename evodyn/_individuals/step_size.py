@@ -10,6 +10,7 @@ from evodyn._individuals.rules import Rates, State
 # The most that one step may have of each:
 ERROR = 1e-3  # a type's relative error at first order, beyond that of chance
 FEEDBACK = 0.6  # the change in the totals' growth, over the change in the totals
+TURN = 0.25  # the part of that which turns the change aside, as in an oscillation
 GROWTH = 0.5  # the relative change of a total
 DRIFT = 0.1  # the variance that chance adds to that change
 NEWBORN = 0.2  # the share that is born into another class
@@ -68,14 +69,15 @@ def excess(
     `peaks` holds the largest size that each variable has had.
     """
     (now, then), (start, later) = states, rates
-    ratios, bend, change, noise = [], 0.0, 0.0, 0.0
+    ratios, changes, feedbacks, noise = [], [np.zeros(1)], [np.zeros(1)], 0.0
     for at, (fates, counts, end) in enumerate(zip(halves, now.counts, then.counts, strict=True)):
         if not (total := float(counts.sum())):
             continue
         bends = applied(later.matrices[at] - start.matrices[at], end)
         error = h * (np.abs(bends).sum(1) / (end + counts + 1e-300).sum(1)).max()
         moves, chance = (end - counts).sum(0) / total, CHANCE / sqrt(total)
-        bend, change = max(bend, h * np.abs(bends.sum(0)).max() / total), max(change, *abs(moves))
+        changes.append(moves)
+        feedbacks.append(h * bends.sum(0) / total)
         noise = max(noise, chance)
         ratios += [
             sqrt(error / (ERROR + 1 / sqrt(total))),
@@ -86,8 +88,11 @@ def excess(
         ]
     if len(peaks):
         sizes = np.maximum(np.abs(now.variables), np.abs(then.variables)) + 1e-2 * peaks + 1e-300
-        error = h * (np.abs(later.variables - start.variables) / sizes).max()
-        bend, change = max(bend, error), max(change, h * (np.abs(start.variables) / sizes).max())
-        ratios.append(sqrt(error / 2 / (ERROR + noise)))
-    ratios.append(bend / max(change, LEAST) / FEEDBACK)
+        changes.append(h * start.variables / sizes)
+        feedbacks.append(h * (later.variables - start.variables) / sizes)
+        ratios.append(sqrt(np.abs(feedbacks[-1]).max() / 2 / (ERROR + noise)))
+    change, feedback = np.concatenate(changes), np.concatenate(feedbacks)
+    aside = feedback - change * (feedback @ change) / (change @ change + 1e-300)
+    scale = max(np.abs(change).max(), LEAST)
+    ratios += [np.abs(feedback).max() / scale / FEEDBACK, np.abs(aside).max() / scale / TURN]
     return np.inf if np.isnan(sum(ratios)) else max(ratios)
