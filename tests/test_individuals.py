@@ -86,18 +86,18 @@ def test_a_population_fluctuates_as_the_linear_noise_approximation_says(turnover
     assert abs(run["N"].var() * 5000 / turnover - 1) < 3.5 * np.sqrt(2 / 500)
 
 
-def test_a_weakly_damped_pair_has_the_quasi_cycles_of_the_linear_noise_approximation():
-    """With the damping c, the variances in all are 4 / (c × size). Long steps would raise them."""
+def test_steps_keep_the_weak_damping_of_an_oscillation():
+    """Chance excites such quasi-cycles. Here the amplitude falls as exp(−t / 20)."""
     model = text("""
-    dN[i]/dt = N[i] * (1 + c - c * N - P)
-    dP/dt = P * (N - 1)
-    species N = 1
+    dN[i]/dt = N[i] * (4.1 - N / 10 - 4 * P)
+    dP/dt = P * (N - 1) / 4
+    species N = 1.001
     species P = 1
-    c = 0.06
     """)
-    run = ed.individuals(model, until=1500, size=1e6, **CLONAL)
-    variance = (run["N"].var() + run["P"].var()) * 1e6
-    assert abs(variance * 0.06 / 4 - 1) < 3.5 * np.sqrt(4 / (0.06 * 1500))
+    run = ed.individuals(model, until=40, size=1e13, samples=2, **CLONAL)
+    prey, predator = run["N"][-1] - 1, 4 * (run["P"][-1] - 1)
+    amplitude = np.sqrt(prey**2 + predator**2 + prey * predator / 10)
+    assert amplitude == pytest.approx(1e-3 * np.exp(-2), rel=0.1)
 
 
 def demes(equation):

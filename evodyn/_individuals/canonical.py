@@ -99,13 +99,9 @@ def _factors(settings: Settings, found: Resident) -> list[float]:
     factors = []
     for at, mean in enumerate(means):
         morph = mean.sum(1).argmax()
-        steps = [(_of_type(f[at], morph), n[at][morph]) for f, n in run.notes]
+        steps = [(f[at].of_types(morph), n[at][morph]) for f, n in run.notes]
         factors.append(_births_over_drift(steps) / (size * mean[morph].sum()) if mean.any() else 0)
     return factors
-
-
-def _of_type(fates: Fates, slot: Any) -> Fates:
-    return Fates._make(None if x is None else x[slot] for x in fates)
 
 
 @np.errstate(all="ignore")

@@ -29,6 +29,9 @@ class Fates(NamedTuple):
     born: np.ndarray
     late: np.ndarray | None = None
 
+    def of_types(self, index: Any) -> "Fates":
+        return Fates._make(None if x is None else x[index] for x in self)
+
     @property
     def early(self) -> np.ndarray:
         """The offspring that do not depend on what becomes of the family."""
@@ -54,6 +57,13 @@ class Split:
             extra, mean = rate * _relative_gain(gain), np.exp(gain)
             lasts, mean = np.minimum(mean / (1 + extra), 1), mean[:, None]
             return Fates(lasts, extra, np.ones_like(mean), 0 * mean, mean, mean * rate[:, None])
+        used = g.any((1, 2))
+        used[empty := used.argmin()] = True  # It stands for all the slots with nobody in them.
+        fates, places = self._of_classes(g[used], h), np.cumsum(used) - 1
+        places[~used] = places[empty]
+        return fates.of_types(places)
+
+    def _of_classes(self, g: np.ndarray, h: float) -> Fates:
         within = np.where(self.across, 0, g) if self.crosses else g
         rate = self.turnover + np.maximum(within.sum(1), 0)
         family, count, per_member = _family(within * h, rate * h)

@@ -49,6 +49,7 @@ class Process:
         self.random = np.random.default_rng([settings.seed, 2**32 - 1])
         self.t, self.h, self.steps, self._reviewed = 0.0, 1e-6 * settings.until, 0, 0.0
         self._judged: step_size.Judgement | None = None
+        self._turn, self._probe_every = np.inf, 8 * (2 + sum(self.system.classes) + len(variables))
         self.lost: dict[str, float] = {}
         self._slots, self._founded = 0, [one.counts.any() for one in populations]
 
@@ -118,7 +119,10 @@ class Process:
 
     def _planned(self, room: float) -> tuple[float, Rates, list[Fates]]:
         """The length of the next step, the rates at its start, and the fates in its first half."""
-        state, longest = self.state, min(self.settings.max_step, self.schedule.longest)
+        state = self.state
+        if self.steps % self._probe_every == 0:
+            self._turn = step_size.longest_in_oscillation(self.rules, state, self.t)
+        longest = min(self.settings.max_step, self.schedule.longest, self._turn)
         start, attempts = self._rates(self.t + INSET * min(self.h, room)), 0
         while True:
             h = self.rules.until_switch(state, self.t, room / ceil(room / min(self.h, longest)))

@@ -5,18 +5,19 @@ from math import sqrt
 import numpy as np
 
 from evodyn._individuals.demography import Fates, applied
-from evodyn._individuals.rules import Rates, State
+from evodyn._individuals.rules import Rates, Rules, State
 
 # The most that one step may have of each:
 ERROR = 1e-3  # a type's relative error at first order, beyond that of chance
 FEEDBACK = 0.6  # the change in the totals' growth, over the change in the totals
-TURN = 0.25  # the part of that which turns the change aside, as in an oscillation
 GROWTH = 0.5  # the relative change of a total
 DRIFT = 0.1  # the variance that chance adds to that change
 NEWBORN = 0.2  # the share that is born into another class
 MUTANTS = 0.5  # the chance of mutating
 CHANCE = 0.3  # a small fluctuation of a total N, in units of √N
 LEAST = 1e-4  # a relative change that is too small to matter
+UNDAMPED = 0.03  # the share of an oscillation's damping that the steps may undo
+WEAKEST = 0.02  # the least damping, against the frequency, for which that holds
 CALM = 0.04  # the most that a total may wander, as by chance, while a judgement holds
 HOLD = 7  # further steps for which it then holds
 
@@ -46,6 +47,31 @@ class Judgement:
         return np.concatenate([*totals, state.variables + self.h / 2 * start.variables])
 
 
+def longest_in_oscillation(rules: Rules, state: State, t: float) -> float:
+    """The step that keeps the damping of the totals' oscillations, which chance excites.
+
+    At the frequency ω, a step h adds (ωh)⁴ / 8 to the log of the amplitude.
+    """
+    edges = np.cumsum([counts.shape[1] for counts in state.counts])
+    point = np.concatenate([*(counts.sum(0) for counts in state.counts), state.variables])
+    if len(point) == 1:
+        return np.inf
+
+    def change(scales: np.ndarray) -> np.ndarray:
+        *shares, last = np.split(scales, edges)
+        counts = [one * share for one, share in zip(state.counts, shares, strict=True)]
+        rates = rules.rates(State(counts, state.variables * last, state.piece), t)
+        totals = (applied(*pair).sum(0) for pair in zip(rates.matrices, counts, strict=True))
+        return np.concatenate([*totals, rates.variables])
+
+    changes = np.array([change(1 + 1e-6 * row) for row in np.eye(len(point) + 1, len(point))])
+    jacobian = (changes[:-1] - changes[-1]) / (1e-6 * point[:, None])
+    roots = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
+    roots = roots[roots.imag > np.abs(roots.real)]
+    damping = np.maximum(np.abs(roots.real / roots), WEAKEST)
+    return np.min(np.cbrt(8 * UNDAMPED * damping) / np.abs(roots), initial=np.inf)
+
+
 def forecast(state: State, start: Rates, halves: list[Fates], h: float) -> State:
     """The state expected at first order. A push as by chance shows the feedback at rest too."""
     ends = []
@@ -69,15 +95,14 @@ def excess(
     `peaks` holds the largest size that each variable has had.
     """
     (now, then), (start, later) = states, rates
-    ratios, changes, feedbacks, noise = [], [np.zeros(1)], [np.zeros(1)], 0.0
+    ratios, bend, change, noise = [], 0.0, 0.0, 0.0
     for at, (fates, counts, end) in enumerate(zip(halves, now.counts, then.counts, strict=True)):
         if not (total := float(counts.sum())):
             continue
         bends = applied(later.matrices[at] - start.matrices[at], end)
         error = h * (np.abs(bends).sum(1) / (end + counts + 1e-300).sum(1)).max()
         moves, chance = (end - counts).sum(0) / total, CHANCE / sqrt(total)
-        changes.append(moves)
-        feedbacks.append(h * bends.sum(0) / total)
+        bend, change = max(bend, h * np.abs(bends.sum(0)).max() / total), max(change, *abs(moves))
         noise = max(noise, chance)
         ratios += [
             sqrt(error / (ERROR + 1 / sqrt(total))),
@@ -88,11 +113,8 @@ def excess(
         ]
     if len(peaks):
         sizes = np.maximum(np.abs(now.variables), np.abs(then.variables)) + 1e-2 * peaks + 1e-300
-        changes.append(h * start.variables / sizes)
-        feedbacks.append(h * (later.variables - start.variables) / sizes)
-        ratios.append(sqrt(np.abs(feedbacks[-1]).max() / 2 / (ERROR + noise)))
-    change, feedback = np.concatenate(changes), np.concatenate(feedbacks)
-    aside = feedback - change * (feedback @ change) / (change @ change + 1e-300)
-    scale = max(np.abs(change).max(), LEAST)
-    ratios += [np.abs(feedback).max() / scale / FEEDBACK, np.abs(aside).max() / scale / TURN]
+        error = h * (np.abs(later.variables - start.variables) / sizes).max()
+        bend, change = max(bend, error), max(change, h * (np.abs(start.variables) / sizes).max())
+        ratios.append(sqrt(error / 2 / (ERROR + noise)))
+    ratios.append(bend / max(change, LEAST) / FEEDBACK)
     return np.inf if np.isnan(sum(ratios)) else max(ratios)
