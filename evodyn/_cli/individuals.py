@@ -1,6 +1,6 @@
 """The command `individuals`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -67,7 +67,7 @@ def individuals(
     resident = {name: loaded.traits[name].default for name in bare}
     resident |= _values([item for item in traits or () if "=" in item], "TRAIT=VALUE")
     by_trait = "=" in mutation_sd
-    deviations = _values(mutation_sd.split(","), "TRAIT=SD") if by_trait else value_of(mutation_sd)
+    sd: Any = _values(mutation_sd.split(","), "TRAIT=SD") if by_trait else value_of(mutation_sd)
     paths = check_outputs(out)
     result = ed.individuals(
         loaded,
@@ -75,7 +75,7 @@ def individuals(
         until=until,
         size=size,
         mutation_rate=mutation_rate,
-        mutation_sd=deviations,
+        mutation_sd=sd,
         turnover=turnover,
         births=_values(births, "SPECIES=MATRIX"),
         samples=samples,

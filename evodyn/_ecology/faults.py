@@ -113,7 +113,7 @@ def pulse_fault(orbit: Orbits, t: float, mutants: Any = None) -> ModelError | No
                         f"{', '.join([*values, where(orbit, t)])}."
                     )
         after = orbit.change(t, pulse=which)[0, system.n_densities :, 0]
-        for entry in system.n_densities + np.flatnonzero(~np.isfinite(after)):
+        for entry in (system.n_densities + np.flatnonzero(~np.isfinite(after))).tolist():
             return ModelError(
                 f"{role} variable {system.name_of(entry)!r} returned NaN or an infinite value at "
                 f"{where(orbit, t)}. Look for 0/0, or the root or logarithm of a negative number."

@@ -38,7 +38,7 @@ def missed_events(orbit: Orbits, timing: Timing) -> Iterator[str]:
 
 def _event(orbit: Orbits, ends: np.ndarray, step: float, gaps: np.ndarray) -> str:
     """It is placed where the rates bend most, with the state held still."""
-    times, entry = np.arange(*ends, step / 8), int(gaps.max(1).argmax())
+    times, entry = np.arange(ends[0], ends[1], step / 8), int(gaps.max(1).argmax())
     rates = orbit.take(np.zeros(len(times), int)).inspect(times)["change"][0, entry]
     t = times[1 + np.nan_to_num(np.abs(np.diff(rates, 2))).argmax()]
     return (

@@ -78,7 +78,7 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
         colour, dashes = _LINES.get(kind, (style.INK, "-"))
         look: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.1}
         ax.plot(*points.T, marker="." if len(points) == 1 else "", markersize=2, **look)
-        lines[kind] = Line2D([], [], label=style.literal(_WORDS.get(kind, kind)), **look)
+        lines[kind] = Line2D([], [], label=style.literal(_WORDS.get(kind) or kind), **look)
     if (undecided := np.nonzero(record["undecided"].transpose(*names).values))[0].size:
         x, y = (axis[at] for axis, at in zip(axes, undecided, strict=True))
         look = {"color": style.GREY, "markersize": 4, "markeredgewidth": 0.7, "clip_on": False}
@@ -201,7 +201,8 @@ def _write(
 ) -> bool:
     """Write a text where the region is widest, if it fits. Its pixels are then `taken`."""
     label = ax.text(0, 0, text, ha="center", va="center", fontsize="small", in_layout=False)
-    size = np.ceil(label.get_window_extent().size / ax.get_window_extent().size * PIXELS) + 6
+    size = np.ceil(np.divide(label.get_window_extent().size, ax.get_window_extent().size) * PIXELS)
+    size += 6
     fits = ndimage.minimum_filter(inside & ~taken, size.astype(int), mode="constant", cval=False)
     if fits.any():
         label.set_position(_take(pixels, taken, _middle(fits), size))
@@ -214,7 +215,7 @@ def _point_at(
     ax: Axes, pixels: list[np.ndarray], inside: np.ndarray, taken: np.ndarray, text: str
 ) -> None:
     """Write a letter beside a narrow region, clear of the other labels, with a line to it."""
-    free = inside & ~ndimage.maximum_filter(taken, 50)
+    free = inside & np.logical_not(ndimage.maximum_filter(taken, 50))
     angles, target = np.arange(16) * np.pi / 8, _middle(free if free.any() else inside)
     spots = target + np.rint(30 * np.transpose([np.cos(angles), np.sin(angles)])).astype(int)
     spots = spots.clip(12, PIXELS - 13)
@@ -245,4 +246,4 @@ def _take(
     """Mark a box round a pixel as taken, and return the parameters there."""
     (left, low), (right, high) = np.maximum([at - size // 2, at + size // 2], 0).astype(int)
     taken[left:right, low:high] = True
-    return pixels[0][at[0]], pixels[1][at[1]]
+    return pixels[0].item(at[0]), pixels[1].item(at[1])

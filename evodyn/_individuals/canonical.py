@@ -111,10 +111,10 @@ def _births_over_drift(steps: list[tuple[Fates, np.ndarray]]) -> float:
     for fates, _ in steps:
         product = fates.mean @ product / np.max(fates.mean @ product)
     roots, vectors = np.linalg.eig(product.T)
-    value, births, drift = np.abs(vectors[:, roots.real.argmax()]), 0.0, 0.0
+    value, births, drift = np.abs(vectors[:, np.real(roots).argmax()]), 0.0, 0.0
     for fates, counts in steps[::-1]:
         value = value / (value @ fates.mean @ counts)
         births += value @ fates.born @ counts
         drift += demography.variance(fates, value) @ counts
         value = value @ fates.mean
-    return births / drift if drift > 0 else 0.0
+    return float(births / drift) if drift > 0 else 0.0

@@ -57,7 +57,7 @@ class Split:
             extra, mean = rate * _relative_gain(gain), np.exp(gain)
             lasts, mean = np.minimum(mean / (1 + extra), 1), mean[:, None]
             return Fates(lasts, extra, np.ones_like(mean), 0 * mean, mean, mean * rate[:, None])
-        used = g.any((1, 2))
+        used = np.count_nonzero(g, (1, 2)) > 0
         used[empty := used.argmin()] = True  # It stands for all the slots with nobody in them.
         fates, places = self._of_classes(g[used], h), np.cumsum(used) - 1
         places[~used] = places[empty]

@@ -51,7 +51,8 @@ class Hoisted:
         known = self._evaluated(Reads.FIXED, self._constants, fixed)
 
         def of_one(own: Array) -> list[Array]:
-            return list(map(self._evaluated(Reads.OWN, known, own).get, self._kept))
+            values = self._evaluated(Reads.OWN, known, own)
+            return [values[x] for x in self._kept]
 
         return jax.vmap(of_one)(types)
 

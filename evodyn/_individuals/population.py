@@ -37,7 +37,7 @@ class Population:
 
     @property
     def living(self) -> np.ndarray:
-        return self.counts.any(1)
+        return np.any(self.counts, 1)
 
     def rearrange(self, width: int) -> None:
         """Forget the dead types, and take this many slots. The spare ones repeat a real type."""
@@ -74,7 +74,8 @@ class Population:
             self._widen(places.stop)
             self._slots.update(zip(new, places, strict=True))
             self.traits[places], self._used, self.changed = new, places.stop, True
-        np.add.at(self.counts, ([self._slots[one] for one in types], classes), numbers)
+        slots = np.array([self._slots[one] for one in types], int)
+        np.add.at(self.counts, (slots, classes), numbers)
 
     def _index(self, used: int) -> None:
         self._slots = {tuple(row): at for at, row in enumerate(self.traits.tolist())}

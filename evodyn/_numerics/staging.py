@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 
 
@@ -32,7 +33,7 @@ def staged(
 
     def run(eqns: list[Any], inputs: list[Any], outputs: list[Any], values: list[Any]) -> Any:
         part = jaxpr.replace(eqns=eqns, invars=inputs, outvars=outputs)
-        return jax.core.eval_jaxpr(part, program.consts, *values)
+        return eval_jaxpr(part, program.consts, *values)
 
     def prepare(shared: Any) -> list[Any]:
         return run(first, jaxpr.invars[:count], kept, jax.tree.leaves(shared))

@@ -1,6 +1,6 @@
 """Many small searches in step, so that the engine solves all their residents as one block.
 
-A search is a generator. It yields a list of requests, is sent their answers, and returns its result.
+A search is a generator. It yields a list of requests, is sent the answers, and returns its result.
 """
 
 from collections.abc import Callable, Generator, Iterable

@@ -49,7 +49,7 @@ class Stop(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Where a margin vanishes, with the strategy's traits there, as seen from the stop at `side`."""
+    """Where a margin vanishes, with the strategy's traits there, seen from the stop at `side`."""
 
     at: float
     error: float
@@ -204,16 +204,15 @@ class _Line:
         return None
 
     def _extrapolate(self, run: list[Stop], rank: int, name: str) -> Estimate | None:
-        """Take the place and the traits as polynomials in a margin, of the degree that does best."""
+        """Take the place and the traits as polynomials in a margin, of the best degree."""
         rows: list[tuple[float, ...]] = []
         for at, one in run:
             value, error = one.findings[rank].margins.get(name, (np.nan, np.nan))
             before = abs(rows[-1][0]) if rows else -1
             if abs(value) < 0.9 * before or len(rows) == POINTS:
                 break
-            if (
-                np.isfinite(value + error) and abs(value) > 1.1 * before
-            ):  # or it would only add noise
+            # A margin that has hardly grown would only add noise.
+            if np.isfinite(value + error) and abs(value) > 1.1 * before:
                 rows.append((value, error, at, *one.findings[rank].x))
         if len(rows) < 2:
             return None

@@ -19,7 +19,7 @@ STRAIGHT = 0.9  # the cosine of the sharpest turn that a smooth curve takes with
 
 
 class Boundaries:
-    """The crossings on the edges of the grid. Those round a cell are paired as in marching squares."""
+    """The crossings on the edges of the grid. Those round a cell pair as in marching squares."""
 
     def __init__(self, work: Work, nodes: Nodes, shape: tuple[int, int]) -> None:
         self.work, self.nodes, self.cells = work, nodes, np.subtract(shape, 1)
@@ -70,7 +70,7 @@ class Boundaries:
 
     def _position(self, crossing: Crossing) -> np.ndarray:
         """In cells."""
-        return crossing.place * self.cells
+        return self.cells * crossing.place
 
     def _cells_of(self, edge: Edge) -> list[Node]:
         (i, j), (k, m) = edge
@@ -94,10 +94,10 @@ class Boundaries:
         return links
 
     def _paired(self, cell: Node, group: list[tuple[Mark, object]]) -> list[tuple[Mark, Mark]]:
-        """Of the two ways to pair neighbours round a cell, that which keeps a narrow region whole."""
+        """Of the two ways to pair neighbours round a cell, the one that keeps a strip whole."""
         if len(group) % 2:
             return []
-        window = product(*(range(index - 2, index + 4) for index in cell))
+        window = product(range(cell[0] - 2, cell[0] + 4), range(cell[1] - 2, cell[1] + 4))
         area = Counter(self.nodes[node].signature for node in window if node in self.nodes)
 
         def cost(turned: list[tuple[Mark, object]]) -> tuple[int, int]:

@@ -112,4 +112,5 @@ def _words(plane: Plane, census: Census) -> str:
         attractors.append(f"{one.turns}-" * bool(one.turns) + one.kind + lost)
     if not strategies:
         return census.regime
-    return f"{' + '.join(strategies)}; {', '.join(attractors[: 1 if len({*attractors}) == 1 else None])}"
+    shown = attractors[:1] if len({*attractors}) == 1 else attractors
+    return f"{' + '.join(strategies)}; {', '.join(shown)}"

@@ -76,14 +76,14 @@ class Invaders:
                 and abs(height[0]) > height[1]
                 and not self.reading.precision.rough
             ):
-                top, height = yield from self._climb(top, spacing[tops[0]])
+                top, height = yield from self._climb(top, spacing.item(tops[0]))
             rival = self.reading.x.copy()
             rival[self.entries] = self._traits(top)
             answers.append(height[0] < 0 if abs(height[0]) > height[1] else None)
         return Invasion(nearest, all_of(answers), bend, rival, height)
 
     def _cover(self) -> np.ndarray:
-        """Mutants all over the space and its edges, ever closer to the resident, and at the hints."""
+        """Mutants over the space and its edges, ever closer to the resident, and at the hints."""
         size, precision, plan = len(self.x), self.reading.precision, self.plan
         even, rings = (100, 9) if precision.cheap else (6, 2) if precision.random else (14, 4)
         first, last = np.maximum(self.low, -3), np.minimum(self.high, 3)

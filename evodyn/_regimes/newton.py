@@ -43,7 +43,7 @@ class Starts:
         """The hints and random points. Those drawn beyond the bounds land on faces and corners."""
         plane, plan, (first, last) = self.plane, self.plan, self.plane.searched
         random = np.random.default_rng(int(plan.phase * 2**32))
-        shares = random.uniform(-0.3, 1.3, (plan.count // 2, len(first)))
+        shares = random.uniform(-0.3, 1.3, (plan.tries // 2, len(first)))
         points = np.vstack([*plan.hints, plane.origin, first + shares * (last - first)])
         return np.unique(np.clip(points, plane.low, plane.high), axis=0)
 
@@ -75,7 +75,7 @@ class Starts:
                 return np.full((2, free.sum(), free.sum()), np.nan)
             run = (other.x - here.x)[entry] / scale[entry]
             change = (other.gradient - here.gradient) / run, (other.error + here.error) / abs(run)
-            columns.append((change * scale)[:, free])
+            columns.append(np.multiply(change, scale)[:, free])
         return np.stack(columns, -1)
 
     def _shares(self, here: Selection) -> np.ndarray:

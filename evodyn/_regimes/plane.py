@@ -120,7 +120,7 @@ class Plane(TraitSpace):
         if not rows:
             return
         value, error, faults = derivatives([found[at] for at in rows], slopes(self.order), effort)
-        finite = np.isfinite(value + error).all(axis=0)
+        finite = np.all(np.isfinite(value + error), 0)
         for row, at in enumerate(rows):
             if finite[row]:
                 yield at, Selection(points[at], found[at], value[:, row], error[:, row])

@@ -18,14 +18,14 @@ GOLDEN = 0.6180339887498949
 
 
 class Plan(NamedTuple):
-    """How to search a place: at about `count` trait values, shifted by a `phase` in [0, 1).
+    """How to search a place: at about `tries` trait values, shifted by a `phase` in [0, 1).
 
     `hints` are where strategies lie at places nearby, and `invaders` their best mutants. A
     `careful` search measures every margin, and a `fine` one takes short steps along flows.
     """
 
     place: Place
-    count: int
+    tries: int
     phase: float
     hints: tuple[Traits, ...] = ()
     invaders: tuple[Traits, ...] = ()

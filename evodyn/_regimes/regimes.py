@@ -130,8 +130,9 @@ def _warn(plane: Plane, nodes: Nodes, curves: list[list[Crossing]]) -> None:
     if vague := [one for curve in curves for one in curve if one.error > PROMISED]:
         worst = max(vague, key=lambda one: one.error)
         warnings.warn(
-            f"{len(vague):,} points of the boundaries are not located to {PROMISED:g} of the ranges. "
-            f"The worst, at {where(worst.place)}, is within {worst.error:.1g}: see boundary_error.",
+            f"{len(vague):,} points of the boundaries are not located to {PROMISED:g} of the "
+            f"ranges. The worst, at {where(worst.place)}, is within {worst.error:.1g}: see "
+            "boundary_error.",
             RuntimeWarning,
             stacklevel=4,
         )

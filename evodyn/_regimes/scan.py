@@ -77,8 +77,8 @@ class Scan:
     def _first(self) -> list[float]:
         """Even values, others near each bound or far out, and those at and between the hints."""
         plan, (first, last) = self.plan, self.plane.searched.ravel().tolist()
-        values = [first + (last - first) * (k + plan.phase) / plan.count for k in range(plan.count)]
-        count = 1 + plan.count // 6
+        values = [first + (last - first) * (k + plan.phase) / plan.tries for k in range(plan.tries)]
+        count = 1 + plan.tries // 6
         shares = [(k + plan.phase / GOLDEN * 7 % 1) / count for k in range(count)]
         for bound, side in (self.low, 1), (self.high, -1):
             if np.isfinite(bound):
@@ -189,7 +189,7 @@ class Scan:
                 yield last, lost, self._before(last, lost)
 
     def _before(self, last: Sample, lost: Sample) -> float | None:
-        """Residents at the edge of viability settle slowly, so go close only if a zero is likely."""
+        """Residents at the edge of viability settle slowly, so go close only for a likely zero."""
         gap, middle = lost.x - last.x, (last.x + lost.x) / 2
         width = abs(gap) / max(self.scale, abs(last.x) / CENTRE)
         led = last.sign * gap > 0

@@ -95,7 +95,8 @@ class Return:
 
     def lengthen(self, step: np.ndarray | None) -> None:
         if self.delay is not None and step is not None:
-            self.span += np.clip(self.delay @ np.append(step, 1), -0.3 * self.span, 0.3 * self.span)
+            change = self.delay @ np.append(step, 1)
+            self.span += float(np.clip(change, -0.3 * self.span, 0.3 * self.span))
 
     def __call__(
         self, now: Population, sizes: np.ndarray, step: np.ndarray | None
@@ -121,8 +122,8 @@ class Return:
                 return None
             velocity, self.extent = flow.drift[-1], max(self.extent, extent)
             self.across = np.array([velocity, velocity / (velocity @ velocity)])
-            self.delay = -self.across[1] @ both
-            both += np.outer(velocity, self.delay)
+            self.delay = delay = -self.across[1] @ both
+            both += np.outer(velocity, delay)
         return Linear(both[:, -1] / self.period, (both[:, :-1] - np.eye(len(both))) / self.period)
 
     def correction(self, jacobian: np.ndarray) -> np.ndarray:

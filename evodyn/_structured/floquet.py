@@ -113,8 +113,8 @@ def _dominant(matrices: np.ndarray) -> np.ndarray:
     """The jet of the largest multiplier."""
     if len(matrices) == 1:
         return np.linalg.eigvals(matrices[0]).real.max(keepdims=True)
-    values, vectors = np.linalg.eig(matrices[0])
-    top = values.real.argmax()
-    root, vector = values.real[[top]], vectors.real[:, [top]]
+    values, vectors = map(np.real, np.linalg.eig(matrices[0]))
+    top = values.argmax()
+    root, vector = values[[top]], vectors[:, [top]]
     slopes = _perturbed(matrices[..., None], matrices[0, ..., None], root, vector, np.ones(1, bool))
     return np.concatenate([root, *slopes])

@@ -59,7 +59,7 @@ def _cuts(levels: Any, low: Array, width: Array) -> tuple[Array, Array]:
         jnp.max(jnp.where(crossed, index, -1), 1),
     )
 
-    def root(level: Array, values: Array, at: Array) -> Array:
+    def root(level: Any, values: Array, at: Array) -> Array:
         ends = jnp.stack([sizes[:-1], sizes[1:], values[:-1], values[1:]])
         a, b, below, above = jnp.sum(jnp.where(index == at, ends, 0), 1)
         size = a + (b - a) * below / jnp.where(at < 0, 1, below - above)

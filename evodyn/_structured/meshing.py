@@ -142,6 +142,6 @@ def check_course(population: Population, course: Course) -> None:
         occupied = np.minimum.accumulate(beyond, 1).reshape(rates.shape[1:]) > 1e-3
         if (wrong := ~(rates[:3] >= -1e-3 * scale) & occupied).any():
             which, *place = np.unravel_index(wrong.argmax(), wrong.shape)
-            value, size = rates[(which, *place)], rates[(3, *place)]
+            value, size = rates[(which, *place)].item(), rates[(3, *place)].item()
             fault = rate_fault(int(which), value, int(mesh[STAGE, place[1]]), size)
             raise model_error(population, species, values, fault)

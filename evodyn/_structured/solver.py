@@ -77,14 +77,15 @@ def _solved(outer: Orbits, seed: int) -> Solution:
     outer.detail, outer.clock = np.full(1, None), np.zeros(1)
     start = newborn(outer) if earlier is None else inherited(outer, earlier.coarse.population)
     before = earlier and earlier.coarse
-    for _ in range(3):
-        solution = settled(start, before, seed)
+    solution = settled(start, before, seed)
+    for retries in 2, 1, 0:
         head = solution.fine.population.head
         lost = living(system, outer.z) & ~living(system, head.z)
         if solution.fine.form not in (POINT, LOOP) or not (back := _invaders(solution, lost)).any():
             return solution
-        head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
-        start, before = inherited(head, solution.coarse.population), None
+        if retries:
+            head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
+            solution = settled(inherited(head, solution.coarse.population), None, seed)
     found = solution.fine.found
     found.kind[:], found.form[:] = KINDS.index("unresolved"), UNSETTLED
     found.reason[:] = "A morph keeps falling below 1e-11 of its peak, too far to follow its sizes."
@@ -146,7 +147,7 @@ def growth_rates(
         given = {name: take(jet, at) for name, jet in inner.items()}
         with _quietly():
             rate[..., at], rounding[:, at] = growth_of(
-                details[at[0]], species, take(mutants, at), levels[at], given
+                details.item(at[0]), species, take(mutants, at), levels[at], given
             )
     rate = (rate - rate[:, :1] if relative else rate)[:, None]
     return Rates(rate, rate[:, None][:, :0], rounding[None], np.zeros(len(block), bool))

@@ -75,7 +75,8 @@ class StructuredSpecies(Species):
         *,
         resolution: int | None = None,
     ) -> None:
-        stages = tuple(stages) if isinstance(stages, list | tuple) else (stages,)
+        given: Any = stages
+        stages = tuple(given) if isinstance(given, list | tuple) else (given,)
         _check_stages(name, stages, birth_size)
         if resolution is not None:
             resolution = whole(resolution, "resolution", 1, MAX_RESOLUTION)

@@ -79,8 +79,8 @@ class Events:
         """What to change in the plan of a step. `place(begin, pace, late, z)` is (entries, t)."""
 
         def levels(params: Array, traits: Array, mutants: Any, *moment: Array) -> Array:
-            numbers = Numbers(params, traits)
-            return self.levels(given, numbers, mutants, *place(*moment), now["nudges"])
+            entries, t = place(*moment)
+            return self.levels(given, Numbers(params, traits), mutants, entries, t, now["nudges"])
 
         jets = given["params"], given["traits"], given.get("mutants", np.zeros(1))
         jets = [

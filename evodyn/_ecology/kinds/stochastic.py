@@ -91,7 +91,7 @@ def _unmixed(ensemble: Ensemble) -> np.ndarray:
     now, then = (x - mean(x, 1)[:, None] for x in (now, now - ensemble.moves))
     spread = np.sqrt(mean(now**2, 1) * mean(then**2, 1))
     remembers = (mean(now * then, 1) > MIXED * spread) & (spread > 1e-8)
-    return (remembers & ~ensemble.faded_morphs()).any(0)
+    return np.any(remembers & ~ensemble.faded_morphs(), 0)
 
 
 def _bias(before: Ensemble, after: Ensemble) -> Any:

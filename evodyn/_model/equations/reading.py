@@ -167,7 +167,7 @@ class _Reader:
             species = declared.species_of.get(name)
             own = declared.classes[species].index(name) if species else None
             _refuse_noise([node for at, node in nodes.items() if at != own], place)
-            if own in nodes:
+            if own is not None and own in nodes:
                 with place.blamed():
                     drift, sigmas[name] = without_white_noise(self.graph, nodes[own])
                 changes[name] = {**nodes, own: drift}, line
