@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.stats import norm
 from scipy.optimize import brentq
 from typer.testing import CliRunner
 
@@ -236,10 +237,17 @@ def test_a_seed_repeats_a_run():
     assert a.identical(b) and not a["N"].equals(c["N"])
 
 
-def test_mutants_stay_within_the_bounds():
-    options = {"mutation_rate": 0.1, "mutation_sd": 0.07, "canonical": False, "samples": 5}
-    run = ed.individuals(LOGISTIC.with_params(c=1), {"x": 0.9}, until=100, size=1000, **options)
-    assert run["x"].max() <= 1 and 0.98 < run["mean_x"][-1] <= 1
+def test_mutants_stop_at_a_bound_and_balance_selection_there():
+    """The balance is the leading eigenvector of growth plus mutation."""
+    x = np.linspace(0, 1, 401)
+    below = norm.cdf((x[1:, None] + x[:-1, None]) / 2, x, 0.07)
+    mutation = np.diff(below, axis=0, prepend=0, append=1) - np.eye(len(x))
+    rates, shapes = np.linalg.eig(np.diag(x) + 0.1 * mutation)
+    expected = np.average(x, weights=np.abs(shapes[:, rates.real.argmax()]))
+    options = {"mutation_rate": 0.1, "mutation_sd": 0.07, "canonical": False, "samples": 21}
+    run = ed.individuals(LOGISTIC.with_params(c=1), {"x": 0.9}, until=200, size=10**4, **options)
+    assert run["x"].max() <= 1
+    assert run["mean_x"][10:].mean() == pytest.approx(expected, abs=0.003)
 
 
 @pytest.mark.parametrize(

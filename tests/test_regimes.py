@@ -189,8 +189,11 @@ def test_under_chaos_there_is_only_the_grid():
 
 def test_under_noise_the_grid_has_cohens_germination():
     result = ed.regimes(shipped("seed_bank"), "g", {"good": (0.4, 0.7), "Y": (6, 10)}, points=3)
-    assert (result.regime == "css").all() and result.sizes["boundary"] == 0
-    assert result.g.sel(good=0.55, Y=10, method="nearest").item() > 21 / 46
+    good, Y = xr.broadcast(result.good, result.Y)
+    g = (good * Y - 0.8) / (Y - 0.8)
+    persists = good * np.log(0.8 + (Y - 0.8) * g) + (1 - good) * np.log(0.8 * (1 - g)) > 0
+    assert (result.regime == xr.where(persists, "css", "extinct")).all()
+    assert abs(result.g - g).max() < 0.01 and result.sizes["boundary"] == 0
 
 
 def test_a_store_resumes_and_refuses_another_diagram(tmp_path):

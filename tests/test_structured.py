@@ -121,16 +121,20 @@ def test_an_unstable_equilibrium_gives_way_to_nicholsons_cycle(ages):
 
 
 @pytest.mark.parametrize(
-    ("changes", "traits", "message"),
+    ("changes", "message"),
     [
-        ({"mu": -0.1}, {}, "negative mortality in stage 0"),
-        ({"beta": -1}, {}, "negative fecundity in stage 1, at size 0.8"),
-        ({"mu": np.nan}, {}, "NaN mortality"),
+        ({"mu": -0.1}, "negative mortality in stage 0"),
+        ({"beta": -1}, "negative fecundity in stage 1, at size 0.8"),
     ],
 )
-def test_faulty_rates_are_named(lengths, changes, traits, message):
+def test_faulty_rates_are_named(lengths, changes, message):
     with pytest.raises(ed.ModelError, match=message):
-        ed.attractor(lengths.with_params(**changes), traits)
+        ed.attractor(lengths.with_params(**changes))
+
+
+def test_a_nan_rate_is_named():
+    with pytest.raises(ed.ModelError, match="NaN mortality in stage 1"):
+        ed.attractor(delayed(lambda age, trait, env, p: jnp.sqrt(-age)))
 
 
 @pytest.mark.parametrize(

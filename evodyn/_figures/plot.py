@@ -71,8 +71,9 @@ def _figure_of(result: Any) -> str:
         if figure := _DATASETS.get(str(result.attrs.get("result"))):
             return figure
         raise ModelError(
-            "This Dataset does not say which result it is: its attribute 'result' is missing or "
-            "unknown. Pass a result as evodyn returned it, or use xarray's own .plot()."
+            "This Dataset does not say which result it is, or is a saved attractor or strategy, "
+            "whose figure needs the model. Pass a result as evodyn returned it, or use xarray's "
+            "own .plot()."
         )
     if isinstance(result, list | tuple):
         if not result:

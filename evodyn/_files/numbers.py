@@ -53,6 +53,8 @@ def _attractor(found: Attractor) -> "Dataset":
     fields |= {"lyapunov": found.lyapunov, "horizon": found.horizon}
     fields |= {"extinct": json.dumps(found.extinct), "reason": found.reason}
     variables |= {own(name): ((), value) for name, value in fields.items()}
+    if solver := community.system.solver:
+        variables |= solver.saved_distributions(found._resident)
     return dataset_of(
         "attractor", community, variables, {}, tol=found._resident.tol, seed=found._resident.seed
     )

@@ -10,7 +10,7 @@ from evodyn._grids.points import Points, Pulse
 from evodyn._model.system import System
 
 MEMBERS = 16  # of an ensemble under chaos
-DOUBLINGS = 1  # of a sample for the means under noise, before `tol` asks for more
+DOUBLINGS = 2  # of a sample for the means under noise, before `tol` asks for more
 
 
 def method(system: System) -> Method:

@@ -48,6 +48,23 @@ def distribution(found: Resident, name: str) -> "DataArray":
     return DataArray(values, coords, ("morph", "size"), name)
 
 
+def saved_distributions(found: Resident) -> dict[str, Any]:
+    """Variables for a Dataset, padded with NaN to a shape that is the same on any mesh."""
+    system, variables = found.system, {}
+    solution: Solution | None = found.block.orbits.detail[found.row]
+    own = system.structure.own_name
+    for name in (system.names[at] for at in structured(system)):
+        table, places = np.full((max(system.morphs), POINTS), np.nan), np.full((2, POINTS), np.nan)
+        if solution and solution.fine.root:
+            sizes = distribution(found, name)
+            table[: len(sizes), : sizes.shape[1]] = sizes
+            places[:, : sizes.shape[1]] = sizes["size"], sizes["width"]
+        variables[own(f"distribution_{name}")] = (own("morph"), own("cell")), table
+        variables[own(f"size_{name}")] = own("cell"), places[0]
+        variables[own(f"width_{name}")] = own("cell"), places[1]
+    return variables
+
+
 def _mean_counts(solution: Solution, species: int, part: slice) -> np.ndarray:
     """The time average of the individuals at each node, of shape (morphs, elements, nodes)."""
     fine = solution.fine

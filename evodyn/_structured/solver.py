@@ -21,7 +21,7 @@ from evodyn._model.states import entries_of, living
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.tables import take
 from evodyn._structured.checking import check
-from evodyn._structured.distribution import distribution
+from evodyn._structured.distribution import distribution, saved_distributions
 from evodyn._structured.elements import NODES, used
 from evodyn._structured.equations import structured
 from evodyn._structured.invasion import growth_of, meshes_for
@@ -38,6 +38,7 @@ __all__ = [
     "distribution",
     "follow",
     "growth_rates",
+    "saved_distributions",
     "search",
     "timing",
     "variation",

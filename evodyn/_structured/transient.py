@@ -8,7 +8,9 @@ from evodyn._ecology.faults import breakdown, period_faults, raise_first, start_
 from evodyn._ecology.kernels.motion import INVALID, PAUSED
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
-from evodyn._structured.elements import LOW, SIZE, STAGE, last_only, merged, split, used
+from evodyn._errors import ModelError
+from evodyn._structured.elements import LOW, SIZE, STAGE, extended, last_only, merged, split, used
+from evodyn._structured.equations import SHARES
 from evodyn._structured.meshing import covering, resident_meshes
 from evodyn._structured.population import LEG, ROOM, Course, Population, morphs_of
 
@@ -54,8 +56,29 @@ def timing_of(population: Population, periodic: bool = True) -> Timing:
     if not (orbits.system.forced or orbits.system.program.reads_time):
         return Timing.of(orbits.system, np.array([[0.0], [1.0]]))
     timing, faults = start_faults(orbits)
-    raise_first((period_faults(orbits, timing) if periodic else {}) | faults)
+    raise_first(faults)
+    if periodic and (faults := period_faults(_of_all_sizes(population, timing).orbits, timing)):
+        raise ModelError(str(faults[0]).replace(repr(SHARES), "a stage"))
     return timing
+
+
+def _all_seasons(population: Population, timing: Timing) -> Course:
+    """The present state, at many times of the forcing if there is one."""
+    if not population.system.forced:
+        return population.here
+    course = population.here.take(np.zeros(LEG, int))
+    return course._replace(clock=course.clock + timing.strobe * STOPS)
+
+
+def _of_all_sizes(population: Population, timing: Timing) -> Population:
+    """With individuals in every stage and element, so that each rate counts in the dynamics."""
+    laid, kinds = remeshed(population, _all_seasons(population, timing), 1e-2), population.types
+    stages = [getattr(one, "stages", ()) for one in population.system.structure.species]
+    meshes = [
+        extended(x, len(stages[at]) - 1, 0) for x, (at, _) in zip(laid.meshes, kinds, strict=True)
+    ]
+    weights = [np.tile(SIZE.weights, used(x)) / used(x) for x in meshes]
+    return Population.of(laid.head, meshes, weights, laid.lifetime)
 
 
 def held_back(population: Population, course: Course) -> float:
@@ -108,10 +131,8 @@ def rounds(
 
     A stretch is repeated if it shows that the mesh was too short for it, or too coarse.
     """
-    start, course, elapsed, span, room = population, population.here, 0.0, 0.0, FIRST_ROOM
-    if population.system.forced:  # The first mesh is for all seasons.
-        course = course.take(np.zeros(LEG, int))
-        course = course._replace(clock=course.clock + timing.strobe * STOPS)
+    start, course = population, _all_seasons(population, timing)
+    elapsed, span, room = 0.0, 0.0, FIRST_ROOM
     while elapsed < until:
         population, clock = _filled(start, course, tol, room), start.orbits.clock
         span = max(1.5 * span, population.lifetime)

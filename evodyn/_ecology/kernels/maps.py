@@ -71,13 +71,12 @@ class Map(Motion):
     def stride(self, given: Arrays, now: Arrays) -> Arrays:
         """The residents take some steps, and then each mutant takes the same ones among them.
 
-        These share one weight, so that the mutants need only one logarithm.
+        These share the weight of the first, so that the mutants need only one logarithm.
         """
+        given = given | {"share": weight(given, now["clock"] + 0.5)}
         if self.species is None:
-            return self.step(given | {"share": weight(given, now["clock"] + 0.5)}, now)
+            return self.step(given, now)
         count = STRIDE if "strides" in self.watch else 1
-        middle = (now["clock"] + jnp.minimum(now["clock"] + count, given["stop"])) / 2
-        given = given | {"share": weight(given, middle)}
         residents = {name: x for name, x in now.items() if name not in ("u", "gains", "lags")}
         own = given["mutants"][..., 0], now["u"][..., 0]
         prepare, grow = staged(partial(self._grow, given), residents, own)
