@@ -354,3 +354,14 @@ def test_a_slow_loser_in_seasons_is_lost():
 
     found = ed.attractor(single(growth, 1.0, "continuous", period=1), {"x": [0.5, 0.5001]})
     assert (found.kind, found.mean["N"]) == ("cycle", pytest.approx([1, 0]))
+
+
+def test_equilibria_beside_extinction_where_births_and_deaths_cancel():
+    model = ed.Model.from_equations("""
+        dN[i]/dt = N[i] * (3 * (1 - N / 3) - d * (1 + N) / (1 + N))
+        species N = 1; d = 1
+    """)
+    spare = np.geomspace(1e-6, 1e-2, 40)
+    result = ed.survey(model, {"d": 3 - spare})
+    assert (result.kind == "equilibrium").all()
+    assert result.mean_N.values == pytest.approx(spare, rel=1e-8)

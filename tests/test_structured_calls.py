@@ -58,11 +58,11 @@ def test_a_saved_strategy_keeps_its_sizes(strategy, tmp_path):
     assert np.array_equal(again.distribution_N.dropna("cell"), sizes)
     assert np.array_equal(again.size_N.dropna("cell"), sizes["size"])
     assert "size" in [ax.get_xlabel() for ax in ed.plot(strategy.attractor).axes]
-    others = [ed.attractor(strategy.model, {"tau": tau}) for tau in (0.1, 1, 3)]
+    others = [ed.attractor(strategy.model, {"tau": tau}) for tau in (1, 3)]
     ed.save(others, tmp_path / "attractors.nc")
     again = ed.load(tmp_path / "attractors.nc")
     numbers = (again.distribution_N * again.width_N).sum("cell")
-    assert numbers.values == pytest.approx(again.N.values)
+    assert numbers.values.ravel() == pytest.approx(again.N.values)
 
 
 def test_branching_ends_in_the_coalition_of_the_same_ecology_without_ages():

@@ -12,6 +12,7 @@ from evodyn._numerics.tables import Table, filled, largest, length, take, total
 
 REACH = 0.2  # how far from the orbit a root may lie
 SINGULAR = 100  # a singular value below this many times the noise is zero
+STILL = 1e-9  # a step at rest so short that only rounding can keep it from halving the residual
 
 
 @dataclass
@@ -102,7 +103,10 @@ def _newton(
             if balance.delay is None
             else total(balance.delay[:-1] * step) + balance.delay[-1]
         )
-        done = (size <= balance.noise) | (previous / 2 < size) & (size <= 10 * balance.noise)
+        # Births and deaths that cancel leave more rounding than the Jacobian shows.
+        still = (largest(step) < STILL) & (nullity == 0) & (balance.stretch is None)
+        stalled = (previous / 2 < size) & ((size <= 10 * balance.noise) | still)
+        done = (size <= balance.noise) | stalled
         done &= (0.5 < balance.speed / speed) & (balance.speed / speed < 2)
         if done.any():
             wobble = balance.noise * np.cos(2 + np.arange(len(residual)) ** 1.3)[:, None]

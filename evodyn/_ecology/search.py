@@ -8,7 +8,7 @@ import numpy as np
 from evodyn._ecology.faults import breakdown, period_faults, start_faults, state_faults
 from evodyn._ecology.kernels.motion import broke_down
 from evodyn._ecology.kinds import chaotic, cycle, divergence, equilibrium, quasiperiodic, stochastic
-from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.orbits import FOREVER, Orbits
 from evodyn._ecology.run import BOUNDED, FIRST_ROUND, STRETCHED, Run, Search
 from evodyn._ecology.verdicts import COARSE, KINDS, Verdicts
 from evodyn._model.states import entries_of
@@ -69,7 +69,7 @@ def _round(run: Run) -> None:
     )
     run.length = np.minimum(np.round(1.42 * run.length), budget // 16 * (1 + run.system.discrete))
     budget = COARSE_STEPS if run.search.level else budget
-    for part in run.where(run.open & (run.steps > budget)):
+    for part in run.where(run.open & ((run.steps > budget) | (run.elapsed > 1e3 * FOREVER))):
         part.decide(
             KINDS.index("unresolved"), reason=[_why(part.row(i)) for i in range(len(part.index))]
         )
