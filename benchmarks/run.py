@@ -9,6 +9,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import ecologies
 import jax
 import numpy as np
 import with_numba
@@ -90,6 +91,39 @@ def surveys():
     row("the same, attractors recognised", longer, "Numba", theirs)
 
 
+def chaos():
+    model, values = ecologies.chaotic_patches(), np.linspace(0, 0.5, 100)
+    (result, ours), (expected, theirs) = race(
+        partial(ed.pairwise_invasibility, model, "e", values),
+        partial(with_numba.chaotic_invasibility, values, values),
+        rounds=3,
+    )
+    # Numba's cells have a sampling error too, and some residents have a second attractor.
+    assert (abs(result.fitness - expected) < 2 * result.error + 0.01).mean() > 0.95
+    row("100 × 100 plot of chaotic patches", ours, "serial Numba", theirs)
+
+
+def blocks():
+    """The loop takes every 16th point, and its time is multiplied by 16."""
+    surveyed = {
+        "forced": (ecologies.forced_epidemic(), "d", 0, 0.1),
+        "stiff": (ecologies.fast_resource(), "x", 0.5, 2),
+        "chaotic": (ecologies.chaotic_patches(), "e", 0, 0.04),
+        "noisy": (ed.load_model("seed_bank"), "g", 0.2, 0.7),
+    }
+    for name, (model, trait, low, high) in surveyed.items():
+        values, species = np.linspace(low, high, 1024), model.species[0].name
+
+        def loop(model=model, trait=trait, values=values, species=species):
+            return [ed.attractor(model, {trait: x}).mean[species].sum() for x in values[::16]]
+
+        block = partial(ed.survey, model, {trait: values})
+        (result, ours), (expected, theirs) = race(block, loop, rounds=2)
+        mean, error = (result[f"{field}_{species}"][::16] for field in ("mean", "error"))
+        assert (abs(mean - expected) <= 3 * error + 1e-7 * mean).mean() > 0.95
+        row(f"survey of 1,024 points, {name}", ours, "a loop", 16 * theirs)
+
+
 def python(*arguments):
     """The output of a new process, with no compilation cache."""
     command, env = [sys.executable, *arguments], os.environ | {"EVODYN_CACHE": "off"}
@@ -109,6 +143,9 @@ def cold():
         (result, ours), (expected, theirs) = race(*scripts, rounds=2)
         assert_allclose(*(np.array(x.split(), float) for x in (result, expected)), 1e-5, 1e-9)
         row(f"{work}, cold", ours, "SciPy script", theirs)
+    imports = (partial(python, "-c", f"import {name}") for name in ("evodyn", "jax"))
+    (_, ours), (_, theirs) = race(*imports, rounds=5)
+    row("`import evodyn`", ours, "`import jax`", theirs)
     code = "import workloads; workloads.plot()"
     (_, ours), (_, theirs) = race(
         partial(python, "-c", code), partial(python, "with_scipy.py"), rounds=2
@@ -119,7 +156,7 @@ def cold():
 def analyses():
     """Beside the SciPy script for one strategy, which shows how fast the machine is just now."""
     print("\n| `evodyn analyze` | Time | The SciPy script's strategy |\n|---|---|---|")
-    for path in sorted(HERE.parent.glob("models/[!_]*.py")):
+    for path in sorted(HERE.parent.glob("models/[!_]*.*")):
         with tempfile.TemporaryDirectory() as folder:
             (_, ours), (_, theirs) = race(
                 partial(python, "-m", "evodyn", "analyze", path.stem, "--out", folder),
@@ -127,6 +164,12 @@ def analyses():
                 rounds=1,
             )
         print(f"| `{path.stem}` | {ours:.1f} s | {theirs:.1f} s |", flush=True)
+
+
+def questions():
+    print("\n| Work | First call | Warm | Peak memory |\n|---|---|---|---|")
+    for name in python("questions.py").split():
+        print(python("questions.py", name).strip(), flush=True)
 
 
 def growth():
@@ -146,6 +189,6 @@ def growth():
 if __name__ == "__main__":
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | evodyn | Baseline | Its time | evodyn is |\n|---|---|---|---|---|")
-    for part in (cold, cycle, mapped, surveys, analyses, growth):
+    for part in (cold, cycle, mapped, surveys, chaos, blocks, analyses, questions, growth):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -94,13 +94,13 @@ def survey(fecundity, patches, alpha, beta):
 
 
 @njit
-def chaotic_invasibility(residents, mutants):
-    """Two Ricker patches: 20,000 generations for each cell, on one core."""
+def chaotic_invasibility(residents, mutants, generations=20_000):
+    """Two Ricker patches, iterated anew for each cell, on one core."""
     result = np.empty((len(residents), len(mutants)))
     for i, e in enumerate(residents):
         for j, m in enumerate(mutants):
             a, b, u, v, total = 60.0, 40.0, 0.5, 0.5, 0.0
-            for generation in range(20_000):
+            for generation in range(generations):
                 first, second = np.exp(3 * (1 - a / 100)), np.exp(3 * (1 - b / 50))
                 a, b, u, v = a * first, b * second, u * first, v * second
                 a, b = a + e * (b - a), b + e * (a - b)
@@ -109,5 +109,5 @@ def chaotic_invasibility(residents, mutants):
                 u, v = u / growth, v / growth
                 if generation >= 2000:
                     total += np.log(growth)
-            result[i, j] = total / 18_000
+            result[i, j] = total / (generations - 2000)
     return result

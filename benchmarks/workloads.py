@@ -55,7 +55,11 @@ def report(work, count):
         began = time.perf_counter()
         work(count)
         cells.append(f"{time.perf_counter() - began:.3g} s")
+    print(" | ".join([*cells, peak_memory()]))
+
+
+def peak_memory():
     # getrusage would report the peak of the parent process.
     status = Path("/proc/self/status")
     peak = re.findall(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else []
-    print(" | ".join([*cells, f"{int(peak[0]) / 1024:.0f} MB" if peak else "known on Linux only"]))
+    return f"{int(peak[0]) / 1024:.0f} MB" if peak else "known on Linux only"

@@ -96,7 +96,7 @@ class Study:
         plt.close(figure)
         with Image.open(path) as image:
             small = image.convert("RGB").quantize(
-                128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
+                256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
             )
         small.save(path, optimize=True)
 

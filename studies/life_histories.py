@@ -64,6 +64,7 @@ def intake(study):
     left.legend()
     right.plot(deaths, exponents, "o-", color=BLUE)
     right.set(xlabel=r"mortality, $\mu$", ylabel="the exponent $q$ that evolves")
+    right.locator_params(axis="x", nbins=4)
     study.save(figure, "intake")
 
 
@@ -79,7 +80,10 @@ def maturation(study):
     rates = np.array([one.traits["k"] for one in found])
     cycling = np.array([one.attractor.kind == "cycle" for one in found])
     study.close(
-        "While the prey is steady, k maximises lifetime offspring", steady, rates[~cycling], rtol=1e-7
+        "While the prey is steady, k maximises lifetime offspring",
+        steady,
+        rates[~cycling],
+        rtol=1e-7,
     )
     study.check(
         "Cycles favour faster maturation, and deeper ones more so",

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy.stats import norm
 from scipy.optimize import brentq
+from scipy.stats import norm
 from typer.testing import CliRunner
 
 import evodyn as ed

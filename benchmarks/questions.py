@@ -1,0 +1,130 @@
+"""Longer questions with no baseline: python questions.py NAME. Without a name, it lists them.
+
+Each function asks its question, and returns a check that is run outside the timing.
+"""
+
+import sys
+import time
+
+import ecologies
+import numpy as np
+from numpy.testing import assert_allclose
+from workloads import peak_memory, shipped
+
+import evodyn as ed
+
+
+def _labels(model, trait):
+    return [(one.traits[trait], one.label) for one in ed.singular_strategies(model, trait)]
+
+
+def chaotic_strategies():
+    """`singular_strategies` of two chaotic Ricker patches"""
+    found = _labels(ecologies.chaotic_patches(), "e")
+
+    def check():
+        from with_numba import chaotic_invasibility
+
+        (e,) = (e for e, label in found if label == "branching")
+        around = e + np.array([-0.004, 0, 0.004])
+        below, at, above = chaotic_invasibility(around, around, 10**6)
+        assert below[1] > 0 and above[1] > 0 and at[0] > 0 and at[2] > 0
+
+    return check
+
+
+def epidemic_strategies():
+    """`singular_strategies` of a forced epidemic"""
+    found = _labels(ecologies.forced_epidemic(), "d")
+
+    def check():
+        from with_scipy import epidemic_gradient
+
+        for d, label in found:
+            if label == "css":
+                assert d == 0.3 and epidemic_gradient(d, 2000) > 0
+            else:
+                assert label == "undecided" or abs(epidemic_gradient(d)) < 1e-5
+
+    return check
+
+
+def holt():
+    """`evolve` on `holt_predator_sink`"""
+    model = shipped("holt_predator_sink")
+    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}))
+
+
+def gadgil():
+    """`evolve` on both traits of `gadgil_dispersal`"""
+    model = shipped("gadgil_dispersal")
+    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}))
+
+
+def _ended(run):
+    return lambda: np.testing.assert_(run.outcome in ("converged", "boundary"), run.reason)
+
+
+def assembly():
+    """`assemble` in both traits of `schreiber_saltzman`"""
+    found = ed.assemble(shipped("schreiber_saltzman"), {"m": 0.05, "mu": 0.05})
+    return lambda: assert_allclose(np.ravel(list(found.traits.values())), [0, 0.1009], atol=1e-4)
+
+
+def _strategy(name, trait, guess, expected, tolerance):
+    found = ed.singular_strategy(shipped(name), {trait: guess})
+    assert found.label == "css" and found.trait_error[trait] < tolerance
+    return lambda: assert_allclose(found.traits[trait], expected, atol=tolerance)
+
+
+def sizes():
+    """the strategy of `indeterminate_growth`"""
+    return _strategy("indeterminate_growth", "q", 1, 0.9382664328, 1e-7)
+
+
+def ages():
+    """the strategy of `maturation_on_a_cycle`"""
+    return _strategy("maturation_on_a_cycle", "k", 0.6, 0.5064865535, 1e-4)
+
+
+def noise():
+    """the strategy of `patch_selection`, to ±0.003"""
+    return _strategy("patch_selection", "x", 0.3, 0.5136973628, 3e-3)
+
+
+def regimes_at_rest():
+    """41 × 41 `regimes` of `gaussian_competition`"""
+    over = {"sigma_C": (0.3, 2), "sigma_K": (0.5, 1.5)}
+    found = ed.regimes(shipped("gaussian_competition"), "x", over)
+    return lambda: assert_allclose(found.boundary_sigma_C, found.boundary_sigma_K, atol=2e-6)
+
+
+def regimes_on_cycles():
+    """41 × 41 `regimes` of `schreiber_saltzman`"""
+    over = {"K1": (2, 18), "delta_2": (0.03, 0.3)}
+    found = ed.regimes(shipped("schreiber_saltzman"), "mu", over)
+    hopf = found.boundary_K1.values[found.boundary_kind == "kind"]
+    return lambda: assert_allclose(hopf[hopf == hopf], 3.3, atol=2e-5)
+
+
+def individuals():
+    """10,000 generations of 10,000 `individuals` or more, with a competition kernel"""
+    options = {"until": 10_000, "size": 20, "mutation_rate": 0.01, "mutation_sd": 0.02}
+    run = ed.individuals(shipped("gaussian_competition"), {"x": 1}, **options)
+    return lambda: np.testing.assert_(run.outcome == "time" and 20 * run.N[-1] > 10_000)
+
+
+QUESTIONS = [chaotic_strategies, epidemic_strategies, holt, gadgil, assembly, sizes, ages, noise]
+QUESTIONS += [regimes_at_rest, regimes_on_cycles, individuals]
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        print(*(one.__name__ for one in QUESTIONS))
+    for question in (globals()[name] for name in sys.argv[1:]):
+        times = [time.perf_counter()]
+        for _ in range(2):
+            check = question()
+            times.append(time.perf_counter())
+        cells = [question.__doc__, *(f"{x:.3g} s" for x in np.diff(times)), peak_memory()]
+        print("|", " | ".join(cells), "|")
+        check()
