@@ -42,7 +42,7 @@ def epidemic_strategies():
 
         for d, label in found:
             if label == "css":
-                assert d == 0.3 and epidemic_gradient(d, 2000) > 0
+                assert d == 0.3 and epidemic_gradient(d, 1200) > 0
             else:
                 assert label == "undecided" or abs(epidemic_gradient(d)) < 1e-5
 
@@ -52,17 +52,17 @@ def epidemic_strategies():
 def holt():
     """`evolve` on `holt_predator_sink`"""
     model = shipped("holt_predator_sink")
-    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}))
+    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}), "extinct")
 
 
 def gadgil():
     """`evolve` on both traits of `gadgil_dispersal`"""
     model = shipped("gadgil_dispersal")
-    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}))
+    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}), "converged", "boundary")
 
 
-def _ended(run):
-    return lambda: np.testing.assert_(run.outcome in ("converged", "boundary"), run.reason)
+def _ended(run, *outcomes):
+    return lambda: np.testing.assert_(run.outcome in outcomes, run.reason)
 
 
 def assembly():

@@ -89,7 +89,7 @@ def trajectory(until):
     return solve_ivp(speed, (0, until), [0.05], rtol=1e-6, atol=1e-8, first_step=1e-3).y[0, -1]
 
 
-def epidemic_gradient(d, years=600):
+def epidemic_gradient(d, years=120):
     """Selection on seasonality in the forced epidemic. Fitness is linear in the mutant's trait."""
 
     def field(t, u):
@@ -97,8 +97,9 @@ def epidemic_gradient(d, years=600):
         infection = 1250 * (1 + d * season) * S
         return [0.02 * (1 - S) - infection * np.exp(log_I), infection - 73.02, 1250 * season * S]
 
-    times, start = [years - 120, years], [0.06, np.log(1e-4), 0]
-    return np.diff(solve_ivp(field, (0, years), start, t_eval=times, **OPTIONS).y[2]).item() / 120
+    times, start = [480, 480 + years], [0.06, np.log(1e-4), 0]
+    run = solve_ivp(field, (0, times[1]), start, t_eval=times, **OPTIONS)
+    return np.diff(run.y[2]).item() / years
 
 
 if __name__ == "__main__":
