@@ -31,6 +31,7 @@ POINTS, SAMPLED_POINTS = 101, 41
 SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos or noise
 # Where each resident has a size distribution: the scan, then the plot at rest and on cycles.
 SIZED_SCAN, SIZED_POINTS, SIZED_CYCLING_POINTS = 9, 25, 15
+FEW_STARTS = 8  # for other attractors, where each is a size distribution or a noise's whole path
 BRIEF = 300  # solves in a trajectory of several traits, where the population fluctuates
 SECTIONS = (
     "Verdict",
@@ -170,7 +171,9 @@ class Analysis:
     def _alternatives(self) -> None:
         if self.model._structure.closed_form:
             return
-        found = ed.attractors(self.model, **self.solver)
+        sampled = self.start._resident.system.program.process and not self.thorough
+        options = {"starts": FEW_STARTS} if self._is_brief or sampled else {}
+        found = ed.attractors(self.model, **options, **self.solver)
         self.data["attractors"] = [attractor_data(one) for one in found]
         if len(found) > 1:
             kinds = verdict.joined(one.kind for one in found)
