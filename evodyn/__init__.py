@@ -47,7 +47,7 @@ from evodyn._trajectories.substitutions import substitutions
 
 _notebook.display_as_html()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Attractor",

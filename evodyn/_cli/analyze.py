@@ -57,7 +57,7 @@ def analyze(
     ] = MORPHS,
     thorough: Annotated[
         bool,
-        typer.Option("--thorough", help="Search several traits fully, however long it takes."),
+        typer.Option("--thorough", help="Search fully, however long it takes."),
     ] = False,
     settings: Settings = None,
     tol: Tolerance = TOLERANCE,
