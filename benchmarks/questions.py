@@ -52,13 +52,19 @@ def epidemic_strategies():
 def holt():
     """`evolve` on `holt_predator_sink`"""
     model = shipped("holt_predator_sink")
-    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}), "extinct")
+    return _ended(
+        ed.evolve(model, {name: one.default for name, one in model.traits.items()}), "extinct"
+    )
 
 
 def gadgil():
     """`evolve` on both traits of `gadgil_dispersal`"""
     model = shipped("gadgil_dispersal")
-    return _ended(ed.evolve(model, {name: one.default for name, one in model.traits.items()}), "converged", "boundary")
+    return _ended(
+        ed.evolve(model, {name: one.default for name, one in model.traits.items()}),
+        "converged",
+        "boundary",
+    )
 
 
 def _ended(run, *outcomes):

@@ -8,7 +8,7 @@ import numpy as np
 
 from evodyn._errors import ModelError
 from evodyn._model.model import Structure
-from evodyn._model.values import as_numbers
+from evodyn._model.values import as_numbers, is_covariance
 from evodyn._numerics.tracing import concrete
 
 
@@ -78,16 +78,7 @@ def _check_matrix(matrix: np.ndarray, names: list[str], owners: list[int], state
                 f"covariance, whose rows follow the order {', '.join(names)}. Make them agree, or "
                 "give variance as a list of the traits."
             )
-    valid = np.isfinite(matrix).all() and (variances >= 0).all()
-    if valid:
-        spread = np.sqrt(np.where(variances > 0, variances, 1))
-        correlation = matrix / np.outer(spread, spread)
-        valid = (
-            np.allclose(correlation, correlation.T, rtol=0, atol=1e-10)
-            and np.linalg.eigvalsh(correlation)[0] > -1e-10
-            and not matrix[variances == 0].any()
-        )
-    if not valid:
+    if not is_covariance(matrix):
         raise ModelError(
             "covariance must be finite, symmetric and positive semidefinite. "
             f"{matrix.tolist()} is not."

@@ -20,7 +20,7 @@ from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._model.wording import stretch
-from evodyn._numerics.parallel import idle_cores, map_on_cores
+from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ POINTS = 101
 MAX_CELLS, MAX_RESIDENTS = 10**8, 10**5
 WIDE = 7 * ABREAST  # mutants abreast, in a grid that is large enough to repay their kernel
 ORBITS = 1e5  # that sample chaos, over all cells
-FEW, BLOCK = 32, 128  # residents in one task for a thread: the least worth one, and the most
+BLOCK = 128  # residents in one task for a thread
 SHIPPED = 8  # residents in one task for a cluster
 
 
@@ -163,8 +163,7 @@ def pairwise_invasibility(
         return [(one, rows[at]) for at, one in enumerate(found)]
 
     if client is None:
-        count = max(-(-len(residents) // BLOCK), min(idle_cores(), len(residents) // FEW))
-        blocks = np.array_split(residents, count)
+        blocks = np.array_split(residents, -(-len(residents) // BLOCK))
         solved = list(chain(*map_on_cores(solve, blocks, "Invasibility")))
     else:
         from evodyn._grids.cluster import map_on_cluster

@@ -66,3 +66,17 @@ def whole(value: Any, name: str, least: int = 0, most: int = 2**62) -> int:
     if array.ndim or not least <= array <= most or array % 1:
         raise ModelError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def is_covariance(matrix: np.ndarray) -> bool:
+    """Whether it is finite, symmetric and positive semidefinite, whatever the traits' units."""
+    variances = np.diag(matrix)
+    if not (np.isfinite(matrix).all() and (variances >= 0).all()):
+        return False
+    spread = np.sqrt(np.where(variances > 0, variances, 1))
+    correlation = matrix / np.outer(spread, spread)
+    return bool(
+        np.allclose(correlation, correlation.T, rtol=0, atol=1e-10)
+        and np.linalg.eigvalsh(correlation)[0] > -1e-10
+        and not matrix[variances == 0].any()
+    )

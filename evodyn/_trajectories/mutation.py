@@ -8,7 +8,7 @@ import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community, trait_dict
-from evodyn._model.values import as_dict, as_numbers
+from evodyn._model.values import as_dict, as_numbers, is_covariance
 
 
 def evolving_traits(community: Community, resident: Any) -> list[str]:
@@ -60,17 +60,7 @@ def covariance_of(rate: Any, community: Community, names: list[str], resident: A
             f"rate has shape {matrix.shape}. Give a number, a dict by trait, or a {count} × "
             f"{count} covariance matrix over {', '.join(names)}."
         )
-    variances = np.diag(matrix)
-    valid = np.isfinite(matrix).all() and (variances >= 0).all() and variances.any()
-    if valid:
-        spread = np.sqrt(np.where(variances > 0, variances, 1))
-        correlation = matrix / np.outer(spread, spread)
-        valid = (
-            np.allclose(correlation, correlation.T, rtol=0, atol=1e-10)
-            and np.linalg.eigvalsh(correlation)[0] > -1e-10
-            and not matrix[variances == 0].any()
-        )
-    if not valid:
+    if not (is_covariance(matrix) and matrix.any()):
         raise ModelError(
             "As a matrix, rate is a covariance: finite, symmetric, positive semidefinite and not "
             f"all zero. {matrix.tolist()} is not."
