@@ -250,10 +250,13 @@ def test_mistakes_are_named(over, options, message):
 
 
 def test_memory_is_flat_apart_from_the_result():
+    """Chunks are small, since it is chance how many of them the threads hold at once."""
+    options = {"start": {"P": 0}, "chunk_size": 1000}
+
     def overhead(count):
         over = {"r": np.linspace(0.5, 1.5, 1000), "c": np.linspace(0.1, 0.9, count // 1000)}
         tracemalloc.start()
-        result = ed.survey(parasitism, over, ed.FixedHorizon(60, 1), start={"P": 0})
+        result = ed.survey(parasitism, over, ed.FixedHorizon(60, 1), **options)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         np.testing.assert_allclose(result.mean_H, 1, rtol=1e-9)
