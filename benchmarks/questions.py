@@ -4,12 +4,11 @@ Each function asks its question, and returns a check that is run outside the tim
 """
 
 import sys
-import time
 
 import ecologies
 import numpy as np
 from numpy.testing import assert_allclose
-from workloads import peak_memory, shipped
+from workloads import report, shipped
 
 import evodyn as ed
 
@@ -127,10 +126,6 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         print(*(one.__name__ for one in QUESTIONS))
     for question in (globals()[name] for name in sys.argv[1:]):
-        times = [time.perf_counter()]
-        for _ in range(2):
-            check = question()
-            times.append(time.perf_counter())
-        cells = [question.__doc__, *(f"{x:.3g} s" for x in np.diff(times)), peak_memory()]
-        print("|", " | ".join(cells), "|")
+        print(question.__doc__, end=" | ")
+        check = report(question)
         check()

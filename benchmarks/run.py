@@ -169,7 +169,7 @@ def analyses():
 def questions():
     print("\n| Work | First call | Warm | Peak memory |\n|---|---|---|---|")
     for name in python("questions.py").split():
-        print(python("questions.py", name).strip(), flush=True)
+        print(f"| {python('questions.py', name).strip()} |", flush=True)
 
 
 def growth():

@@ -48,18 +48,18 @@ def morphs(count):
     return ed.selection_gradient(ed.attractor(model, {"x": np.linspace(-1, 1, count)}))
 
 
-def report(work, count):
-    """Print the time of a first and a second call, and the process's peak memory."""
+def report(work, *arguments):
+    """Print the time of a first and a second call, and the process's peak memory.
+
+    Returns the second call's result.
+    """
     cells = []
     for _ in range(2):
         began = time.perf_counter()
-        work(count)
+        result = work(*arguments)
         cells.append(f"{time.perf_counter() - began:.3g} s")
-    print(" | ".join([*cells, peak_memory()]))
-
-
-def peak_memory():
     # getrusage would report the peak of the parent process.
     status = Path("/proc/self/status")
     peak = re.findall(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else []
-    return f"{int(peak[0]) / 1024:.0f} MB" if peak else "known on Linux only"
+    print(" | ".join([*cells, f"{int(peak[0]) / 1024:.0f} MB" if peak else "known on Linux only"]))
+    return result

@@ -36,16 +36,6 @@ def whole():
     return ed.survey(shipped("van_baalen_rigid"), OVER, derive=ideal_free)
 
 
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    local["scheduler_kwargs"] = {"dashboard": False}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        with distributed.Client(cluster) as client:
-            yield client
-
-
 def test_a_killed_survey_resumes_to_the_same_numbers(whole, tmp_path):
     process = subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path], cwd=Path(__file__).parent)
     try:

@@ -208,14 +208,8 @@ def test_a_store_resumes_and_refuses_another_diagram(tmp_path):
         ed.regimes(model.with_params(r=2), "x", WIDTHS, **options)
 
 
-def test_a_cluster_gives_the_same_numbers():
-    distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    local["scheduler_kwargs"] = {"dashboard": False}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
-        with distributed.Client(cluster) as client:
-            model = shipped("gaussian_competition")
-            result = ed.regimes(model, "x", WIDTHS, points=(9, 7), client=client)
+def test_a_cluster_gives_the_same_numbers(client):
+    result = ed.regimes(shipped("gaussian_competition"), "x", WIDTHS, points=(9, 7), client=client)
     xr.testing.assert_identical(result, competition())
 
 

@@ -126,9 +126,23 @@ def value_of(text: str) -> Any:
         return text
 
 
+def assigned(items: Iterable[str] | None, form: str = "NAME=VALUE") -> dict[str, Any]:
+    """Arguments such as K=10, as {name: value}."""
+    return {name: value_of(text) for name, text in assignments(items, form).items()}
+
+
+def resident_of(model: Model, traits: Sequence[str]) -> dict[str, Any]:
+    """Arguments TRAIT=VALUE as a resident. A bare name has its default."""
+    bare = [item for item in traits if "=" not in item]
+    for name in bare:
+        model._structure.owner(name)
+    given = assigned([item for item in traits if "=" in item], "TRAIT=VALUE")
+    return {name: model.traits[name].default for name in bare} | given
+
+
 def load(name: str, settings: Sequence[str] | None) -> Model:
     """The model that MODEL names, with every --set applied."""
-    values = {key: value_of(text) for key, text in assignments(settings).items()}
+    values = assigned(settings)
     named, open_ended = _build_options(name) if values else ([], False)
     options = {key: values.pop(key) for key in named if key in values}
     model = load_model(name, **options)

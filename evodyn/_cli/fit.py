@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -14,6 +14,7 @@ from evodyn._cli.common import (
     Seed,
     Settings,
     Tolerance,
+    assigned,
     assignments,
     check_outputs,
     load,
@@ -69,16 +70,16 @@ def fit(
     if errors and len(errors) == 1 and "=" not in errors[0]:
         sizes = value_of(errors[0])
     else:
-        sizes = _values(errors, "TRAIT=SIZE") or None
+        sizes = assigned(errors, "TRAIT=SIZE") or None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # The report has them as notes.
         result = fit_to(
             loaded,
             data,
-            _values(free, "NAME=GUESS"),
+            assigned(free, "NAME=GUESS"),
             bounds=limits,
             errors=sizes,
-            guess=_values(guess, "TRAIT=VALUE"),
+            guess=assigned(guess, "TRAIT=VALUE"),
             tol=tol,
             seed=seed,
         )
@@ -86,10 +87,6 @@ def fit(
     fields = ("params", "stderr", "covariance", "loss", "fitted", "remarks", "notes")
     summary = {field: getattr(result, field) for field in fields} | {"files": files}
     return Report("\n".join([str(result), *(f"Wrote {file}" for file in files)]), summary)
-
-
-def _values(items: list[str] | None, form: str) -> dict[str, Any]:
-    return {name: value_of(text) for name, text in assignments(items, form).items()}
 
 
 def _range(name: str, text: str) -> tuple[float | None, float | None]:

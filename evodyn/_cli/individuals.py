@@ -12,10 +12,11 @@ from evodyn._cli.common import (
     Outputs,
     Report,
     Settings,
-    assignments,
+    assigned,
     check_outputs,
     contents,
     load,
+    resident_of,
     value_of,
     write_file,
 )
@@ -61,13 +62,9 @@ def individuals(
 ) -> Report:
     """Simulate births, deaths and mutations in a finite population."""
     loaded = load(model, settings)
-    bare = [item for item in traits if "=" not in item] if traits else list(loaded.traits)
-    for name in bare:
-        loaded._structure.owner(name)
-    resident = {name: loaded.traits[name].default for name in bare}
-    resident |= _values([item for item in traits or () if "=" in item], "TRAIT=VALUE")
+    resident = resident_of(loaded, traits or list(loaded.traits))
     by_trait = "=" in mutation_sd
-    sd: Any = _values(mutation_sd.split(","), "TRAIT=SD") if by_trait else value_of(mutation_sd)
+    sd: Any = assigned(mutation_sd.split(","), "TRAIT=SD") if by_trait else value_of(mutation_sd)
     paths = check_outputs(out)
     result = ed.individuals(
         loaded,
@@ -77,7 +74,7 @@ def individuals(
         mutation_rate=mutation_rate,
         mutation_sd=sd,
         turnover=turnover,
-        births=_values(births, "SPECIES=MATRIX"),
+        births=assigned(births, "SPECIES=MATRIX"),
         samples=samples,
         canonical=canonical,
         seed=seed,
@@ -102,7 +99,3 @@ def individuals(
     data |= {"individuals": numbers, "files": files, "data": contents(result)}
     text = "\n".join([verdict.paragraph(reason, *sentences), *lines])
     return Report(text, data, FAILURE if outcome == "unresolved" else 0)
-
-
-def _values(items: list[str] | None, form: str) -> dict[str, object]:
-    return {name: value_of(text) for name, text in assignments(items, form).items()}

@@ -15,10 +15,10 @@ from evodyn._cli.common import (
     Seed,
     Settings,
     Tolerance,
-    assignments,
     check_outputs,
     contents,
     load,
+    resident_of,
     value_of,
     write_file,
 )
@@ -105,13 +105,7 @@ def evolve(
 ) -> Report:
     """Follow traits under the canonical equation."""
     loaded = load(model, settings)
-    bare = [item for item in traits if "=" not in item]
-    for name in bare:
-        loaded._structure.owner(name)
-    resident = {name: loaded.traits[name].default for name in bare}
-    given = assignments([item for item in traits if "=" in item], "TRAIT=VALUE")
-    resident |= {name: value_of(text) for name, text in given.items()}
-    paths = check_outputs(out)
+    resident, paths = resident_of(loaded, traits), check_outputs(out)
     result = ed.evolve(
         loaded,
         resident,

@@ -46,6 +46,11 @@ def _plan(block: Verdicts, least: int, most: int) -> tuple[np.ndarray, np.ndarra
     return first, last, SAMPLING_ERROR / np.sqrt(longer)
 
 
+def worst_error(value: np.ndarray, error: np.ndarray, watched: slice) -> np.ndarray:
+    """The largest in each row, among the `watched` quantities that are finite."""
+    return np.where(np.isfinite(value + error), error, 0)[watched].max(0)
+
+
 def sampled(read: Reading, block: Verdicts, least: int, most: int, watched: slice) -> np.ndarray:
     """Values and errors, of shape (2, quantities, rows): the 95% interval, plus any bias.
 
@@ -55,7 +60,7 @@ def sampled(read: Reading, block: Verdicts, least: int, most: int, watched: slic
     """
 
     def worst(errors: np.ndarray) -> np.ndarray:
-        return np.where(np.isfinite(value + errors), errors, 0)[watched].max(0)
+        return worst_error(value, errors, watched)
 
     level, last, target = _plan(block, least, most)
     at, finer, adaptive = np.arange(len(block)), 0 * level, level < last

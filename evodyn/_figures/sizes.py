@@ -35,31 +35,21 @@ def _distribution(ax: Axes, found: Attractor, name: str) -> None:
         found.distribution(name),
         next(x for x in found.model.species if x.name == name),
     )
-    sizes, counts, ends = spread["size"].values, (spread * spread.width).values, [0]
+    sizes, counts, drawn = spread["size"].values, (spread * spread.width).values, []
     for morph, (values, count) in enumerate(zip(spread.values, counts, strict=True)):
         if not count.sum() > 0:
             continue
         traits = [f"{symbol(x)} = {np.ravel(found.traits[x])[morph]:.4g}" for x in species.traits]
         heaps = count > HEAP * count.sum()
-        ends.append(np.searchsorted(count.cumsum(), SHOWN * count.sum()))
         shown = (count.cumsum() - count < SHOWN * count.sum()) & ~heaps & (values > 0)
         label = ", ".join(traits) if len(counts) > 1 else None
         ax.plot(sizes, np.where(shown, values, np.nan), color=colour(morph), label=label)
+        drawn += values[shown].tolist()
         if heaps.any():
             at, share = sizes[heaps][count[heaps].argmax()], count[heaps].sum() / count.sum()
             label = f"{share:.0%} pile up at {at:.4g}"
             ax.axvline(at, color=colour(morph), linewidth=3, label=label)
-    drawn = np.concatenate(
-        [
-            [np.nan],
-            *(
-                np.asarray(line.get_ydata())
-                for line in ax.lines
-                if len(np.asarray(line.get_ydata())) > 2
-            ),
-        ]
-    )
-    if np.nanmax(drawn, initial=0) > 30 * np.nanmin(drawn, initial=np.inf):
+    if drawn and max(drawn) > 30 * min(drawn):
         ax.set_yscale("log")
     else:
         ax.set_ylim(bottom=0)

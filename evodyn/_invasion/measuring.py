@@ -7,7 +7,7 @@ import numpy as np
 
 from evodyn._ecology.faults import Faults, matrix_fault, raise_first
 from evodyn._ecology.resident import Resident, gathered
-from evodyn._ecology.sampling import LONGEST, sampled
+from evodyn._ecology.sampling import LONGEST, sampled, worst_error
 from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.rates import ABREAST, Rates, growth_rates
@@ -78,7 +78,7 @@ def measure(
 
     with np.errstate(all="ignore"):
         # Ensembles of different sizes cannot share a block.
-        groups = whole.form + [0 if one is None else 8 * one.shape[1] for one in whole.members]
+        groups = whole.form + [8 * one.members for one in residents]
         for group in set(groups.tolist()):
             rows = np.flatnonzero(groups == group)
             results.append((rows, _METHODS[group % 8](sample, whole, rows, effort, watched)))
@@ -89,10 +89,6 @@ def measure(
     error = np.where(value == -np.inf, 0, np.where(error == error, error, np.inf))
     value[:, list(faults)] = error[:, list(faults)] = np.nan
     return Measured(value, error, faults)
-
-
-def _worst(value: np.ndarray, error: np.ndarray, watched: slice) -> np.ndarray:
-    return np.where(np.isfinite(value + error), error, 0)[watched].max(0)
 
 
 def _closed(sample: Sampler, _: Verdicts, rows: np.ndarray, *unused: Any) -> Any:
@@ -115,7 +111,9 @@ def _window(
         change[:, at], value[:, at] = np.abs(finer - value[:, at]), finer
         # Two windows may agree by chance, so the change before counts too.
         error[:, at] = 2 * change[:, at] + before / 8 + bias
-        rough = _worst(finer, error[:, at], watched) > block.tol * 20 / block.timescale[rows[at]]
+        rough = (
+            worst_error(finer, error[:, at], watched) > block.tol * 20 / block.timescale[rows[at]]
+        )
         at = at[(level == 1) | rough & (block.steps[rows[at]] * 2**level < longest)]
     return value, error
 

@@ -66,10 +66,13 @@ class Process:
     def check(self, discrete: bool) -> None:
         """Raise for a mistake that shows without the parameters."""
         if not callable(self.setting):
-            values = np.asarray(as_numbers(self.setting, self.role))
-            self.check_shape(values.shape)
-            if fault := self.fault(values, discrete):
-                raise ModelError(fault)
+            self.check_values(np.asarray(as_numbers(self.setting, self.role)), discrete)
+
+    def check_values(self, values: np.ndarray, discrete: bool) -> None:
+        """Raise if their shape is wrong, or they have a `fault`."""
+        self.check_shape(values.shape)
+        if fault := self.fault(values, discrete):
+            raise ModelError(fault)
 
     @property
     def role(self) -> str:

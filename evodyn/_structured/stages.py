@@ -124,7 +124,7 @@ class StructuredSpecies(Species):
         count = len(self.stages)
         if stage is None:
             return None
-        if stage in self.stages if isinstance(stage, Stage) else False:
+        if isinstance(stage, Stage) and stage in self.stages:
             return self.stages.index(stage)
         if isinstance(stage, int | np.integer) and -count <= stage < count:
             return int(stage) % count
@@ -136,11 +136,11 @@ class StructuredSpecies(Species):
     def traced_integral(self, env: Any, f: Any, stage: Any) -> Any:
         """`env.integral` in the model's own program: see `_traced_growth`."""
         number = self.stage_number(stage)
-        role, mark = f"The function in env.integral({self.name!r}, f)", np.nan_to_num(number or 0)
+        role = f"The function in env.integral({self.name!r}, f)"
 
         def term(trait: dict[str, Any], density: Array) -> Array:
             value = _as_real(call_rule(role, f, size=jnp.ones(()), trait=trait), role)
-            return density * value * (1.0 + mark + (number is not None))
+            return density * value * (1.0 if number is None else 2.0 + number)
 
         return env.sum(self.name, term)
 

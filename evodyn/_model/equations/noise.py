@@ -96,10 +96,7 @@ def noise_of(
         process = (
             _chain(calls[0], fixed) if calls[0].text == "switching" else _coloured(calls, fixed)
         )
-        values = np.asarray(process.setting(params, numpy=np))
-        process.check_shape(values.shape)
-        if fault := process.fault(values, time == "discrete"):
-            raise ModelError(fault)
+        process.check_values(np.asarray(process.setting(params, numpy=np)), time == "discrete")
     return process
 
 
