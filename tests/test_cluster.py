@@ -57,6 +57,11 @@ def test_two_workers_give_the_same_numbers(whole, client):
     xr.testing.assert_identical(found, whole)
 
 
+def test_a_result_is_saved_while_the_client_is_open(whole, client, tmp_path):
+    ed.save(whole, tmp_path / "survey.nc")
+    xr.testing.assert_identical(ed.load(tmp_path / "survey.nc"), whole)
+
+
 def test_an_invasibility_plot_on_the_cluster(client):
     values = np.array([1.5, 2.0, 2.5])
     plot = ed.pairwise_invasibility(logistic, "x", values, client=client)

@@ -3,6 +3,8 @@
 import hashlib
 import io
 import os
+import sys
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,7 +34,10 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     stored.attrs.setdefault("evodyn_version", import_module("evodyn").__version__)
     stored.attrs["evodyn_format"] = FORMAT
     # Built in memory, because HDF5 does not recover from a full disk.
-    content = stored.to_netcdf(engine="h5netcdf")
+    # With a dask client open, xarray would ask its scheduler for a lock, which fails on a buffer.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        content = stored.to_netcdf(engine="h5netcdf")
     with replacing(path) as file:
         file.write(content)
         file.write(_seal(content))
