@@ -3,13 +3,16 @@
 import os
 import tempfile
 import warnings
+from functools import cache
 from typing import Any
 
 import jax
 from platformdirs import user_cache_path
 
 LIMIT = 2**29  # bytes; the least recently used programs go first
-SMALL_LOOP = 2**18  # bytes touched in one pass
+SMALL_LOOP = 2**22  # bytes touched in one pass
+# The older code generator is a third quicker. A call of YNNPACK would keep a loop from being whole.
+OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def compile_small_loops_whole() -> None:
@@ -26,11 +29,17 @@ def compile_small_loops_whole() -> None:
 
 
 def compile_quickly(lowered: Any) -> Any:
-    """With XLA's older code generator, which is a third quicker, where it still exists."""
+    """With those of `OPTIONS` that this XLA still has."""
+    return lowered.compile(dict(filter(_is_known, OPTIONS.items())))
+
+
+@cache
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        return lowered.compile({"xla_cpu_use_fusion_emitters": False})
+        jax.jit(lambda: None).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return lowered.compile()
+        return False
+    return True
 
 
 def use_compilation_cache() -> None:

@@ -61,12 +61,15 @@ def explicit_step(field: Field, y: Array, h: Array, integrands: Any, note: tuple
 
     def stage(i: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         point, stacks = carry
-        stacks = jax.tree.map(partial(_put, i), stacks, field(i, row_of(NODES, i), point))
-        return y + h * jnp.tensordot(row_of(AHEAD, i), stacks[0], 1), stacks
+        slope, *rest = field(i, row_of(NODES, i), point)
+        stacks = jax.tree.map(partial(_put, i), stacks, (slope.ravel(), *rest))
+        return y + h * (row_of(AHEAD, i) @ stacks[0]).reshape(y.shape), stacks
 
     values = jax.tree.map(lambda x: lax.empty((STAGES, *x.shape), float), integrands)
-    stacks = jnp.zeros((STAGES, *y.shape)), values, lax.empty((STAGES, *note), float)
+    # XLA would copy the slopes at each stage if they had to change their shape.
+    stacks = jnp.zeros((STAGES, y.size)), values, lax.empty((STAGES, *note), float)
     new, (slopes, values, notes) = lax.fori_loop(0, STAGES, stage, (y, stacks))
+    slopes = slopes.reshape(STAGES, *y.shape)
     twins = _combined(AHEAD[-2] - AHEAD[-3], slopes, h), h * (slopes[-1] - slopes[-2])
     error, slip = _combined(ERROR_WEIGHTS, (slopes, values), h)
     return Step(
