@@ -49,21 +49,24 @@ class _Traits:
         return value.T, error.T
 
 
-def slope_jacobian(found: Resident, names: Sequence[str], effort: Effort = FULL) -> Estimates:
+def slope_jacobian(
+    found: Resident, names: Sequence[str], effort: Effort = FULL, beside: np.ndarray | None = None
+) -> Estimates:
     """The derivative of the gradient in the residents' traits, and its error.
 
     Rows and columns are (name, morph), morphs innermost. It comes from autodiff, confirmed by
-    differences along one direction. Under chaos or noise, or where the two disagree, it comes from
-    differences alone. An entry that has no derivative is NaN, with an infinite error.
+    differences along one direction, or by the Jacobian of residents just `beside` these. Under
+    chaos or noise, or where the two disagree, it comes from differences alone. An entry that has no
+    derivative is NaN, with an infinite error.
     """
     traits = _Traits(found, names, effort._replace(most=min(effort.most, 7)))
     with suppress(ConvergenceError):
-        return _automatic(traits)
+        return _automatic(traits, beside)
     value, error = np.stack([_differences(traits, at) for at in range(len(traits.values))], axis=-1)
     return value, error
 
 
-def _automatic(traits: _Traits) -> Estimates:
+def _automatic(traits: _Traits, beside: np.ndarray | None) -> Estimates:
     found, scales, count = traits.found, traits.scales, len(traits.values)
     numbers, first = numbers_of(found)[:, None], len(found.community.numbers.params)
     still, directions = traits.community(0 * scales).numbers.traits, np.zeros((len(numbers), count))
@@ -86,7 +89,8 @@ def _automatic(traits: _Traits) -> Estimates:
         (gradient,), (doubt,) = traits.gradients(step * heading[None] * scales)
         return gradient, doubt
 
-    if usable and confirmed(read, value @ heading, allowed)[0]:
+    known = beside is not None and (np.abs((beside * scales - value) @ heading) <= allowed).all()
+    if usable and (known or confirmed(read, value @ heading, allowed)[0]):
         return value / scales, error / scales
     raise ConvergenceError("Differences do not bear out autodiff.")
 

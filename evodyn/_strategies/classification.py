@@ -105,7 +105,8 @@ class Classification:
 
     @cached_property
     def jacobian(self) -> Matrix:
-        others = [slope_jacobian(other, self.space.names, FAIR) for other in self._beside or ()]
+        names, here = self.space.names, self._slopes[0]
+        others = [slope_jacobian(other, names, FAIR, here) for other in self._beside or ()]
         return self._widened(self._slopes, others)
 
     def mutants(self, species: int) -> Mutants:
