@@ -7,6 +7,7 @@ the linear algebra on them needs no compiling.
 """
 
 from collections.abc import Callable
+from functools import cache
 from math import factorial
 from typing import Any
 
@@ -55,6 +56,7 @@ def lengthened(jet: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([jet, np.zeros((length - len(jet), *jet.shape[1:]))])
 
 
+@cache
 def within(part: int) -> list[int]:
     """The parts whose directions are among those of `part`, from 0 up to itself."""
     return [lower for lower in range(part + 1) if lower & part == lower]
@@ -62,12 +64,19 @@ def within(part: int) -> list[int]:
 
 def product(a: np.ndarray, b: np.ndarray, times: Callable[..., Any] = np.multiply) -> np.ndarray:
     """By Leibniz's rule."""
-    return np.array(
-        [
-            sum(times(a[t], b[s ^ t]) for t in within(s) if t < len(a) and s ^ t < len(b))
-            for s in range(max(len(a), len(b)))
-        ]
-    )
+    parts = []
+    for (t, u), *others in _factors(len(a), len(b)):
+        part = times(a[t], b[u])
+        for t, u in others:
+            part = part + times(a[t], b[u])
+        parts.append(part)
+    return np.array(parts)
+
+
+@cache
+def _factors(a: int, b: int) -> list[list[tuple[int, int]]]:
+    """For each part of a product, the pairs of parts that meet in it."""
+    return [[(t, s ^ t) for t in within(s) if t < a and s ^ t < b] for s in range(max(a, b))]
 
 
 def _composed(jet: np.ndarray, derivative: Callable[[int], Any]) -> np.ndarray:

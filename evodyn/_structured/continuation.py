@@ -13,12 +13,10 @@ from evodyn._model.states import living, over_classes, possible
 from evodyn._model.system import GONE
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, used
-from evodyn._structured.population import Course, Population
+from evodyn._structured.population import Course, Population, evaluated
 
 FALLEN = 25.0  # the e-folds of decline after which a morph is taken to be lost
-STRIDE = (
-    0.7  # the most that a step may change a variable, relatively; a log may change by thrice it
-)
+STRIDE = 0.7  # the most that a step may change a variable, relatively; a log, by thrice that
 
 
 class Linear(NamedTuple):
@@ -59,7 +57,7 @@ def field(population: Population, sizes: np.ndarray, course: Course, t: np.ndarr
     """The flow at each state of a course, on the first axis."""
     kept, count = active(population), population.system.n_densities
     given = {"logs": course.logs, "y": course.y, "t": t}
-    seen = population.evaluate(kernels.linearisation, None, len(t), given)
+    seen = evaluated(population.orbits, kernels.linearisation, None, len(t), given)
     scale = units(population, course.y[0], sizes)[kept].T
     drift = seen["change"][kept].T / scale
     jacobian = np.moveaxis(seen["jacobian"][kept][:, kept], -1, 0)
@@ -108,10 +106,12 @@ def continued(
     tol: float,
     steps: int,
     remesh: Callable[[Population], Population] | None = None,
+    slack: float = 1.0,
 ) -> Root | None:
     """Linearly implicit steps, which lengthen into Newton's, until one is shorter than `tol`.
 
-    `linearise` is also given the last step. The meshes follow a long way if they can `remesh`.
+    The shares may change by `slack` times that. `linearise` is also given the last step. The meshes
+    follow a long way if they can `remesh`.
     """
     system, top = population.system, population.orbits.z[: population.system.n_morphs]
     h, moved, since, peak, last = 1e12 * population.lifetime, 0.0, 0.0, 0.0, None
@@ -143,7 +143,7 @@ def continued(
         population, size, last = _stepped(population, sizes, step), np.abs(step).max(), step[kept]
         change = np.abs(step[: system.n_entries]).max()
         moved, since = moved + change, since + change
-        if h > 1e9 * population.lifetime and size < tol:
+        if h > 1e9 * population.lifetime and max(change, size / slack) < tol:
             return Root(population, linear.jacobian, sizes, moved, last)
         h = min(h * (1e4 if size < 0.05 else 5), 1e16 * population.lifetime)
         if remesh and since > 0.5:

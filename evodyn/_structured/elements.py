@@ -34,19 +34,24 @@ class Element(NamedTuple):
 
 
 @cache
-def _coefficients(count: int) -> np.ndarray:
-    return np.linalg.inv(legendre.legvander(legendre.leggauss(count)[0], count - 1))
+def _roots(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those of each Lagrange polynomial on [−1, 1], and their distances from its own node."""
+    nodes = legendre.leggauss(count)[0]
+    others = np.array([np.delete(nodes, at) for at in range(count)])
+    return others, nodes[:, None] - others
 
 
 def basis(x: np.ndarray, count: int = NODES) -> np.ndarray:
     """The Lagrange polynomials at x, on a new last axis."""
-    return legendre.legvander(2 * x - 1, count - 1) @ _coefficients(count)
+    others, gaps = _roots(count)
+    return np.prod((2 * x[..., None, None] - 1 - others) / gaps, -1)
 
 
 def element(count: int) -> Element:
     x, weights = legendre.leggauss(count)
     start, end = basis(np.array([0.0, 1.0]), count)
-    inner = 2 * legendre.legval(x, legendre.legder(_coefficients(count)))
+    series = np.linalg.inv(legendre.legvander(x, count - 1))
+    inner = 2 * legendre.legval(x, legendre.legder(series))
     return Element((x + 1) / 2, weights / 2, inner, start, end, 2 * end / weights)
 
 
@@ -109,6 +114,8 @@ def extended(mesh: np.ndarray, stage: float, place: float) -> np.ndarray:
 
 def projected(weights: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """The weights on a new mesh. What lies beyond its end goes to its last element."""
+    if np.array_equal(old[:OPEN], new[:OPEN]):
+        return weights
     (low, high), (begin, end) = (x[STAGE] + x[[LOW, HIGH], :] for x in (old, new))
     count, last = int(used(old)) - 1, int(used(new)) - 1
     # Between the edges of both meshes, Gauss's rule is exact.

@@ -10,6 +10,7 @@ from evodyn._structured.population import ROOM, Population
 from evodyn._structured.resolved import Resolved
 
 STEPS = 150
+SLACK = 100  # The flow is linear in the shares while the world stays, so one step finds them.
 
 
 def _linearised(population: Population, sizes: np.ndarray, _: object) -> Linear:
@@ -40,7 +41,7 @@ def ahead(population: Population) -> Resolved | None:
         population, meshes, fault = resident_meshes(
             root.population, root.population.here, lotka.TOL, ROOM
         )
-        root = continued(population.on(meshes), _linearised, 1e-6, STEPS)
+        root = continued(population.on(meshes), _linearised, 1e-6, STEPS, slack=SLACK)
         if root and root.moved < 1e-3:
             if (found := _if_stable(root)) and fault:
                 raise fault
@@ -51,6 +52,7 @@ def ahead(population: Population) -> Resolved | None:
 def halved(coarse: Resolved) -> Resolved | None:
     """The same equilibrium with each element halved."""
     population, decay = coarse.population, coarse.found.decay[0]
-    root = continued(population.on(split(population.meshes, 2)), _linearised, 1e-6, STEPS)
+    finer = population.on(split(population.meshes, 2))
+    root = continued(finer, _linearised, 1e-6, STEPS, slack=SLACK)
     # Only what is barely damped could be undamped on the finer mesh.
     return root and _if_stable(root, decay if decay * population.lifetime < -0.05 else None)

@@ -45,20 +45,24 @@ def _offspring(meshes: np.ndarray, rates: np.ndarray, growth: np.ndarray) -> np.
     """The jet of a newborn's offspring over its life, discounted at the jet `growth`."""
     rates = jets.lengthened(rates, len(growth))
     speed, loss = crossing(meshes, rates[:, 0]), rates[:, 1] + growth[..., None, None]
-    matrix = loss[..., None] * np.eye(NODES) - SIZE.transport(meshes[:, OPEN]) * speed[..., None, :]
+    matrix = -SIZE.transport(meshes[:, OPEN]) * speed[..., None, :]
+    matrix.reshape(*speed.shape[:-1], -1)[..., :: NODES + 1] += loss
     stay = solved(matrix, SIZE.start[None, :, None])[..., 0]
     onward = jets.product(speed, stay) @ SIZE.out * meshes[:, OPEN]
-    births = jets.product(rates[:, 2], stay).sum(-1)
-    value = births[..., -1]
-    for at in range(meshes.shape[-1] - 2, -1, -1):
-        value = births[..., at] + jets.product(onward[..., at], value)
-    return value
+    # Neighbouring elements are joined in pairs, until one has all the births and survival.
+    both = np.stack([jets.product(rates[:, 2], stay).sum(-1), onward], 1)
+    while (count := both.shape[-1]) > 1:
+        paired = jets.product(both[:, 1:, :, : count - 1 : 2], both[..., 1::2])
+        paired[:, 0] += both[:, 0, :, : count - 1 : 2]
+        both = np.concatenate([paired, both[..., count - count % 2 :]], -1)
+    return both[:, 0, :, 0]
 
 
-def root(meshes: np.ndarray, rates: np.ndarray, guess: np.ndarray) -> Root:
+def root(meshes: np.ndarray, rates: np.ndarray, guess: np.ndarray, tol: float = 1e-8) -> Root:
     """From a jet of rates (parts, 3, types, elements, nodes), within a `STRIDE` of the guess.
 
-    A type that does not renew itself declines as its oldest individuals die.
+    A type that does not renew itself declines as its oldest individuals die. The last step changes
+    the offspring by at most `tol`, and leaves an error of about its square.
     """
     rates = floored(rates)
     floor = -rates[:, 1, :, -1, 0]
@@ -77,7 +81,7 @@ def root(meshes: np.ndarray, rates: np.ndarray, guess: np.ndarray) -> Root:
         generation[rows], offspring[rows] = np.where(barren, 0, time), value
         budget[rows] = STRIDE - np.minimum(np.abs((rate - guess)[rows] * time), STRIDE)
         budget[rows] += STRIDE * (np.abs(np.log(value)) < 1)
-        if not len(rows := rows[~barren & (np.abs(folds) > 1e-8)]):
+        if not len(rows := rows[~barren & (np.abs(folds) > tol)]):
             break
     jet, live = jets.lengthened(rate[None], len(rates)), generation != 0
     for _ in range(jets.order_of(rates) * live.any()):
@@ -103,7 +107,7 @@ def suited(
         meshes = widened(meshes, width)
         meshes[rows] = widened(new.meshes, width)
         rates = population.rates(species, take(types, rows)[None], new.meshes, course)[0][:, :3]
-        (rate,), generation = root(new.meshes, floored(rates).mean(3), aim[rows])
+        (rate,), generation = root(new.meshes, floored(rates).mean(3), aim[rows], 1e-4)
         found.rate[0, rows], found.generation[rows] = rate, generation
         for row, fault in zip(rows, new.faults, strict=True):
             faults[row] = fault

@@ -50,7 +50,7 @@ def marched(
     while len(rows):
         own = {"mutant": take(types, rows), "rate": rate[rows], "tol": tol}
         own["most"] = most if tol < 1e-3 else MOST
-        new = population.evaluate(kernels.march, species, len(rows), given | own)
+        new = population.of_types(kernels.march, species, len(rows), given | own)
         for name, values in new.items():
             end.setdefault(name, values)[..., rows] = values
         rows, tol = rows[(new["status"] == FULL) & (tol < 1e-3)], 10 * tol

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.tables import take
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, SIZE, last_only, padded, projected, used
-from evodyn._structured.equations import structured, translated, weights_of
+from evodyn._structured.equations import Translation, structured, translated, weights_of
 
 ROOM = 20  # elements: enough for most life histories, at both resolutions
-ROOMS = ROOM, 40, 80, 160, 320  # few numbers of elements, so few kernels
+ROOMS = ROOM // 2, ROOM, 40, 80, 160, 320  # few numbers of elements, so few kernels
 FLOOR = 1e-3  # the share below which a weight's error is absolute
 LEG = 16  # states that one call samples
 
@@ -169,14 +169,26 @@ class Population:
         given["y"] = course.y[:, :, kind, state] if jets else take(course.y, state)
         given |= {"mutant": take(mutants, kind), "element": meshes[kind, :, element].T}
         given |= {"logs": take(course.logs, state), "clock": course.clock[state]}
-        end = self.evaluate(kernels.rates, species, len(kind), given)
+        end = self.of_types(kernels.rates, species, len(kind), given)
         rates = np.moveaxis(end["rates"], 2, -1).reshape(len(end["pace"]), 4, *shape, NODES)
         return rates, end["pace"].reshape(-1, *shape)[..., 0]
 
-    def evaluate(self, kernel: Any, species: int | None, lanes: int, given: Arrays) -> Arrays:
-        """A kernel on lanes that share whatever is not `given` for each."""
-        shared = replace(self.orbits, clock=np.zeros(lanes), stiff=np.zeros(lanes, bool))
-        return shared._evaluate(kernel, species, 0, given)
+    def of_types(self, kernel: Any, species: int, lanes: int, given: Arrays) -> Arrays:
+        """A kernel of single types. Unless they read the shares, the smallest room serves all."""
+        orbits, program = self.orbits, cast(Translation, self.orbits.system.program)
+        if not program.integrating:
+            small = translated(self.system, ROOMS[0])
+            cut = {"params": small.param_slices[-1].stop, "y": small.n_entries}
+            given = {"params": orbits.params[None]} | given
+            given |= {name: given[name][:, :count] for name, count in cut.items()}
+            orbits = replace(orbits, system=small)
+        return evaluated(orbits, kernel, species, lanes, given)
+
+
+def evaluated(orbit: Orbits, kernel: Any, species: int | None, lanes: int, given: Arrays) -> Arrays:
+    """A kernel on lanes that share whatever is not `given` for each."""
+    shared = replace(orbit, clock=np.zeros(lanes), stiff=np.zeros(lanes, bool))
+    return shared._evaluate(kernel, species, 0, given)
 
 
 def morphs_of(system: System) -> np.ndarray:
