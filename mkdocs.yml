@@ -33,7 +33,6 @@ nav:
       - command-line.md
       - figures.md
       - files.md
-      - reports.md
       - methods.md
       - speed.md
       - architecture.md

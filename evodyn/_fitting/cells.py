@@ -1,4 +1,8 @@
-"""The numbers in a table's cells, however they are spelt, and never by a guess."""
+"""The numbers in a table's cells, however they are spelt, and never by a guess.
+
+`0,125`, `1 200`, `1.2×10³` and `50%` are read. So is `1.200`, as 1200, in a column that has `2,5`.
+`10²`, a footnote's mark, and a `1,200` that its column does not settle are refused.
+"""
 
 import re
 import unicodedata

@@ -1,4 +1,10 @@
-"""A CSV file as a table: every row is read, or counted in a remark, or refused by its line."""
+"""A CSV file as a table: every row is read, or counted in a remark, or refused by its line.
+
+Skipped are a title, comments, empty rows and a repeated header. The header may be a comment, as
+from `numpy.savetxt`, or lack a title for the row names, as from R's `write.table`. Refused are a
+row with the wrong number of cells, a row of totals, numbers above the header, and quotation marks
+that would hide a row.
+"""
 
 import re
 from itertools import islice
