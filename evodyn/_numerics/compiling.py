@@ -11,8 +11,11 @@ from platformdirs import user_cache_path
 
 LIMIT = 2**29  # bytes; the least recently used programs go first
 SMALL_LOOP = 2**22  # bytes touched in one pass
-# The older code generator is a third quicker. A call of YNNPACK would keep a loop from being whole.
-OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # The older generator compiles a third sooner.
+    "xla_backend_optimization_level": 1,  # A fifth sooner, and the code is as fast.
+    "xla_cpu_experimental_ynn_fusion_type": "",  # Such a call would keep a loop from being whole.
+}
 
 
 def compile_small_loops_whole() -> None:

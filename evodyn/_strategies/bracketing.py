@@ -1,5 +1,7 @@
 """Singular strategies of one trait of one morph, from changes in the sign of the gradient."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from evodyn._errors import ConvergenceError
@@ -15,33 +17,54 @@ TIE = 0.75  # one that neither selection nor the slope points to must be this mu
 FREE, HELD = np.array([False]), np.array([True])
 
 
-def root_between(space: TraitSpace, a: Selection, b: Selection, notes: list[str]) -> Rest | None:
+def zero_of(readings: Sequence[Selection]) -> float:
+    """The zero of the line over a polynomial that fits these gradients (Larkin 1980), or NaN."""
+    x, gradient = np.transpose([(one.x[0], one.gradient[0]) for one in readings])
+    with np.errstate(all="ignore"):
+        weights = 1 / gradient / (x[:, None] - x + np.eye(len(x))).prod(axis=1)
+        return x[0] + weights @ (x - x[0]) / weights.sum()
+
+
+def _closed_in(
+    space: TraitSpace, a: Selection, b: Selection, others: Sequence[Selection]
+) -> tuple[Selection, list[Selection]]:
+    """The reading nearest to a change of sign, and the last on its positive and negative sides.
+
+    As in Brent's method, a step that is not half the one before last gives way to bisection.
+    """
+    sides, seen = sorted([a, b], key=lambda one: -one.sign[0]), [*others, a, b]
+    least = 5e-3 * min(space.tol, 1e-8) * abs(b.x[0] - a.x[0])
+    least, steps = least + 2 * np.spacing(max(abs(a.x[0]), abs(b.x[0]))), [np.inf, np.inf]
+    while True:
+        best, other = sorted(sides, key=lambda one: abs(one.gradient[0]))
+        here, span = best.x[0], other.x[0] - best.x[0]
+        if abs(span) <= 2 * least or len(steps) > 4 and _is_cliff(space, (a, b), sides):
+            return best, sides
+        nearest = sorted({one.x[0]: one for one in seen}.items(), key=lambda x: abs(x[0] - here))
+        used = [one for _, one in nearest[: 2 if best.precision.random else 4]]
+        shares = [(zero_of(some) - here) / span for some in (used, [best, other])]
+        step = abs(span) * next((share for share in shares if 0 <= share < 0.75), 0.5)
+        steps.append(step if step < steps[-2] / 2 and steps[-2] > least else abs(span) / 2)
+        seen.append(new := space.read([here + np.sign(span) * max(steps[-1], least)], best))
+        if not new.sign[0]:
+            return new, sides
+        sides[int(new.sign[0] < 0)] = new
+
+
+def root_between(
+    space: TraitSpace,
+    a: Selection,
+    b: Selection,
+    notes: list[str],
+    others: Sequence[Selection] = (),
+) -> Rest | None:
     """The zero between two readings of opposite sign. If there is none, `notes` is told why."""
-    from scipy.optimize import brentq
-
-    seen = {a.x[0]: a, b.x[0]: b}
-
-    def sides_of(x: float) -> list[Selection]:
-        return [
-            min((r for r in seen.values() if r.sign[0] == sign), key=lambda r: abs(r.x[0] - x))
-            for sign in (1, -1)
-        ]
-
-    def gradient(x: float) -> float:
-        if x not in seen:
-            seen[x] = space.read([x], seen[min(seen, key=lambda other: abs(other - x))])
-            if len(seen) > 4 and seen[x].sign[0] and _is_cliff(space, (a, b), sides_of(x)):
-                return 0.0
-        return seen[x].gradient[0] * abs(seen[x].sign[0])
-
-    width, fineness = abs(b.x[0] - a.x[0]), 1e-2 * min(space.tol, 1e-8)
     try:
-        x = brentq(gradient, a.x[0], b.x[0], xtol=fineness * width, maxiter=200, disp=False)
+        root, sides = _closed_in(space, a, b, others)
     except Unviable as failure:
         notes.append(f"Selection changes direction across a gap. {failure}")
         return None
-    root = seen[float(x)]  # pyright: ignore[reportArgumentType]
-    sides = sides_of(root.x[0])
+    width = abs(b.x[0] - a.x[0])
     within = max(abs(side.x[0] - root.x[0]) for side in sides)
     typical = abs(a.gradient[0] - b.gradient[0])
     if not root.sign[0]:
@@ -106,20 +129,20 @@ class _Front:
     def __init__(self, space: TraitSpace, first: Selection, side: float, notes: list[str]) -> None:
         self.space, self.side, self.notes = space, side, notes
         self.first = self.last = self.signed = first
+        self.seen = [first]
         self.bound = (space.high if side > 0 else space.low)[0]
         self.stride = FIRST_STRIDE * space.scale[0]
-        self.ahead = np.inf  # how far on the secant puts a zero
+        self.ahead = np.inf  # how far on the last readings put a zero
         self.open = first.x[0] != self.bound
 
     @property
     def distance(self) -> float:
         return abs(self.last.x[0] - self.first.x[0])
 
-    def sight(self, other: Selection) -> None:
-        change = self.last.gradient[0] - other.gradient[0]
-        run = (self.last.x[0] - other.x[0]) * self.side
-        ahead = -self.last.gradient[0] * run / change if change else np.inf
-        self.ahead = ahead if ahead > 0 else np.inf
+    def sight(self, reading: Selection) -> None:
+        self.seen.append(reading)
+        secant, bent = ((zero_of(self.seen[-n:]) - self.last.x[0]) * self.side for n in (2, 3))
+        self.ahead = (bent if 0 < bent < 3 * secant else secant) if secant > 0 else np.inf
 
     def advance(self, limit: float) -> Rest | None:
         space, scale = self.space, self.space.scale[0]
@@ -145,7 +168,7 @@ class _Front:
     def reach(self, reading: Selection) -> Rest | None:
         space, signed, before = self.space, self.signed, self.last
         self.last = reading
-        self.sight(before)
+        self.sight(reading)
         if reading.x[0] == self.bound and not reading.sign[0]:
             # A gradient that vanishes on the bound can hide a change of sign before it.
             inside = reading.x - self.side * reading.found.precision.step * space.scale
@@ -156,7 +179,7 @@ class _Front:
         elif reading.sign[0]:
             self.signed = reading
             crossed = reading.sign[0] == -signed.sign[0]
-            if crossed and (rest := root_between(space, signed, reading, self.notes)):
+            if crossed and (rest := root_between(space, signed, reading, self.notes, self.seen)):
                 return rest
         return rest_at_bound(space, reading)
 

@@ -53,17 +53,19 @@ class Classification:
             error[free] = (np.minimum(error, self.rest.within) + rounding)[free]
         if len(error) == 1 and not self.random:
             # Where the slope says little, close in on the change of sign.
-            for step in np.logspace(-7, -3, 5) * self.space.scale[0]:
-                if 2 * step < error[0] and self._brackets(step):
-                    return np.array([step])
+            for step in np.logspace(-3, -7, 5) * self.space.scale[0]:
+                if 2 * step < error[0]:
+                    if not (sign := self._sign_at(step)):
+                        break
+                    if self._sign_at(-step) == -sign:
+                        error[0] = step
         return error
 
-    def _brackets(self, step: float) -> bool:
+    def _sign_at(self, step: float) -> float:
         try:
-            sides = [self.space.read(self.reading.x + way * step, self.reading) for way in (1, -1)]
+            return self.space.read(self.reading.x + step, self.reading).sign[0]
         except Unviable:
-            return False
-        return bool(sides[0].sign[0] * sides[1].sign[0] < 0)
+            return np.nan
 
     @cached_property
     def _beside(self) -> list[Resident] | None:

@@ -157,7 +157,7 @@ def _rests_along(space: TraitSpace, row: list[Selection], notes: Notes) -> list[
         level, inner = row[before + 1 : after], before >= 0 and after < len(row)
         random = any(one.precision.random for one in level)
         if inner and row[before].sign[0] != row[after].sign[0]:
-            rests += _crossing(space, row[before], row[after], notes)
+            rests += _crossing(space, row[before], row[after], row, notes)
         elif level and not random and (inner or not signed and not any(rests)):
             rests.append(Rest(level[len(level) // 2], FREE))  # it touches zero, or stays there
         wide = len(level) > 2 and level[-1].x[0] - level[0].x[0] > 0.02 * space.scale[0]
@@ -169,9 +169,9 @@ def _rests_along(space: TraitSpace, row: list[Selection], notes: Notes) -> list[
     return [rest for rest in rests if rest]
 
 
-def _crossing(space: TraitSpace, a: Selection, b: Selection, notes: Notes) -> list[Rest]:
+def _crossing(space: TraitSpace, a: Selection, b: Selection, row: list[Selection], notes: Notes) -> list[Rest]:
     said: list[str] = []
-    rest = root_between(space, a, b, said)
+    rest = root_between(space, a, b, said, row)
     for note in said:
         (notes.doubts if "is unresolved" in note else notes.facts).append(note)
     return [rest] if rest else []
