@@ -1,8 +1,11 @@
 """Settings of the compiler, none of which overrides a user's own."""
 
+import gc
 import os
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -29,6 +32,18 @@ def compile_small_loops_whole() -> None:
         option = f"xla_cpu_small_while_loop_byte_threshold={SMALL_LOOP}"
         if not flags or flags.lstrip().startswith("--"):  # Otherwise it names a file of flags.
             os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Tracing makes so many objects that the search for garbage would take a tenth of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def compile_quickly(lowered: Any) -> Any:

@@ -19,7 +19,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._numerics.cancellation import checkpoint
-from evodyn._numerics.compiling import compile_quickly
+from evodyn._numerics.compiling import compile_quickly, without_collecting
 from evodyn._numerics.native.machine import native, widest
 from evodyn._numerics.parallel import idle_cores, share_out
 from evodyn._numerics.progress import compiling
@@ -85,6 +85,7 @@ _lock_for = lru_cache(maxsize=512)(lambda *_: threading.Lock())
 
 
 @lru_cache(maxsize=512)
+@without_collecting()
 def _compiled(kernel: Kernel, static: Any, layout: Layout) -> _Program:
     (names, shapes), returned = zip(*layout, strict=True), []
 

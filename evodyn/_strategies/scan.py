@@ -169,7 +169,9 @@ def _rests_along(space: TraitSpace, row: list[Selection], notes: Notes) -> list[
     return [rest for rest in rests if rest]
 
 
-def _crossing(space: TraitSpace, a: Selection, b: Selection, row: list[Selection], notes: Notes) -> list[Rest]:
+def _crossing(
+    space: TraitSpace, a: Selection, b: Selection, row: list[Selection], notes: Notes
+) -> list[Rest]:
     said: list[str] = []
     rest = root_between(space, a, b, said, row)
     for note in said:

@@ -5,8 +5,10 @@ reshaping and indexing cost nothing. No instruction is written twice, and each i
 outermost loop in which its operands exist.
 """
 
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import count
 from typing import Any
 
@@ -68,6 +70,7 @@ def is_uniform(cell: Any) -> bool:
     return getattr(cell.buffer if isinstance(cell, Stored) else cell, "uniform", True)
 
 
+@cache
 def scalar_type(dtype: np.dtype) -> str:
     if dtype.kind in "biu":
         return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
@@ -101,11 +104,11 @@ class Assembly:
                 depth, uniform = max(depth, cell.depth), uniform and cell.uniform
             names.append(self._text(cell))
         (lines, known), key = self.levels[depth], (template, dtype, *names)
-        if key not in known:
-            known[key] = Value(self._name(), dtype, depth, uniform)
-            kinds = {"t": self.type(dtype_of(operands[0])), "r": self.type(dtype)}
-            lines.append(f"{known[key].name} = {template.format(*names, **kinds)}")
-        return known[key]
+        if (value := known.get(key)) is None:
+            value = known[key] = Value(self._name(), dtype, depth, uniform)
+            text = template.format(*names, t=self.type(dtype_of(operands[0])), r=self.type(dtype))
+            lines.append(f"{value.name} = {text}")
+        return value
 
     def load(self, buffer: Buffer, address: Value, index: int) -> Value:
         self._readable(buffer)
@@ -239,7 +242,7 @@ class Assembly:
     def _text(self, cell: Any) -> str:
         if isinstance(cell, Value) or cell is None:
             return cell.name if cell else "undef"
-        digits = f"0x{np.float64(cell).view('u8'):016X}" if cell.dtype.kind == "f" else int(cell)
+        digits = "0x" + struct.pack(">d", cell).hex() if cell.dtype.kind == "f" else int(cell)
         return f"splat ({scalar_type(cell.dtype)} {digits})"
 
     def _place(self, lines: list[str], address: Value, index: int) -> str:
