@@ -16,7 +16,9 @@ from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
 from evodyn._errors import ConvergenceError, EvodynError
 from evodyn._files.record import Record
+from evodyn._grids.invasibility import invasibility
 from evodyn._invasion.spans import close_up, trait_span
+from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._numerics.atomic import replacing
 from evodyn._report import verdict
@@ -173,7 +175,8 @@ class Analysis:
             return
         sampled = self.start._resident.system.program.process and not self.thorough
         options = {"starts": FEW_STARTS} if self._is_brief or sampled else {}
-        found = ed.attractors(self.model, **options, **self.solver)
+        # The first is the start's own, whose means are known already.
+        found = [self.start, *ed.attractors(self.model, **options, **self.solver)[1:]]
         self.data["attractors"] = [attractor_data(one) for one in found]
         if len(found) > 1:
             kinds = verdict.joined(one.kind for one in found)
@@ -283,9 +286,9 @@ class Analysis:
         if detail := close_up(places, low, high):
             outside = values[(values < detail[0]) | (values > detail[1])]
             values = np.union1d(outside, np.linspace(*detail, points * 2 // 3 + 1))
-        result = ed.pairwise_invasibility(
-            self.model.with_traits(**held), name, values, **self.solver
-        )
+        community = Community.of(self.model.with_traits(**held), None)
+        brief = not (self.thorough or self.points)
+        result = invasibility(community, name, values, values, None, **self.solver, brief=brief)
         others = ", ".join(f"{k} = {verdict.trait_text(single[0], k)}" for k in held)
         fixed = f"The plot holds {others}." * bool(held)
         self.said["Invasibility"].append(verdict.paragraph(verdict.residents(result), fixed))

@@ -15,6 +15,7 @@ from evodyn._numerics.tables import take
 
 SAMPLING_ERROR = 1e-3
 LONGEST = 9  # doublings of a window
+LEAP = 3  # doublings from one look at the grain to the next
 AMPLE = 2**14, 2**9  # steps in a window under noise: of a map, and of a flow
 
 # From rows, their levels and the halvings of their grain: samples (members, quantities, rows), and
@@ -51,20 +52,24 @@ def worst_error(value: np.ndarray, error: np.ndarray, watched: slice) -> np.ndar
     return np.where(np.isfinite(value + error), error, 0)[watched].max(0)
 
 
-def sampled(read: Reading, block: Verdicts, least: int, most: int, watched: slice) -> np.ndarray:
+def sampled(
+    read: Reading, block: Verdicts, least: int, most: int, watched: slice, share: float = 0.0
+) -> np.ndarray:
     """Values and errors, of shape (2, quantities, rows): the 95% interval, plus any bias.
 
-    The window doubles from `least` to `most` times, until the `watched` quantities are sharp. Where
-    the noise has a grain, its bias is bounded by the change from twice that grain on the same path.
-    That change is the sharper of the two, so the grain is chosen first, on shorter windows.
+    The window doubles from `least` to `most` times, until the `watched` quantities are sharp, or
+    known to a `share` of themselves. Where the noise has a grain, its bias is bounded by the change
+    from twice that grain on the same path. That change is the sharper of the two, so the grain is
+    chosen first, on shorter windows.
     """
 
     def worst(errors: np.ndarray) -> np.ndarray:
-        return worst_error(value, errors, watched)
+        return worst_error(value, errors / np.maximum(share * np.abs(value) / target, 1), watched)
 
-    level, last, target = _plan(block, least, most)
-    at, finer, adaptive = np.arange(len(block)), 0 * level, level < last
+    first, last, target = _plan(block, least, most)
+    at, finer, adaptive = np.arange(len(block)), 0 * first, first < last
     trying, found = np.full(len(block), has_grain(block.orbits)), np.zeros(0)
+    level = np.maximum(first - LEAP * trying, 0)
     while len(at):
         tried = at[(paired := trying[at])]
         rough = read(tried, level[tried], finer[tried] - 1)[0] if len(tried) else None
@@ -81,10 +86,11 @@ def sampled(read: Reading, block: Verdicts, least: int, most: int, watched: slic
         reach = target * np.maximum(excess / 2 ** (room / 2), 1)
         halvings = np.ceil(np.log2(np.maximum(worst(gap - doubt) / (0.6 * reach), 1)) / 2)
         halvings = np.minimum(halvings, last[at]) * paired * adaptive[at]
-        vague = paired * _doublings(worst(doubt) / (0.3 * reach))
+        vague = paired * np.minimum(_doublings(worst(doubt) / (0.3 * reach)), LEAP)
         # What is left of a mutant's start fades as 1 / time, twice as fast as the interval shrinks.
         wanted = np.maximum(_doublings(2 * worst(error - bias) / target), _doublings(excess) // 2)
-        longer = np.where(vague > 0, vague, np.minimum(_doublings(excess), np.maximum(wanted, 1)))
+        longer = np.minimum(_doublings(excess), np.maximum(wanted, 1))
+        longer = np.where(vague > 0, vague, np.maximum(longer, first[at] - level[at]))
         longer = longer * (halvings == 0) * (room > 0)
         finer[at], last[at] = finer[at] + halvings, last[at] - halvings
         level[at], trying[at] = np.minimum(level[at] + longer, last[at]), halvings + vague > 0

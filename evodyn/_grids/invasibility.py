@@ -103,7 +103,6 @@ def _branch(states: list[Resident], trait: str, rank: int) -> Resident:
     return ranked[min(rank, len(states) - 1)]
 
 
-@progress("Invasibility")
 def pairwise_invasibility(
     model: Model,
     trait: str,
@@ -136,6 +135,24 @@ def pairwise_invasibility(
             f"That is {cells:,} cells for {len(residents):,} residents, and the limits are "
             f"{MAX_CELLS:,} and {MAX_RESIDENTS:,}. Use fewer values."
         )
+    return invasibility(community, trait, residents, mutants, start, tol, seed, branch, client)
+
+
+@progress("Invasibility")
+def invasibility(
+    community: Community,
+    trait: str,
+    residents: np.ndarray,
+    mutants: np.ndarray,
+    start: Any,
+    tol: float,
+    seed: int,
+    branch: int | None = None,
+    client: Any = None,
+    brief: bool = False,
+) -> "Dataset":
+    """The plot, from checked arguments. A `brief` one averages as briefly as the default grid."""
+    cells = max(len(residents) * len(mutants), POINTS**2 * brief)
     few = community.system.classes[community.structure.owner(trait)] <= 3
     effort, order = (
         grid_effort(cells, few and len(mutants) >= 40 and cells >= 1000),

@@ -18,13 +18,14 @@ class Effort(NamedTuple):
     """Under chaos or noise, the window doubles from `least` to `most` times to reach the target.
 
     More mutants `abreast` run faster, but need a kernel of their own. An invariant loop is followed
-    for up to `longest` steps.
+    for up to `longest` steps. An average is long enough once it is known to a `share` of itself.
     """
 
     least: int = 0
     most: int = LONGEST
     abreast: int = ABREAST
     longest: int = 2**20
+    share: float = 0.0
 
 
 FULL = Effort()
@@ -111,9 +112,8 @@ def _window(
         change[:, at], value[:, at] = np.abs(finer - value[:, at]), finer
         # Two windows may agree by chance, so the change before counts too.
         error[:, at] = 2 * change[:, at] + before / 8 + bias
-        rough = (
-            worst_error(finer, error[:, at], watched) > block.tol * 20 / block.timescale[rows[at]]
-        )
+        excess = worst_error(finer, error[:, at] - effort.share * np.abs(finer), watched)
+        rough = excess > block.tol * 20 / block.timescale[rows[at]]
         at = at[(level == 1) | rough & (block.steps[rows[at]] * 2**level < longest)]
     return value, error
 
@@ -126,7 +126,7 @@ def _sampled(
     def read(at: np.ndarray, level: np.ndarray, finer: np.ndarray) -> Any:
         return sample(rows[at], level, finer=finer)
 
-    return sampled(read, block.take(rows), effort.least, effort.most, watched)
+    return sampled(read, block.take(rows), effort.least, effort.most, watched, effort.share)
 
 
 _METHODS = {POINT: _closed, LOOP: _closed, WINDOW: _window, SAMPLE: _sampled}

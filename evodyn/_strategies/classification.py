@@ -71,7 +71,8 @@ class Classification:
     def _beside(self) -> list[Resident] | None:
         """Residents as far away as the true strategy may be, or None if that is no distance."""
         space, x = self.space, self.reading.x
-        if (self.trait_error <= EXACT * space.scale).all() or self.rest.kink:
+        exact = EXACT * (100 if self.found.precision.rough else 1) * space.scale
+        if (self.trait_error <= exact).all() or self.rest.kink:
             return None
         others = []
         for step in np.diag(np.minimum(self.trait_error, 0.02 * space.scale))[self.free]:

@@ -10,7 +10,7 @@ from evodyn._ecology.resident import Resident
 from evodyn._errors import EvodynError
 from evodyn._invasion.fitness import fitness_of, mutant_table
 from evodyn._invasion.measuring import Effort
-from evodyn._strategies.trait_space import FAIR, QUICK, TraitSpace
+from evodyn._strategies.trait_space import FAIR, QUICK, SKETCH, TraitSpace
 
 
 class Peak(NamedTuple):
@@ -118,7 +118,7 @@ class Mutants:
         `own(points, error)` says which mutants are too near a resident for the error to tell apart.
         """
         points = self.cover()
-        value, error = self.fitness(points)
+        value, error = self.fitness(points, SKETCH)
         edge = ((points == self.low) | (points == self.high)).any(axis=1)
         remote = (np.abs(self.nearest(points)[1]) > 3 * self.scale).any(axis=1)
         complete = not (np.isnan(value) & ~edge & ~remote).any()

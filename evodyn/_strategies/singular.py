@@ -35,9 +35,9 @@ def singular_strategy(
     """The strategy nearest the guess at which selection stops, attracting or not.
 
     In each trait that `guess` names, the selection gradient vanishes or points out of a bound. A
-    list is a coalition of morphs. One trait is bracketed and solved by interpolation, and several by
-    Broyden's method, each resident starting from the last. If there is no such strategy, or the morphs
-    cannot coexist or merge, `ConvergenceError` says so.
+    list is a coalition of morphs. One trait is bracketed, and several are solved by Broyden's
+    method, each resident starting from the last. If there is no such strategy, or the morphs cannot
+    coexist or merge, `ConvergenceError` says so.
     """
 
     def solve(model: Model, guess: Mapping[str, Any], start: Any = start) -> Strategy:

@@ -220,5 +220,4 @@ class Strategy:
         values = np.unique(np.clip(values, low, high))
         table = residents[:, np.abs(values[:, None] - residents[row]).argmin(axis=1)]
         table[row] = values
-        effort = Effort(0, 3) if self._local.random else FULL
-        return values, *fitness_of(found, species, table, effort)
+        return values, *fitness_of(found, species, table, Effort(0, 3, share=0.02))

@@ -17,6 +17,7 @@ from evodyn._model.community import Community
 from evodyn._model.states import entries_of
 
 QUICK, FAIR = Effort(0, 0), Effort(0, 5)
+SKETCH = Effort(0, 0, share=1e-4)  # enough to tell where a zero or a peak lies
 REINTRODUCED = 1e-3  # of its starting density, for a species that had died out
 
 
@@ -150,7 +151,7 @@ class TraitSpace:
                 readings.append(Selection(x, self._viable(x, found), 0 * x, 0 * x))
             except EvodynError as failure:
                 readings.append(self._unviable(x, failure))
-        readings = self._measured(readings, lambda _: True, effort or QUICK)
+        readings = self._measured(readings, lambda _: True, effort or SKETCH)
         return self._measured(
             readings, lambda one: not effort and one.precision.random and not one.sign.all(), FAIR
         )
