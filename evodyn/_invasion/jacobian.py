@@ -116,6 +116,8 @@ def _differences(traits: _Traits, index: int) -> np.ndarray:
         if not (better := spread + truncation < best[1]).any():
             break
         best = np.where(better, [fine @ values, spread + truncation], best)
-        if (truncation <= spread + (1e-2 if rough else 1e-6) * np.abs(best[0])).all():
+        # A step a quarter as long would have four times the sampling error.
+        allowed = (3 if random else 1) * spread + (1e-2 if rough else 1e-6) * np.abs(best[0])
+        if (truncation <= allowed).all():
             break
     return best
