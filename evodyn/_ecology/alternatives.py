@@ -151,14 +151,14 @@ def _probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
     return [(at, found) for (at, _), found in zip(trials, results, strict=True)]
 
 
-def along_axis(line: list[Resident]) -> list[list[Resident]]:
+def along_axis(line: list[Resident], probed: bool = True) -> list[list[Resident]]:
     """Every attractor found for each of a row of residents, given one of each.
 
     Whatever `_probes` reveals, and both sides of every jump between neighbours, are continued along
     the row until the branch ends.
     """
     known, fronts = [[found] for found in line], []
-    for index, found in _probes(line):
+    for index, found in _probes(line) if probed else ():
         if _add(known[index], found):
             fronts += [(index - 1, -1, found), (index + 1, 1, found)]
     for index in _jumps(line):

@@ -151,7 +151,10 @@ def invasibility(
     client: Any = None,
     brief: bool = False,
 ) -> "Dataset":
-    """The plot, from checked arguments. A `brief` one averages as briefly as the default grid."""
+    """The plot, from checked arguments.
+
+    A `brief` one averages as briefly as the default grid, and tries no other starts with sizes.
+    """
     cells = max(len(residents) * len(mutants), POINTS**2 * brief)
     few = community.system.classes[community.structure.owner(trait)] <= 3
     effort, order = (
@@ -188,7 +191,8 @@ def invasibility(
         tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
         solved = list(chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}")))
     line, rows = [solved[index][0] for index in order], [row for _, row in solved]
-    states, counts = along_axis(line), np.zeros(len(residents), int)
+    states = along_axis(line, probed=not (brief and community.system.solver))
+    counts = np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:
         chosen = {i: _branch(s, trait, branch) for i, s in zip(order, states, strict=True) if s[1:]}

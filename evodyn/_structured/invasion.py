@@ -14,6 +14,7 @@ from evodyn._errors import ConvergenceError
 from evodyn._invasion import rates as engine
 from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.switching import MOVING, Reads
 from evodyn._numerics.tables import take
 from evodyn._structured import floquet, lotka
@@ -100,13 +101,15 @@ def _on_mesh(
     if own.form == POINT:
         rates, _ = own.population.rates(species, mutants, meshes, states, **numbers)
         return lotka.root(meshes, rates[:, :3, :, 0], guesses).rate
-    results, edges = [], own.edges
-    for at in range(len(meshes)):
+
+    @np.errstate(all="ignore")
+    def exponent(at: int) -> np.ndarray:
         one = states._replace(y=states.y[:, :, [at]]) if varied else states
         given = {name: jet[..., [at]] for name, jet in numbers.items()}
         rates, pace = own.population.rates(species, mutants[..., [at]], meshes[[at]], one, **given)
-        results.append(floquet.exponent(meshes[at], rates[:, :3, 0], pace[:, 0], edges))
-    return np.transpose(results)
+        return floquet.exponent(meshes[at], rates[:, :3, 0], pace[:, 0], own.edges)
+
+    return np.transpose(map_on_cores(exponent, range(len(meshes)), "Fitness"))
 
 
 def _ordinary(
