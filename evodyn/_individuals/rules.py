@@ -1,6 +1,6 @@
 """The model's rules among the individuals that are there: the only compiled part of a run."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +10,13 @@ from jax import Array
 
 from evodyn._ecology.kernels.motion import TRACE
 from evodyn._ecology.kernels.noise import volatilities
-from evodyn._individuals.hoisting import Hoisted
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import FAINT, Numbers, System
+from evodyn._numerics.staging import staged
 from evodyn._numerics.switching import Reads, side_of
 
 INSET = 1e-6  # the share of a step by which the rules are read inside its ends
+LARGE = 2**13  # numbers, beyond which a loop over the types is quicker than one array for them all
 
 
 class Fixed(NamedTuple):
@@ -100,36 +101,43 @@ def _seen(system: System, fixed: Fixed, moving: Array) -> Surroundings:
     return seen._replace(draw=process.read(moving[system.n_entries : -1])) if process else seen
 
 
-@lru_cache(maxsize=128)
-def _hoisted(system: System, species: int, length: int) -> Hoisted:
-    """For a packed state of this length."""
+def _in_stages(system: System, species: int, fixed: Fixed, moving: Any) -> Any:
+    """A growth rule, with the work that reads only traits and parameters as its first stage.
 
-    def growth(fixed: Fixed, own: Array, moving: Array) -> Array:
+    A competition kernel costs an exp for each pair of types, and these change far more rarely than
+    their numbers.
+    """
+
+    def growth(own: Array, moving: Array) -> Array:
         return system.program.growth[species](_seen(system, fixed, moving), own)
 
-    params, traits = (
-        np.zeros(x[-1].stop if x else 0) for x in (system.param_slices, system.trait_slices)
-    )
-    fixed = Fixed(params, traits, np.zeros(2, "uint32"), np.zeros(()))
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        own = system.table(traits, species)[:, 0]
-        return Hoisted(growth, fixed, own, np.zeros(length))
+    with jax.disable_jit():  # which opens up the rule's own jit
+        return staged(growth, system.table(fixed.traits, species)[:, 0], moving)
 
 
 @partial(jax.jit, static_argnums=(0, 2))
 def _tables(system: System, fixed: Fixed, length: int) -> list[list[Array]]:
+    """What the second stage of each species' rule needs of each type."""
     return [
-        _hoisted(system, at, length).tables(fixed, system.table(fixed.traits, at).T)
+        jax.vmap(_in_stages(system, at, fixed, np.zeros(length))[0])(
+            system.table(fixed.traits, at).T
+        )
         for at in range(len(system.morphs))
     ]
 
 
+def _matrices(system: System, species: int, fixed: Fixed, tables: Any, moving: Array) -> Array:
+    _, finish = _in_stages(system, species, fixed, moving)
+    prepare, grow = staged(lambda now, row: finish(row, now), moving, [x[0] for x in tables])
+    shared, rows = prepare(moving), (tables, np.arange(system.morphs[species]))
+    large = max((x.size for x in tables), default=0) > LARGE
+    at_once = None if large else system.morphs[species]
+    return jax.lax.map(lambda row: grow(shared, row[0]), rows, batch_size=at_once)
+
+
 @partial(jax.jit, static_argnums=0)
 def _growth(system: System, fixed: Fixed, tables: list[list[Array]], moving: Array) -> Array:
-    matrices = [
-        _hoisted(system, at, len(moving))(fixed, system.table(fixed.traits, at).T, own, moving)
-        for at, own in enumerate(tables)
-    ]
+    matrices = [_matrices(system, at, fixed, own, moving) for at, own in enumerate(tables)]
     return _flat(system, moving, matrices, system.program.dynamics(_seen(system, fixed, moving)))
 
 

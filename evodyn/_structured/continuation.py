@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgesv  # pyright: ignore[reportAttributeAccessIssue]
 
+from evodyn._ecology.run import FALLEN
 from evodyn._model.states import living, over_classes, possible
 from evodyn._model.system import GONE
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, used
 from evodyn._structured.population import Course, Population, evaluated
 
-FALLEN = 25.0  # the e-folds of decline after which a morph is taken to be lost
 STRIDE = 0.7  # the most that a step may change a variable, relatively; a log, by thrice that
 
 

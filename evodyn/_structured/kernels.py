@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from evodyn._ecology.kernels.motion import Task
+from evodyn._ecology.kernels.motion import Task, segment_at
 from evodyn._ecology.kernels.rules import _moved, _seen
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
@@ -34,11 +34,8 @@ def _moment(task: Task, params: Array, clock: Array, unit: Array) -> tuple[Array
     """The time at a reading of the clock, and how fast it passes."""
     if task.system.free:
         return clock * unit, unit
-    edges = task.system.program.edges(task.system.params(params))
-    periods = jnp.floor(clock / (count := len(edges) - 1))
-    here = np.arange(count) == jnp.floor(clock) - periods * count
-    begin, pace = jnp.sum(edges[:-1], where=here), jnp.sum(jnp.diff(edges), where=here)
-    return periods * edges[-1] + begin + (clock - jnp.floor(clock)) * pace, pace
+    begin, pace = segment_at(task.system.program.edges(task.system.params(params)), clock)
+    return begin + (clock - jnp.floor(clock)) * pace, pace
 
 
 def _lives(task: Task, seen: Any, mutant: Array, stage: Array, at: Array) -> Array:

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from evodyn._ecology.kernels.motion import DONE, OVERFLOW
+from evodyn._ecology.run import FALLEN
 from evodyn._ecology.search import search
 from evodyn._ecology.timing import Timing
 from evodyn._ecology.verdicts import LOOP, POINT, UNSETTLED
 from evodyn._model.states import levels, living
 from evodyn._structured import cycle, equilibrium, floquet
-from evodyn._structured.continuation import FALLEN, without
+from evodyn._structured.continuation import without
 from evodyn._structured.elements import NODES, split, used
 from evodyn._structured.meshing import check_course
 from evodyn._structured.population import Course, Population

@@ -27,6 +27,7 @@ from evodyn._ecology.kernels.motion import (
     Motion,
     chosen,
     is_multiple,
+    segment_at,
     weight,
 )
 from evodyn._ecology.kernels.pulses import pulsed
@@ -140,9 +141,7 @@ class Flow(Motion):
         if self.system.forced:
             segment, edges = jnp.floor(clock), given["edges"]
             periods = jnp.floor(segment / (count := edges.shape[1] - 1))
-            here = np.arange(count) == segment - periods * count
-            begin = periods * edges[:, -1] + jnp.sum(edges[:, :-1], axis=1, where=here)
-            pace = jnp.sum(jnp.diff(edges), axis=1, where=here)
+            begin, pace = segment_at(edges, clock)
             # Stay just inside the segment, so that a rule is never read on the far side of a jump.
             inset = jnp.minimum(2e-15 * (periods + 1) * edges[0, -1], pace[0] / 4)
             scale = 1 / jnp.maximum(pace[0] / edges[0, -1], 1e-9)

@@ -154,6 +154,17 @@ def weight(given: Arrays, clock: Array) -> Array:
     return jnp.where((given["taper"] > 0) & (edge < 1), (edge * (2 - edge)) ** 8, 1)
 
 
+def segment_at(edges: Array, clock: Array) -> tuple[Array, Array]:
+    """When the segment of a forced flow's clock begins, and how long it lasts.
+
+    The `edges` of one period lie on the last axis.
+    """
+    periods = jnp.floor(jnp.floor(clock) / (count := edges.shape[-1] - 1))
+    here = np.arange(count) == jnp.floor(clock) - periods * count
+    begin = periods * edges[..., -1] + jnp.sum(edges[..., :-1], axis=-1, where=here)
+    return begin, jnp.sum(jnp.diff(edges), axis=-1, where=here)
+
+
 def chosen(condition: Array, new: Arrays, old: Arrays) -> Arrays:
     """`old`, with the entries of `new` where the condition holds."""
     return old | jax.tree.map(

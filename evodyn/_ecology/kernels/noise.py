@@ -13,14 +13,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from evodyn._ecology.kernels import observers
 from evodyn._ecology.kernels.flows import Flow
 from evodyn._ecology.kernels.maps import Map
-from evodyn._ecology.kernels.motion import INVALID, Motion, chosen, weight
+from evodyn._ecology.kernels.motion import INVALID, Motion, chosen, segment_at, weight
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import GONE, Numbers, System
 from evodyn._numerics import elementary
@@ -57,9 +56,8 @@ class Path:
     def _time(self, clock: Array) -> Array:
         if self.edges is None:
             return clock
-        periods = jnp.floor(clock / (count := len(self.edges) - 1))
-        shares = jnp.clip(clock - periods * count - np.arange(count), 0, 1)
-        return periods * self.edges[-1] + jnp.sum(shares * jnp.diff(self.edges))
+        begin, pace = segment_at(self.edges, clock)
+        return begin + (clock - jnp.floor(clock)) * pace
 
 
 class _Driven(Motion):
