@@ -65,9 +65,9 @@ def measure(
     def sample(rows: np.ndarray, level: Any, rough: Any = None, finer: Any = 0) -> Any:
         block, table = whole.take(rows), take(mutants, rows)
         block.orbits.grain = block.orbits.grain / 2.0**finer
-        if rough is not None:
+        if paired := rough is not None:
             block.orbits.z = np.where(rough, block.nearby, block.orbits.z)
-        rates = growth_rates(block, species, table, level, {}, relative, effort.abreast)
+        rates = growth_rates(block, species, table, level, {}, relative, effort.abreast, paired)
         invalid = np.isnan(rates.rate[0]).any(0)
         for at in np.flatnonzero(rates.lost | invalid.any(0)):
             found, mutant = residents[rows[at]], table[0, :, invalid[:, at].argmax(), at]

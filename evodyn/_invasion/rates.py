@@ -12,7 +12,7 @@ from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, Verdicts, course
 from evodyn._model.states import living
 from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
-from evodyn._numerics.perron import perron_root
+from evodyn._numerics.perron import perron_mode, perron_root
 from evodyn._numerics.samples import controlled
 from evodyn._numerics.tables import take, total
 
@@ -41,10 +41,12 @@ def growth_rates(
     varied: Arrays,
     relative: bool,
     abreast: int = ABREAST,
+    paired: bool = False,
 ) -> Rates:
     """For a jet (parts, traits, mutants, rows), on orbits of one form, which may be `varied` too.
 
-    If `relative`, the first mutant's rate is subtracted, as it is on the very same steps.
+    If `relative`, the first mutant's rate is subtracted, as it is on the very same steps. If
+    `paired`, the second half of the rows repeats the first at a rougher level.
     """
     if solver := block.orbits.system.solver:
         return solver.growth_rates(block, species, mutants, level, varied, relative)
@@ -57,9 +59,12 @@ def growth_rates(
     groups = max(-(-(count - 1) // (abreast - 1)), 1)
     others = np.minimum(np.arange(1, 1 + groups * (abreast - 1)), count - 1).reshape(groups, -1)
     grouped = mutants[:, :, np.vstack([0 * others[:, 0], others.T])]
-    rates = (_floquet if block.form[0] == LOOP else _averaged)(
-        block, species, grouped, level, varied
-    )
+    if block.form[0] != LOOP:
+        rates = _averaged(block, species, grouped, level, varied)
+    elif paired and len(mutants) == 1 and not block.orbits.system.discrete:
+        rates = _sharpened(block, species, grouped, level)
+    else:
+        rates = _floquet(block, species, grouped, level, varied)[0]
     rate = np.where(rates.rate[0] < -1e20, -np.inf, rates.rate[0])
     rate = np.concatenate([rate[None], rates.rate[1:]])
     group, place = np.divmod(np.arange(count - 1), abreast - 1)
@@ -100,16 +105,19 @@ def _at_rest(
 def _follow(
     orbits: Orbits, block: Verdicts, species: int, mutants: np.ndarray, level: Any, given: Arrays
 ) -> Arrays:
-    """`orbits` has copies of the block's rows. The results have axes (copies, groups, rows)."""
+    """`orbits` has copies of the block's rows. The results have axes (copies, groups, rows).
+
+    The given `fractions` broadcast to (classes, mutants, copies, groups, rows).
+    """
     groups, rows = mutants.shape[-2:]
     copies, form = len(orbits) // rows, block.form[0]
     watch = ["lag"] * bool(form != LOOP and len(given["fractions"]) > 1)
     watch += ["strides"] * bool(form == SAMPLE and orbits.system.discrete)
     copy, group, row = np.indices((copies, groups, rows)).reshape(3, -1)
-    given = {k: take(x, copy * rows + row if k == "fractions" else row) for k, x in given.items()}
-    given["fractions"] = np.broadcast_to(
-        given["fractions"][:, None], (len(given["fractions"]), mutants.shape[2], len(row))
-    )
+    shape = len(fractions := given["fractions"]), mutants.shape[2]
+    given = {k: take(x, row) for k, x in given.items() if k != "fractions"}
+    fractions = np.broadcast_to(fractions, (*shape, copies, groups, rows))
+    given["fractions"] = fractions.reshape(*shape, -1)
     given["mutants"], orbits = mutants[..., group, row], orbits.take(copy * rows + row)
     lanes = replace(block, span=block.span[row], steps=block.steps[row], coarse=block.coarse[row])
     while True:
@@ -124,24 +132,54 @@ def _follow(
 
 def _floquet(
     block: Verdicts, species: int, mutants: np.ndarray, level: Any, varied: Arrays
-) -> Rates:
-    """The Floquet exponent. Each column of the monodromy matrix keeps its own log size."""
+) -> tuple[Rates, np.ndarray, np.ndarray]:
+    """The Floquet exponents, with the monodromy matrices up to a factor, and their Perron vectors.
+
+    Each column of a matrix keeps its own log size.
+    """
     start, rows = _distribution(block.orbits, block.support, species), len(block)
     size, orbits = len(start), block.orbits.take(np.arange(len(start) * rows) % rows)
-    end = _follow(
-        orbits, block, species, mutants, level, varied | {"fractions": np.eye(size).repeat(rows, 1)}
-    )
-    logs, duration, steps = end["gains"].swapaxes(1, 2), end["weight"][:, :1], end["steps"].max(0)
+    columns = np.eye(size)[:, None, :, None, None]
+    end = _follow(orbits, block, species, mutants, level, varied | {"fractions": columns})
+    logs = end["gains"].swapaxes(1, 2)
     top = logs[0].max(0)
     factors = jets.exp(np.concatenate([logs[:1] - top, logs[1:]]))
     matrices = jets.product(end["u"].swapaxes(2, 3), factors[:, None])
     matrices[0] = np.maximum(matrices[0], 0)
     flat = matrices.reshape(*matrices.shape[:3], -1)
-    growth = jets.log(perron_root(flat, np.tile(start, flat.shape[-1] // rows), True)).reshape(
-        -1, *top.shape
-    )
+    roots, vectors = perron_mode(flat, np.tile(start, flat.shape[-1] // rows), True)
+    growth = jets.log(roots).reshape(-1, *top.shape)
     growth[0] += top
-    rounding = (1e-15 + end["tol"].max(0)) * np.sqrt(steps) + 1e-15 * steps * (1 + np.abs(top))
+    return _per_time(growth, top, end), flat[0], vectors
+
+
+def _sharpened(block: Verdicts, species: int, mutants: np.ndarray, level: np.ndarray) -> Rates:
+    """Floquet exponents at two levels, where the finer follows one column instead of all.
+
+    It starts from the rough Perron vector. Weighted by the left vector, its growth is right to
+    second order in the rough error, and never worse than to first (Collatz and Wielandt).
+    """
+    first, second = np.arange(len(block)).reshape(2, -1)
+    mutants, fine = take(mutants, first), block.take(first)
+    rough, matrices, right = _floquet(block.take(second), species, mutants, level[second], {})
+    right = np.where(total(right) > 0, right, 1)
+    kept = (right > 0) * 1.0
+    left = perron_mode((matrices * kept * kept[:, None]).swapaxes(0, 1)[None], kept, True)[1]
+    left, right = (x.reshape(-1, *mutants.shape[2:]) for x in (left, right / total(right)))
+    end = _follow(
+        fine.orbits, fine, species, mutants, level[first], {"fractions": right[:, :, None]}
+    )
+    shift = np.log(total(left * end["u"][0, :, :, 0]) / total(left * right))
+    logs = end["gains"][:, :, 0]
+    growth = logs + np.where(total(left) > 0, shift, 0)
+    both = zip(_per_time(growth, logs[0], end), rough, strict=True)
+    return Rates(*(np.concatenate(pair, -1) for pair in both))
+
+
+def _per_time(growth: np.ndarray, logs: np.ndarray, end: Arrays) -> Rates:
+    """From the jet of the log growth in one period, and the logs that were summed on the way."""
+    duration, steps = end["weight"][:, :1], end["steps"].max(0)
+    rounding = (1e-15 + end["tol"].max(0)) * np.sqrt(steps) + 1e-15 * steps * (1 + np.abs(logs))
     rounding = rounding + (end["blur"].max(1) if "blur" in end else 0)
     rate, lost = jets.quotient(growth, duration)[:, None], (end["status"] != DONE).any((0, 1))
     return Rates(rate, rate[:, None][:, :0], (rounding / duration[0])[None], lost)
@@ -155,6 +193,7 @@ def _averaged(
     if block.form[0] == SAMPLE:
         orbits = fresh_members(block)
     start = _distribution(orbits, np.tile(block.support, len(orbits) // len(block)), species)
+    start = start.reshape(len(start), 1, -1, 1, len(block))
     end = _follow(orbits, block, species, mutants, level, varied | {"fractions": start})
     rate = jets.quotient(end["gains"], end["weight"][:, None]).swapaxes(1, 2)
     if "controls" in end:

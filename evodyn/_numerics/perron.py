@@ -17,7 +17,6 @@ CACHED = 2**15  # entries that are worked on at a time, so that they stay in the
 MAX_ITERATIONS = 2000
 
 
-@np.errstate(all="ignore")
 def perron_root(matrices: np.ndarray, start: np.ndarray, non_negative: bool) -> np.ndarray:
     """The jets of the roots, from jets of shape (parts, n, n, rows).
 
@@ -25,12 +24,23 @@ def perron_root(matrices: np.ndarray, start: np.ndarray, non_negative: bool) -> 
     positive entries are left out. A root is NaN where an entry has the wrong sign; if the matrices
     are `non_negative`, that includes the diagonal.
     """
+    return perron_mode(matrices, start, non_negative)[0]
+
+
+@np.errstate(all="ignore")
+def perron_mode(
+    matrices: np.ndarray, start: np.ndarray, non_negative: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`perron_root`, and the right vectors, which are 0 in the classes that are left out."""
     size, count = start.shape
     if (parts := min(count, count * size**2 // CACHED)) > 1:
         pieces = zip(*(np.array_split(x, parts, -1) for x in (matrices, start)), strict=True)
-        return np.hstack([perron_root(g.copy(), u, non_negative) for g, u in pieces])
+        modes = [perron_mode(g.copy(), u, non_negative) for g, u in pieces]
+        roots, vectors = map(np.hstack, zip(*modes, strict=True))
+        return roots, vectors
     if size == 1:
-        return np.where(non_negative & (matrices[0, 0, 0] < 0), np.nan, matrices[:, 0, 0])
+        wrong = non_negative & (matrices[0, 0, 0] < 0)
+        return np.where(wrong, np.nan, matrices[:, 0, 0]), np.ones(start.shape)
     signed = np.ones((size, size, 1), bool) if non_negative else identity(size) == 0
     matrix, scale = matrices[0], np.abs(matrices[0]).max((0, 1))
     sound = np.isfinite(scale)
@@ -47,7 +57,7 @@ def perron_root(matrices: np.ndarray, start: np.ndarray, non_negative: bool) -> 
     roots = [np.where(kept.any(0), root, 0)]
     if len(matrices) > 1:
         roots += _perturbed(matrices / scale, matrix, root, vector * kept, kept)
-    return np.where(sound, roots * scale, np.nan)
+    return np.where(sound, roots * scale, np.nan), vector * kept
 
 
 def _closure(matrix: np.ndarray, marked: np.ndarray, join: np.ufunc) -> np.ndarray:
