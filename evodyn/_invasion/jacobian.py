@@ -55,7 +55,7 @@ def slope_jacobian(
     """The derivative of the gradient in the residents' traits, and its error.
 
     Rows and columns are (name, morph), morphs innermost. It comes from autodiff, confirmed by
-    differences along one direction, or by the Jacobian of residents just `beside` these. Under
+    differences along one direction, or by a Jacobian found from residents `beside` these. Under
     chaos or noise, or where the two disagree, it comes from differences alone. An entry that has no
     derivative is NaN, with an infinite error.
     """

@@ -26,13 +26,14 @@ def zero_of(readings: Sequence[Selection]) -> float:
 
 
 def _closed_in(
-    space: TraitSpace, a: Selection, b: Selection, others: Sequence[Selection]
+    space: TraitSpace, a: Selection, b: Selection, seen: list[Selection]
 ) -> tuple[Selection, list[Selection]]:
     """The reading nearest to a change of sign, and the last on its positive and negative sides.
 
-    As in Brent's method, a step that is not half the one before last gives way to bisection.
+    As in Brent's method, a step that is not half the one before last gives way to bisection. The
+    new readings join those that were `seen`.
     """
-    sides, seen = sorted([a, b], key=lambda one: -one.sign[0]), [*others, a, b]
+    sides = sorted([a, b], key=lambda one: -one.sign[0])
     least = 5e-3 * min(space.tol, 1e-8) * abs(b.x[0] - a.x[0])
     least, steps = least + 2 * np.spacing(max(abs(a.x[0]), abs(b.x[0]))), [np.inf, np.inf]
     while True:
@@ -60,7 +61,7 @@ def root_between(
 ) -> Rest | None:
     """The zero between two readings of opposite sign. If there is none, `notes` is told why."""
     try:
-        root, sides = _closed_in(space, a, b, others)
+        root, sides = _closed_in(space, a, b, seen := [*others, a, b])
     except Unviable as failure:
         notes.append(f"Selection changes direction across a gap. {failure}")
         return None
@@ -72,7 +73,8 @@ def root_between(
             [side.gradient[0] for side in sides]
         )
         slope = (b.gradient[0] - a.gradient[0]) / (b.x[0] - a.x[0]) * space.scale[0]
-        return Rest(root, FREE, within, bool(kink and root.error[0] > 1e6 * a.error[0]), slope)
+        kink = bool(kink and root.error[0] > 1e6 * a.error[0])
+        return Rest(root, FREE, within, kink, slope, _secant(space, root, seen))
     jump = sides[0].gradient[0] - sides[1].gradient[0]
     noise = sides[0].error[0] + sides[1].error[0]
     if jump <= min(np.sqrt(within / width), 0.01) * typical + 3 * noise:
@@ -83,6 +85,13 @@ def root_between(
         f"{sides[1].gradient[0]:.3g} without passing through zero."
     )
     return None
+
+
+def _secant(space: TraitSpace, root: Selection, seen: list[Selection]) -> np.ndarray | None:
+    """The Jacobian, from the nearest reading that is far enough to show it."""
+    apart = [one for one in seen if abs(one.x[0] - root.x[0]) > 1e-8 * space.scale[0]]
+    other = min(apart, key=lambda one: abs(one.x[0] - root.x[0]), default=None)
+    return other and ((other.gradient - root.gradient) / (other.x - root.x))[None]
 
 
 def _is_cliff(space: TraitSpace, ends: tuple[Selection, ...], sides: list[Selection]) -> bool:

@@ -33,7 +33,7 @@ class Classification:
     @cached_property
     @progress("Classifying")
     def _slopes(self) -> Matrix:
-        return slope_jacobian(self.found, self.space.names, self.effort)
+        return slope_jacobian(self.found, self.space.names, self.effort, self.rest.secant)
 
     @cached_property
     def trait_error(self) -> np.ndarray:

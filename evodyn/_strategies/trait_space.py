@@ -36,7 +36,8 @@ class Rest(NamedTuple):
 
     The true point is `within` this distance, if that is known. At a `kink`, fitness has a corner,
     and the gradient changes sign without passing through zero. `slope` is that of the gradient
-    across its bracket, for each unit of the trait's scale.
+    across its bracket, for each unit of the trait's scale. `secant` is a Jacobian from the search's
+    last readings.
     """
 
     reading: Selection
@@ -44,6 +45,7 @@ class Rest(NamedTuple):
     within: Any = np.inf
     kink: bool = False
     slope: float = np.nan
+    secant: np.ndarray | None = None
 
 
 class TraitSpace:

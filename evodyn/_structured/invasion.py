@@ -18,7 +18,7 @@ from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.switching import MOVING, Reads
 from evodyn._numerics.tables import take
 from evodyn._structured import floquet, lotka
-from evodyn._structured.elements import split
+from evodyn._structured.elements import padded, split
 from evodyn._structured.equations import structured
 from evodyn._structured.population import LEG, Population
 from evodyn._structured.resolved import Resolved, Solution
@@ -73,34 +73,41 @@ def growth_of(
         meshes, guess, faults = meshes_for(solution, species, types[:-1, first : first + SHARE])
         sound = np.append(np.equal(np.array(faults), np.array(None)), False)
         within = np.where((first <= kind) & (kind < first + SHARE), kind - first, -1).ravel()
+        places, asked = [], []
         for level in np.unique(levels).tolist():
-            if not len(at := np.flatnonzero(sound[within] & (levels[row] == level))):
-                continue
-            own, guesses = within[at], guess.rate[0, within[at]]
-            mesh = split(meshes[own], solution.parts << (level > 0))
-            given = {name: take(jet, row[at]) for name, jet in varied.items()}
-            rate[:, at] = _on_mesh(solution, level, species, take(flat, at), mesh, guesses, given)
+            if len(at := np.flatnonzero(sound[within] & (levels[row] == level))):
+                mesh = split(meshes[within[at]], solution.parts << (level > 0))
+                given = {name: take(jet, row[at]) for name, jet in varied.items()}
+                places.append(at)
+                asked.append((solution.at(level), take(flat, at), mesh, given))
+        if places:
+            guesses = guess.rate[0, within[at := np.concatenate(places)]]
+            if solution.fine.form == POINT:
+                rate[:, at] = _at_rest(species, asked, guesses)
+            else:
+                rate[:, at] = np.hstack([_round_cycle(species, *one) for one in asked])
             rounding[at] = np.abs(guesses) + 1 / solution.fine.population.lifetime
     # The tail that a mesh leaves out is the same at both levels.
     rounding *= 1e-11 if solution.fine.form == POINT else 1e-9 + solution.held_back
     return rate.reshape(parts, count, rows), rounding.reshape(count, rows)
 
 
-def _on_mesh(
-    solution: Solution,
-    level: int,
-    species: int,
-    mutants: np.ndarray,
-    meshes: np.ndarray,
-    guesses: np.ndarray,
-    varied: Arrays,
+def _at_rest(species: int, levels: list[Any], guesses: np.ndarray) -> np.ndarray:
+    """The roots of all levels at once, which takes little longer than those of one."""
+    count, meshes, rates = max(mesh.shape[-1] for _, _, mesh, _ in levels), [], []
+    for own, mutants, mesh, varied in levels:
+        numbers = {name: jet for name, jet in varied.items() if name != "y"}
+        meshes.append(mesh := padded(mesh, count))
+        found, _ = own.population.rates(species, mutants, mesh, course_of(own, varied), **numbers)
+        rates.append(found[:, :3, :, 0])
+    return lotka.root(np.concatenate(meshes), np.concatenate(rates, 2), guesses).rate
+
+
+def _round_cycle(
+    species: int, own: Resolved, mutants: np.ndarray, meshes: np.ndarray, varied: Arrays
 ) -> np.ndarray:
-    own = solution.at(level)
     states = course_of(own, varied)
     numbers = {name: jet for name, jet in varied.items() if name != "y"}
-    if own.form == POINT:
-        rates, _ = own.population.rates(species, mutants, meshes, states, **numbers)
-        return lotka.root(meshes, rates[:, :3, :, 0], guesses).rate
 
     @np.errstate(all="ignore")
     def exponent(at: int) -> np.ndarray:
