@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from zoo import MOVE, logistic, matrix_model, shipped, single
 
@@ -209,3 +210,33 @@ def test_many_patches():
     found = ed.attractor(matrix_model(30, "continuous").with_params(A=A, B=B))
     exact = growth_rate(A + B, False) - growth_rate(A + 0.5 * B, False)
     assert float(ed.invasion_fitness(found, {"x": 1})) == pytest.approx(exact, abs=1e-12)
+
+
+@pytest.mark.parametrize("links", [np.ones((4, 4)), np.triu(np.ones((4, 4))), np.eye(4)])
+def test_a_floquet_exponent_is_that_of_the_whole_monodromy_matrix(links):
+    """The patches are all joined, joined one way, or apart."""
+    phases, mutants = np.array([0, 1, 2.5, 4]), np.array([0, 1e-6, 0.1, 3])
+
+    def matrix(x, density, t, links, xp):
+        local = 2 + 4 * xp.sin(2 * np.pi * t + phases) - density
+        return xp.diag(local - x * links.sum(0)) + x * links
+
+    def growth(trait, env, p):
+        return matrix(trait["x"], env.total("N"), env.t, p["links"], jnp)
+
+    def field(t, z):
+        density, columns = z[:4], z[4:].reshape(-1, 4, 4)
+        moved = [
+            matrix(x, density, t, links, np) @ u for x, u in zip(mutants, columns, strict=True)
+        ]
+        return np.append(matrix(0.3, density, t, links, np) @ density, moved)
+
+    z = np.ones(4)
+    for _ in range(30):
+        z = np.append(z[:4], [np.eye(4)] * len(mutants))
+        z = solve_ivp(field, (0, 1), z, "DOP853", rtol=1e-13, atol=1e-16).y[:, -1]
+    expected = np.log(np.abs(np.linalg.eigvals(z[4:].reshape(-1, 4, 4))).max(1))
+    species = ed.Species("N", growth, np.ones(4), {"x": ed.Trait(0.3, (0, 5))})
+    model = ed.Model(species, params={"links": links}, time="continuous", period=1)
+    found = ed.invasion_fitness(ed.attractor(model), {"x": mutants})
+    assert (abs(found.value - expected) <= found.error + 1e-11).all() and found.error.max() < 1e-8
