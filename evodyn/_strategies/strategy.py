@@ -220,4 +220,4 @@ class Strategy:
         values = np.unique(np.clip(values, low, high))
         table = residents[:, np.abs(values[:, None] - residents[row]).argmin(axis=1)]
         table[row] = values
-        return values, *fitness_of(found, species, table, Effort(0, 3, share=0.02))
+        return values, *fitness_of(found, species, table, Effort(0, 3, longest=2**16, share=0.02))
