@@ -221,6 +221,12 @@ def test_a_kink_is_not_taken_for_rest():
     assert last(run, "x") == pytest.approx(1, abs=1e-3)
 
 
+def test_a_kink_just_beside_the_path_does_not_hold_it_up():
+    """The path leaves an edge at a glancing angle, at x = 0.8672."""
+    run = ed.evolve(shipped("gadgil_dispersal"), {"a": 0.5, "x": 0.5}, until=0.02, max_solves=1000)
+    assert run.outcome == "time" and last(run, "x") > 0.9
+
+
 def test_traits_slide_along_a_cap_in_the_growth_rule():
     run = ed.evolve(shipped("gadgil_dispersal"), {"a": 0.722, "x": 1.085}, until=0.002)
     assert (run.outcome, run.event.values.tolist()) == ("time", ["edge"])

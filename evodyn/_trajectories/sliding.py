@@ -44,6 +44,8 @@ class Slide:
         first, second = self._sides()
         self.normal = _unit(_unit(second) - _unit(first))
         self.resting, self.exit = False, edge.other
+        # How far the last guess missed the edge, and how well that was foreseen, per unit of step.
+        self.bend, self.surprise = 0.0, 1 / 30
 
     def steps(self, limit: float) -> Iterator[float]:
         """Move along the edge for no longer than `limit`, and yield the duration of each step."""
@@ -98,7 +100,7 @@ class Slide:
         jump = edge.jump * self.scales
         middle = (edge.one.gradient + edge.other.gradient) / 2
         found: dict[bool, tuple[float, Sample]] = {}
-        offset, width = 0.0, reach / 30
+        offset, width = reach * self.bend, reach * np.clip(self.surprise, 1.9e-3, 1 / 30)
         while len(found) < 2 or found[True][0] - found[False][0] > max(reach / 1000, 1e-7):
             x = guess + offset * self.normal * self.scales
             inside = ((equation.low <= x) & (x <= equation.high)).all() and abs(offset) <= 3 * reach
@@ -116,6 +118,7 @@ class Slide:
                 offset = (found[True][0] + found[False][0]) / 2
             else:
                 offset, width = offset + (-width if first else width), 3 * width
+        self.bend, self.surprise = offset / reach, abs(offset / reach - self.bend)
         new = Edge(found[True][1], found[False][1])
         return new if new.jump * self.scales @ jump > 0.2 * jump @ jump else None
 

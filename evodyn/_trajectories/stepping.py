@@ -63,6 +63,7 @@ class Stepper:
         self.state_slope = np.zeros((len(self.x), len(self.here.state)))
         self.wall, self.approaches, self.span = np.inf, 0, np.inf
         self.length = max(1e-2 if self.rough else 5e-4, 100 * self.grain)
+        self.reach = 0.5 if self.rough else 0.1  # of the first probes, in steps
 
     @property
     def rough(self) -> bool:
@@ -182,8 +183,16 @@ class Stepper:
             if forced or fading or blurred or guess.length <= self.resolution:
                 steep = jumped.any() and self._is_steep(trial)
                 step = Step(guess, here, trial, densities, miss, True, jumped & (not steep))
+                before, change = (
+                    np.abs(x * self.scales).max()
+                    for x in (here.gradient, trial.gradient - here.gradient)
+                )
+                reach = self.reach
                 self._move(guess.end, trial)
                 self.restart()
+                if steady and not rough and change < 1e-3 * before:
+                    # Nothing changed here after all: a probe had crossed a kink beside the path.
+                    self.reach = max(reach / 10, 1e-4)
                 if steep:  # More of the same lies just ahead.
                     self.length = self.resolution
                 return step
@@ -200,7 +209,7 @@ class Stepper:
 
     def _begin(self) -> None:
         self.fresh = False
-        self.slope, samples = self.probe(self.length / (2 if self.rough else 10), True)
+        self.slope, samples = self.probe(self.reach * self.length, True)
         self.memory += samples
         if self.rough:  # Differences may be mostly noise, which the interpolant knows how to weigh.
             self.slope[:] = 0
