@@ -19,6 +19,7 @@ from evodyn._errors import EvodynError, ModelError
 from evodyn._invasion.rates import Rates
 from evodyn._model.states import entries_of, living
 from evodyn._numerics.lanes import Arrays
+from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.tables import take
 from evodyn._structured.checking import check
 from evodyn._structured.distribution import distribution, saved_distributions
@@ -59,16 +60,20 @@ def _quietly() -> Iterator[None]:
 def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], None]) -> Verdicts:
     """As the engine's own search."""
     verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
-    for row in range(len(orbits)):
+
+    def solve(row: int) -> Solution | EvodynError:
         pulse()
-        at = np.array([row])
         try:
             with _quietly():
-                solution = _solved(orbits.take(at), seeds.item(row))
+                return _solved(orbits.take(np.array([row])), seeds.item(row))
         except EvodynError as error:
-            verdicts.failure[row] = error
+            return error
+
+    for row, found in enumerate(map_on_cores(solve, range(len(orbits)), "Residents")):
+        if isinstance(found, EvodynError):
+            verdicts.failure[row] = found
         else:
-            _record(verdicts, at, solution)
+            _record(verdicts, np.array([row]), found)
     return verdicts
 
 
