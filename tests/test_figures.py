@@ -102,6 +102,14 @@ def test_what_is_unknown_is_shown_as_such(pip):
         assert words in labels
 
 
+def test_the_diagonal_claims_no_sign_that_its_neighbours_lack(pip):
+    marred = pip.copy(deep=True)
+    marred.error.loc[{"resident": slice(0.5, 1.5)}] = 1e3
+    figure = ed.plot(marred)
+    assert painted(figure, 0.95, 1.05, UNDECIDED) and painted(figure, 1.05, 0.95, UNDECIDED)
+    assert painted(figure, -1.05, -0.95, INVADES) and painted(figure, -0.95, -1.05, "white")
+
+
 def test_a_loaded_file_draws_the_same(pip, tmp_path):
     ed.save(pip, tmp_path / "pip.nc")
     figures = [ed.plot(one) for one in (pip, ed.load(tmp_path / "pip.nc"))]
