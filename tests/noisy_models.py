@@ -60,6 +60,15 @@ def patch_selection(y, x, mu=(1, 0.6), variance=(0.8, 0.1)):
     return density, other - (a * b).sum(-1) * density
 
 
+def dispersal_gradient(d, sigma=1.0):
+    """That of `noisy_patches`, from the stationary density of the log ratio of its two patches."""
+    ratio, rates = np.linspace(-12, 12, 4001), d + np.array([[1e-4], [-1e-4]])
+    share = 1 / (1 + np.exp(-ratio))
+    growth = 0.7 + 0.3 * share - sigma**2 * (share**2 + (1 - share) ** 2) / 2
+    density = np.exp((0.3 * ratio - 2 * rates * np.cosh(ratio)) / sigma**2)
+    return np.subtract(*density @ growth / density.sum(1)) / 2e-4
+
+
 def competition(noise, shock, volatility=None):
     """Gaussian competition, with noise that all types share. Its singular pair is ±0.4420268802."""
 

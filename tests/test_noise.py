@@ -7,6 +7,7 @@ import pytest
 from noisy_models import (
     coloured,
     competition,
+    dispersal_gradient,
     one_species,
     patch_selection,
     switching_resource,
@@ -18,6 +19,8 @@ from typer.testing import CliRunner
 
 import evodyn as ed
 from evodyn._cli.app import app
+from evodyn._strategies.implicit_function import shift_of
+from evodyn._strategies.perturbation import Perturbation
 
 WHITE = ed.WhiteNoise(1)
 
@@ -274,6 +277,27 @@ def test_sensitivity_to_the_volatility():
     found = ed.sensitivity(ed.singular_strategy(NOISES["white"], {"x": 0.5}), ["variance"])
     slopes = [(root([0.8, 0.1] + h) - root([0.8, 0.1] - h)) / 2e-3 for h in 1e-3 * np.eye(2)]
     assert_covers(found["x"]["variance"], found.error["x"]["variance"], slopes, 0.01)
+
+
+def test_weak_selection_is_not_lost_in_the_noises_grid():
+    path = ed.evolve(ed.load_model("noisy_patches"), {"d": 3.5})
+    assert path.attrs["outcome"] == "boundary" and path.d[-1] == 5
+
+
+def test_a_sensitivitys_jacobian_has_the_bias_of_the_noises_grid_in_its_error():
+    patches = ed.load_model("noisy_patches")
+    (one,) = patches.species
+
+    def growth(trait, env, p):
+        return one.growth(trait, env, p) - dispersal_gradient(1) * trait["d"] * jnp.eye(2)
+
+    species = ed.Species("N", growth, [0.3, 0.3], traits=one.traits, volatility=one.volatility)
+    model = ed.Model(species, params=patches.params, time="continuous", noise=ed.WhiteNoise(2))
+    strategy = ed.singular_strategy(model, {"d": 1})
+    near, d = Perturbation(strategy), strategy.traits["d"]
+    value, error = shift_of(near, near.slots["sigma"].ravel()).jacobian
+    truth = (dispersal_gradient(d + 0.01) - dispersal_gradient(d - 0.01)) / 0.02
+    assert abs(value.item() - truth) < error.item() < 0.1 * abs(truth)
 
 
 def test_a_track_along_the_memory():

@@ -14,6 +14,7 @@ import evodyn as ed
 from evodyn._cli.common import write_file
 from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
+from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError
 from evodyn._files.record import Record
 from evodyn._grids.invasibility import invasibility
@@ -34,6 +35,7 @@ SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos 
 # Where each resident has a size distribution: the scan, then the plot at rest and on cycles.
 SIZED_SCAN, SIZED_POINTS, SIZED_CYCLING_POINTS = 9, 25, 15
 FEW_STARTS = 8  # for other attractors, where each is a size distribution or a noise's whole path
+FEW_DOUBLINGS = 5  # of the window in which a noise's means are sampled
 BRIEF = 300  # solves in a trajectory of several traits, where the population fluctuates
 SECTIONS = (
     "Verdict",
@@ -74,7 +76,7 @@ class Analysis:
 
     def run(self) -> None:
         """A mistake that shows at the start is raised. Any later failure is only recorded."""
-        self.start = ed.attractor(self.model, **self.solver)
+        self.start = self._briefly(ed.attractor(self.model, **self.solver))
         self._part("the attractor", self._attractor)
         self._part("other attractors", self._alternatives)
         if self.names:
@@ -177,7 +179,7 @@ class Analysis:
         options = {"starts": FEW_STARTS} if self._is_brief or sampled else {}
         # The first is the start's own, whose means are known already.
         found = [self.start, *ed.attractors(self.model, **options, **self.solver)[1:]]
-        self.data["attractors"] = [attractor_data(one) for one in found]
+        self.data["attractors"] = [attractor_data(self._briefly(one)) for one in found]
         if len(found) > 1:
             kinds = verdict.joined(one.kind for one in found)
             self.said["At the start"].append(
@@ -204,7 +206,7 @@ class Analysis:
         self.strategies, self.data["notes"] = list(found), list(found.notes)
         said = [verdict.classified(one) for one in self.strategies]
         self.said["Singular strategies"] += [*said, *found.notes] or ["None was found."]
-        self.data["strategies"] = [strategy_data(one) for one in self.strategies]
+        self.data["strategies"] = [self._summary(one) for one in self.strategies]
         if self.strategies:
             self._write(self.strategies, "strategies", ".png")
 
@@ -239,7 +241,7 @@ class Analysis:
         first = verdict.traits_at(path, 0)
         moved = {name: not is_near(end, {name: first[name]}) for name in self.names}
         said.append(verdict.arrival(end, moved))
-        self.end, self.data["end"] = end, strategy_data(end)
+        self.end, self.data["end"] = end, self._summary(end)
         if not any(end is one for one in self.strategies):
             self.said["Singular strategies"].insert(0, verdict.classified(end))
             self._write(end, "end", ".png")
@@ -266,7 +268,7 @@ class Analysis:
                 reason = re.sub(r"[Rr]aise max_solves.*", "--thorough goes further.", reason)
             return self.said["Verdict"].append(f"Large mutations were followed too. {reason}")
         self.said["Verdict"].append(verdict.coalition(found, None if self.end else source))
-        self.assembled, self.data["coalition"] = found, strategy_data(found)
+        self.assembled, self.data["coalition"] = found, self._summary(found)
         self._write(found, "coalition", ".png")
 
     def _invasibility(self, name: str) -> None:
@@ -301,6 +303,15 @@ class Analysis:
             self._write(
                 close, f"{stem}_detail", ".png", kind="detail", trait=name, strategies=marks
             )
+
+    def _briefly(self, found: Attractor) -> Attractor:
+        if not self.thorough:
+            found._doublings = FEW_DOUBLINGS
+        return found
+
+    def _summary(self, strategy: Strategy) -> dict[str, Any]:
+        self._briefly(strategy.attractor)
+        return strategy_data(strategy)
 
     @property
     def _is_brief(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from evodyn._ecology.derivatives import differentiable
 from evodyn._ecology.implicit import Variation, entries_jet
 from evodyn._ecology.resident import Resident, gathered
-from evodyn._ecology.sampling import sharp_means
+from evodyn._ecology.sampling import LONGEST, sharp_means
 from evodyn._ecology.verdicts import POINT
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._model.community import Community
@@ -32,6 +32,8 @@ class Attractor:
       `jax.jit` or `jax.vmap`, also 1 for another kind than that asked, and 5 if a rule failed.
     - `model`, `traits`: what it is the attractor of.
     """
+
+    _doublings = LONGEST  # of the window in which a noise's means are sampled
 
     def __init__(
         self, resident: Resident, given: Community | None = None, origin: Any = None
@@ -82,9 +84,8 @@ class Attractor:
 
     @cached_property
     def _means(self) -> list[np.ndarray]:
-        return list(
-            sharp_means(gathered([self._resident]))[:, : self._resident.system.n_entries, 0]
-        )
+        found = sharp_means(gathered([self._resident]), self._doublings)
+        return list(found[:, : self._resident.system.n_entries, 0])
 
     @cached_property
     def mean(self) -> dict[str, Any]:

@@ -13,8 +13,9 @@ from evodyn._ecology.verdicts import SAMPLE, Verdicts, course
 from evodyn._numerics.samples import controlled, margin, mean
 from evodyn._numerics.tables import take
 
-SAMPLING_ERROR = 1e-3
 LONGEST = 9  # doublings of a window
+SAMPLING_ERROR = 1e-3
+SLIGHT = 0.05  # of that error: a grain's bias that is too small to refine away
 LEAP = 3  # doublings from one look at the grain to the next
 AMPLE = 2**14, 2**9  # steps in a window under noise: of a map, and of a flow
 
@@ -47,6 +48,13 @@ def _plan(block: Verdicts, least: int, most: int) -> tuple[np.ndarray, np.ndarra
     return first, last, SAMPLING_ERROR / np.sqrt(longer)
 
 
+def paired_plan(block: Verdicts, level: int) -> tuple[np.ndarray, np.ndarray]:
+    """A level and a grain that cost as much as this level, and depend on no sample."""
+    levels = _plan(block, level, level)[0]
+    finer = levels // 4 * has_grain(block.orbits)
+    return levels - finer, block.orbits.grain / 2**finer
+
+
 def worst_error(value: np.ndarray, error: np.ndarray, watched: slice) -> np.ndarray:
     """The largest in each row, among the `watched` quantities that are finite."""
     return np.where(np.isfinite(value + error), error, 0)[watched].max(0)
@@ -67,7 +75,7 @@ def sampled(
         return worst_error(value, errors / np.maximum(share * np.abs(value) / target, 1), watched)
 
     first, last, target = _plan(block, least, most)
-    at, finer, adaptive = np.arange(len(block)), 0 * first, first < last
+    at, finer = np.arange(len(block)), 0 * first
     trying, found = np.full(len(block), has_grain(block.orbits)), np.zeros(0)
     level = np.maximum(first - LEAP * trying, 0)
     while len(at):
@@ -83,9 +91,10 @@ def sampled(
 
         # A finer grain costs as much as a longer window, and pays only where its bias would lead.
         excess, room = worst(error) / target, last[at] - level[at]
-        reach = target * np.maximum(excess / 2 ** (room / 2), 1)
+        best, worse = (excess / 2 ** (x / 2) for x in (room, np.maximum(first - level, 0)[at]))
+        reach = target * np.maximum(np.maximum(best, np.minimum(worse, 1)), SLIGHT)
         halvings = np.ceil(np.log2(np.maximum(worst(gap - doubt) / (0.6 * reach), 1)) / 2)
-        halvings = np.minimum(halvings, last[at]) * paired * adaptive[at]
+        halvings = np.minimum(halvings, last[at]) * paired
         vague = paired * np.minimum(_doublings(worst(doubt) / (0.3 * reach)), LEAP)
         # What is left of a mutant's start fades as 1 / time, twice as fast as the interval shrinks.
         wanted = np.maximum(_doublings(2 * worst(error - bias) / target), _doublings(excess) // 2)

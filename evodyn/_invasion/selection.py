@@ -6,10 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.resident import Precision, Resident
+from evodyn._ecology.resident import Precision, Resident, gathered
+from evodyn._ecology.sampling import paired_plan
+from evodyn._errors import ConvergenceError
 from evodyn._invasion.gradient import Entry, derivatives_of, mutants_around
-from evodyn._invasion.measuring import FULL, Effort, measure
-from evodyn._invasion.rates import Rates
+from evodyn._invasion.measuring import FULL, Effort
+from evodyn._invasion.rates import growth_rates
+
+PAIRED = 5  # doublings of a window whose samples are compared between residents
 
 Order = Sequence[tuple[str, int]]  # the trait and the morph of each entry of a vector
 
@@ -60,24 +64,27 @@ def hessian_of(
 
 
 def gradient_samples(
-    found: Resident, order: Order, effort: Effort
+    found: Resident, order: Order, like: Resident, coarsely: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient on each member of an ensemble, and its bias. Any other orbit is one member."""
+    """The gradient on each member of an ensemble, and its bias. Any other orbit is one member.
+
+    All residents that are sampled `like` one get its length and its grain, or `coarsely` twice that
+    grain. So their draws pair up, and the grain's bias, which is left out, changes smoothly.
+    """
     if not found.precision.random:
         value, error = derivatives_of(found, slopes(order))
         return value[None], error
-    columns = []
+    block, columns = gathered([found]).copy(), []
+    level, grain = paired_plan(gathered([like]), PAIRED)
+    block.orbits.grain = grain * (1 + coarsely)
     for morph, names in slopes(order):
         species = found.system.structure.owner(names[0])
         table, weights, _ = mutants_around([(found, morph, names)], species, 1e-4)
-
-        columns.append(np.zeros(0))
-
-        def keep(
-            rates: Rates, _: np.ndarray, weights: np.ndarray = weights
-        ) -> tuple[np.ndarray, np.ndarray]:
-            columns[-1] = rates.rate[0, ..., 0] @ weights[0, :, 0]  # The finest sample comes last.
-            return columns[-1][:, None, None], np.zeros((1, 1))
-
-        measure([found], species, table[:1], keep, effort, relative=True).checked()
+        with np.errstate(all="ignore"):
+            rates = growth_rates(block, species, table[:1], level, {}, True)
+            columns.append(rates.rate[0, ..., 0] @ weights[0, :, 0])
+        if rates.lost.any() or not np.isfinite(columns[-1]).all():
+            raise ConvergenceError(
+                f"The selection gradient at {found.community.describe()} could not be sampled."
+            )
     return np.transpose(columns), np.zeros(len(order))

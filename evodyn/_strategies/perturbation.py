@@ -6,7 +6,6 @@ from evodyn._ecology.derivatives import along
 from evodyn._ecology.implicit import numbers_of
 from evodyn._ecology.resident import Resident, start_state
 from evodyn._invasion.gradient import as_quantity
-from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import gradient_samples, slopes
 from evodyn._model.community import Community
 from evodyn._model.model import Model
@@ -14,8 +13,6 @@ from evodyn._model.states import entries_of
 from evodyn._strategies.broyden import find_rest
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import TraitSpace
-
-SAMPLE = Effort(5, 5)  # one length for every resident, so that their draws pair up
 
 # Samples of shape (members, entries), with one member unless the orbit is random, and their bias.
 Samples = tuple[np.ndarray, np.ndarray]
@@ -74,14 +71,14 @@ class Perturbation:
         moved = self.values + shift
         return bool(((moved >= self.low) & (moved <= self.high)).all())
 
-    def gradient(self, shift: np.ndarray) -> Samples:
+    def gradient(self, shift: np.ndarray, coarsely: bool = False) -> Samples:
         """The gradient on an attractor solved anew, which must leave the same morphs alive."""
         found, values = self.found, self.values + shift
         if not shift.any() and not self.random:
             reading, free = self.rest.reading, ~self.rest.held
             return reading.gradient[None, free], reading.error[free]
         (other,) = found.nearby(self.community(values), origin=values[self.ends[1] :])
-        return gradient_samples(other, self.moving, SAMPLE)
+        return gradient_samples(other, self.moving, found, coarsely)
 
     def strategy(self, shift: np.ndarray) -> Samples:
         """The free traits of the strategy solved anew."""
