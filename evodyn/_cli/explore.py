@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from evodyn._cli.common import ModelName, Report, Seed, Settings, Tolerance
-from evodyn._cli.explorer.view import first_view
 from evodyn._cli.questions import _range
 from evodyn._ecology.resident import solver_options
 from evodyn._errors import ModelError
@@ -41,6 +40,7 @@ def explore(
             'copy of the source with: pip install ".[explore]"'
         )
     from evodyn._cli.explorer.server import serve
+    from evodyn._cli.explorer.view import first_view
 
     port = whole(port, "--port", 0, 65535)
     view = first_view(model, settings or [], trait, *solver_options(tol, seed))

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import evodyn as ed
 from evodyn._cli.common import (
     AsJson,
     ModelName,
@@ -22,7 +23,6 @@ from evodyn._cli.common import (
     write_file,
 )
 from evodyn._errors import ModelError
-from evodyn._fitting.fit import fit as fit_to
 
 
 def fit(
@@ -73,7 +73,7 @@ def fit(
         sizes = assigned(errors, "TRAIT=SIZE") or None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # The report has them as notes.
-        result = fit_to(
+        result = ed.fit(
             loaded,
             data,
             assigned(free, "NAME=GUESS"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from evodyn._display import Displayed
 from evodyn._ecology.derivatives import differentiable
 from evodyn._ecology.implicit import Variation, entries_jet
 from evodyn._ecology.resident import Resident, gathered
@@ -17,7 +18,7 @@ from evodyn._numerics.derivatives import Inputs, with_derivatives
 from evodyn._numerics.tracing import is_traced
 
 
-class Attractor:
+class Attractor(Displayed):
     """Where a resident settles.
 
     - `kind`: "equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic", "extinct",

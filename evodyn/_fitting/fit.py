@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evodyn._display import Displayed
 from evodyn._ecology.resident import solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError
@@ -31,7 +32,7 @@ RESTARTS = 8
 CURVE = 24  # strategies solved between the conditions, for the figure
 
 
-class Fit:
+class Fit(Displayed):
     """The result of `fit`.
 
     - `params`, `stderr`: the free parameters and their standard errors, by name. An error is

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evodyn._display import Displayed
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.environment import name_of
 from evodyn._model.noise import Process, check_noise
@@ -107,7 +108,7 @@ class Structure:
 
 
 @jax.tree_util.register_pytree_node_class
-class Model:
+class Model(Displayed):
     """An ecology, written once.
 
     `time` is "continuous" or "discrete". `period` is that of the outside forcing and the `pulses`.

@@ -33,26 +33,17 @@ def _strategy(found: Strategy) -> Any:
     return None if found.attractor._traced else results.strategy(found)
 
 
-def display_as_html() -> None:
-    """Give each class IPython's `_repr_html_`, from here so that none of them knows of HTML.
-
-    What JAX is tracing has no numbers to show, and falls back on its text.
-    """
-    views: dict[Any, Callable[[Any], Any]] = {
-        Model: _model,
-        Attractor: _attractor,
-        Strategy: _strategy,
-        Strategies: results.strategies,
-        Sensitivity: results.sensitivity,
-        Fit: results.fit,
-    }
-    for kind, view in views.items():
-        kind._repr_html_ = _method(view)
+_VIEWS: dict[type, Callable[[Any], Any]] = {
+    Model: _model,
+    Attractor: _attractor,
+    Strategy: _strategy,
+    Strategies: results.strategies,
+    Sensitivity: results.sensitivity,
+    Fit: results.fit,
+}
 
 
-def _method(view: Callable[[Any], Any]) -> Callable[[Any], str | None]:
-    def _repr_html_(self: Any) -> str | None:
-        content = view(self)
-        return content and str(tag("div", content, **_LITERAL))
-
-    return _repr_html_
+def as_html(shown: Any) -> str | None:
+    """None for what JAX is tracing, which has no numbers to show, and falls back on its text."""
+    content = next(view for kind, view in _VIEWS.items() if isinstance(shown, kind))(shown)
+    return content and str(tag("div", content, **_LITERAL))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from evodyn._display import Displayed
 from evodyn._ecology.resident import solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, ModelError
@@ -25,7 +26,7 @@ POINTS, MAX_POINTS = 41, 100_000
 MANY_CLASSES = 40  # beyond which the default scan is coarser, since a resident costs their cube
 
 
-class Strategies(list[Strategy]):
+class Strategies(list[Strategy], Displayed):
     """A list of strategies, whose `notes` say what else the search met, such as an extinction."""
 
     def __init__(self, strategies: Iterable[Strategy] = (), notes: Iterable[str] = ()) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evodyn._display import Displayed
 from evodyn._errors import ModelError, unknown_name
 from evodyn._invasion.estimate import Estimate
 from evodyn._model.labels import dataset_of
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 ROWS = 20  # printed for each trait
 
 
-class Sensitivity(Mapping[str, dict[str, Any]]):
+class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
     """Reads as `{trait: {parameter: derivative}}`, each of shape (*trait's, *parameter's).
 
     - `elasticity`: the same for the relative change in a trait per relative change in a parameter.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from evodyn._display import Displayed
 from evodyn._ecology.results import Attractor
 from evodyn._errors import unknown_name
 from evodyn._invasion.estimate import Estimate
@@ -26,7 +27,7 @@ LABELS = {
 }
 
 
-class Strategy:
+class Strategy(Displayed):
     """Trait values at which selection stops, with their classification.
 
     - `traits`, `trait_error`: the named traits, and how far the true strategy may be.
