@@ -68,7 +68,8 @@ class Orbits(Table):
         """
         given = self._control() | given
         steps = given["stop"] - given["clock"] if self.system.discrete else 13 * given["budget"]
-        return self._run(loops.advance, frozenset(watch), species, given, np.mean(steps))
+        steps = np.add.reduce(steps, None) / np.size(steps)
+        return self._run(loops.advance, frozenset(watch), species, given, steps)
 
     def probe(self, tangent: np.ndarray, strobe: np.ndarray, **given: Any) -> Arrays:
         """`advance` with a tangent to y, and with every observer of the residents."""
@@ -139,8 +140,8 @@ class Orbits(Table):
             task = Task(system.padded, stiff, watch or frozenset(), species)
             return in_lanes(kernel, task, given, lanes, work * lanes)
 
-        stiff = self.stiff & (watch is not None)
-        if stiff.any() and not stiff.all():
+        stiff, implicit = self.stiff, 0 if watch is None else np.count_nonzero(self.stiff)
+        if 0 < implicit < count:
             end = {}
             for rows in stiff, ~stiff:
                 part = {
@@ -150,7 +151,7 @@ class Orbits(Table):
                 for name, values in run(rows is stiff, part, int(rows.sum())).items():
                     end.setdefault(name, np.empty((*values.shape[:-1], count)))[..., rows] = values
         else:
-            end = run(bool(stiff.any()), given, count)
+            end = run(bool(implicit), given, count)
         if system.padded is not system:
             places = _places(system)
             end |= {k: end[k][..., places[_AXES[k]], :] for k in end.keys() & _AXES}

@@ -210,7 +210,7 @@ def settle_all(
         block = search(orbits, tol, np.full(len(some), seed), members, coarse, laps=laps)
         return [Resident(one, block, row) for row, one in enumerate(some)]
 
-    size = int(np.clip(BLOCK // communities[0].system.cost, 1, 1024)) if communities else 1
+    size = min(max(BLOCK // communities[0].system.cost, 1), 1024) if communities else 1
     blocks = map_on_cores(solve, range(0, len(communities), size), "Residents")
     return [one for block in blocks for one in block]
 

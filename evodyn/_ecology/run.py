@@ -91,7 +91,7 @@ class Run(Table):
             count,
             ("steps elapsed status span probed kicks creeps ensembles transients", 0.0, ()),
             ("extent pace", 1.0, ()),
-            ("length", np.clip(2e5 // system.cost, 12, FIRST_ROUND), ()),
+            ("length", float(min(max(2e5 // system.cost, 12), FIRST_ROUND)), ()),
             ("open", True, ()),
             ("moved regular limited closing stretched oscillated", False, ()),
             ("fading", False, (system.n_entries,)),

@@ -1,6 +1,6 @@
 """The equations that an equilibrium and a closed orbit solve, with their Jacobians."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -77,7 +77,7 @@ class Equation(Table):
             run.tolerance(1),
         )
         return cls(
-            replace(run.orbits, clock=0 * run.pace),
+            run.orbits.but(clock=0 * run.pace),
             Coordinates.of(run),
             *given,
             1e4 if run.search.level else 100,
@@ -117,7 +117,7 @@ class Rest(Equation):
         return not self.orbits.system.discrete
 
     def __call__(self, x: np.ndarray, lag: np.ndarray) -> Balance:
-        coordinates, orbits = self.coordinates, replace(self.orbits, z=self.coordinates.decode(x))
+        coordinates, orbits = self.coordinates, self.orbits.but(z=self.coordinates.decode(x))
         active, faded, logs = coordinates.active, coordinates.faded, coordinates.ranges == 0
         seen, sizes = orbits.linearised(), coordinates.sizes(orbits.y)
         change, scaled = seen["change"][0], seen["jacobian"] * sizes
@@ -153,7 +153,7 @@ class Return(Equation):
     """
 
     def drift(self, x: np.ndarray, lag: np.ndarray) -> np.ndarray:
-        orbits = replace(self.orbits, z=self.coordinates.decode(x))
+        orbits = self.orbits.but(z=self.coordinates.decode(x))
         end = orbits.probe(0 * orbits.y, self.strobe, **self._control(lag))
         return np.where(x > -np.inf, self.coordinates.encode(end["z"]) - x, 0)
 
@@ -163,7 +163,7 @@ class Return(Equation):
         return {"stop": lag, "tol": self.tol, "budget": budget, "watched": self.coordinates.active}
 
     def __call__(self, x: np.ndarray, lag: np.ndarray) -> Balance:
-        coordinates, orbits = self.coordinates, replace(self.orbits, z=self.coordinates.decode(x))
+        coordinates, orbits = self.coordinates, self.orbits.but(z=self.coordinates.decode(x))
         system, active, (n, count) = orbits.system, coordinates.active, x.shape
         present = active | coordinates.faded
         row, column = np.nonzero((present | (np.arange(n) == 0)[:, None] & ~present.any(0)).T)
@@ -178,10 +178,8 @@ class Return(Equation):
         lanes = orbits.take(row).probe(
             tangents, self.strobe[row], near=near, slack=self.slack, **given
         )
-        end = {
-            name: take(values, np.searchsorted(row, np.arange(count)))
-            for name, values in lanes.items()
-        }
+        firsts = row.searchsorted(np.arange(count))
+        end = {name: values.take(firsts, -1) for name, values in lanes.items()}
 
         growth, columns = np.full((n, count), -np.inf), np.zeros((n, n, count))
         growth[column, row] = lanes["growth"]
@@ -197,7 +195,7 @@ class Return(Equation):
         noise = 1e-15 * (10 + largest(x, active)) + self.tol * (not system.discrete)
         balance = self._of_return(drift, monodromy, noise * np.sqrt(end["steps"]))
         if system.free:
-            ends = replace(orbits, z=end["z"])
+            ends = orbits.but(z=end["z"])
             velocity = ends.inspect(0)["change"][0] / coordinates.sizes(ends.y)
             _onto_plane(balance, np.where(active, velocity, 0), lag)
         balance.size[(end["status"] != DONE) | ((reached > -np.inf) != present).any(0)] = np.nan

@@ -91,7 +91,7 @@ class Verdicts(Table):
 
 def step_tolerance(stiff: np.ndarray, tol: float, level: Any) -> np.ndarray:
     """The tolerance of one step: level 0 finds an orbit, and each further level is 100× finer."""
-    wanted, rounding = min(tol, 1e-6) / 100.0 ** (level + 1), 10.0 ** -np.clip(level, 0, 1)
+    wanted, rounding = min(tol, 1e-6) / 100.0 ** (level + 1), np.where(level > 0, 0.1, 1)
     return np.maximum(wanted, np.where(stiff, 1e-9, 1e-12) * rounding)
 
 

@@ -1,6 +1,5 @@
 """The growth rates of rare mutants on each form of orbit, as jets."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,9 +118,9 @@ def _follow(
     fractions = np.broadcast_to(fractions, (*shape, copies, groups, rows))
     given["fractions"] = fractions.reshape(*shape, -1)
     given["mutants"], orbits = mutants[..., group, row], orbits.take(copy * rows + row)
-    lanes = replace(block, span=block.span[row], steps=block.steps[row], coarse=block.coarse[row])
+    lanes = block.but(span=block.span[row], steps=block.steps[row], coarse=block.coarse[row])
     while True:
-        control = course(replace(lanes, orbits=orbits), level[row] if np.ndim(level) else level)
+        control = course(lanes.but(orbits=orbits), level[row] if np.ndim(level) else level)
         end = orbits.advance(watch, species, **control, **given)
         if not (slow := (end["status"] == PAUSED) & ~orbits.stiff).any():
             break

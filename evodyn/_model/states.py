@@ -26,8 +26,9 @@ def living(system: System, z: np.ndarray) -> np.ndarray:
 
 def possible(system: System, z: np.ndarray) -> np.ndarray:
     """Which entries are variables, or classes of a morph that is there."""
-    variables = np.ones((system.n_entries - system.n_densities, *z.shape[1:]), bool)
-    return np.concatenate([z[system.owner] > GONE / 2, variables])
+    there = np.ones((system.n_entries, *z.shape[1:]), bool)
+    there[: system.n_densities] = z.take(system.owner, 0) > GONE / 2
+    return there
 
 
 def state_of(system: System, entries: np.ndarray) -> np.ndarray:
@@ -52,11 +53,11 @@ def observed(system: System, entries: np.ndarray) -> np.ndarray:
     return np.concatenate([entries, over_morphs(system, over_classes(system, entries))])
 
 
+@np.errstate(divide="ignore")
 def levels(system: System, z: np.ndarray) -> np.ndarray:
     """The log of each entry's size: −∞ where it is absent."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(np.abs(z[system.n_morphs :]))
-    logs[: system.n_densities] += z[system.owner]
+    logs = np.log(np.abs(z[system.n_morphs :]))
+    logs[: system.n_densities] += z.take(system.owner, 0)
     return np.where(logs > GONE / 2, logs, -np.inf)
 
 

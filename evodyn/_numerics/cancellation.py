@@ -23,5 +23,5 @@ def cancelled_when(condition: Callable[[], bool]) -> Iterator[None]:
 
 def checkpoint() -> None:
     """A place where stopping leaves nothing half done, as it would in an import or a compiler."""
-    if any(condition() for condition in _conditions):
+    if _conditions and any(condition() for condition in _conditions):
         raise Cancelled

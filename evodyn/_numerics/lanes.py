@@ -48,11 +48,10 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
     at the arithmetic of all lanes.
     """
     checkpoint()
-    layout = tuple((name, getattr(x, "shape", ())[:-1]) for name, x in arrays.items())
-    with _lock_for(kernel, static, layout):  # Otherwise each thread would compile a copy.
-        run, width, taken, returned = _compiled(kernel, static, layout)
+    layout = tuple([(name, getattr(x, "shape", ())[:-1]) for name, x in arrays.items()])
+    run, width, taken, returned = _slot(kernel, static, layout).program()
     heights, blocks = (taken[-1].stop, returned[-1][2].stop), -(-lanes // width)
-    cores = idle_cores() if work > SHARED_WORK else 1
+    cores = idle_cores() if work > SHARED_WORK and blocks > 1 else 1
     share = max(min(ROOM // (max(heights) * width), blocks // (4 * cores - 3)), 1)
     rows = [
         x.reshape(-1, x.shape[-1]) if len(shape) > 1 else x
@@ -63,9 +62,10 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
     def call(first: int) -> None:
         count, begin = min(share, blocks - first), first * width
         table, used = np.empty((heights[0], count * width)), min(count * width, lanes - begin)
+        filling = table[:, :used]
         for place, x in zip(taken, rows, strict=True):
             whole = used == lanes or np.shape(x)[-1:] != (lanes,)
-            table[place, :used] = x if whole else x[..., begin : begin + used]
+            filling[place] = x if whole else x[..., begin : begin + used]
         table[:, used:] = table[:, used - 1, None]
         ends = np.empty((count, heights[1], width))
         run(np.ascontiguousarray(table.reshape(-1, count, width).swapaxes(0, 1)), ends)
@@ -73,7 +73,7 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
 
     share_out(call, range(0, blocks, share), cores)
     flat = results.reshape(heights[1], -1)[:, :lanes]
-    return {name: flat[place].reshape(*shape, lanes) for name, shape, place in returned}
+    return {name: flat[place].reshape(shape + (lanes,)) for name, shape, place in returned}
 
 
 def _places(shapes: Any) -> list[slice]:
@@ -81,10 +81,21 @@ def _places(shapes: Any) -> list[slice]:
     return list(map(slice, ends, ends[1:]))
 
 
-_lock_for = lru_cache(maxsize=512)(lambda *_: threading.Lock())
+class _Slot:
+    """A kernel that the first thread to ask for it compiles, while any others wait."""
+
+    def __init__(self, *key: Any) -> None:
+        self._key, self._lock, self._program = key, threading.Lock(), None
+
+    def program(self) -> _Program:
+        with self._lock:
+            self._program = self._program or _compiled(*self._key)
+        return self._program
 
 
-@lru_cache(maxsize=512)
+_slot = lru_cache(maxsize=512)(_Slot)
+
+
 @without_collecting()
 def _compiled(kernel: Kernel, static: Any, layout: Layout) -> _Program:
     (names, shapes), returned = zip(*layout, strict=True), []

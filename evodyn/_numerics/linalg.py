@@ -1,5 +1,6 @@
 """Linear algebra on stacks of matrices, of shape (n, n, rows)."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ def _rows_last(matrices: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(matrices.transpose(1, 2, 0))
 
 
+@lru_cache(maxsize=8)
 def identity(size: int) -> np.ndarray:
-    return np.eye(size)[..., None]
+    return np.broadcast_to(np.eye(size)[..., None], (size, size, 1))  # which cannot be changed
 
 
 def diagonal(matrices: np.ndarray) -> np.ndarray:
@@ -25,7 +27,7 @@ def diagonal(matrices: np.ndarray) -> np.ndarray:
 
 def block(matrices: np.ndarray, kept: np.ndarray, elsewhere: Any = 0.0) -> np.ndarray:
     """The `kept` rows and columns, with the rest of the diagonal filled `elsewhere`."""
-    if kept.all():
+    if np.count_nonzero(kept) == kept.size:
         return matrices
     filler = identity(len(kept)) * np.where(kept, 0, elsewhere)
     return np.where(kept[:, None] & kept, matrices, filler)

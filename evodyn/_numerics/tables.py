@@ -17,12 +17,12 @@ def take(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 def total(array: np.ndarray) -> np.ndarray:
     """The sum over the first axis. Unlike NumPy's, it rounds the same for any number of rows."""
-    return array.sum(0) if len(array) < 8 else np.add.accumulate(array)[-1]
+    return np.add.reduce(array) if len(array) < 8 else np.add.accumulate(array)[-1]
 
 
 def largest(array: np.ndarray, where: Any = True) -> np.ndarray:
     """The largest size over the first axis, or 0."""
-    return np.abs(array if where is True else np.where(where, array, 0)).max(0, initial=0)
+    return np.maximum.reduce(np.abs(array if where is True else np.where(where, array, 0)), initial=0)
 
 
 def length(vectors: np.ndarray) -> np.ndarray:
@@ -32,11 +32,11 @@ def length(vectors: np.ndarray) -> np.ndarray:
 
 def filled(rows: int, *groups: tuple[str, Any, tuple[int, ...]]) -> dict[str, Any]:
     """A table's fields, from groups of (their names, their value, the shape of one row)."""
-    return {
-        name: np.full((*shape, rows), value)
-        for names, value, shape in groups
-        for name in names.split()
-    }
+    fields = {}
+    for names, value, shape in groups:
+        array = np.full((*shape, rows), value)
+        fields |= {name: array.copy() for name in names.split()}
+    return fields
 
 
 class Table:
@@ -56,9 +56,9 @@ class Table:
     def take(self, rows: np.ndarray) -> Self:
         """Some rows, by index or by mask. A mask of all rows gives the table itself."""
         if rows.dtype == bool:
-            if rows.all():
+            if np.count_nonzero(rows) == len(rows):
                 return self
-            rows = np.flatnonzero(rows)
+            rows = rows.nonzero()[0]
         return self._map(lambda array: array.take(rows, -1))
 
     @classmethod
@@ -74,12 +74,20 @@ class Table:
         return other
 
     def copy(self) -> Self:
-        return self._map(np.copy)
+        return self._map(lambda array: array.copy("K"))
+
+    def but(self, **fields: Any) -> Self:
+        """The same arrays except for these fields: `dataclasses.replace`, five times as fast."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **fields)
+        return other
 
     def put(self, rows: np.ndarray, part: Self) -> None:
         """The inverse of `take`."""
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        for name, value in vars(self).items() if part is not self else ():
+        if part is self:
+            return
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows
+        for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 value[..., rows] = getattr(part, name)
             elif isinstance(value, Table):
@@ -87,7 +95,7 @@ class Table:
 
     def where(self, mask: np.ndarray) -> Iterator[Self]:
         """For a loop that runs once on the marked rows, if there are any, and keeps its changes."""
-        if mask.any():
+        if np.count_nonzero(mask):
             yield (part := self.take(mask))
             self.put(mask, part)
 

@@ -50,7 +50,7 @@ class Stepper:
         self.equation, self.x, self.here = equation, x, here
         self.scales = self.first_scales = equation.scales(x)
         self.strongest = np.abs(here.gradient)
-        self.trail = deque([x], maxlen=40)
+        self.trail, self.extent = deque([x], maxlen=40), 0.0
         self.recent = deque([here], maxlen=4)
         self.least = 1e-3  # the least `unit`
         self.unresolved = self.knots = self.idle = 0
@@ -73,12 +73,12 @@ class Stepper:
     @property
     def grain(self) -> float:
         """The spacing of floats, in trait scales."""
-        return float(np.max(np.spacing(np.abs(self.x)) / self.scales))
+        return max((np.spacing(np.abs(self.x)) / self.scales).tolist())
 
     @property
     def unit(self) -> float:
         """The size of the recent motion, which may be far below that of the bounds."""
-        return float(np.clip(np.max(np.ptp(self.trail, axis=0) / self.scales), self.least, 1))
+        return min(max(self.extent, self.least), 1)
 
     def tolerance(self, rough: bool) -> float:
         """The error allowed in a step, in trait scales."""
@@ -327,4 +327,5 @@ class Stepper:
         self.x, self.here, self.scales = x, sample, self.equation.scales(x)
         self.strongest = np.fmax(self.strongest, np.abs(sample.gradient))
         self.trail.append(x)
+        self.extent = float(np.max(np.ptp(self.trail, axis=0) / self.scales))
         self.recent.append(sample)
