@@ -22,7 +22,9 @@ def total(array: np.ndarray) -> np.ndarray:
 
 def largest(array: np.ndarray, where: Any = True) -> np.ndarray:
     """The largest size over the first axis, or 0."""
-    return np.maximum.reduce(np.abs(array if where is True else np.where(where, array, 0)), initial=0)
+    return np.maximum.reduce(
+        np.abs(array if where is True else np.where(where, array, 0)), initial=0
+    )
 
 
 def length(vectors: np.ndarray) -> np.ndarray:

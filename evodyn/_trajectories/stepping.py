@@ -54,6 +54,7 @@ class Stepper:
         self.recent = deque([here], maxlen=4)
         self.least = 1e-3  # the least `unit`
         self.unresolved = self.knots = self.idle = 0
+        self.lethal = np.full(len(x), np.inf)  # the last traits tried at which a species was lost
         self.restart()
 
     def restart(self) -> None:
@@ -62,7 +63,8 @@ class Stepper:
         self.slope = np.zeros((len(self.x), len(self.here.values)))
         self.state_slope = np.zeros((len(self.x), len(self.here.state)))
         self.wall, self.approaches, self.span = np.inf, 0, np.inf
-        self.length = max(1e-2 if self.rough else 5e-4, 100 * self.grain)
+        room = max(np.linalg.norm((self.lethal - self.x) / self.scales).item(), self.resolution)
+        self.length = max(min(1e-2 if self.rough else 5e-4, room), 100 * self.grain)
         self.reach = 0.5 if self.rough else 0.1  # of the first probes, in steps
 
     @property
@@ -129,7 +131,7 @@ class Stepper:
         if self.fresh:
             self._begin()
         rejected: list[Sample] = []
-        detours, culprit = 0, 0.0
+        detours, culprit, cut = 0, 0.0, 1.0
         while True:
             if rules.solves >= rules.max_solves:
                 raise Stuck(
@@ -157,7 +159,9 @@ class Stepper:
                 self.wall = self.length = guess.length
                 rejected, self.approaches = [], 0
                 continue
-            if trial.fault and trial.found.kind != "unbounded" and not self._lost(trial):
+            if self._lost(trial):
+                self.lethal = trial.x
+            elif trial.fault and trial.found.kind != "unbounded":
                 detours = self._detour(trial, detours)
                 continue
             densities = self._interpolant(nearby, length, state=True)
@@ -205,7 +209,12 @@ class Stepper:
                 self.length = guess.length * max(0.8 * error ** (-0.33 if rough else -0.2), 0.25)
             else:
                 self.wall = culprit if steady and rejected else guess.length
-                rejected, self.length, self.approaches = [], self.wall, 0
+                # Each failure in a row suggests that the change lies nearer than halfway.
+                self.length, cut = (
+                    max(self.wall / cut, min(self.wall, 2 * self.resolution)),
+                    2 * cut,
+                )
+                rejected, self.approaches = [], 0
 
     def _begin(self) -> None:
         self.fresh = False
