@@ -66,13 +66,16 @@ class Ensemble(Table):
         """One window from these states. The members themselves stay."""
         run, count = self.run, z.shape[1]
         orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
+        # Neighbouring lanes wait for each other, and a row's members take about as many steps.
+        orbits = orbits.take(np.arange(len(orbits)).reshape(count, -1).T.ravel())
         # Sampling hides far larger errors than those of the steps. Noise makes these uneven.
         spare = 200 if run.system.noisy else 20
         given = {"stop": run.orbits.clock + self.span, "strobe": run.timing.strobe}
         given |= {"budget": spare * self.span / run.pace + 1000, "tol": 1e3 * run.tolerance(0)}
-        given = {name: np.tile(values, count) for name, values in given.items()}
+        given = {name: np.repeat(values, count) for name, values in given.items()}
         end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
-        return {name: x.reshape(*x.shape[:-1], count, -1) for name, x in end.items()}
+        places = np.arange(len(orbits)).reshape(-1, count).T
+        return {name: x.take(places, -1) for name, x in end.items()}
 
     def advance(self) -> None:
         run, before = self.run, self.z

@@ -103,8 +103,8 @@ def _window(
     sample: Sampler, block: Verdicts, rows: np.ndarray, effort: Effort, watched: slice
 ) -> Any:
     """Twice the change from a window half as long."""
-    value = sample(rows, 0)[0][0]
-    error, change, at, level = 0 * value, 0 * value, np.arange(len(rows)), 0
+    value = sample(rows, level := -1)[0][0]
+    error, change, at = 0 * value, 0 * value, np.arange(len(rows))
     longest = effort.longest / (1 if block.orbits.system.discrete else 16)
     while len(at):
         level, before = level + 1, change[:, at]
@@ -114,7 +114,7 @@ def _window(
         error[:, at] = 2 * change[:, at] + before / 8 + bias
         excess = worst_error(finer, error[:, at] - effort.share * np.abs(finer), watched)
         rough = excess > block.tol * 20 / block.timescale[rows[at]]
-        at = at[(level == 1) | rough & (block.steps[rows[at]] * 2**level < longest)]
+        at = at[(level == 0) | rough & (block.steps[rows[at]] * 2**level < longest)]
     return value, error
 
 

@@ -112,11 +112,12 @@ def _follow(
     copies, form = len(orbits) // rows, block.form[0]
     watch = ["lag"] * bool(form != LOOP and len(given["fractions"]) > 1)
     watch += ["strides"] * bool(form == SAMPLE and orbits.system.discrete)
-    copy, group, row = np.indices((copies, groups, rows)).reshape(3, -1)
+    # Neighbouring lanes wait for each other, and a row's copies take about as many steps.
+    group, row, copy = np.indices((groups, rows, copies)).reshape(3, -1)
     shape = len(fractions := given["fractions"]), mutants.shape[2]
     given = {k: take(x, row) for k, x in given.items() if k != "fractions"}
     fractions = np.broadcast_to(fractions, (*shape, copies, groups, rows))
-    given["fractions"] = fractions.reshape(*shape, -1)
+    given["fractions"] = fractions[..., copy, group, row]
     given["mutants"], orbits = mutants[..., group, row], orbits.take(copy * rows + row)
     lanes = block.but(span=block.span[row], steps=block.steps[row], coarse=block.coarse[row])
     while True:
@@ -126,7 +127,8 @@ def _follow(
             break
         orbits.stiff = orbits.stiff | slow  # a mutant with fast rates
     end["tol"] = control["tol"] * (not orbits.system.discrete)
-    return {name: x.reshape(*x.shape[:-1], copies, groups, rows) for name, x in end.items()}
+    places = np.arange(len(row)).reshape(groups, rows, copies).transpose(2, 0, 1)
+    return {name: x.take(places, -1) for name, x in end.items()}
 
 
 def _floquet(
