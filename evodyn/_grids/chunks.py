@@ -69,7 +69,8 @@ def run(
         shares = core_count() if client is None else max(sum(client.nthreads().values()), 1)
         size = max(job.method.size, min(len(todo) // MOST_CHUNKS, 256))
         # Few points are still shared among the workers, unless that makes chunks wasteful.
-        size = min(size, max(-(-len(todo) // shares), size // 4, 1))
+        if client is not None or len(todo) > size:
+            size = min(size, max(-(-len(todo) // shares), size // 4, 1))
     example = job.grid.points(todo[:1])
     size = min(size, max(MAX_NUMBERS // (example.params.size + example.start.size), 1))
     # Slow points lie together. Chunks from all over the grid keep the threads equally busy.
@@ -78,7 +79,7 @@ def run(
     if client is not None:
         with closing(stream_on_cluster(job, chunks, client)) as results:
             yield from (pieces for _, pieces in results)
-    elif job.method.threaded:
+    elif job.method.threaded and count > 1:  # A lone chunk spreads its kernels over the cores.
         yield from on_threads(job, chunks)
     else:
         yield from map(job, chunks)

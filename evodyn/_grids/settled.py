@@ -15,7 +15,7 @@ DOUBLINGS = 2  # of a sample for the means under noise, before `tol` asks for mo
 
 def method(system: System) -> Method:
     steps = 2e5 if system.noisy else 300 if system.discrete else 5000
-    return Method(_measure, int(np.clip(2**29 / (steps * system.cost), 4, 8192)))
+    return Method(_measure, int(np.clip(2**29 / (steps * system.cost), 4, 2**14)))
 
 
 def _measure(points: Points, pulse: Pulse) -> list[Piece]:
