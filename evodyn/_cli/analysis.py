@@ -4,6 +4,8 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from concurrent.futures import wait
+from importlib import import_module
 from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,7 @@ from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._numerics.atomic import replacing
+from evodyn._numerics.parallel import in_background
 from evodyn._report import verdict
 from evodyn._report.page import Findings, Picture
 from evodyn._strategies.strategy import Strategy
@@ -34,6 +37,7 @@ POINTS, SAMPLED_POINTS = 101, 41
 SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos or noise
 # Where each resident has a size distribution: the scan, then the plot at rest and on cycles.
 SIZED_SCAN, SIZED_POINTS, SIZED_CYCLING_POINTS = 9, 25, 15
+SIZED_CYCLING_TOL = 1e-6  # of a trajectory
 FEW_STARTS = 8  # for other attractors, where each is a size distribution or a noise's whole path
 FEW_DOUBLINGS = 5  # of the window in which a noise's means are sampled
 BRIEF = 300  # solves in a trajectory of several traits, where the population fluctuates
@@ -76,7 +80,11 @@ class Analysis:
 
     def run(self) -> None:
         """A mistake that shows at the start is raised. Any later failure is only recorded."""
-        self.start = self._briefly(ed.attractor(self.model, **self.solver))
+        libraries = in_background(lambda: list(map(import_module, ("matplotlib.pyplot", "xarray"))))
+        try:
+            self.start = self._briefly(ed.attractor(self.model, **self.solver))
+        finally:  # They are imported while the first kernels compile.
+            wait([libraries])
         self._part("the attractor", self._attractor)
         self._part("other attractors", self._alternatives)
         if self.names:
@@ -213,6 +221,8 @@ class Analysis:
     def _trajectory(self) -> None:
         resident = {name: self.model.traits[name].default for name in self.names}
         options = {"branching": True, "max_morphs": self.max_morphs, **self.solver}
+        if self._is_brief and self.start.period:  # Such a cycle's fitness has no more digits.
+            options["tol"] = max(options["tol"], SIZED_CYCLING_TOL)
         path = self.path = ed.evolve(self.model, resident, **options)
         self.data["trajectory"] = trajectory_data(path)
         if not (rows := verdict.branching_rows(path)):

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
@@ -66,6 +66,11 @@ def share_out(job: Callable[[Item], None], items: Sequence[Item], cores: int) ->
     for future in helping:
         if not future.cancel():
             future.result()
+
+
+def in_background(job: Callable[[], Result]) -> Future[Result]:
+    """Start a job whose result will be needed soon, on a core that would otherwise be idle."""
+    return _helpers(os.getpid()).submit(job)
 
 
 @cache

@@ -1,6 +1,7 @@
 """Where structured residents settle, found at two resolutions whose difference is the error."""
 
 from dataclasses import replace
+from weakref import WeakSet
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from evodyn._ecology.search import search
 from evodyn._ecology.timing import Timing
 from evodyn._ecology.verdicts import LOOP, POINT, UNSETTLED
 from evodyn._model.states import levels, living
+from evodyn._model.system import System
+from evodyn._numerics.parallel import idle_cores, in_background
 from evodyn._structured import cycle, equilibrium, floquet
-from evodyn._structured.continuation import without
-from evodyn._structured.elements import NODES, split, used
+from evodyn._structured.continuation import field, variables, without
+from evodyn._structured.elements import NODES, extended, last_only, split, used
 from evodyn._structured.meshing import check_course
-from evodyn._structured.population import Course, Population
+from evodyn._structured.population import ROOMS, Course, Population
 from evodyn._structured.resolved import Resolved, Solution
 from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, rounds, timing_of
 
@@ -23,6 +26,8 @@ from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, ro
 AIMS = {POINT: (1e-7, 80), LOOP: (1e-5, 40)}
 QUIET = 0.1  # how far an orbit may still range when its equilibrium is solved for
 STEPS = 40_000  # of a transient, before the engine's own search takes over
+
+_prepared: WeakSet[System] = WeakSet()
 
 UNCONFIRMED = (
     "A coarse mesh settles, but a fine one finds no stable orbit there. It may lie at a "
@@ -39,8 +44,25 @@ def settled(population: Population, earlier: Resolved | None, seed: int) -> Solu
     elif earlier and earlier.form == LOOP:
         found = _cycle(population, timing, earlier.edges[-1])
     if found is None:
+        _compile_ahead(population)
         found, elapsed = _after_transient(population, timing, seed)
     return replace(_refined(found, timing, seed), horizon=elapsed)
+
+
+def _compile_ahead(population: Population) -> None:
+    """Compile the Jacobians that will follow a first transient, while its own kernels compile."""
+    if population.system in _prepared or idle_cores() == 1:
+        return
+    _prepared.add(population.system)
+
+    def compile_both() -> None:
+        for room in ROOMS[:2]:
+            mesh, count = split(extended(last_only(), 0, 1), room - 1), len(population.meshes)
+            with np.errstate(all="ignore"):
+                wide = Population.of(population.head, [mesh] * count, [np.zeros(0)] * count, 1.0)
+                field(wide, variables(wide, wide.orbits.z)[:, 0], wide.here, np.zeros(1))
+
+    in_background(compile_both)
 
 
 def _after_transient(population: Population, timing: Timing, seed: int) -> tuple[Resolved, float]:
