@@ -175,10 +175,10 @@ def attracts(equation: Equation, root: Root, balance: Balance) -> np.ndarray:
         pairs = values[:, None] + values + (not equation.is_rate) * values[:, None] * values
         detuning = np.min([np.abs(pairs - one).min((0, 1)) for one in values], axis=0)
         linear |= nonlinear * (nonlinear / detuning + distance) <= 0.02 * margin
+    # A root that attracts weakly is itself placed no better than this.
+    arrived = distance < np.fmax(np.minimum(root.balance.noise / margin, 1e-4), 1e-7)
     # Nothing pulls the orbit along a neutral family: it must have arrived.
-    return np.where(
-        root.neutral > 0, distance < 1e-8, (distance < 1e-7) | (distance < 1e-2) & linear
-    )
+    return np.where(root.neutral > 0, distance < 1e-8, arrived | (distance < 1e-2) & linear)
 
 
 def way_out(equation: Equation, root: Root) -> np.ndarray:

@@ -55,6 +55,7 @@ class Run(Table):
     elapsed: np.ndarray
     # The log size of each entry at its highest, and in the last probe, with its `drift` there.
     peak: np.ndarray
+    rising: np.ndarray  # whether the last round raised a peak by an e-fold
     level: np.ndarray
     drift: np.ndarray
     fading: np.ndarray
@@ -93,7 +94,7 @@ class Run(Table):
             ("extent pace", 1.0, ()),
             ("length", float(min(max(2e5 // system.cost, 12), FIRST_ROUND)), ()),
             ("open", True, ()),
-            ("moved regular limited closing stretched oscillated", False, ()),
+            ("moved rising regular limited closing stretched oscillated", False, ()),
             ("fading", False, (system.n_entries,)),
             ("peak level drift", levels(system, z), (system.n_entries,)),
             ("swings", z[: system.n_morphs], (5, system.n_morphs)),
@@ -131,7 +132,7 @@ class Run(Table):
 
     def advance(self) -> None:
         """Go through one round."""
-        system, length = self.system, self.length
+        system, length, peak = self.system, self.length, self.peak
         self.moved, self.closing = np.zeros((2, len(length)), bool)
         # A flow's window has an end, and so an average, once its steps keep one size.
         timed = self.regular | system.discrete
@@ -143,6 +144,7 @@ class Run(Table):
             setattr(self, name, _appended(getattr(self, name), np.where(whole, new, np.nan)))
         self.middles = _appended(self.middles, (began + self.elapsed) / 2)
         self.probe(length / 4 if system.discrete else length)
+        self.rising = (self.peak > peak + 1).any(0)
 
     def probe(self, steps: Any) -> None:
         """Go on with a tangent, watch for returns, and take stock."""

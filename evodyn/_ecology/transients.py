@@ -16,6 +16,7 @@ MAX_CREEPS = 6
 PATIENCE = 250, 1500  # the length of a round, in a flow and in a map, before a creep is tried
 SLOW = 0.02  # the most that a creeping orbit moves in one return
 ERROR = 0.01  # of a step along a creep, in coordinates
+BRIEF = 30.0  # returns, in which the fast modes die away
 HORIZON = 1e13  # returns, or explicit steps
 DEEP = 110.0  # e-folds from its peak, beyond which an entry is known to be fading or exploding
 SMALL = 0.05**2  # the relative variance up to which a spiral follows its normal form
@@ -48,7 +49,7 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         x, lag = _stepped(x, lag, balance, balance.residual * (balance.size < SLOW))
         balance = equation(x, lag)
     going, first, ends = _creeping(equation, balance, unit), x, x.copy()
-    tried = going
+    tried, ceiling = going, np.full(len(lag), 10.0)  # on a step's growth, which a failure lowers
     h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
     # The error of a step is measured against the orbit's own extent, if it has one.
     wide = (lag > 4 * run.timing.strobe) & (balance.stretch is not None)
@@ -57,17 +58,18 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         if not going.any():
             break
         equation, balance = equation.take(going), balance.take(going)
-        kept = (
-            take(one, going) for one in (rows, x, lag, h, unit, first, travelled, smallest, wide)
-        )
-        rows, x, lag, h, unit, first, travelled, smallest, wide = kept
+        kept = rows, x, lag, h, ceiling, unit, first, travelled, smallest, wide
+        kept = (take(one, going) for one in kept)
+        rows, x, lag, h, ceiling, unit, first, travelled, smallest, wide = kept
         active, matrix = equation.coordinates.active, identity(len(x)) / h - balance.jacobian
         solver = inverse(matrix)
         step = times(solver, balance.residual) * active
         # A step that outlasts a growing mode would land on the wrong side of a saddle.
         sound = (np.linalg.slogdet(matrix.transpose(2, 0, 1))[0] > 0) & (largest(step) < 30)
-        ahead, later = _stepped(x, lag, balance, np.where(sound, step, 0))
+        ahead, later = _stepped(x, lag.copy(), balance, np.where(sound, step, 0))
         trial = equation(ahead, later)
+        if not equation.is_rate:
+            _return_to_slow_manifold(equation, ahead, later, trial, h, largest(step))
         error = largest(times(solver, trial.residual - balance.residual), active) / 2
         tol = ERROR * np.where(wide, 2 * balance.stretch.extent, 1) if wide.any() else ERROR
         ratio = np.where(
@@ -78,7 +80,8 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         balance.put(accepted, trial.take(accepted))
         travelled += np.where(accepted, length(step), 0)
         factor = np.clip(0.85 / np.sqrt(np.where(accepted, error / tol, ratio)), 0.2, 10)
-        h = h * np.where(ratio == ratio, factor, 0.25)
+        h = h * np.where(ratio == ratio, np.minimum(factor, ceiling), 0.25)
+        ceiling = np.where(accepted, np.minimum(1.5 * ceiling, 10), 1.3)
         circling = travelled > 3 * length(np.where(active, x - first, 0)) + 1e-4
         ends[:, rows], moved[rows] = x, (travelled > 0) & ~circling
         far = largest(x - equation.peak, active & (equation.coordinates.ranges == 0)) > DEEP
@@ -97,6 +100,26 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
             np.where(coordinates.active, ends, coordinates.encode(coordinates.anchor))
         ),
     )
+
+
+def _return_to_slow_manifold(
+    equation: Equation,
+    x: np.ndarray,
+    lag: np.ndarray,
+    balance: Balance,
+    h: np.ndarray,
+    stride: np.ndarray,
+) -> None:
+    """Let the fast modes decay, in place, where a long straight step has left the curved way.
+
+    Off it, the Jacobian's error would swamp the slow rate.
+    """
+    brief = inverse(identity(len(x)) / BRIEF - balance.jacobian)
+    back = times(brief, balance.residual) * equation.coordinates.active
+    off = (h > 10 * BRIEF) & (largest(back) < 0.3 * stride) & (balance.size * h > 10 * stride)
+    if off.any():
+        x[:, off], lag[off] = (take(one, off) for one in _stepped(x, lag, balance, back))
+        balance.put(off, equation.take(off)(take(x, off), lag[off]))
 
 
 def _stepped(

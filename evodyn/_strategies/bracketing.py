@@ -111,21 +111,23 @@ def towards(
     space: TraitSpace, last: Selection, x: float
 ) -> tuple[list[Selection], Unviable | None]:
     """Readings on the way to `x`, and what stopped them short of it, if anything did."""
-    readings, target, failures = [], x, 0
+    readings, target, failures, latest = [], x, 0, None
     for halving in range(HALVINGS + 1):
         try:
-            last = space.read([target], last)
+            last, latest = space.read([target], last), None
             readings.append(last)
             if target == x and not halving:
                 return readings, None
         except Unviable as failure:
             # Residents that do not settle are the dearest of all to follow.
-            x, failures = target, failures + (failure.cause == "unresolved")
+            x, failures, latest = target, failures + (failure.cause == "unresolved"), failure
             if failures > 1:
                 return readings, failure
         if last.precision.rough and abs(x - last.x[0]) < ROUGH_GAP * space.scale[0]:
             break
         target = (last.x[0] + x) / 2
+    if latest:
+        return readings, latest
     try:  # a population may survive in short steps what it cannot in a long one
         return [*readings, space.read([x], last)], None
     except Unviable as failure:

@@ -247,6 +247,15 @@ class Canonical:
                 fault = str(error)
         return Sample(x, found, values, errors, state, state_errors, fault)
 
+    def lost(self, sample: Sample) -> list[int]:
+        """The species whose extinction ends the run.
+
+        They are those that evolve, or any that oscillations take with them as they widen for ever.
+        """
+        found, names = sample.found, self.community.system.names
+        gone = [names.index(name) for name in found.extinct]
+        return [one for one in gone if one in self.species] or gone * (found.kind == "extinct")
+
     def can_sharpen(self, sample: Sample) -> bool:
         """Whether more effort would shrink the error of this sample's gradient."""
         return sample.found.precision.random and self.level < len(EFFORTS) - 1

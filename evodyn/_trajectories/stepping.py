@@ -159,7 +159,7 @@ class Stepper:
                 self.wall = self.length = guess.length
                 rejected, self.approaches = [], 0
                 continue
-            if self._lost(trial):
+            if equation.lost(trial):
                 self.lethal = trial.x
             elif trial.fault and trial.found.kind != "unbounded":
                 detours = self._detour(trial, detours)
@@ -244,10 +244,6 @@ class Stepper:
             middle is not None
             and 0.15 < (middle.state[part] - ends[0]) / (ends[1] - ends[0]) < 0.85
         )
-
-    def _lost(self, trial: Sample) -> bool:
-        names = self.equation.community.system.names
-        return any(names[species] in trial.found.extinct for species in self.equation.species)
 
     def _detour(self, trial: Sample, detours: int) -> int:
         self.unresolved += 1

@@ -188,8 +188,7 @@ class Trajectory:
 
     def _fail(self, sample: Sample, step: Step | None = None) -> NoReturn:
         """End at a resident that has no gradient."""
-        found = sample.found
-        lost = [s for s in np.unique(self.equation.species) if self._names[s] in found.extinct]
+        found, lost = sample.found, self.equation.lost(sample)
         if not lost:
             outcome = "unbounded" if found.kind == "unbounded" else "unresolved"
             raise _Ended(outcome, f"The resident at {self.place()} is {outcome}. {sample.fault}")

@@ -18,6 +18,7 @@ def recognise(run: Run) -> None:
     # Weak chaos shows as a moderate growth in two rounds running.
     stretching = (run.growth[1] > STRETCHED) | (run.growth.min(0) > BOUNDED)
     stretching &= run.length >= np.where(run.fading.any(0), 4000, 1000)
+    stretching &= ~run.rising  # as widening oscillations are, whose tangents grow too
     stretching &= run.open & (
         run.timing.wound(run.orbits.clock) % np.maximum(run.timing.strobe, 1) == 0
     )
