@@ -111,8 +111,7 @@ def _in_stages(system: System, species: int, fixed: Fixed, moving: Any) -> Any:
     def growth(own: Array, moving: Array) -> Array:
         return system.program.growth[species](_seen(system, fixed, moving), own)
 
-    with jax.disable_jit():  # which opens up the rule's own jit
-        return staged(growth, system.table(fixed.traits, species)[:, 0], moving)
+    return staged(growth, system.table(fixed.traits, species)[:, 0], moving)
 
 
 @partial(jax.jit, static_argnums=(0, 2))

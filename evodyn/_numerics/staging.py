@@ -15,7 +15,8 @@ def staged(
 
     The arguments are examples. `prepare` does all that reads `shared` and not `own`.
     """
-    program, shape = jax.make_jaxpr(function, return_shape=True)(shared, own)
+    with jax.disable_jit():  # A jitted rule would be one equation, which reads both arguments.
+        program, shape = jax.make_jaxpr(function, return_shape=True)(shared, own)
     jaxpr, count = program.jaxpr, len(jax.tree.leaves(shared))
     early, late = set(jaxpr.invars[:count]), set(jaxpr.invars[count:])
     first, second = [], []

@@ -132,7 +132,9 @@ class Mutants:
         peaks = []
         for top in tops[: 12 if self.cheap else 4]:
             point = points[top]
-            if abs(value[top]) > error[top] or not peaks:
+            # Along one trait, the cover comes so close to a bound that no peak hides beside it.
+            on_top = len(point) == 1 and edge[top]
+            if not on_top and (abs(value[top]) > error[top] or not peaks):
                 point = self._climb(point, spacing[top] * self.scale)
             (height,), margin = self.fitness(point[None])
             for effort in dict.fromkeys((FAIR, most)):
