@@ -10,6 +10,7 @@ import numpy as np
 
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.timing import Timing
+from evodyn._errors import ConvergenceError
 from evodyn._numerics import jets
 from evodyn._structured import equilibrium, floquet
 from evodyn._structured.continuation import (
@@ -26,9 +27,11 @@ from evodyn._structured.elements import split
 from evodyn._structured.floquet import TIME
 from evodyn._structured.population import LEG, Course, Population
 from evodyn._structured.resolved import Resolved
+from evodyn._structured.transient import STOPS
 
 STEPS, STEP_TOL, BUDGET = 40, 1e-9, 1e5
 MOST_PERIODS = 12
+FIRM = -0.7  # the log of a multiplier that a finer mesh would not take past 1
 
 
 def returning(population: Population, timing: Timing, pace: float, until: float) -> float | None:
@@ -87,6 +90,7 @@ class Return:
     decay: float = np.nan
     shrunk: Population | None = None  # where the steps led, if that is towards an equilibrium
     monodromy: np.ndarray | None = None
+    secant: Linear | None = None
     stride: float = np.inf  # the size of the last step
 
     @property
@@ -101,20 +105,41 @@ class Return:
     def __call__(
         self, now: Population, sizes: np.ndarray, step: np.ndarray | None
     ) -> Linear | None:
+        """With the monodromy matrix, which is kept while the steps are small and shrink quickly."""
+        stride = np.inf if step is None else np.abs(step).max()
+        if not stride < min(0.01, 0.5 * self.stride):
+            self.monodromy = None
+        self.stride = stride
+        return self._linear(now, sizes, step, self.monodromy)
+
+    def by_secants(
+        self, now: Population, sizes: np.ndarray, step: np.ndarray | None
+    ) -> Linear | None:
+        """With Broyden's estimate of it, which starts as if each return forgot the last."""
+        forgetting = np.zeros((active(now).sum(),) * 2)
+        before, linear = self.secant, self._linear(now, sizes, step, forgetting)
+        if linear and before and step is not None:
+            surprise = linear.drift - before.drift - before.jacobian @ step
+            change = np.outer(surprise, step / (step @ step))
+            linear = linear._replace(jacobian=before.jacobian + change)
+        self.secant = linear
+        return linear
+
+    def _linear(
+        self, now: Population, sizes: np.ndarray, step: np.ndarray | None, monodromy: Any
+    ) -> Linear | None:
         self.lengthen(step)
-        edges = self.span * self.steps
-        stops = np.append(floquet.nodes_of(edges), self.span)
+        stops = self.span * STOPS
+        if fresh := monodromy is None:
+            stops = np.append(floquet.nodes_of(self.span * self.steps), self.span)
         course, status = now.followed(stops, STEP_TOL, BUDGET)
         if status != DONE:
             return None
-        # The monodromy matrix is kept for as long as the steps are small, and shrink quickly.
-        stride = np.inf if step is None else np.abs(step).max()
-        kept, self.stride = stride < min(0.01, 0.1 * self.stride), stride
-        at, offsets = np.arange(len(stops))[-1 if kept else 0 :], difference(now, sizes, course.z)
+        at, offsets = np.arange(len(stops))[0 if fresh else -1 :], difference(now, sizes, course.z)
         flow = field(now, sizes, course.take(at), self.timing.time(stops[at]))
-        if not kept or self.monodromy is None:
-            self.monodromy = self._monodromy(now, sizes, flow.jacobian[:-1])
-        both = np.column_stack([self.monodromy, offsets[:, -1]])
+        if fresh:
+            monodromy = self.monodromy = self._monodromy(now, sizes, flow.jacobian[:-1])
+        both = np.column_stack([monodromy, offsets[:, -1]])
         if now.system.free:
             extent = np.abs(_offsets(now, course)).max()
             if extent < max(0.1 * self.extent, 1e-5):
@@ -126,9 +151,11 @@ class Return:
             both += np.outer(velocity, delay)
         return Linear(both[:, -1] / self.period, (both[:, :-1] - np.eye(len(both))) / self.period)
 
-    def correction(self, jacobian: np.ndarray) -> np.ndarray:
+    def correction(self, root: Root) -> np.ndarray:
         """Newton's step in the state and then in the span, for each unit of a failure to close."""
-        step = -np.linalg.inv(self.period * jacobian)
+        if not (linear := self._linear(root.population, root.sizes, None, self.monodromy)):
+            raise ConvergenceError("The residents could not be followed round their cycle again.")
+        step = -np.linalg.inv(self.period * linear.jacobian)
         if self.across is None or self.delay is None:
             return np.vstack([step, np.zeros(len(step))])
         step -= np.outer(step @ self.across[0], self.across[1])
@@ -173,7 +200,7 @@ def halved(coarse: Resolved, timing: Timing) -> Resolved | None:
     """The same cycle with each element halved, and each step."""
     population = coarse.population.on(split(coarse.population.meshes, 2))
     equation = Return(timing, coarse.edges[-1], coarse.edges / coarse.edges[-1])
-    if not (root := _stable(population, equation)):
+    if not (root := _stable(population, equation, coarse.found.decay[0])):
         return None
     count = len(equation.steps)
     halves = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), equation.steps)
@@ -186,13 +213,28 @@ def in_whole_steps(fine: Resolved, timing: Timing) -> Resolved:
     return replace(fine, course=course, spent=spent, edges=edges)
 
 
-def _stable(population: Population, equation: Return) -> Root | None:
+def _stable(population: Population, equation: Return, decay: float = np.nan) -> Root | None:
+    """Secants come close, for the price of a return each, and Newton's method confirms them.
+
+    That is spared if the same cycle on a coarser mesh had a firm `decay`.
+    """
+    span = equation.span
+    if near := continued(population, equation.by_secants, 3e-8, STEPS):
+        equation.lengthen(near.last)
+        population, equation.decay = near.population, decay
+        if decay * equation.period < FIRM:
+            return near
+    elif equation.shrunk:
+        return None
+    else:
+        equation.span = span
     if not (root := continued(population, equation, 1e-6, STEPS)):
         return None
     equation.lengthen(root.last)
     matrix = np.eye(len(root.jacobian)) + equation.period * root.jacobian
     equation.decay = np.log(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) / equation.period
-    return root if equation.decay < 0 else None
+    moved = root.moved + (near.moved if near else 0)
+    return root._replace(moved=moved) if equation.decay < 0 else None
 
 
 def _sampled(population: Population, timing: Timing, edges: np.ndarray) -> tuple[Course, Any]:
@@ -205,4 +247,4 @@ def _sampled(population: Population, timing: Timing, edges: np.ndarray) -> tuple
 def _closed(root: Root, equation: Return, edges: np.ndarray) -> Resolved:
     course, spent = _sampled(root.population, equation.timing, edges)
     found = Resolved.closed(root, equation.decay, course, spent, edges, equation.period)
-    return replace(found, correction=equation.correction(root.jacobian))
+    return replace(found, equation=equation)

@@ -27,7 +27,7 @@ class Resolved:
     course: Any = None
     spent: Any = None
     edges: Any = None
-    correction: Any = None  # see `cycle.Return`
+    equation: Any = None  # the `cycle.Return` that it solves
 
     @classmethod
     def unsettled(cls, population: Population, kind: str, reason: str) -> "Resolved":

@@ -92,9 +92,10 @@ def _at_rest(own: Resolved, varied: Arrays) -> None:
 def _round_cycle(own: Resolved, varied: Arrays) -> None:
     population, y, kept = own.population, varied["y"], active(own.population)
     scale = units(population, population.orbits.y, own.root.sizes)[kept]
+    correction = own.equation.correction(own.root)
     for _ in range(jets.order_of(y) + 12):
         gaps = (_followed(own, own.edges[-1:], varied).y[..., -1] - y)[1:, kept] / scale
-        shifts = own.correction @ gaps
+        shifts = correction @ gaps
         y[1:, kept] += scale * shifts[:, :-1]
         varied["unit"][1:] += shifts[:, -1] / own.edges[-1]
         if (np.abs(shifts).max(1) <= 1e-5 * np.abs(y[1:, kept] / scale).max(1) + 1e-10).all():
