@@ -116,3 +116,58 @@ def competitors(structured=True):
         else ed.Species("N", growth, 1, traits)
     )
     return ed.Model(species, time="continuous")
+
+
+def daphnia(K):
+    """After Kooijman and Metz (1984). Growth stops whenever food is short."""
+
+    def fed(env):
+        return env["F"] / (0.164 + env["F"])
+
+    def growth(length, trait, env, p):
+        return jnp.maximum(0.11 * (3.5 * fed(env) - length), 0)
+
+    def fecundity(length, trait, env, p):
+        return fed(env) * length**2 * trait["m"] / 1.4
+
+    def algae(env, p):
+        area = env.integral("D", lambda length, trait: length**2)
+        return 0.5 * env["F"] * (1 - env["F"] / K) - 0.007 * fed(env) * area
+
+    stages = [
+        ed.Stage(growth, 0.05, until=lambda trait, p: trait["m"]),
+        ed.Stage(growth, 0.05, fecundity),
+    ]
+    traits = {"m": ed.Trait(1.4, (0.8, 2.2))}
+    species = ed.StructuredSpecies("D", stages, birth_size=0.6, density=1, traits=traits)
+    return ed.Model(species, variables=ed.Variable("F", algae, 0.25), time="continuous")
+
+
+def daphnia_by_cohorts(K, m, mutant, step=0.1, until=1200):
+    """The period, the mean number and a mutant's fitness, with a cohort born in each Heun step."""
+    alive, maturity = np.exp(-0.05 * step * np.arange(round(300 / step))), np.array([[m], [mutant]])
+    length, births, food = np.full(len(alive), 0.6), np.zeros((2, len(alive))), 0.25
+    births[:, 0], notes = 1, []
+
+    def rates(length, births, food):
+        fed, area = food / (0.164 + food), births * alive * length**2
+        area[:, 0] /= 2
+        mature = np.clip(0.5 + (length - maturity) / (np.gradient(length) + 1e-12), 0, 1)
+        algae = 0.5 * food * (1 - food / K) - 0.007 * fed * area[0].sum()
+        young = fed * (area * mature).sum(1) * maturity[:, 0] / 1.4
+        return np.maximum(0.11 * (3.5 * fed - length), 0), algae, young
+
+    for _ in range(round(until / step)):
+        growth, algae, _ = rates(length, births, food)
+        births, guess = np.roll(births, 1, 1), np.append(0.6, (length + step * growth)[:-1])
+        later, more, young = rates(guess, births, food + step * algae)
+        length[1:] = (length + step * growth / 2)[:-1] + step * later[1:] / 2
+        food, births[:, 0] = food + step * (algae + more) / 2, step * young
+        notes.append([food, *(births @ alive - births[:, 0] / 2)])
+    food, number, mutants = np.transpose(notes)
+    level = 0.9 * food[-1000:].max()
+    rising = np.flatnonzero((food[:-1] < level) & (food[1:] >= level))[[-4, -1]]
+    ends = rising + (level - food[rising]) / np.diff(food)[rising]
+    time, gains = step * np.ptp(ends), np.interp(ends, np.arange(len(food)), np.log(mutants))
+    mean = np.interp(np.linspace(*ends, 10**4), np.arange(len(food)), number).mean()
+    return time / 3, mean, np.diff(gains)[0] / time

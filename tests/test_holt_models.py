@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy.optimize import brentq
 from zoo import shipped
 
 import evodyn as ed
@@ -88,6 +89,27 @@ def test_stability_is_lost_at_equation_a3(eps, C, h, r_max):
     line = np.polyfit(rates, [one.lyapunov for one in found], 1)
     assert np.roots(line) == pytest.approx([r_max], rel=1e-7)
     assert settle(2 * r_max, push=1.01).kind == "extinct"
+
+
+@pytest.mark.parametrize("h", [0.001, 0.002])
+def test_suicide_follows_closely_on_the_loss_of_stability(h):
+    """The cycle that is born there vanishes within 1% of ε, and the oscillations then widen."""
+
+    def growth_of_disturbances(eps):
+        rest = at_rest(eps, h=h)
+        P, R = rest["P"][0], rest["R"]
+        eaten, slope = R / (1 + h * R), 1 / (1 + h * R) ** 2
+        jacobian = [
+            [0.2 * eaten - 0.1 - eps, eps, 0.2 * slope * P],
+            [eps, -0.1 - eps, 0],
+            [-eaten, 0, 2.5 - slope * P],
+        ]
+        return np.linalg.eigvals(jacobian).real.max()
+
+    hopf = brentq(growth_of_disturbances, 0.005, 0.1)
+    run = ed.evolve(shipped("holt_predator_sink").with_params(h=h), {"eps": 0.05})
+    assert run.attrs["outcome"] == "extinct" and run.event.values[-1] == "suicide"
+    assert 0.99 * hopf < run.eps.values[-1, 0] < hopf
 
 
 def test_derivatives_with_unlimited_prey():

@@ -8,8 +8,10 @@ import pytest
 
 REPORT = """
 import sys, jax, evodyn
-assert not {"matplotlib", "dask", "distributed"} & set(sys.modules)
+assert "evodyn._ecology" not in sys.modules
 assert jax.numpy.ones(1).dtype == "float64"
+assert all(getattr(evodyn, name).__name__ == name for name in evodyn.__all__)
+assert not {"matplotlib", "dask", "distributed"} & set(sys.modules)
 print(jax.config.jax_compilation_cache_dir)
 """
 

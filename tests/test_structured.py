@@ -3,9 +3,17 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from life_histories import delayed, root, von_bertalanffy, von_bertalanffy_life
+from life_histories import (
+    daphnia,
+    daphnia_by_cohorts,
+    delayed,
+    root,
+    von_bertalanffy,
+    von_bertalanffy_life,
+)
 
 import evodyn as ed
+from evodyn._structured import cycle
 
 
 def assert_within(estimate, expected, tol, slack=0.0):
@@ -118,6 +126,23 @@ def test_an_unstable_equilibrium_gives_way_to_nicholsons_cycle(ages):
     found = ed.attractor(ages.with_params(beta=8, mu=0.05), {"tau": 9})
     assert found.kind == "cycle"
     assert found.period == pytest.approx(times[-1] - times[-2], rel=1e-5)
+
+
+def test_cohort_cycles_in_which_growth_stops():
+    """Cohorts are right to first order in their step, so two steps are extrapolated."""
+    rough, fine = (np.array(daphnia_by_cohorts(0.15, 1.4, 1.3, step)) for step in (0.2, 0.1))
+    period, number, fitness = 2 * fine - rough
+    found = ed.attractor(daphnia(0.15))
+    assert found.kind == "cycle"
+    assert [found.period, found.mean["D"][0]] == pytest.approx([period, number], rel=2e-4)
+    assert ed.invasion_fitness(found, {"m": 1.3}).value == pytest.approx(fitness, abs=2e-5)
+
+
+def test_a_cycle_that_first_returns_after_several_turns_has_its_least_period(monkeypatch):
+    returning = cycle.returning
+    monkeypatch.setattr(cycle, "returning", lambda *given: 2 * (returning(*given) or 0))
+    found = ed.attractor(ed.load_model("maturation_on_a_cycle"))
+    assert found.period == pytest.approx(24.43801911, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,7 @@ class Run(Table):
             setattr(self, name, _appended(getattr(self, name), np.where(whole, new, np.nan)))
         self.middles = _appended(self.middles, (began + self.elapsed) / 2)
         self.probe(length / 4 if system.discrete else length)
-        self.rising = (self.peak > peak + 1).any(0)
+        self.rising = np.logical_or.reduce(self.peak > peak + 1)
 
     def probe(self, steps: Any) -> None:
         """Go on with a tangent, watch for returns, and take stock."""

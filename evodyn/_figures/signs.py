@@ -96,7 +96,7 @@ class Plane:
         """Paint the cells of unknown sign, and return their entry in the key."""
         # A cell on the diagonal takes its signs from the mutants on either side.
         between = binary_erosion(cells | self.diagonal, np.ones((1, 3)), border_value=1)
-        self.cover(ax, cells | between & cells.any(1, keepdims=True), UNDECIDED)
+        self.cover(ax, cells | np.logical_and(between, cells.any(1, keepdims=True)), UNDECIDED)
         return [Patch(color=UNDECIDED, label="sign within the error")] * bool(cells.any())
 
     def _ends(self) -> tuple[float, float]:

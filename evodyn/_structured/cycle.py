@@ -191,9 +191,20 @@ def ahead(population: Population, timing: Timing, span: float) -> Resolved | Non
     equation = Return(timing, span, floquet.steps_round(population, span) / span)
     if not (root := _stable(population, equation)):
         return equation.shrunk and equilibrium.ahead(equation.shrunk)
+    if (turns := _turns(root.population, timing, equation.span)) > 1:
+        return ahead(root.population, timing, equation.span / turns)
     if root.moved > 0.1:
         equation.steps = floquet.steps_round(root.population, equation.span) / equation.span
     return _closed(root, equation, equation.span * equation.steps)
+
+
+def _turns(population: Population, timing: Timing, span: float) -> int:
+    """How often a closed orbit goes round in `span`. A transient may first return after several."""
+    counts = np.arange(MOST_PERIODS, 0, -1)
+    counts = counts[population.system.free | (span % (counts * timing.strobe) == 0)]
+    course, _ = population.followed(span / counts, STEP_TOL, BUDGET)
+    gaps = np.abs(_offsets(population, course)).max(0, initial=0)
+    return int(counts[: len(gaps)][gaps < 1e-6].max(initial=1))
 
 
 def halved(coarse: Resolved, timing: Timing) -> Resolved | None:

@@ -13,6 +13,14 @@ from evodyn._structured.population import Population
 TOL = 1e-6  # of the coarser mesh
 TIME = element(4)
 FIRST_STEPS, MOST_STEPS = 8, 160
+CACHED = 2**15  # entries of the matrices that are worked on at a time
+_PASSING = np.kron(TIME.transport(1.0), np.eye(NODES))
+_INPUTS = np.hstack(
+    [
+        np.kron(TIME.start[:, None], np.eye(NODES)),
+        np.kron(np.eye(len(TIME.nodes)), SIZE.start[:, None]),
+    ]
+)
 _POINTS = np.clip((1 - np.cos(np.linspace(0, np.pi, 8))) / 2, 1e-9, 1 - 1e-9)
 _TAIL = np.linalg.inv(chebyshev.chebvander(2 * _POINTS - 1, 7))[-2:]
 
@@ -62,22 +70,44 @@ def exponent(
     rates = jets.product(rates, (pace * widths.repeat(len(TIME.nodes)))[:, None, :, None, None])
     rates = rates.reshape(len(rates), 3, len(widths), -1, count, NODES).swapaxes(3, 4)
     rates[:, 0] = crossing(mesh, rates[:, 0].swapaxes(2, 3)).swapaxes(2, 3)
-    matrices, logs = _propagators(mesh, rates), 0.0
-    while (steps := matrices.shape[1]) > 1:
-        paired = jets.product(matrices[:, 1::2], matrices[:, : steps - 1 : 2], np.matmul)
-        matrices = np.concatenate([paired, matrices[:, steps - steps % 2 :]], 1)
-        sizes = np.abs(matrices[0]).max((1, 2), keepdims=True)
-        matrices, logs = matrices / sizes, logs + np.log(sizes).sum()
-    if not np.isfinite(matrices).all():
-        return np.full(len(matrices), np.nan)
-    growth = jets.log(_dominant(matrices[:, 0]))
+    monodromy, logs = _monodromy(mesh, rates)
+    if not np.isfinite(monodromy).all():
+        return np.full(len(monodromy), np.nan)
+    growth = jets.log(_dominant(monodromy))
     growth[0] += logs
     return jets.quotient(growth, pace @ shares_of(edges))
 
 
-def _propagators(mesh: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """The jet of each step's matrix. The rates are per step: (3, steps, elements, times, nodes)."""
-    (parts, _, steps, count, times, _), size = rates.shape, mesh.shape[-1] * NODES
+def _monodromy(mesh: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, float]:
+    """Its jet up to a factor, and the log of that. The rates: (3, steps, elements, times, nodes).
+
+    The period is cut into as many stretches as fit the cache, which are stepped side by side.
+    """
+    steps, size, logs = rates.shape[2], mesh.shape[-1] * NODES, 0.0
+    turns = -(-steps // max(CACHED // size**2, 1))
+    # A step with no rates changes nothing.
+    rates = np.pad(rates, [(0, -steps % turns * (axis == 2)) for axis in range(rates.ndim)])
+    matrices = np.eye(size)[None, None]
+    for turn in range(turns):
+        stepped = _stepped(mesh, _responses(mesh, rates[:, :, turn::turns]), matrices)
+        matrices, logs = _rescaled(stepped, logs)
+    while (left := matrices.shape[1]) > 1:
+        paired = jets.product(matrices[:, 1::2], matrices[:, : left - 1 : 2], np.matmul)
+        matrices, logs = _rescaled(np.hstack([paired, matrices[:, left - left % 2 :]]), logs)
+    return matrices[:, 0], logs
+
+
+def _rescaled(matrices: np.ndarray, logs: float) -> tuple[np.ndarray, float]:
+    sizes = np.abs(matrices[0]).max((1, 2), keepdims=True)
+    return matrices / sizes, logs + np.log(sizes).sum()
+
+
+def _responses(mesh: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """How each element answers, in each step, to its weights at the start and then its inflows.
+
+    The rows are its weights at the end, and then its outflows and its births at each time.
+    """
+    parts, _, steps, count, times, _ = rates.shape
     speed, mortality, fecundity = rates.swapaxes(0, 1)
     blocks = mortality[..., None] * np.eye(NODES)
     blocks -= SIZE.transport(mesh[OPEN])[:, None] * speed[..., None, :]
@@ -85,28 +115,33 @@ def _propagators(mesh: np.ndarray, rates: np.ndarray) -> np.ndarray:
     for at in range(times):
         matrix[..., at, :, at, :] = blocks[..., at, :, :]
     matrix = matrix.reshape(parts, steps, count, times * NODES, -1)
-    matrix[0] -= np.kron(TIME.transport(1.0), np.eye(NODES))
-    # Each element answers to its weights at the start of a step, and to its inflow at each time.
-    inputs = [
-        np.kron(TIME.start[:, None], np.eye(NODES)),
-        np.kron(np.eye(times), SIZE.start[:, None]),
-    ]
-    stay = solved(matrix, np.hstack(inputs)[None]).reshape(*speed.shape, -1)
+    matrix[0] -= _PASSING
+    stay = solved(matrix, _INPUTS[None]).reshape(*speed.shape, -1)
     leaving = speed * SIZE.out * mesh[OPEN, :, None, None]
-    flows = [jets.product(x[..., None], stay).sum(-2) for x in (leaving, fecundity)]
-    local = np.concatenate([np.einsum("t,...tnk->...nk", TIME.out, stay), *flows], -2)
+    flows = jets.product(np.stack([leaving, fecundity], -2), stay, np.matmul)
+    ends = (TIME.out @ stay.reshape(*speed.shape[:-1], -1)).reshape(parts, steps, count, NODES, -1)
+    return np.concatenate([ends, flows[..., 0, :], flows[..., 1, :]], -2)
 
-    # The columns stand for all the starting weights, and then for the births at each time.
-    inflow, births, ends = np.eye(times, size + times, size)[None, None], 0, []
-    for at in range(count):
-        out = jets.product(local[:, :, at, :, NODES:], inflow, np.matmul)
-        out[..., at * NODES : (at + 1) * NODES] += local[:, :, at, :, :NODES]
-        inflow, births = out[:, :, NODES:-times], births + out[:, :, -times:]
-        ends.append(out[:, :, :NODES])
-    end, renewal = np.concatenate(ends, 2), -np.asarray(births)[..., size:]
+
+def _stepped(mesh: np.ndarray, responses: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A jet of columns of weights (stretches, size, columns), after a step of each stretch."""
+    count, times, columns = mesh.shape[-1], len(TIME.nodes), weights.shape[-1]
+    weights = weights.reshape(*weights.shape[:2], count, NODES, columns)
+    own = jets.product(responses[..., :NODES], weights, np.matmul)
+    ending, passing, breeding = np.split(responses[..., NODES:], [NODES, -times], -2)
+    # Further columns stand for the births at each time, until those are known.
+    inflows = np.zeros((*own.shape[:3], times, columns + times))
+    inflows[0, :, 0, :, columns:] = np.eye(times)
+    inflows[:, :, 1:, :, :columns] = own[:, :, :-1, NODES:-times]
+    for at in range(count - 1):
+        inflows[:, :, at + 1] += jets.product(passing[:, :, at], inflows[:, :, at], np.matmul)
+    births = jets.product(breeding, inflows, np.matmul).sum(2)
+    renewal = -births[..., columns:]
     renewal[0] += np.eye(times)
-    born = solved(renewal, np.asarray(births)[..., :size])
-    return end[..., :size] + jets.product(end[..., size:], born, np.matmul)
+    born = solved(renewal, births[..., :columns] + own[..., -times:, :].sum(2))[:, :, None]
+    inflows = inflows[..., :columns] + jets.product(inflows[..., columns:], born, np.matmul)
+    ends = own[..., :NODES, :] + jets.product(ending, inflows, np.matmul)
+    return ends.reshape(*ends.shape[:2], -1, columns)
 
 
 def _dominant(matrices: np.ndarray) -> np.ndarray:

@@ -225,7 +225,7 @@ class Stepper:
         velocity = self.equation.velocity(self.here.values, self.equation.sides(self.x))
         speed = np.linalg.norm(velocity / self.scales) / self.length
         rate = np.abs(self.jacobian(self.slope)).max()
-        self.span = 2 / max(speed, rate / 2, 1e-300)
+        self.span = 2 / float(max(speed, rate / 2, 1e-300))
         # The distance over which the speed changes foretells the size of the motion.
         self.least = float(np.clip(speed * self.length / rate, 1e-3, 0.03)) if rate else 1e-3
 
