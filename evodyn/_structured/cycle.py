@@ -31,6 +31,7 @@ from evodyn._structured.transient import STOPS
 
 STEPS, STEP_TOL, BUDGET = 40, 1e-9, 1e5
 MOST_PERIODS = 12
+STRAYED = 1.5  # the factor in the period beyond which the steps have lost the cycle
 FIRM = -0.7  # the log of a multiplier that a finer mesh would not take past 1
 
 
@@ -93,6 +94,9 @@ class Return:
     secant: Linear | None = None
     stride: float = np.inf  # the size of the last step
 
+    def __post_init__(self) -> None:
+        self.guess = self.span
+
     @property
     def period(self) -> float:
         return self.timing.time(np.array([self.span]))[0]
@@ -129,6 +133,8 @@ class Return:
         self, now: Population, sizes: np.ndarray, step: np.ndarray | None, monodromy: Any
     ) -> Linear | None:
         self.lengthen(step)
+        if not 1 / STRAYED < self.span / self.guess < STRAYED:
+            return None
         stops = self.span * STOPS
         if fresh := monodromy is None:
             stops = np.append(floquet.nodes_of(self.span * self.steps), self.span)
@@ -229,7 +235,6 @@ def _stable(population: Population, equation: Return, decay: float = np.nan) -> 
 
     That is spared if the same cycle on a coarser mesh had a firm `decay`.
     """
-    span = equation.span
     if near := continued(population, equation.by_secants, 3e-8, STEPS):
         equation.lengthen(near.last)
         population, equation.decay = near.population, decay
@@ -238,7 +243,7 @@ def _stable(population: Population, equation: Return, decay: float = np.nan) -> 
     elif equation.shrunk:
         return None
     else:
-        equation.span = span
+        equation.span = equation.guess
     if not (root := continued(population, equation, 1e-6, STEPS)):
         return None
     equation.lengthen(root.last)

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.resident import Resident
-from evodyn._ecology.verdicts import KINDS, LOOP, POINT, UNSETTLED, Verdicts
+from evodyn._ecology.verdicts import LOOP, POINT, Verdicts
 from evodyn._errors import EvodynError, ModelError
 from evodyn._invasion.rates import Rates
 from evodyn._model.states import entries_of, living
@@ -27,7 +27,7 @@ from evodyn._structured.elements import NODES, used
 from evodyn._structured.equations import structured
 from evodyn._structured.invasion import growth_of, meshes_for
 from evodyn._structured.meshing import model_error
-from evodyn._structured.resolved import Solution
+from evodyn._structured.resolved import Resolved, Solution
 from evodyn._structured.settling import AIMS, settled
 from evodyn._structured.simulation import follow, timing
 from evodyn._structured.transient import inherited, newborn
@@ -46,6 +46,10 @@ __all__ = [
 ]
 
 REVIVED = 10.0  # e-folds below its start at which a morph that was wrongly lost comes back
+FALLING = (
+    "A morph grows when it is rare, but keeps falling below 1e-11 of its peak, which is too deep "
+    "to follow beside a size distribution. Look at it with ed.simulate."
+)
 _SHARED = "kind form span steps lost period lyapunov decay timescale neutral reason".split()
 _LIBRARIES = ThreadpoolController()
 
@@ -92,10 +96,8 @@ def _solved(outer: Orbits, seed: int) -> Solution:
         if retries:
             head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
             solution = settled(inherited(head, solution.coarse.population), None, seed)
-    found = solution.fine.found
-    found.kind[:], found.form[:] = KINDS.index("unresolved"), UNSETTLED
-    found.reason[:] = "A morph keeps falling below 1e-11 of its peak, too far to follow its sizes."
-    return solution
+    found = Resolved.unsettled(solution.fine.population, "unresolved", FALLING)
+    return Solution(found, found, horizon=solution.horizon)
 
 
 def _invaders(solution: Solution, lost: np.ndarray) -> np.ndarray:
