@@ -219,7 +219,8 @@ def mutants_around(
     offsets = stencil(table[0, rows[-1], 0, lanes], bounds[0], bounds[1], steps)
     table[0, rows[-1], 1:, lanes] += offsets.T
     for bit, row in enumerate(rows):
-        table[1 << bit, row, :, lanes] = 1
+        # The stencil stands in for the last derivative, and so needs none of its own.
+        table[1 << bit, row, : 1 if bit == order - 1 else None, lanes] = 1
     # On a bound the first derivative itself may be at a double root, so leave it out.
     return table, stencil_weights(offsets, (offsets[0] * offsets[1] > 0) & (order > 1)), scales
 

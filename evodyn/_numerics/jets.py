@@ -56,6 +56,13 @@ def lengthened(jet: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([jet, np.zeros((length - len(jet), *jet.shape[1:]))])
 
 
+def shortened(jet: np.ndarray) -> np.ndarray:
+    """The same jet without the last directions, if it is constant along those."""
+    while len(jet) > 1 and not jet[len(jet) // 2 :].any():
+        jet = jet[: len(jet) // 2]
+    return jet
+
+
 @cache
 def within(part: int) -> list[int]:
     """The parts whose directions are among those of `part`, from 0 up to itself."""

@@ -114,7 +114,8 @@ def _round_cycle(
         one = states._replace(y=states.y[:, :, [at]]) if varied else states
         given = {name: jet[..., [at]] for name, jet in numbers.items()}
         rates, pace = own.population.rates(species, mutants[..., [at]], meshes[[at]], one, **given)
-        return floquet.exponent(meshes[at], rates[:, :3, 0], pace[:, 0], own.edges)
+        moving = jets.shortened(rates[:, :3, 0]), jets.shortened(pace[:, 0])
+        return jets.lengthened(floquet.exponent(meshes[at], *moving, own.edges), len(rates))
 
     return np.transpose(map_on_cores(exponent, range(len(meshes)), "Fitness"))
 

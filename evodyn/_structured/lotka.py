@@ -23,6 +23,8 @@ class Root(NamedTuple):
 
 def solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The jet of a linear system's solution, on the last two axes."""
+    if len(matrix) == len(right) == 1:
+        return np.linalg.solve(matrix, right)
     inverse, parts = np.linalg.inv(matrix[0]), []
     for part in range(max(len(matrix), len(right))):
         known = (matrix[t] @ parts[part ^ t] for t in jets.within(part)[1:] if t < len(matrix))
