@@ -60,10 +60,12 @@ class Siblings:
         PathFinder.invalidate_caches()
         hidden = self._withdraw()
         sys.modules.update(self.modules)
-        sys.meta_path.insert(0, self)
+        # The list is replaced, since an import in another thread may be going through it.
+        sys.meta_path = [self, *sys.meta_path]
         try:
             yield
         finally:
-            sys.meta_path.remove(self)
+            at = sys.meta_path.index(self)
+            sys.meta_path = sys.meta_path[:at] + sys.meta_path[at + 1 :]
             self.modules = self._withdraw()
             sys.modules.update(hidden)

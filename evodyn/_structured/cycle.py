@@ -243,7 +243,7 @@ def _stable(population: Population, equation: Return, decay: float = np.nan) -> 
     elif equation.shrunk:
         return None
     else:
-        equation.span = equation.guess
+        equation.span, equation.extent = equation.guess, 0.0
     if not (root := continued(population, equation, 1e-6, STEPS)):
         return None
     equation.lengthen(root.last)

@@ -210,11 +210,8 @@ class Stepper:
             else:
                 self.wall = culprit if steady and rejected else guess.length
                 # Each failure in a row suggests that the change lies nearer than halfway.
-                self.length, cut = (
-                    max(self.wall / cut, min(self.wall, 2 * self.resolution)),
-                    2 * cut,
-                )
-                rejected, self.approaches = [], 0
+                self.length = max(self.wall / cut, min(self.wall, 2 * self.resolution))
+                rejected, self.approaches, cut = [], 0, 2 * cut
 
     def _begin(self) -> None:
         self.fresh = False
