@@ -1,5 +1,6 @@
 """Species structured by size or age, against references, closed forms and SciPy."""
 
+import cloudpickle
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,6 +45,12 @@ def test_equilibrium_of_indeterminate_growth(growing):
     assert found.mean["N"] == pytest.approx([3.553737896], abs=1e-8)
     fitness = ed.invasion_fitness(found, {"q": [0.95, 1.01]})
     assert_within(fitness, [0.002560047631, -0.001052918671], 1e-8, 1e-12)
+
+
+def test_an_attractor_can_be_sent_to_another_process(growing):
+    found = cloudpickle.loads(cloudpickle.dumps(ed.attractor(growing)))
+    fitness = ed.invasion_fitness(found, {"q": 0.95}).value
+    assert fitness == pytest.approx(0.002560047631, abs=1e-9)
 
 
 def test_strategy_of_indeterminate_growth(growing):

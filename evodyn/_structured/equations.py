@@ -130,6 +130,7 @@ class Translation(Program):
 
     def __init__(self, outer: System, structure: Structure, shapes: Any) -> None:
         super().__init__(structure, shapes)
+        self.outer = outer
         self.integrating = False  # whether the rates of a stage read env.integral
 
         def life(species: int, env: Any, p: Any, values: Array, stage: Array, place: Array) -> Any:
@@ -151,6 +152,13 @@ class Translation(Program):
             at: self._rule(partial(life, at), seen, morphs[at].traits[1:], zero, zero)
             for at in structured(outer)
         }
+
+
+class _Translated(System):
+    def __reduce__(self) -> Any:
+        """Another process translates the model itself again."""
+        program: Any = self.program
+        return translated, (program.outer, program.shapes[-2][-1])
 
 
 @lru_cache(maxsize=64)
@@ -199,4 +207,4 @@ def translated(outer: System, elements: int) -> System:
         given.require_unchanged()
         with given.imports(), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
             structure.programs[shapes] = Translation(outer, structure, shapes)
-    return System.of(structure, outer.morphs, shapes)
+    return _Translated.of(structure, outer.morphs, shapes)
