@@ -8,7 +8,7 @@ import numpy as np
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.run import FALLEN, Run
-from evodyn._ecology.verdicts import KINDS, SAMPLE
+from evodyn._ecology.verdicts import KINDS, SAMPLE, sampling_slack
 from evodyn._model.states import levels, living, over_classes, without
 from evodyn._model.system import FAINT, GONE
 from evodyn._numerics.lanes import Arrays
@@ -68,10 +68,10 @@ class Ensemble(Table):
         orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
         # Neighbouring lanes wait for each other, and a row's members take about as many steps.
         orbits = orbits.take(np.arange(len(orbits)).reshape(count, -1).T.ravel())
-        # Sampling hides far larger errors than those of the steps. Noise makes these uneven.
-        spare = 200 if run.system.noisy else 20
+        spare = 200 if run.system.noisy else 20  # Noise makes the steps uneven.
         given = {"stop": run.orbits.clock + self.span, "strobe": run.timing.strobe}
-        given |= {"budget": spare * self.span / run.pace + 1000, "tol": 1e3 * run.tolerance(0)}
+        given |= {"budget": spare * self.span / run.pace + 1000}
+        given["tol"] = sampling_slack(orbits) * run.tolerance(0)
         given = {name: np.repeat(values, count) for name, values in given.items()}
         end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
         places = np.arange(len(orbits)).reshape(-1, count).T

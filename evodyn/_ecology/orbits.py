@@ -61,6 +61,11 @@ class Orbits(Table):
     def y(self) -> np.ndarray:
         return self.z[self.system.n_morphs :]
 
+    @property
+    def has_grain(self) -> bool:
+        process = self.system.program.process
+        return bool(process and process.gridded and not self.system.discrete)
+
     def advance(self, watch: Iterable[str], species: int | None = None, **given: Any) -> Arrays:
         """Where the orbits get to, as `z`, and what the observers noted. They themselves stay.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.search import MEMBERS, search
-from evodyn._ecology.verdicts import KINDS, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._model.community import Community
 from evodyn._model.states import entries_of, living, possible, state_of
@@ -25,12 +25,14 @@ class Precision(NamedTuple):
     - `random`: errors are 95% intervals, which more effort shrinks.
     - `rough`: values are not smooth in the residents' traits on a fine scale.
     - `cheap`: thousands of mutants or residents cost little.
+    - `dear`: even a hundred mutants may take seconds.
     - `step`: the share of a trait's scale over which selection changes by much more than its error.
     """
 
     random: bool
     rough: bool
     cheap: bool
+    dear: bool
     step: float
 
 
@@ -61,7 +63,8 @@ class Resident:
         form = self.block.form[self.row]
         step = {SAMPLE: 3e-2, WINDOW: 1e-4}.get(form, 1e-6)
         cheap = form == POINT and max(self.system.classes) <= 32 and not self.system.solver
-        return Precision(bool(form == SAMPLE), bool(form >= WINDOW), bool(cheap), step)
+        dear = form >= (LOOP if self.system.solver else WINDOW)
+        return Precision(bool(form == SAMPLE), bool(form >= WINDOW), bool(cheap), bool(dear), step)
 
     @property
     def is_firm(self) -> bool:
@@ -227,7 +230,8 @@ def settle_coarsely(
 
     They do on an equilibrium or a cycle that attracts firmly, if `suffice` then picks it.
     """
-    if not communities or communities[0].system.discrete or communities[0].system.solver:
+    system = communities[0].system if communities else None
+    if not system or system.discrete or system.noisy or system.solver:
         return settle_all(communities, starts, tol, seed, members)
     found = settle_all(communities, starts, tol, seed, members, True)
     firm = {at: one for at, one in enumerate(found) if one.is_firm}

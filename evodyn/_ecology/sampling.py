@@ -51,7 +51,7 @@ def _plan(block: Verdicts, least: int, most: int) -> tuple[np.ndarray, np.ndarra
 def paired_plan(block: Verdicts, level: int) -> tuple[np.ndarray, np.ndarray]:
     """A level and a grain that cost as much as this level, and depend on no sample."""
     levels = _plan(block, level, level)[0]
-    finer = levels // 4 * has_grain(block.orbits)
+    finer = levels // 4 * block.orbits.has_grain
     return levels - finer, block.orbits.grain / 2**finer
 
 
@@ -76,7 +76,7 @@ def sampled(
 
     first, last, target = _plan(block, least, most)
     at, finer = np.arange(len(block)), 0 * first
-    trying, found = np.full(len(block), has_grain(block.orbits)), np.zeros(0)
+    trying, found = np.full(len(block), block.orbits.has_grain), np.zeros(0)
     level = np.maximum(first - LEAP * trying, 0)
     while len(at):
         tried = at[(paired := trying[at])]
@@ -110,11 +110,6 @@ def sampled(
 def _doublings(excess: np.ndarray) -> np.ndarray:
     """How often to double a sample whose error is `excess` times that wanted."""
     return np.maximum(np.round(2 * np.log2(np.maximum(excess, 1))), 1) * (excess > 1.25)
-
-
-def has_grain(orbits: Orbits) -> bool:
-    process = orbits.system.program.process
-    return bool(process and process.gridded and not orbits.system.discrete)
 
 
 def sharp_means(block: Verdicts, most: int = LONGEST) -> np.ndarray:

@@ -95,6 +95,14 @@ def step_tolerance(stiff: np.ndarray, tol: float, level: Any) -> np.ndarray:
     return np.maximum(wanted, np.where(stiff, 1e-9, 1e-12) * rounding)
 
 
+def sampling_slack(orbits: Orbits) -> float:
+    """The factor in the tolerance of a random sample's steps, whose own error hides theirs.
+
+    A noise's grain hides more still, and at this tolerance one step usually spans its cell.
+    """
+    return 1e4 if orbits.has_grain else 1e3
+
+
 def course(block: Verdicts, level: Any) -> dict[str, Any]:
     """How to follow orbits of one form at a level of fineness: in finer steps, or for longer."""
     orbits, form = block.orbits, block.form[0]
@@ -105,7 +113,7 @@ def course(block: Verdicts, level: Any) -> dict[str, Any]:
     # A short taper removes a random sample's end effects, and keeps most of its length.
     return {
         "stop": orbits.clock + times * block.span,
-        "tol": tol * (1e3 if form == SAMPLE else 1),
+        "tol": tol * (sampling_slack(orbits) if form == SAMPLE else 1),
         "taper": {LOOP: 0, SAMPLE: 1 / 16}.get(form, 0.5),
         "budget": 2e4 + 200 * times * block.steps,
         "slack": np.where(block.coarse, 100, 1),

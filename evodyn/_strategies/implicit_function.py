@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._ecology.derivatives import refined
-from evodyn._ecology.sampling import has_grain
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._numerics import jets
 from evodyn._numerics.differences import confirmed, stencil_weights
@@ -143,7 +142,7 @@ def _confirmed_bend(near: Perturbation, columns: np.ndarray, shift: Shift) -> fl
 
 def _by_differences(near: Perturbation, columns: np.ndarray) -> Shift:
     value, error = _differences(near, near.gradient, every := np.append(near.free, columns))
-    if has_grain(near.found.block.orbits):
+    if near.found.block.orbits.has_grain:
         error += np.abs(value - _differences(near, partial(near.gradient, coarsely=True), every)[0])
     return _solved(near, columns, value, error, 0)
 

@@ -217,7 +217,7 @@ class Strategy(Displayed):
         low = low if np.isfinite(low) else marks.min() - 2 * scale
         high = high if np.isfinite(high) else marks.max() + 2 * scale
         close = marks[:, None] + (high - low) * np.linspace(-0.02, 0.02, 17)
-        spread = np.linspace(low, high, 51 if found.precision.rough else 151)
+        spread = np.linspace(low, high, 51 if found.precision.dear else 151)
         values = np.concatenate([spread, marks, close.ravel()])
         values = np.unique(np.clip(values, low, high))
         table = residents[:, np.abs(values[:, None] - residents[row]).argmin(axis=1)]

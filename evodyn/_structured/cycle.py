@@ -79,12 +79,14 @@ class Return:
     """The map from a state to its return, after `span` on the clock.
 
     A free cycle returns to the plane across its flow, so that its multiplier along the orbit is 0,
-    and its span changes by `delay` · (step, 1). `steps` has the ends of steps, as shares of a span.
+    and its span changes by `delay` · (step, 1), from the first `guess`. `steps` has the ends of
+    steps, as shares of a span.
     """
 
     timing: Timing
+    guess: float
     span: float
-    steps: np.ndarray
+    steps: Any = None
     delay: np.ndarray | None = None
     across: np.ndarray | None = None
     extent: float = 0.0
@@ -94,12 +96,12 @@ class Return:
     secant: Linear | None = None
     stride: float = np.inf  # the size of the last step
 
-    def __post_init__(self) -> None:
-        self.guess = self.span
-
     @property
     def period(self) -> float:
         return self.timing.time(np.array([self.span]))[0]
+
+    def lay_steps(self, population: Population) -> None:
+        self.steps = floquet.steps_round(population, self.span) / self.span
 
     def lengthen(self, step: np.ndarray | None) -> None:
         if self.delay is not None and step is not None:
@@ -194,13 +196,17 @@ def ahead(population: Population, timing: Timing, span: float) -> Resolved | Non
 
     An orbit that spirals inwards gives its equilibrium instead.
     """
-    equation = Return(timing, span, floquet.steps_round(population, span) / span)
-    if not (root := _stable(population, equation)):
+    equation = Return(timing, span, span)
+    near = _approached(population, equation, 3e-6)
+    if not equation.shrunk:
+        equation.lay_steps(population := near.population if near else population)
+    if equation.shrunk or not (root := _stable(population, equation)):
         return equation.shrunk and equilibrium.ahead(equation.shrunk)
     if (turns := _turns(root.population, timing, equation.span)) > 1:
         return ahead(root.population, timing, equation.span / turns)
     if root.moved > 0.1:
-        equation.steps = floquet.steps_round(root.population, equation.span) / equation.span
+        equation.lay_steps(root.population)
+    root = root._replace(moved=root.moved + (near.moved if near else 0))
     return _closed(root, equation, equation.span * equation.steps)
 
 
@@ -216,8 +222,12 @@ def _turns(population: Population, timing: Timing, span: float) -> int:
 def halved(coarse: Resolved, timing: Timing) -> Resolved | None:
     """The same cycle with each element halved, and each step."""
     population = coarse.population.on(split(coarse.population.meshes, 2))
-    equation = Return(timing, coarse.edges[-1], coarse.edges / coarse.edges[-1])
-    if not (root := _stable(population, equation, coarse.found.decay[0])):
+    span, decay = coarse.edges[-1], coarse.found.decay[0]
+    equation = Return(timing, span, span, coarse.edges / span, decay=decay)
+    root = _approached(population, equation, 3e-8)
+    if not (equation.shrunk or root and decay * equation.period < FIRM):
+        root = _stable(root.population if root else population, equation)
+    if not root:
         return None
     count = len(equation.steps)
     halves = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), equation.steps)
@@ -230,27 +240,23 @@ def in_whole_steps(fine: Resolved, timing: Timing) -> Resolved:
     return replace(fine, course=course, spent=spent, edges=edges)
 
 
-def _stable(population: Population, equation: Return, decay: float = np.nan) -> Root | None:
-    """Secants come close, for the price of a return each, and Newton's method confirms them.
-
-    That is spared if the same cycle on a coarser mesh had a firm `decay`.
-    """
-    if near := continued(population, equation.by_secants, 3e-8, STEPS):
+def _approached(population: Population, equation: Return, tol: float) -> Root | None:
+    """By secants, which cost one return each, but do not tell whether the cycle is stable."""
+    if near := continued(population, equation.by_secants, tol, STEPS):
         equation.lengthen(near.last)
-        population, equation.decay = near.population, decay
-        if decay * equation.period < FIRM:
-            return near
-    elif equation.shrunk:
-        return None
     else:
         equation.span, equation.extent = equation.guess, 0.0
+    return near
+
+
+def _stable(population: Population, equation: Return) -> Root | None:
+    """By Newton's method, whose monodromy matrix does tell."""
     if not (root := continued(population, equation, 1e-6, STEPS)):
         return None
     equation.lengthen(root.last)
     matrix = np.eye(len(root.jacobian)) + equation.period * root.jacobian
     equation.decay = np.log(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) / equation.period
-    moved = root.moved + (near.moved if near else 0)
-    return root._replace(moved=moved) if equation.decay < 0 else None
+    return root if equation.decay < 0 else None
 
 
 def _sampled(population: Population, timing: Timing, edges: np.ndarray) -> tuple[Course, Any]:

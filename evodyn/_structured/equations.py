@@ -84,23 +84,25 @@ class View:
         traits, counts = self._env.sum(name, placed)
         return traits, counts, self._hidden[MESHES][part], weights_of(self._env[SHARES][part])
 
-    def life(self, species: int, trait: Any, stage: Array, place: Array) -> Array:
+    def life(self, species: int, trait: Any, stage: Array, place: Array) -> tuple[Array, ...]:
         """An individual's speed through its stage, its mortality and its fecundity."""
         one: Any = self._outer.structure.species[species]
         rates = one.rates(stage, size_at(one, trait, self.p, stage, place), trait, self, self.p)
         width = of_stage(stage, one.limits(trait, self.p)[1])
-        return jnp.stack([rates[0] / width, rates[1], rates[2]])
+        return rates[0] / width, *rates[1:]
 
     def change(self, species: int) -> tuple[Array, Array]:
         """Each morph's growth per head, and the change in its shares."""
 
         def of_morph(trait: Any, count: Array, mesh: Array, weights: Array) -> Any:
-            each = jax.vmap(partial(self.life, species, trait), out_axes=1)
+            each = jax.vmap(partial(self.life, species, trait))
             rates = each(jnp.repeat(mesh[STAGE], NODES), places(mesh).ravel())
             # A mesh may reach past the sizes at which the rules hold. As a function of the state,
             # this floor is no switch whose time must be found.
-            rates = jnp.where(rates == rates, jnp.maximum(rates + 0 * count, 0), 0)
-            speed, mortality, fecundity = rates.reshape(3, -1, NODES)
+            speed, mortality, fecundity = (
+                jnp.where(x == x, jnp.maximum(x + 0 * count, 0), 0).reshape(-1, NODES)
+                for x in rates
+            )
             width = (mesh[HIGH] - mesh[LOW])[:, None]
             flux = jnp.where(width > 0, speed / width, 0) * weights
             # Ahead of a sharp cohort the weights ripple, and that must breed no negative young.
@@ -139,7 +141,7 @@ class Translation(Program):
             size, widths = size_at(one, trait, view.p, stage, place), one.limits(trait, view.p)[1]
             rates = view.life(species, trait, stage, place)
             self.integrating |= view.integrated
-            return jnp.concatenate([rates, size[None], widths])
+            return jnp.concatenate([jnp.stack([*rates, size]), widths])
 
         zero = np.zeros(())
         morphs = [

@@ -111,12 +111,8 @@ def _range(population: Population, course: Course, ignored: np.ndarray) -> float
 
 def _cycle(population: Population, timing: Timing, span: float) -> Resolved | None:
     """The stable cycle beside a state, on meshes that were laid for that cycle."""
-    found = None
-    for _ in range(4):
+    for _ in range(3):
         course, status = population.followed(span * STOPS, 1e-7, cycle.BUDGET)
-        if found and found.root.moved < 0.5 and held_back(population, course) < 1e-4:
-            check_course(population, course)
-            return found
         if status != DONE or not (
             found := cycle.ahead(remeshed(population, course, floquet.TOL), timing, span)
         ):
@@ -124,6 +120,9 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
         if found.form == POINT:
             return found
         population, span = found.population, found.edges[-1]
+        if found.root.moved < 0.5 and held_back(population, found.course) < 1e-4:
+            check_course(population, found.course)
+            return found
     return None
 
 

@@ -103,21 +103,17 @@ class StructuredSpecies(Species):
         )
         return starts, jnp.append(starts[1:] - starts[:-1], 1.0)
 
-    def rates(self, stage: Array, size: Array, trait: Any, env: Any, p: Any) -> Array:
+    def rates(self, stage: Array, size: Array, trait: Any, env: Any, p: Any) -> list[Array]:
         """Development, mortality and fecundity of one individual."""
         given = {"size": size, "trait": trait, "env": env, "p": p}
-        return of_stage(
-            stage,
+        each = [
             [
-                jnp.stack(
-                    [
-                        _value(f"The {x} of stage {k} of {self.name!r}", getattr(one, x), **given)
-                        for x in RATES
-                    ]
-                )
-                for k, one in enumerate(self.stages)
-            ],
-        )
+                _value(f"The {x} of stage {k} of {self.name!r}", getattr(one, x), **given)
+                for x in RATES
+            ]
+            for k, one in enumerate(self.stages)
+        ]
+        return [of_stage(stage, options) for options in zip(*each, strict=True)]
 
     def stage_number(self, stage: Any) -> int | None:
         """What `env.integral` was given as `stage`, as a place in the list."""
@@ -167,7 +163,7 @@ def _traced_growth(name: str, trait: dict[str, Any], env: Any, p: dict[str, Any]
         )
     one_size = jnp.ones(())
     starts, _ = one.limits(trait, p)
-    return np.nan * (jnp.sum(starts) + jnp.sum(one.rates(one_size, one_size, trait, env, p)))
+    return np.nan * (jnp.sum(starts) + sum(one.rates(one_size, one_size, trait, env, p)))
 
 
 def _value(role: str, rule: Any, **arguments: Any) -> Array:

@@ -31,6 +31,7 @@ def recognise(run: Run) -> None:
             f"The oscillations widen until the troughs of {', '.join(names[one])} vanish."
             for one in lost.T[widening]
         ]
+        part.stretched = np.zeros_like(part.stretched)  # Their tangents grow without any chaos.
         part.decide(KINDS.index("extinct"), lost=lost[:, widening], reason=reasons)
     for part in run.where(growing := run.open & (overflowed | endless)):
         reasons = [

@@ -9,7 +9,6 @@ from evodyn._ecology.faults import breakdown
 from evodyn._ecology.kernels.motion import DONE, PAUSED
 from evodyn._ecology.noise import calibrate
 from evodyn._ecology.run import Run
-from evodyn._ecology.sampling import has_grain
 from evodyn._ecology.verdicts import KINDS
 from evodyn._model.states import levels
 from evodyn._numerics.samples import mean, member_keys
@@ -58,7 +57,7 @@ def _out_of_reach(memory: float, respond: float, step: float) -> str:
 
 
 def _window(ensemble: Ensemble) -> None:
-    before = ensemble.copy() if has_grain(ensemble.run.orbits) else None
+    before = ensemble.copy() if ensemble.run.orbits.has_grain else None
     ensemble.advance()
     run, failed = ensemble.run, ensemble.status != DONE
     ensemble.hand_back(run.open, failed.argmax(0))
