@@ -1,5 +1,7 @@
 """Holt's sink models and the n-patch model, against closed forms and NumPy."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -68,7 +70,9 @@ def test_predator_fitness():
 
 
 def test_sedentary_predators_die_in_widening_oscillations():
-    assert ed.attractor(shipped("holt_predator_sink"), {"eps": 0}).kind == "extinct"
+    found = ed.attractor(shipped("holt_predator_sink"), {"eps": 0})
+    # With no dispersal the flow is planar, and so cannot be chaotic.
+    assert found.kind == "extinct" and "widen" in found.reason and "chaotic" not in found.reason
 
 
 @pytest.mark.parametrize(
@@ -110,6 +114,10 @@ def test_suicide_follows_closely_on_the_loss_of_stability(h):
     run = ed.evolve(shipped("holt_predator_sink").with_params(h=h), {"eps": 0.05})
     assert run.attrs["outcome"] == "extinct" and run.event.values[-1] == "suicide"
     assert 0.99 * hopf < run.eps.values[-1, 0] < hopf
+    # The place is bracketed to about 1e-6, and is printed with no more digits than that bears.
+    printed = re.findall(r"eps = (0\.\d+)", run.attrs["reason"])[0]
+    assert len(printed) <= len("0.1234567")
+    assert float(printed) == pytest.approx(run.eps.values[-1, 0], abs=1e-5)
 
 
 def test_derivatives_with_unlimited_prey():

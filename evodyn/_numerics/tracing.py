@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jax.core import Tracer
 
 
@@ -23,7 +24,8 @@ def concrete(value: Any) -> np.ndarray | None:
 
 def is_staged(tree: Any) -> bool:
     """Whether `jit` or `vmap` hides the value of any leaf, or would hide what is made from it."""
-    if isinstance(jax.lax.neg(np.zeros(())), Tracer):
+    # Any operation would tell, and this one has nothing to compile.
+    if isinstance(checkpoint_name(np.zeros(()), ""), Tracer):
         return True
     return any(concrete(leaf) is None for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer))
 

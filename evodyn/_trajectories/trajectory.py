@@ -202,8 +202,10 @@ class Trajectory:
         abrupt = (jumping & (step.before.totals > 1e-2 * self._peaks))[lost]
         for species, suicide in zip(lost, abrupt, strict=True):
             self.history.note("suicide" if suicide else "extinction", self.time, species)
+        gap = np.abs(self.x - step.path.interpolant.origin).max()
+        known = np.log10(np.abs(self.x).max() / gap + 1) if gap else np.inf
+        self._digits = int(min(max(known + 2, 3), self._digits))
         if step.path.length > 1e-5:
-            gap = np.abs(self.x - step.path.interpolant.origin).max()
             notes.append(f"The last resident that persisted is {gap:.1g} before that.")
         how = "abrupt: evolutionary suicide" if abrupt.any() else "gradual"
         story = f"Evolution leads to the extinction of {names} at {self.place()}. It is {how}."
