@@ -12,6 +12,7 @@ from life_histories import (
     von_bertalanffy,
     von_bertalanffy_life,
 )
+from scipy.integrate import solve_ivp
 
 import evodyn as ed
 from evodyn._structured import cycle
@@ -59,6 +60,34 @@ def test_strategy_of_indeterminate_growth(growing):
     assert found.traits["q"] == pytest.approx(0.9382664328, abs=1e-8)
     assert found.hessian[0, 0] == pytest.approx(-0.8954115, abs=2e-7)
     assert found.attractor.mean["N"] == pytest.approx([1.758900932], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("k", "mu", "cost", "K"), [(0.4111, 0.0538, 0.0772, 3.3309), (0.937, 0.1688, 0.0228, 4.2018)]
+)
+def test_a_cycle_whose_first_mesh_leaks_is_solved_on_a_finer_one(k, mu, cost, K):
+    """The mean of exp(−k × age) closes the equations, for a resident and a mutant alike."""
+
+    def change(t, y):
+        R, N, young, _, mutant_young = np.exp(y[0]), np.exp(y[1]), *y[2:]
+        rates = [1 - R / K - N / (1 + R)]
+        for pace, share in (k, young), (0.7, mutant_young):
+            births = R / (1 + R) * (1 - share)
+            rates += [births - mu - cost * pace, births * (1 - share) - pace * share]
+        return rates
+
+    def rising(t, y):
+        return y[0]
+
+    rising.direction = 1
+    run = solve_ivp(
+        change, (0, 1500), [0, 0, 1, 0, 1], "DOP853", events=rising, rtol=1e-11, atol=1e-12
+    )
+    period, gain = np.diff(run.t_events[0])[-1], np.diff(run.y_events[0][:, 3])[-1]
+    model = ed.load_model("maturation_on_a_cycle").with_params(mu=mu, cost=cost, K=K)
+    found = ed.attractor(model, {"k": k})
+    assert found.period == pytest.approx(period, rel=1e-6)
+    assert_within(ed.invasion_fitness(found, {"k": 0.7}), gain / period, 1e-5, 1e-10)
 
 
 def test_fitness_and_selection_on_a_free_cycle():

@@ -111,10 +111,11 @@ def _range(population: Population, course: Course, ignored: np.ndarray) -> float
 
 def _cycle(population: Population, timing: Timing, span: float) -> Resolved | None:
     """The stable cycle beside a state, on meshes that were laid for that cycle."""
-    for _ in range(3):
+    tol = floquet.TOL
+    for _ in range(5):
         course, status = population.followed(span * STOPS, 1e-7, cycle.BUDGET)
         if status != DONE or not (
-            found := cycle.ahead(remeshed(population, course, floquet.TOL), timing, span)
+            found := cycle.ahead(remeshed(population, course, tol), timing, span)
         ):
             break
         if found.form == POINT:
@@ -123,6 +124,8 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
         if found.root.moved < 0.5 and held_back(population, found.course) < 1e-4:
             check_course(population, found.course)
             return found
+        if found.root.moved < 0.01:  # The same meshes would be laid again, and leak as much.
+            tol /= 100
     return None
 
 
