@@ -12,10 +12,11 @@ from evodyn._ecology.verdicts import KINDS, SAMPLE, sampling_slack
 from evodyn._model.states import levels, living, over_classes, without
 from evodyn._model.system import FAINT, GONE
 from evodyn._numerics.lanes import Arrays
-from evodyn._numerics.samples import margin, mean, member_keys
+from evodyn._numerics.samples import margin, mean, member_keys, share_of
 from evodyn._numerics.tables import Table, filled
 
 SIGNIFICANT = 2.3  # times the 95% margin: about 4.5 standard errors
+PERIODS = 16  # of a forcing in a window, whose smooth weight must favour no season
 
 
 def members_of(orbits: Orbits, z: np.ndarray, seeds: np.ndarray, stream: int) -> Orbits:
@@ -30,63 +31,77 @@ def members_of(orbits: Orbits, z: np.ndarray, seeds: np.ndarray, stream: int) ->
 class Ensemble(Table):
     """The members lie on the axis before the rows. They go on in windows of `span` on the clock.
 
-    `windows` counts those that have passed since the last upset. The last two have left their
-    `means`, `squares` and the `growth` of a tangent. In the last, each morph's log total `moves`.
+    Each member's own window is from a half to one and a half times that, at random. Under weak
+    noise or chaos they would otherwise oscillate in step, and share an error that no spread shows.
+
+    `turn` counts all windows, and `windows` those since the last upset. The last two have left
+    their `means`, `squares`, mean `spans`, and the `growth` of a tangent.
     """
 
     run: Run
     z: np.ndarray
     span: np.ndarray
     faded: np.ndarray
+    turn: np.ndarray
     windows: np.ndarray
     means: np.ndarray
     squares: np.ndarray
     growth: np.ndarray
     spans: np.ndarray
-    moves: np.ndarray
     status: np.ndarray
     clocks: np.ndarray
     steps: np.ndarray
 
     @classmethod
     def starting(cls, run: Run, z: np.ndarray, span: np.ndarray) -> "Ensemble":
-        members = z.shape[1]
+        members, timing = z.shape[1], run.timing
+        least = timing.clock(PERIODS * timing.edges[-1]) * run.system.forced
+        span = timing.rounded_up(np.maximum(span, least))
         fields = filled(
             len(span),
+            ("turn", 1, ()),
             ("windows steps", 0.0, ()),
             ("status clocks", 0.0, (members,)),
             ("means squares", 0.0, (2, run.means.shape[1], members)),
             ("growth", 0.0, (2, members)),
             ("spans", 0.0, (2,)),
-            ("moves", 0.0, (run.system.n_morphs, members)),
         )
         return cls(run, z, span, np.zeros_like(run.fading), **fields)
+
+    @property
+    def stop(self) -> np.ndarray:
+        """Where all the members' next windows end."""
+        return self.run.orbits.clock + self.run.timing.rounded_up(1.5 * self.span)
 
     def follow(self, z: np.ndarray) -> Arrays:
         """One window from these states. The members themselves stay."""
         run, count = self.run, z.shape[1]
         orbits = members_of(run.orbits, z, run.search.verdicts.seed[run.index], 0)
-        # Neighbouring lanes wait for each other, and a row's members take about as many steps.
-        orbits = orbits.take(np.arange(len(orbits)).reshape(count, -1).T.ravel())
+        shares = share_of(orbits.key.reshape(2, count, -1), self.turn)
+        lengths = run.timing.rounded_up((0.5 + shares) * self.span)
+        orbits.clock = (self.stop - lengths).ravel()
+        # Neighbouring lanes wait for each other, so they should take about as many steps.
+        order = (lengths.argsort(0) * len(self.span) + np.arange(len(self.span))).T.ravel()
+        orbits = orbits.take(order)
         spare = 200 if run.system.noisy else 20  # Noise makes the steps uneven.
-        given = {"stop": run.orbits.clock + self.span, "strobe": run.timing.strobe}
+        given = {"stop": self.stop, "strobe": run.timing.strobe}
         given |= {"budget": spare * self.span / run.pace + 1000}
         given["tol"] = sampling_slack(orbits) * run.tolerance(0)
         given = {name: np.repeat(values, count) for name, values in given.items()}
         end = orbits.probe(orbits.direction(), taper=0.5, slack=1e5, **given)
-        places = np.arange(len(orbits)).reshape(-1, count).T
-        return {name: x.take(places, -1) for name, x in end.items()}
+        places = order.argsort().reshape(count, -1)
+        return {name: x.take(places, -1) for name, x in end.items()} | {"length": lengths}
 
     def advance(self) -> None:
-        run, before = self.run, self.z
+        run = self.run
         run.search.pulse()
         end = self.follow(self.z)
         self.z, self.status, self.clocks = end["z"], end["status"], end["clock"]
-        self.moves, self.steps = (self.z - before)[: run.system.n_morphs], mean(end["steps"])
-        new = {"means": end["means"][0], "growth": end["growth"], "spans": self.span}
+        self.steps = mean(end["steps"]) * self.span / (span := mean(end["length"]))
+        new = {"means": end["means"][0], "growth": end["growth"], "spans": span}
         for name, values in (new | {"squares": end["variances"] + new["means"] ** 2}).items():
             setattr(self, name, np.array([getattr(self, name)[1], values]))
-        run.orbits.clock = run.timing.wound(run.orbits.clock + self.span)
+        run.orbits.clock, self.turn = run.timing.wound(self.stop), self.turn + 1
         run.elapsed, self.windows = run.elapsed + run.timing.time(self.span), self.windows + 1
 
     def hand_back(self, mask: np.ndarray, member: np.ndarray) -> None:
@@ -102,28 +117,30 @@ class Ensemble(Table):
         peak = over_classes(self.run.system, self.run.peak, np.maximum)
         return self.z[: len(peak)] < peak[:, None] - depth
 
+    def sunk(self) -> np.ndarray:
+        """Which morphs stayed that far down for all of some member's last window."""
+        peak = over_classes(self.run.system, self.run.peak, np.maximum)
+        return (self.totals()[1].min(1) < peak - FALLEN) & ~self.faded_morphs()
+
     def faded_morphs(self) -> np.ndarray:
         return ~over_classes(
             self.run.system, (self.run.peak > -np.inf) & ~self.faded, np.logical_or
         )
 
     def drop_losers(self) -> np.ndarray:
-        """Remove what has fallen in most members and cannot grow when rare.
+        """Remove what has fallen in most members, and cannot grow when rare among the settled rest.
 
-        Returns the rows in which a morph has often fallen, and is not known to recover.
+        Returns which morphs have often fallen, or for a whole window, and are not known to recover.
         """
         system, count = self.run.system, self.run.system.n_densities
         share = self.fallen().mean(1) * ~self.faded_morphs()
-        suspects, doubtful = np.array([share >= 0.25] * 2)
-        if (tested := suspects.any(0)).any():
-            part = self.take(tested)
-            rare, there = part.z.copy(), living(system, part.z)
-            rare[: len(there)][there & suspects[:, None, tested]] = -1e6
-            change = (part.follow(rare)["z"] - rare)[: len(there)]
-            change = np.where(there & (change > GONE / 2), change, -1e6)
-            growth, doubt = mean(change, 1), 1.5 * margin(change, 1)
-            suspects[:, tested] &= (growth < -doubt) & (share[:, tested] >= 0.75)
-            doubtful[:, tested] &= ~(growth > doubt)
+        doubtful, suspects = (share >= 0.25) | self.sunk(), share >= 0.75
+        for morph in np.flatnonzero(doubtful.any(1)):
+            growth, doubt = self.take(tested := doubtful[morph].copy())._growth_when_rare(morph)
+            suspects[morph, tested] &= growth < -doubt
+            doubtful[morph, tested] &= ~(growth > doubt)
+        if suspects.any():  # A predator also declines for as long as its prey is in a trough.
+            suspects &= (self.windows >= 2) & self._agree(suspects)
         sizes, reference = np.abs(self.z[system.n_morphs :]), self.run.peak.copy()
         reference[:count] = 0
         faded: Any = (sizes < np.exp(reference - 8 * FALLEN)[:, None]).all(1) & sizes.any(1)
@@ -131,22 +148,40 @@ class Ensemble(Table):
         self.windows = np.where((faded & ~self.faded).any(0), 0, self.windows)
         self.faded = self.faded | faded
         self.z = without(system, self.z, self.faded[:, None])
-        return (doubtful & ~self.faded_morphs()).any(0)
+        return doubtful & ~self.faded_morphs()
+
+    def _growth_when_rare(self, morph: int) -> tuple[np.ndarray, np.ndarray]:
+        """Its mean in a window, and a generous margin."""
+        rare, there = self.z.copy(), living(self.run.system, self.z)[morph]
+        rare[morph, there] = -1e6
+        change = (self.follow(rare)["z"] - rare)[morph]
+        change = np.where(there & (change > GONE / 2), change, -1e6)
+        return mean(change), 1.5 * margin(change)
+
+    def totals(self) -> np.ndarray:
+        """The log of each morph's size in the last two windows."""
+        squares = over_classes(self.run.system, self.squares.swapaxes(0, 1)).swapaxes(0, 1)
+        return 0.5 * np.log(np.maximum(squares, 1e-300))
 
     def steady(self) -> np.ndarray:
-        """Whether the last two windows agree, in every entry and in the morphs' shares."""
-        system, left = self.run.system, ~self.faded_morphs()
+        return (self.windows >= 3) & self._agree(self.faded_morphs())
+
+    def _agree(self, ignored: np.ndarray) -> np.ndarray:
+        """Whether the last two windows do, in every entry and in the shares of the other morphs."""
+        system, left = self.run.system, ~(self.faded_morphs() | ignored)
         kept = (levels(system, self.z) > -np.inf).any(1) & ~self.faded
+        kept[: system.n_densities] &= left[system.owner]
         logs = 0.5 * np.log(np.maximum(self.squares[:, : system.n_entries], 1e-300))
         changes = [np.where(kept[:, None], logs[1] - logs[0], 0)]
+        (moves,) = np.diff(self.totals(), axis=0)
         for part in system.morph_slices:
-            first = np.take_along_axis(self.moves[part], left[part].argmax(0)[None, None], 0)
-            changes.append(np.where(left[part, None], self.moves[part] - first, 0))
+            first = np.take_along_axis(moves[part], left[part].argmax(0)[None, None], 0)
+            changes.append(np.where(left[part, None], moves[part] - first, 0))
         changes = np.concatenate(changes)
         drifting = ~(np.abs(mean(changes, 1)) <= SIGNIFICANT * margin(changes, 1) + 1e-9)
         unseen = kept & (np.median(logs[1], axis=1) < FAINT + 50)
         split = left & ~living(system, self.z).all(1)
-        return (self.windows >= 3) & ~(drifting.any(0) | unseen.any(0) | split.any(0))
+        return ~(drifting.any(0) | unseen.any(0) | split.any(0))
 
     def lengthen(self) -> None:
         """After two windows that did not agree."""
@@ -156,7 +191,7 @@ class Ensemble(Table):
     def decide(self, kind: str, bias: Any = 0, reason: Any = "") -> None:
         run, means, members = self.run, mean(self.means), np.empty(len(self.span), object)
         members[:] = list(np.moveaxis(self.z, -1, 0))
-        run.fading = self.faded
+        run.fading, duration = self.faded, run.timing.time(self.span)
         run.decide(
             KINDS.index(kind),
             SAMPLE,
@@ -169,6 +204,6 @@ class Ensemble(Table):
             variances=np.maximum(mean(mean(self.squares), 1) - mean(means, 1) ** 2, 0),
             mean_error=margin(means, 1) + bias,
             reason=reason,
-            lyapunov=mean(self.growth.sum(0)) / run.timing.time(self.spans.sum(0)),
-            timescale=20 * run.timing.time(self.span) / self.steps,
+            lyapunov=mean(self.growth.sum(0)) / self.spans.sum(0) * self.span / duration,
+            timescale=20 * duration / self.steps,
         )

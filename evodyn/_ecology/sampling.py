@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.ensemble import members_of
+from evodyn._ecology.ensemble import PERIODS, members_of
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.timing import Timing
 from evodyn._ecology.verdicts import SAMPLE, Verdicts, course
-from evodyn._numerics.samples import controlled, margin, mean
+from evodyn._numerics.samples import controlled, margin, mean, share_of
 from evodyn._numerics.tables import take
 
 LONGEST = 9  # doublings of a window
@@ -26,9 +27,15 @@ Reading = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.nd
 
 def fresh_members(block: Verdicts) -> Orbits:
     """The members of some samples, under draws that they have not met."""
-    members = members_of(block.orbits, np.stack(list(block.members), -1), block.seed, 1)
-    if block.orbits.system.program.process:  # one path, however long each row took to settle
+    system, z = block.orbits.system, np.stack(list(block.members), -1)
+    members = members_of(block.orbits, z, block.seed, 1)
+    if system.program.process:  # one path, however long each row took to settle
         members.clock = np.zeros(len(members))
+    if system.discrete and system.forced:  # No window fits a season that never repeats on a step.
+        timing = Timing.of(system, members.inspect(0)["edges"])
+        longest = np.maximum(PERIODS * timing.edges[-1], 1024)
+        later = np.floor(longest * share_of(members.key, np.ones(1)))
+        members.clock = members.clock + later * (timing.strobe == 0)
     return members
 
 

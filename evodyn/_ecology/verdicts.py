@@ -111,10 +111,12 @@ def course(block: Verdicts, level: Any) -> dict[str, Any]:
         step_tolerance(orbits.stiff, block.tol, (level - COARSE * block.coarse) * (form == LOOP)),
     )
     # A short taper removes a random sample's end effects, and keeps most of its length.
+    span = times * block.span
+    ramp = (np.ceil(span / 16) if orbits.system.discrete else span / 16) if form == SAMPLE else 0
     return {
-        "stop": orbits.clock + times * block.span,
+        "stop": orbits.clock + span + ramp,
         "tol": tol * (sampling_slack(orbits) if form == SAMPLE else 1),
-        "taper": {LOOP: 0, SAMPLE: 1 / 16}.get(form, 0.5),
+        "taper": ramp / (span + ramp) if form == SAMPLE else 0.5 * (form != LOOP),
         "budget": 2e4 + 200 * times * block.steps,
         "slack": np.where(block.coarse, 100, 1),
     }

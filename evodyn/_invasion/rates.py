@@ -109,9 +109,10 @@ def _follow(
     The given `fractions` broadcast to (classes, mutants, copies, groups, rows).
     """
     groups, rows = mutants.shape[-2:]
-    copies, form = len(orbits) // rows, block.form[0]
+    system, copies, form = orbits.system, len(orbits) // rows, block.form[0]
     watch = ["lag"] * bool(form != LOOP and len(given["fractions"]) > 1)
-    watch += ["strides"] * bool(form == SAMPLE and orbits.system.discrete)
+    # Weights that change in strides would favour some seasons.
+    watch += ["strides"] * bool(form == SAMPLE and system.discrete and not system.forced)
     # Neighbouring lanes wait for each other, and a row's copies take about as many steps.
     group, row, copy = np.indices((groups, rows, copies)).reshape(3, -1)
     shape = len(fractions := given["fractions"]), mutants.shape[2]
@@ -126,7 +127,7 @@ def _follow(
         if not (slow := (end["status"] == PAUSED) & ~orbits.stiff).any():
             break
         orbits.stiff = orbits.stiff | slow  # a mutant with fast rates
-    end["tol"] = control["tol"] * (not orbits.system.discrete)
+    end["tol"] = control["tol"] * (not system.discrete)
     places = np.arange(len(row)).reshape(groups, rows, copies).transpose(2, 0, 1)
     return {name: x.take(places, -1) for name, x in end.items()}
 

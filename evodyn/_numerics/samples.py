@@ -48,3 +48,8 @@ def controlled(samples: np.ndarray, controls: np.ndarray) -> np.ndarray:
 def member_keys(seed: int, stream: int, count: int) -> np.ndarray:
     """Random keys, of shape (2, count). One seed gives every resident the same draws."""
     return np.random.default_rng([seed, stream]).integers(2**32, size=(count, 2), dtype="uint32").T
+
+
+def share_of(keys: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """For each key and each turn a random number in [0, 1), by Knuth's multiplicative hash."""
+    return keys[0].astype("uint32") * np.uint32(2654435761) ** turn.astype("uint32") / 2**32

@@ -259,7 +259,8 @@ class Flow(Motion):
             top = jnp.maximum(*(jnp.abs(self.entries_at(z[0])) for z in (now["z"], step.state)))
             brief = self.observed(top + given["floor"]) * step.integrals["weight"][0]
             whole = jnp.abs(now["sums"][0] + given["centre"] * now["weight"][0])
-            size = whole + brief + self.observed(top) * h + TINY
+            # The sums are measured from the centre, and so cannot resolve a trough far below it.
+            size = whole + brief + (self.observed(top) + 1e-4 * jnp.abs(given["centre"])) * h + TINY
             value, *slopes = jnp.abs(step.integral_error["sums"])
             ratios.append(value / size / jnp.maximum(given["slack"] / 100, 1))
             totals = jnp.abs(now["sums"] + step.integrals["sums"])[1:]

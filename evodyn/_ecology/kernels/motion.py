@@ -147,11 +147,14 @@ def weight(given: Arrays, clock: Array) -> Array:
     """The weight of an average, which rises smoothly over the first and last `taper` of the run.
 
     With a taper of ½ it is (4u(1 − u))⁸, under which averages on a smooth invariant loop converge
-    as the ninth power of the length. A short taper removes a random sample's end effects.
+    as the ninth power of the length. A shorter taper removes a random sample's end effects. Its
+    fall is the complement of its rise, so all seasons count alike if whole periods part the two.
     """
     u = (clock - given["clock"]) * (1 / (given["stop"] - given["clock"]))
     edge = jnp.where(u < 0.5, u, 1 - u) * (1 / given["taper"])
-    return jnp.where((given["taper"] > 0) & (edge < 1), (edge * (2 - edge)) ** 8, 1)
+    falling = (u >= 0.5) & (given["taper"] < 0.5)
+    ramp = jnp.where(falling, 1 - edge * edge, edge * (2 - edge)) ** 8
+    return jnp.where((given["taper"] > 0) & (edge < 1), jnp.where(falling, 1 - ramp, ramp), 1)
 
 
 def segment_at(edges: Array, clock: Array) -> tuple[Array, Array]:

@@ -63,7 +63,8 @@ def _window(ensemble: Ensemble) -> None:
     run.transients, run.oscillated = run.transients + leaving, run.oscillated | leaving
     # If it led back to chaos each time, the lulls were intermittency.
     ensemble.span, ensemble.windows = ensemble.span * (1 + strays), ensemble.windows * ~strays
-    ensemble.drop_losers()
-    for part in ensemble.where(ensemble.steady() & (mean(growth) > SIGNIFICANT * margin(growth))):
+    # What has sunk in one member, and does not come back, will be lost by all in time.
+    steady = ~(ensemble.drop_losers() & ensemble.sunk()).any(0) & ensemble.steady()
+    for part in ensemble.where(steady & (mean(growth) > SIGNIFICANT * margin(growth))):
         part.decide("chaotic")
     ensemble.lengthen()

@@ -17,7 +17,7 @@ FEWEST = 24  # members, below which drift and slow mixing would go unseen
 SHORTEST, LONGEST = (256, 1024), 2**18  # steps in a window: of a flow or a map, and of either
 MEMORIES, RESPONSES = 64, 32  # and the least that it holds of each of these times
 SLOW = 64  # steps in the noise's memory, beyond which a sample holds few independent stretches
-MIXED = 0.45  # the most correlation across a window
+MIXED = 0.5  # the most correlation between two windows
 
 
 def settle(run: Run) -> None:
@@ -64,7 +64,7 @@ def _window(ensemble: Ensemble) -> None:
     for row in np.flatnonzero(failed.any(0))[:, None]:
         run.put(row, _broken(run.take(row), failed[:, row].argmax().item()))
     run.peak = np.maximum(run.peak, np.median(levels(run.system, ensemble.z), axis=1))
-    undecided = ensemble.drop_losers()
+    undecided = ensemble.drop_losers().any(0)
     if run.system.program.process:
         undecided |= _unmixed(ensemble)
     for part in ensemble.where(steady := run.open & ensemble.steady() & ~undecided):
@@ -85,9 +85,8 @@ def _drifting(time: float) -> str:
 
 
 def _unmixed(ensemble: Ensemble) -> np.ndarray:
-    """Whether the members still remember where they began the window, as in a random walk."""
-    now = ensemble.z[: len(ensemble.moves)]
-    now, then = (x - mean(x, 1)[:, None] for x in (now, now - ensemble.moves))
+    """Whether the members still remember where they were a window ago, as in a random walk."""
+    then, now = (x - mean(x, 1)[:, None] for x in ensemble.totals())
     spread = np.sqrt(mean(now**2, 1) * mean(then**2, 1))
     remembers = (mean(now * then, 1) > MIXED * spread) & (spread > 1e-8)
     return np.any(remembers & ~ensemble.faded_morphs(), 0)
