@@ -9,14 +9,15 @@ from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.run import FALLEN, Run
 from evodyn._ecology.verdicts import KINDS, SAMPLE, sampling_slack
-from evodyn._model.states import levels, living, over_classes, without
-from evodyn._model.system import FAINT, GONE
+from evodyn._model.states import levels, living, over_classes
+from evodyn._model.system import FAINT
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.samples import margin, mean, member_keys, share_of
 from evodyn._numerics.tables import Table, filled
 
 SIGNIFICANT = 2.3  # times the 95% margin: about 4.5 standard errors
 PERIODS = 16  # of a forcing in a window, whose smooth weight must favour no season
+SEASONAL = 1e-6  # of the deviation: what that weight still leaves of the seasons in a mean
 
 
 def members_of(orbits: Orbits, z: np.ndarray, seeds: np.ndarray, stream: int) -> Orbits:
@@ -127,50 +128,19 @@ class Ensemble(Table):
             self.run.system, (self.run.peak > -np.inf) & ~self.faded, np.logical_or
         )
 
-    def drop_losers(self) -> np.ndarray:
-        """Remove what has fallen in most members, and cannot grow when rare among the settled rest.
-
-        Returns which morphs have often fallen, or for a whole window, and are not known to recover.
-        """
-        system, count = self.run.system, self.run.system.n_densities
-        share = self.fallen().mean(1) * ~self.faded_morphs()
-        doubtful, suspects = (share >= 0.25) | self.sunk(), share >= 0.75
-        for morph in np.flatnonzero(doubtful.any(1)):
-            growth, doubt = self.take(tested := doubtful[morph].copy())._growth_when_rare(morph)
-            suspects[morph, tested] &= growth < -doubt
-            doubtful[morph, tested] &= ~(growth > doubt)
-        if suspects.any():  # A predator also declines for as long as its prey is in a trough.
-            suspects &= (self.windows >= 2) & self._agree(suspects)
-        sizes, reference = np.abs(self.z[system.n_morphs :]), self.run.peak.copy()
-        reference[:count] = 0
-        faded: Any = (sizes < np.exp(reference - 8 * FALLEN)[:, None]).all(1) & sizes.any(1)
-        faded[:count] |= suspects[system.owner]
-        self.windows = np.where((faded & ~self.faded).any(0), 0, self.windows)
-        self.faded = self.faded | faded
-        self.z = without(system, self.z, self.faded[:, None])
-        return doubtful & ~self.faded_morphs()
-
-    def _growth_when_rare(self, morph: int) -> tuple[np.ndarray, np.ndarray]:
-        """Its mean in a window, and a generous margin."""
-        rare, there = self.z.copy(), living(self.run.system, self.z)[morph]
-        rare[morph, there] = -1e6
-        change = (self.follow(rare)["z"] - rare)[morph]
-        change = np.where(there & (change > GONE / 2), change, -1e6)
-        return mean(change), 1.5 * margin(change)
-
     def totals(self) -> np.ndarray:
         """The log of each morph's size in the last two windows."""
         squares = over_classes(self.run.system, self.squares.swapaxes(0, 1)).swapaxes(0, 1)
         return 0.5 * np.log(np.maximum(squares, 1e-300))
 
     def steady(self) -> np.ndarray:
-        return (self.windows >= 3) & self._agree(self.faded_morphs())
+        return (self.windows >= 3) & self.agree(self.faded)
 
-    def _agree(self, ignored: np.ndarray) -> np.ndarray:
-        """Whether the last two windows do, in every entry and in the shares of the other morphs."""
-        system, left = self.run.system, ~(self.faded_morphs() | ignored)
-        kept = (levels(system, self.z) > -np.inf).any(1) & ~self.faded
-        kept[: system.n_densities] &= left[system.owner]
+    def agree(self, ignored: np.ndarray) -> Any:
+        """Whether the last two windows do, in all other entries and in the morphs' shares."""
+        system, counted = self.run.system, ~(self.faded | ignored)
+        left = over_classes(system, (self.run.peak > -np.inf) & counted, np.logical_or)
+        kept = (levels(system, self.z) > -np.inf).any(1) & counted
         logs = 0.5 * np.log(np.maximum(self.squares[:, : system.n_entries], 1e-300))
         changes = [np.where(kept[:, None], logs[1] - logs[0], 0)]
         (moves,) = np.diff(self.totals(), axis=0)
@@ -191,6 +161,7 @@ class Ensemble(Table):
     def decide(self, kind: str, bias: Any = 0, reason: Any = "") -> None:
         run, means, members = self.run, mean(self.means), np.empty(len(self.span), object)
         members[:] = list(np.moveaxis(self.z, -1, 0))
+        variances = np.maximum(mean(mean(self.squares), 1) - mean(means, 1) ** 2, 0)
         run.fading, duration = self.faded, run.timing.time(self.span)
         run.decide(
             KINDS.index(kind),
@@ -201,8 +172,8 @@ class Ensemble(Table):
             members=members,
             support=self.faded | (levels(run.system, self.z) > -np.inf).any(1),
             means=mean(means, 1),
-            variances=np.maximum(mean(mean(self.squares), 1) - mean(means, 1) ** 2, 0),
-            mean_error=margin(means, 1) + bias,
+            variances=variances,
+            mean_error=margin(means, 1) + bias + SEASONAL * np.sqrt(variances) * run.system.forced,
             reason=reason,
             lyapunov=mean(self.growth.sum(0)) / self.spans.sum(0) * self.span / duration,
             timescale=20 * duration / self.steps,

@@ -103,6 +103,8 @@ def sampled(
         halvings = np.ceil(np.log2(np.maximum(worst(gap - doubt) / (0.6 * reach), 1)) / 2)
         halvings = np.minimum(halvings, last[at]) * paired
         vague = paired * np.minimum(_doublings(worst(doubt) / (0.3 * reach)), LEAP)
+        # Under chaos the two grains' paths part, and their gap is never sharper than the mean.
+        vague *= (worst(error + gap + doubt) > target) | (worst(doubt) < worst(error) / 2)
         # What is left of a mutant's start fades as 1 / time, twice as fast as the interval shrinks.
         wanted = np.maximum(_doublings(2 * worst(error - bias) / target), _doublings(excess) // 2)
         longer = np.minimum(_doublings(excess), np.maximum(wanted, 1))

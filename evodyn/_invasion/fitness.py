@@ -140,7 +140,7 @@ def fitnesses(
             jobs += [(morph, some, part) for part in np.array_split(rows, shares)]
 
     def summarise(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lag = np.nan_to_num(mean(rates.lag[0], 1)).max(0, initial=0) if rates.lag.size else 0
+        lag = np.abs(np.nan_to_num(mean(rates.lag[0], 1)).max(0)) if rates.lag.size else 0
         bias = np.nan_to_num(rates.rounding.max(0), posinf=0) + lag
         return rates.rate[0, :, 1:], bias[1:] + bias[0]
 

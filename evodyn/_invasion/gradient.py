@@ -247,8 +247,8 @@ def _read(
         if rates.lag.size:
             # Only the classes that keep up with the mutant as a whole tell of its convergence.
             lags, timescale = mean(rates.lag, 2), [residents[at].verdict.timescale for at in rows]
-            lags = np.abs(np.nan_to_num(lags)) * (np.abs(lags[0, :, :1]) * timescale < 0.2)
-            automatic += lags[-1, :, 0].max(0)
+            lags = np.nan_to_num(lags) * (np.abs(lags[0, :, :1]) * timescale < 0.2)
+            automatic += np.abs(lags[-1, :, 0]).max(0)
             differences += np.abs(
                 total(lags[lower].swapaxes(0, 1)[:, :, None] * mixed[:, None])
             ).max(0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from evodyn._ecology.ensemble import SIGNIFICANT, Ensemble
 from evodyn._ecology.kernels.motion import DONE
+from evodyn._ecology.losses import drop_losers, revived
 from evodyn._ecology.run import BOUNDED, STRETCHED, Run
 from evodyn._model.states import living
 from evodyn._numerics.samples import margin, mean
@@ -64,7 +65,8 @@ def _window(ensemble: Ensemble) -> None:
     # If it led back to chaos each time, the lulls were intermittency.
     ensemble.span, ensemble.windows = ensemble.span * (1 + strays), ensemble.windows * ~strays
     # What has sunk in one member, and does not come back, will be lost by all in time.
-    steady = ~(ensemble.drop_losers() & ensemble.sunk()).any(0) & ensemble.steady()
-    for part in ensemble.where(steady & (mean(growth) > SIGNIFICANT * margin(growth))):
+    steady = ~(drop_losers(ensemble) & ensemble.sunk()).any(0) & ensemble.steady()
+    steady &= run.open & (mean(growth) > SIGNIFICANT * margin(growth))
+    for part in ensemble.where(steady & ~revived(ensemble, steady)):
         part.decide("chaotic")
     ensemble.lengthen()

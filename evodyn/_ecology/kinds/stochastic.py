@@ -7,6 +7,7 @@ import numpy as np
 from evodyn._ecology.ensemble import Ensemble
 from evodyn._ecology.faults import breakdown
 from evodyn._ecology.kernels.motion import DONE, PAUSED
+from evodyn._ecology.losses import drop_losers, revived
 from evodyn._ecology.noise import calibrate
 from evodyn._ecology.run import Run
 from evodyn._ecology.verdicts import KINDS
@@ -64,10 +65,11 @@ def _window(ensemble: Ensemble) -> None:
     for row in np.flatnonzero(failed.any(0))[:, None]:
         run.put(row, _broken(run.take(row), failed[:, row].argmax().item()))
     run.peak = np.maximum(run.peak, np.median(levels(run.system, ensemble.z), axis=1))
-    undecided = ensemble.drop_losers().any(0)
+    undecided = drop_losers(ensemble).any(0)
     if run.system.program.process:
         undecided |= _unmixed(ensemble)
-    for part in ensemble.where(steady := run.open & ensemble.steady() & ~undecided):
+    steady = run.open & ensemble.steady() & ~undecided
+    for part in ensemble.where(steady := steady & ~revived(ensemble, steady)):
         note = run.search.verdicts.reason[part.run.index]
         part.decide("stochastic", _bias(before.take(steady), part) if before else 0, note)
     ensemble.lengthen()
