@@ -293,11 +293,17 @@ def test_a_sensitivitys_jacobian_has_the_bias_of_the_noises_grid_in_its_error():
 
     species = ed.Species("N", growth, [0.3, 0.3], traits=one.traits, volatility=one.volatility)
     model = ed.Model(species, params=patches.params, time="continuous", noise=ed.WhiteNoise(2))
-    strategy = ed.singular_strategy(model, {"d": 1})
-    near, d = Perturbation(strategy), strategy.traits["d"]
-    value, error = shift_of(near, near.slots["sigma"].ravel()).jacobian
-    truth = (dispersal_gradient(d + 0.01) - dispersal_gradient(d - 0.01)) / 0.02
-    assert abs(value.item() - truth) < error.item() < 0.1 * abs(truth)
+
+    def miss_and_error(seed):
+        strategy = ed.singular_strategy(model, {"d": 1}, seed=seed)
+        near, d = Perturbation(strategy), strategy.traits["d"]
+        value, error = shift_of(near, near.slots["sigma"].ravel()).jacobian
+        truth = (dispersal_gradient(d + 0.01) - dispersal_gradient(d - 0.01)) / 0.02
+        return value.item() / truth - 1, error.item() / abs(truth)
+
+    # One 95% interval may miss by chance. A bias stays in the mean over the seeds.
+    miss, error = np.mean([miss_and_error(seed) for seed in range(3)], axis=0)
+    assert abs(miss) < error < 0.1
 
 
 def test_a_track_along_the_memory():
