@@ -6,6 +6,12 @@ import numpy as np
 import evodyn as ed
 
 
+def assert_covers(value, error, truth, most=3e-3):
+    """Within twice the 95% interval, which is about four standard errors."""
+    assert np.all(np.abs(np.ravel(value) - np.ravel(truth)) <= 2 * np.ravel(error))
+    assert np.all(np.ravel(error) < most)
+
+
 def one_species(growth, noise, *, time="continuous", volatility=None, **options):
     traits = {"x": ed.Trait(0.2, bounds=(-2, 2))}
     species = ed.Species("N", growth, 1.0, traits, volatility=volatility)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from noisy_models import one_species
+from noisy_models import assert_covers, one_species
 
 import evodyn as ed
 
@@ -13,11 +13,6 @@ WEAK = 1e-6
 
 def normal(key, p):
     return jax.random.normal(key)
-
-
-def assert_covers(estimate, truth):
-    """Within twice the 95% interval, which is about four standard errors."""
-    assert abs(estimate.value - truth) <= 2 * estimate.error < 6e-3
 
 
 def test_a_maps_cycle_under_weak_noise():
@@ -30,8 +25,10 @@ def test_a_maps_cycle_under_weak_noise():
         orbit.append(orbit[-1] * np.exp(3.11 - orbit[-1]))
     found = ed.attractor(one_species(growth, normal, time="discrete"))
     slope = -np.mean(np.square(orbit[-3:])) / 10
-    assert_covers(ed.invasion_fitness(found, {"x": 0.7}), 0.5 * slope)
-    assert_covers(ed.selection_gradient(found)["x"], slope)
+    fitness = ed.invasion_fitness(found, {"x": 0.7})
+    assert_covers(fitness.value, fitness.error, 0.5 * slope)
+    gradient = ed.selection_gradient(found)["x"]
+    assert_covers(gradient.value, gradient.error, slope)
 
 
 @pytest.mark.parametrize("noise", [ed.ColouredNoise(1.0), ed.Switching([[0, 1], [1, 0]])])
@@ -48,7 +45,8 @@ def test_a_free_cycle_under_weak_noise(noise):
 
     model = one_species(growth, noise, variables=ed.Variable("R", circling, [3.0, 2.0]))
     found = ed.attractor(model)
-    assert_covers(ed.selection_gradient(found)["x"], 2)
+    gradient = ed.selection_gradient(found)["x"]
+    assert_covers(gradient.value, gradient.error, 2)
     assert abs(found.mean["N"][0] - 1.4) <= 2 * found.mean_error["N"][0]
 
 
@@ -64,7 +62,8 @@ def test_all_seasons_count_alike(time, period):
 
     noise = normal if time == "discrete" else ed.ColouredNoise(0.05)
     found = ed.attractor(one_species(growth, noise, time=time, period=period))
-    assert_covers(ed.selection_gradient(found)["x"], 0)
+    gradient = ed.selection_gradient(found)["x"]
+    assert_covers(gradient.value, gradient.error, 0)
     assert abs(found.mean["N"][0] - 1) <= 2 * found.mean_error["N"][0] < 1e-3
 
 
@@ -82,7 +81,8 @@ def test_the_gradients_error_covers_classes_that_mix_slowly():
     above, below = (np.linalg.eigvals(matrix(0.26 + h, crowding, np)).max() for h in (1e-5, -1e-5))
     species = ed.Species("N", growth, [1, 1], {"x": ed.Trait(0.26, (0, 1))})
     found = ed.attractor(ed.Model(species, time="discrete", noise=normal))
-    assert_covers(ed.selection_gradient(found)["x"], np.log(above / below) / 2e-5)
+    gradient = ed.selection_gradient(found)["x"]
+    assert_covers(gradient.value, gradient.error, np.log(above / below) / 2e-5)
 
 
 def enriched(K, as_species):
@@ -109,7 +109,8 @@ def test_a_predator_outlasts_its_preys_trough(as_species):
     found = ed.attractor(enriched(120, as_species))
     assert found.kind == "stochastic" and not found.extinct
     # The resident's own growth is zero, which fixes its mean intake.
-    assert_covers(ed.invasion_fitness(found, {"x": 1.1}), 0.1 * (0.4 + 0.01**2 / 2))
+    fitness = ed.invasion_fitness(found, {"x": 1.1})
+    assert_covers(fitness.value, fitness.error, 0.1 * (0.4 + 0.01**2 / 2))
 
 
 def test_a_variable_that_underflows_is_not_called_extinct():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from noisy_models import (
+    assert_covers,
     coloured,
     competition,
     dispersal_gradient,
@@ -23,12 +24,6 @@ from evodyn._strategies.implicit_function import shift_of
 from evodyn._strategies.perturbation import Perturbation
 
 WHITE = ed.WhiteNoise(1)
-
-
-def assert_covers(value, error, truth, most=3e-3):
-    """Within twice the 95% interval, which is about four standard errors."""
-    assert np.all(np.abs(np.ravel(value) - np.ravel(truth)) <= 2 * np.ravel(error))
-    assert np.all(np.ravel(error) < most)
 
 
 def logistic(trait, env, p):

@@ -28,6 +28,10 @@ def members_of(orbits: Orbits, z: np.ndarray, seeds: np.ndarray, stream: int) ->
     return replace(copies, z=z.reshape(len(z), -1), key=keys.reshape(2, -1))
 
 
+def _log_size(squares: np.ndarray) -> np.ndarray:
+    return 0.5 * np.log(np.maximum(squares, 1e-300))
+
+
 @dataclass
 class Ensemble(Table):
     """The members lie on the axis before the rows. They go on in windows of `span` on the clock.
@@ -113,25 +117,30 @@ class Ensemble(Table):
         run.status = np.where(failed, self.status[at], run.status)
         run.orbits.clock = np.where(failed, self.clocks[at], run.orbits.clock)
 
+    @property
+    def peaks(self) -> np.ndarray:
+        """The log of each morph's largest class, at its highest."""
+        return over_classes(self.run.system, self.run.peak, np.maximum)
+
     def fallen(self, depth: float = FALLEN) -> np.ndarray:
         """For each member, which morphs are far below their peak."""
-        peak = over_classes(self.run.system, self.run.peak, np.maximum)
-        return self.z[: len(peak)] < peak[:, None] - depth
+        return self.z[: self.run.system.n_morphs] < self.peaks[:, None] - depth
 
     def sunk(self) -> np.ndarray:
         """Which morphs stayed that far down for all of some member's last window."""
-        peak = over_classes(self.run.system, self.run.peak, np.maximum)
-        return (self.totals()[1].min(1) < peak - FALLEN) & ~self.faded_morphs()
+        return (self.totals()[1].min(1) < self.peaks - FALLEN) & ~self.faded_morphs()
 
     def faded_morphs(self) -> np.ndarray:
-        return ~over_classes(
-            self.run.system, (self.run.peak > -np.inf) & ~self.faded, np.logical_or
-        )
+        return ~self._morphs_in(~self.faded)
+
+    def _morphs_in(self, entries: np.ndarray) -> np.ndarray:
+        """Which morphs have ever occupied one of these entries."""
+        return over_classes(self.run.system, (self.run.peak > -np.inf) & entries, np.logical_or)
 
     def totals(self) -> np.ndarray:
         """The log of each morph's size in the last two windows."""
         squares = over_classes(self.run.system, self.squares.swapaxes(0, 1)).swapaxes(0, 1)
-        return 0.5 * np.log(np.maximum(squares, 1e-300))
+        return _log_size(squares)
 
     def steady(self) -> np.ndarray:
         return (self.windows >= 3) & self.agree(self.faded)
@@ -139,9 +148,9 @@ class Ensemble(Table):
     def agree(self, ignored: np.ndarray) -> Any:
         """Whether the last two windows do, in all other entries and in the morphs' shares."""
         system, counted = self.run.system, ~(self.faded | ignored)
-        left = over_classes(system, (self.run.peak > -np.inf) & counted, np.logical_or)
+        left = self._morphs_in(counted)
         kept = (levels(system, self.z) > -np.inf).any(1) & counted
-        logs = 0.5 * np.log(np.maximum(self.squares[:, : system.n_entries], 1e-300))
+        logs = _log_size(self.squares[:, : system.n_entries])
         changes = [np.where(kept[:, None], logs[1] - logs[0], 0)]
         (moves,) = np.diff(self.totals(), axis=0)
         for part in system.morph_slices:
@@ -152,6 +161,10 @@ class Ensemble(Table):
         unseen = kept & (np.median(logs[1], axis=1) < FAINT + 50)
         split = left & ~living(system, self.z).all(1)
         return ~(drifting.any(0) | unseen.any(0) | split.any(0))
+
+    def upset(self, mask: np.ndarray) -> None:
+        """Count the windows of these rows afresh, at twice the span."""
+        self.span, self.windows = self.span * (1 + mask), self.windows * ~mask
 
     def lengthen(self) -> None:
         """After two windows that did not agree."""

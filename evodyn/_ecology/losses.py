@@ -7,7 +7,7 @@ import numpy as np
 from evodyn._ecology.ensemble import Ensemble
 from evodyn._ecology.run import FALLEN
 from evodyn._ecology.verdicts import KINDS
-from evodyn._model.states import over_classes, without
+from evodyn._model.states import living, without
 from evodyn._model.system import GONE
 from evodyn._numerics.samples import margin, mean
 
@@ -44,7 +44,7 @@ def drop_losers(ensemble: Ensemble) -> np.ndarray:
 def revived(ensemble: Ensemble, among: np.ndarray) -> np.ndarray:
     """Of these rows, those in which something that was removed can grow after all, and is back."""
     run, system, count = ensemble.run, ensemble.run.system, ensemble.run.system.n_densities
-    peaks, back = over_classes(system, run.peak, np.maximum), np.zeros_like(ensemble.faded)
+    peaks, back = ensemble.peaks, np.zeros_like(ensemble.faded)
     removed, z = among & ensemble.faded_morphs() & (peaks > -np.inf), ensemble.z.copy()
     for morph in np.flatnonzero(removed.any(1)).tolist():
         trial, grows = ensemble.take(np.flatnonzero(removed[morph])), np.zeros_like(among)
@@ -58,7 +58,7 @@ def revived(ensemble: Ensemble, among: np.ndarray) -> np.ndarray:
         z[system.n_morphs + entry][:, back[entry]] = np.exp(run.peak[entry, back[entry]] - FALLEN)
     rows: Any = back.any(0)
     ensemble.z, ensemble.faded = z, ensemble.faded & ~back
-    ensemble.span, ensemble.windows = ensemble.span * (1 + rows), ensemble.windows * ~rows
+    ensemble.upset(rows)
     return rows
 
 
@@ -88,7 +88,7 @@ def _variables(ensemble: Ensemble, marked: np.ndarray) -> list[int]:
 
 
 def _of_morph(ensemble: Ensemble, morph: int) -> tuple[np.ndarray, np.ndarray]:
-    rare, there = ensemble.z.copy(), ensemble.z[morph] > GONE / 2
+    rare, there = ensemble.z.copy(), living(ensemble.run.system, ensemble.z)[morph]
     rare[morph, there] = -1e6
     return _summary(np.where(there, (ensemble.follow(rare)["z"] - rare)[morph], GONE))
 

@@ -198,9 +198,11 @@ def ahead(population: Population, timing: Timing, span: float) -> Resolved | Non
     """
     equation = Return(timing, span, span)
     near = _approached(population, equation, 3e-6)
-    if not equation.shrunk:
-        equation.lay_steps(population := near.population if near else population)
-    if equation.shrunk or not (root := _stable(population, equation)):
+    if equation.shrunk:
+        return equilibrium.ahead(equation.shrunk)
+    population = near.population if near else population
+    equation.lay_steps(population)
+    if not (root := _stable(population, equation)):
         return equation.shrunk and equilibrium.ahead(equation.shrunk)
     if (turns := _turns(root.population, timing, equation.span)) > 1:
         return ahead(root.population, timing, equation.span / turns)
@@ -225,7 +227,9 @@ def halved(coarse: Resolved, timing: Timing) -> Resolved | None:
     span, decay = coarse.edges[-1], coarse.found.decay[0]
     equation = Return(timing, span, span, coarse.edges / span, decay=decay)
     root = _approached(population, equation, 3e-8)
-    if not (equation.shrunk or root and decay * equation.period < FIRM):
+    if equation.shrunk:
+        return None
+    if not (root and decay * equation.period < FIRM):  # A firm decay needs no second look.
         root = _stable(root.population if root else population, equation)
     if not root:
         return None

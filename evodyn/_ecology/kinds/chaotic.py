@@ -40,7 +40,7 @@ def _sample(run: Run) -> None:
     z = run.orbits.z[:, None] + SCATTER * sizes[:, None] * np.stack(draws, -1)
     run.orbits.clock, run.ensembles = run.timing.wound(run.orbits.clock), run.ensembles + 1
     run.stretched = np.ones_like(run.stretched)
-    ensemble = Ensemble.starting(run, z, run.timing.rounded_up(steps * run.pace))
+    ensemble = Ensemble.starting(run, z, steps * run.pace)
     for _ in range(WINDOWS):
         for part in ensemble.where(run.open & ~run.moved):
             _window(part)
@@ -63,7 +63,7 @@ def _window(ensemble: Ensemble) -> None:
     ensemble.hand_back(leaving, np.where(failed.any(0), failed.argmax(0), member))
     run.transients, run.oscillated = run.transients + leaving, run.oscillated | leaving
     # If it led back to chaos each time, the lulls were intermittency.
-    ensemble.span, ensemble.windows = ensemble.span * (1 + strays), ensemble.windows * ~strays
+    ensemble.upset(strays)
     # What has sunk in one member, and does not come back, will be lost by all in time.
     steady = ~(drop_losers(ensemble) & ensemble.sunk()).any(0) & ensemble.steady()
     steady &= run.open & (mean(growth) > SIGNIFICANT * margin(growth))

@@ -28,7 +28,7 @@ def settle(run: Run) -> None:
         [SHORTEST[run.system.discrete] * step, MEMORIES * memory, RESPONSES * respond]
     )
     # Windows are powers of two, so that neighbouring residents average over one stretch of noise.
-    span = run.timing.rounded_up(run.timing.clock(2 ** np.round(np.log2(needed.max(0)))))
+    span = run.timing.clock(2 ** np.round(np.log2(needed.max(0))))
     for part in run.where(beyond := ~(needed.max(0) <= LONGEST * step / 2)):
         reasons = list(map(_out_of_reach, memory[beyond], respond[beyond], step[beyond]))
         part.decide(KINDS.index("unresolved"), reason=reasons)
