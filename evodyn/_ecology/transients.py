@@ -17,6 +17,7 @@ PATIENCE = 250, 1500  # the length of a round, in a flow and in a map, before a 
 SLOW = 0.02  # the most that a creeping orbit moves in one return
 ERROR = 0.01  # of a step along a creep, in coordinates
 BRIEF = 30.0  # returns, in which the fast modes die away
+LONGEST = 30.0  # step, in coordinates
 HORIZON = 1e13  # returns, or explicit steps
 DEEP = 110.0  # e-folds from its peak, beyond which an entry is known to be fading or exploding
 SMALL = 0.05**2  # the relative variance up to which a spiral follows its normal form
@@ -49,48 +50,44 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         x, lag = _stepped(x, lag, balance, balance.residual * (balance.size < SLOW))
         balance = equation(x, lag)
     going, first, ends = _creeping(equation, balance, unit), x, x.copy()
-    tried, ceiling = going, np.full(len(lag), 10.0)  # on a step's growth, which a failure lowers
+    tried, reach = going, np.full(len(lag), LONGEST)  # the longest step that may be tried
     h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
     # The error of a step is measured against the orbit's own extent, if it has one.
     wide = (lag > 4 * run.timing.strobe) & (balance.stretch is not None)
     travelled, moved = np.zeros(len(lag)), np.zeros(len(lag), bool)
-    for _ in range(400):
+    for count in range(400):
         if not going.any():
             break
         equation, balance = equation.take(going), balance.take(going)
-        kept = rows, x, lag, h, ceiling, unit, first, travelled, smallest, wide
+        kept = rows, x, lag, h, reach, unit, first, travelled, smallest, wide
         kept = (take(one, going) for one in kept)
-        rows, x, lag, h, ceiling, unit, first, travelled, smallest, wide = kept
-        active, matrix = equation.coordinates.active, identity(len(x)) / h - balance.jacobian
-        solver = inverse(matrix)
-        step = times(solver, balance.residual) * active
-        # A step that outlasts a growing mode would land on the wrong side of a saddle.
-        sound = (np.linalg.slogdet(matrix.transpose(2, 0, 1))[0] > 0) & (largest(step) < 30)
-        ahead, later = _stepped(x, lag.copy(), balance, np.where(sound, step, 0))
+        rows, x, lag, h, reach, unit, first, travelled, smallest, wide = kept
+        active = equation.coordinates.active
+        h, solver, step = _implicit_step(balance, active, h, reach)
+        stride, (ahead, later) = largest(step), _stepped(x, lag.copy(), balance, step)
         trial = equation(ahead, later)
         if not equation.is_rate:
-            _return_to_slow_manifold(equation, ahead, later, trial, h, largest(step))
+            _return_to_slow_manifold(equation, ahead, later, trial, solver, h, stride)
         error = largest(times(solver, trial.residual - balance.residual), active) / 2
         tol = ERROR * np.where(wide, 2 * balance.stretch.extent, 1) if wide.any() else ERROR
-        ratio = np.where(
-            sound, error / np.minimum(tol, 0.6 * largest(step)) + 0 * trial.size, np.nan
-        )
+        ratio = error / np.minimum(tol, 0.6 * stride) + 0 * trial.size
         accepted = ratio <= 1
         x, lag = np.where(accepted, ahead, x), np.where(accepted, later, lag)
         balance.put(accepted, trial.take(accepted))
         travelled += np.where(accepted, length(step), 0)
         factor = np.clip(0.85 / np.sqrt(np.where(accepted, error / tol, ratio)), 0.2, 10)
-        h = h * np.where(ratio == ratio, np.minimum(factor, ceiling), 0.25)
-        ceiling = np.where(accepted, np.minimum(1.5 * ceiling, 10), 1.3)
+        factor = np.where(ratio == ratio, factor, 0.25)
+        # Beside a growing mode, a little more time makes a far longer step. So limit both.
+        wanted = stride * np.where(stride < ERROR, factor, np.clip(factor, 0.5, 1.5))
+        h, reach = h * factor, np.minimum(np.maximum(wanted, ERROR * accepted), LONGEST)
         circling = travelled > 3 * length(np.where(active, x - first, 0)) + 1e-4
         ends[:, rows], moved[rows] = x, (travelled > 0) & ~circling
         far = largest(x - equation.peak, active & (equation.coordinates.ranges == 0)) > DEEP
         # Newton's method takes over from a point that has all but stopped.
-        arrived = (balance.size <= balance.noise) | accepted & (largest(step) < 1e-5) & (
-            ratio > 0.7
-        )
+        arrived = (balance.size <= balance.noise) | accepted & (stride < 1e-5) & (ratio > 0.7)
         going = ~(circling | far | arrived) & (balance.speed > smallest)
-        going &= (h > 3 * unit) & (h < HORIZON * unit)
+        # Steps of a few returns cost more than following the orbit itself.
+        going &= (h > min(3 + 3 * count, BRIEF) * unit) & (h < HORIZON * unit)
     if balance.delay is not None:
         run.oscillated = run.oscillated | moved
     run.creeps = np.where(tried & ~moved & (not equation.is_rate), MAX_CREEPS, run.creeps + moved)
@@ -102,11 +99,28 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
     )
 
 
+def _implicit_step(
+    balance: Balance, active: np.ndarray, h: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A time up to `h` whose step is within `reach`, the inverse that gives it, and the step."""
+    for _ in range(40):
+        matrix = identity(len(active)) / h - balance.jacobian
+        solver = inverse(matrix)
+        step = times(solver, balance.residual) * active
+        # A step that outlasts a growing mode would land on the wrong side of a saddle.
+        sound = np.linalg.slogdet(matrix.transpose(2, 0, 1))[0] > 0
+        if (fits := sound & (largest(step) <= reach)).all():
+            break
+        h = h * np.where(fits, 1, np.where(sound, 0.7, 0.4))
+    return h, solver, np.where(fits, step, np.nan)
+
+
 def _return_to_slow_manifold(
     equation: Equation,
     x: np.ndarray,
     lag: np.ndarray,
     balance: Balance,
+    solver: np.ndarray,
     h: np.ndarray,
     stride: np.ndarray,
 ) -> None:
@@ -116,7 +130,8 @@ def _return_to_slow_manifold(
     """
     brief = inverse(identity(len(x)) / BRIEF - balance.jacobian)
     back = times(brief, balance.residual) * equation.coordinates.active
-    off = (h > 10 * BRIEF) & (largest(back) < 0.3 * stride) & (balance.size * h > 10 * stride)
+    off = (h > 10 * BRIEF) & (largest(back) < 0.3 * stride)
+    off &= balance.size * np.abs(solver).max((0, 1)) > 3
     if off.any():
         x[:, off], lag[off] = (take(one, off) for one in _stepped(x, lag, balance, back))
         balance.put(off, equation.take(off)(take(x, off), lag[off]))
