@@ -95,6 +95,15 @@ def test_stability_is_lost_at_equation_a3(eps, C, h, r_max):
     assert settle(2 * r_max, push=1.01).kind == "extinct"
 
 
+@pytest.mark.parametrize("eps", [0.012837, 0.012855])
+def test_a_wide_oscillation_shrinks_slowly_to_rest(eps):
+    """That takes 100,000 turns, during which the period falls by a third."""
+    found = ed.attractor(shipped("holt_predator_sink"), {"eps": eps})
+    assert found.kind == "equilibrium"
+    for name, expected in at_rest(eps).items():
+        assert found.mean[name][0] == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("h", [0.001, 0.002])
 def test_suicide_follows_closely_on_the_loss_of_stability(h):
     """The cycle that is born there vanishes within 1% of ε, and the oscillations then widen."""

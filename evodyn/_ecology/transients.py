@@ -34,7 +34,9 @@ def is_worth_creeping(run: Run, lag: np.ndarray, balance: Balance) -> np.ndarray
         quick = system.discrete and system.cost < LIGHT
         patience = np.where(brief, 32 if quick else 1, np.inf) * PATIENCE[system.discrete]
     waited = (run.length > patience) & (run.steps > 20 * steps)
-    slow = (balance.size < SLOW) & (balance.size * run.length / steps < 1)
+    # A free cycle's lag is from the start of the probe. Only a drift across the flow counts.
+    drift = largest(balance.residual) + 0 * balance.size
+    slow = (drift < SLOW) & (drift * run.length / steps < 1)
     return waited & slow & (run.creeps < MAX_CREEPS) & run.open & ~run.moved
 
 
