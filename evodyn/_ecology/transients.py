@@ -54,6 +54,7 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
     going, first, ends = _creeping(equation, balance, unit), x, x.copy()
     tried, reach = going, np.full(len(lag), LONGEST)  # the longest step that may be tried
     h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
+    ceiling = np.full(len(lag), 10.0)  # on its growth, which a failure lowers
     # The error of a step is measured against the orbit's own extent, if it has one.
     wide = (lag > 4 * run.timing.strobe) & (balance.stretch is not None)
     travelled, moved = np.zeros(len(lag)), np.zeros(len(lag), bool)
@@ -61,9 +62,9 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         if not going.any():
             break
         equation, balance = equation.take(going), balance.take(going)
-        kept = rows, x, lag, h, reach, unit, first, travelled, smallest, wide
+        kept = rows, x, lag, h, reach, ceiling, unit, first, travelled, smallest, wide
         kept = (take(one, going) for one in kept)
-        rows, x, lag, h, reach, unit, first, travelled, smallest, wide = kept
+        rows, x, lag, h, reach, ceiling, unit, first, travelled, smallest, wide = kept
         active = equation.coordinates.active
         h, solver, step = _implicit_step(balance, active, h, reach)
         stride, (ahead, later) = largest(step), _stepped(x, lag.copy(), balance, step)
@@ -80,8 +81,8 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         factor = np.clip(0.85 / np.sqrt(np.where(accepted, error / tol, ratio)), 0.2, 10)
         factor = np.where(ratio == ratio, factor, 0.25)
         # Beside a growing mode, a little more time makes a far longer step. So limit both.
-        wanted = stride * np.where(stride < ERROR, factor, np.clip(factor, 0.5, 1.5))
-        h, reach = h * factor, np.minimum(np.maximum(wanted, ERROR * accepted), LONGEST)
+        h, reach = h * factor, np.minimum(stride * np.clip(factor, 0.5, ceiling), LONGEST)
+        ceiling = np.minimum(1.2 * np.where(accepted, ceiling, 1), np.where(stride < ERROR, 10, 2))
         circling = travelled > 3 * length(np.where(active, x - first, 0)) + 1e-4
         ends[:, rows], moved[rows] = x, (travelled > 0) & ~circling
         far = largest(x - equation.peak, active & (equation.coordinates.ranges == 0)) > DEEP

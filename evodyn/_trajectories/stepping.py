@@ -63,7 +63,7 @@ class Stepper:
         self.slope = np.zeros((len(self.x), len(self.here.values)))
         self.state_slope = np.zeros((len(self.x), len(self.here.state)))
         self.wall, self.approaches, self.span = np.inf, 0, np.inf
-        room = max(np.linalg.norm((self.lethal - self.x) / self.scales).item(), self.resolution)
+        room = max(np.linalg.norm((self.lethal - self.x) / self.scales).item() / 2, self.resolution)
         self.length = max(min(1e-2 if self.rough else 5e-4, room), 100 * self.grain)
         self.reach = 0.5 if self.rough else 0.1  # of the first probes, in steps
 
