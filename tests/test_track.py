@@ -50,6 +50,13 @@ def test_a_fold_that_turns_back_for_good():
     assert result.x[-1] == approx(-1)
 
 
+@pytest.mark.parametrize("c", [100, 1000])
+def test_a_hairpin_fold(c):
+    """Its bend is far tighter than the step at which an edge is suspected."""
+    result = ed.track(line(b=0, c=-c), {"x": c**-0.5}, {"a": (1, -0.7)}, steps=10)
+    check(result, "returned", ("fold", 0))
+
+
 def test_off_one_bound_and_onto_the_other():
     result = ed.track(line(), {"x": -2}, {"a": (-3, 3)}, steps=5)
     check(result, "completed", ("bound", -2), ("bound", 2))

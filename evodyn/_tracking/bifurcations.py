@@ -7,15 +7,18 @@ import numpy as np
 from evodyn._errors import ConvergenceError
 from evodyn._strategies.broyden import Stalled
 from evodyn._strategies.trait_space import Unviable
-from evodyn._tracking.curve import Curve, Waypoint
+from evodyn._tracking.curve import STRAIGHT, Curve, Waypoint
 
 PRECISION = 3e-9  # of the parameter's range
 
 
 class Edge(NamedTuple):
-    """`last` was the last point reached. With no `barrier`, nothing stood in the way after all."""
+    """With no `barrier`, nothing stood in the way after all.
 
-    last: Waypoint
+    The `way` leads from the start to the last point reached, through those at which it bends.
+    """
+
+    way: list[Waypoint]
     x: np.ndarray
     error: float
     barrier: ConvergenceError | None
@@ -48,7 +51,7 @@ def approach(curve: Curve, here: Waypoint, span: float) -> Edge:
     Right at a bifurcation nothing settles, so the rate of decay is extrapolated to zero from a safe
     distance. Where that rate gives no warning, the step is halved instead.
     """
-    trail, room, longest = [here], span, span / 4
+    way, trail, room, longest = [here], [here], span, span / 4
     barrier: ConvergenceError | None = None
     finest, unresolved = 1e-3 if here.found.precision.random else PRECISION, 0
     best: tuple[np.ndarray, float] | None = None
@@ -61,7 +64,7 @@ def approach(curve: Curve, here: Waypoint, span: float) -> Edge:
             if 0 < (x - here.x) / curve.scale @ here.tangent <= 1.05 * room:
                 best = x, error
                 if error < finest * curve.scale[-1] and rates[-1] < 0.1 * rates[0]:
-                    return Edge(here, x, error, barrier or _beyond(curve, here, x, span))
+                    return Edge(way, x, error, barrier or _beyond(curve, here, x, span))
                 nearer = extrapolate(rates, points, 0.35 * rates[-1])[0]
                 length = min(longest, curve.distance(nearer, here.x), 0.9 * room)
         if length < finest or unresolved > 1:
@@ -83,14 +86,17 @@ def approach(curve: Curve, here: Waypoint, span: float) -> Edge:
             continue
         moved = curve.distance(there.x, here.x)
         trail = [*trail, there] if decay(there) < 0.999 * decay(here) else [there]
+        if len(way) > 1 and way[-2].tangent @ there.tangent > STRAIGHT:
+            way.pop()
+        way.append(there)
         here, room, longest = there, room - moved, max(longest, 1.5 * length)
         if room <= finest or curve.at_wall(here).any():
-            return Edge(here, here.x, 0.0, None)
+            return Edge(way, here.x, 0.0, None)
     if best is None:
         offset = room / 2 * here.tangent * curve.scale
         best = here.x + offset, abs(offset[-1])
     return Edge(
-        here, *best, barrier or Stalled(f"The strategy is lost at {curve.describe(here.x)}.")
+        way, *best, barrier or Stalled(f"The strategy is lost at {curve.describe(here.x)}.")
     )
 
 

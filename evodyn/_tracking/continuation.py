@@ -157,14 +157,16 @@ class Walk:
     def _meet(self, edge: Edge) -> None:
         """Go up to an edge, and past it if the strategy lives on there."""
         curve, barrier, count = self.curve, edge.barrier, len(self.events)
-        if edge.last is not self.points[-1]:
-            self._accept(edge.last)
-        if barrier is None or self.outcome or len(self.events) > count:
+        for point in edge.way[1:]:
+            self._accept(point)
+            if self.outcome or len(self.events) > count:
+                return
+        if barrier is None:
             return
         self._check_merger(stuck=not isinstance(barrier, Unviable) or barrier.cause != "extinct")
         if self.outcome:
             return
-        where, here = f"at {curve.describe(edge.x)}", edge.last
+        where, here = f"at {curve.describe(edge.x)}", edge.way[-1]
         if isinstance(barrier, Unviable) and barrier.cause == "extinct":
             self._note("extinction", edge.x, edge.error, str(barrier))
             return self.stop("extinction", f"The strategy ends {where}. {barrier}")

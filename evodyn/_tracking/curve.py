@@ -15,6 +15,7 @@ from evodyn._strategies.trait_space import FAIR, Rest, TraitSpace
 
 INSIDE = 1e-7  # of a trait's scale: on the bound itself, the gradient may jump
 JUMP = 0.2  # the largest relative change of mean density in one step
+STRAIGHT = 0.95  # the cosine of the most that the curve may turn between two waypoints
 CORNER = 1e-5  # a step so short that a turn in it is a corner
 
 
@@ -181,7 +182,7 @@ class Curve(TraitSpace):
         if self.jumps(here.found, reading.found):
             raise Changed(f"At {self.describe(x)} the resident settles on another attractor.")
         there = self.waypoint(reading, here.held, here.tangent)
-        turned = there.tangent @ here.tangent < 0.95 or self.distance(reading.x, x) > 0.2 * length
+        turned = there.tangent @ here.tangent < STRAIGHT or self.distance(reading.x, x) > 0.2 * length
         if turned and not random and not differs(here.found, there.found):
             if length > CORNER:
                 raise Stalled(f"The strategy turns sharply at {self.describe(here.x)}.")
