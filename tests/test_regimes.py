@@ -3,6 +3,7 @@
 import json
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -252,3 +253,22 @@ def test_the_command(tmp_path):
 def test_bad_input_is_named(trait, over, options, message):
     with pytest.raises(ed.ModelError, match=message):
         ed.regimes(shipped("gaussian_competition"), trait, over, **options)
+
+
+def test_a_pair_that_a_search_misses_makes_no_boundary():
+    """A narrow peak in K holds two strategies. The width of competition moves none of them."""
+
+    def log_capacity(x, width):
+        return jnp.log(jnp.exp(-(x**2) / 2) + 0.113 * jnp.exp(-((x + 1.576) ** 2) / (2 * width**2)))
+
+    def fitness(mutant, resident, p):
+        y, x = mutant["x"], resident["x"]
+        crowding = 0.36 * (y - x) - (y - x) ** 2 / (2 * p["c"] ** 2)
+        return 1 - jnp.exp(crowding + log_capacity(x, p["w"]) - log_capacity(y, p["w"]))
+
+    slope = jax.grad(log_capacity)
+    _, fold = fsolve(lambda v: [slope(*v) - 0.36, jax.grad(slope)(*v)], [-1.35, 0.19])
+    model = ed.Model.from_fitness(fitness, {"x": ed.Trait(0, (-2, 2))}, {"w": 0.4, "c": 1})
+    diagram = ed.regimes(model, "x", {"w": (0.1, 1), "c": (0.45, 2)}, points=5)
+    widths = diagram.boundary_w.values[diagram.boundary_kind.values == "fold"]
+    assert [np.nanmin(widths), np.nanmax(widths)] == pytest.approx([fold] * 2, abs=1e-6)

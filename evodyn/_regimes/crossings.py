@@ -22,6 +22,7 @@ PRECISION = 1e-8  # of an extrapolation
 NOISE = 1e-7  # of what the margins' own errors add to it, and of bisection
 STANDOFF = 1e-5  # how near the censuses that confirm a boundary are
 SLOW_STANDOFF = 1e-3  # the same, where the residents settle ever more slowly
+SUSPECT = 1e-3  # a bracket so narrow should have a margin that warns of its boundary
 
 BUDGET = 60  # censuses on one cut
 SETBACKS = 3  # that are undecided or rough, and the dearest of all
@@ -75,7 +76,7 @@ class _Line:
         self.way = (cut.end - self.start) / self.length
         self.stops = [Stop(float((one.place - self.start) @ self.way), one) for one in cut.known]
         self.taken = self.setbacks = self.fine = 0
-        self.repaired = False
+        self.widened, self.repeated = False, set[Place]()
 
     def run(self) -> Search[list[Crossing]]:
         cut = self.cut
@@ -138,8 +139,8 @@ class _Line:
             if max(a.at - best.at, best.at - b.at) > width + best.doubt:
                 # No census can come nearer, but a few further back will sharpen the estimate.
                 aims = [best.at + (best.side - best.at) * times for times in (1.6, 2.5, 4, 7)]
-                plans = [guided(self._plan(at), a.census, b.census) for at in aims]
-                return self._once(plans)
+                aims, self.widened = [] if self.widened else aims, True
+                return [guided(self._plan(at), a.census, b.census) for at in aims]
             gap = max(standoff, 3 * best.error)
             for end, side in (a.at, -1), (b.at, 1):
                 if end == best.side and not sharp:
@@ -149,12 +150,11 @@ class _Line:
             least = 0.05 * min(width, standoff)
             aims = [at for at in aims if a.at + least < at < b.at - least]
         poorer, richer = sorted((a.census, b.census), key=lambda one: len(one.findings))
-        if not best and width < STANDOFF and len(poorer.findings) < len(richer.findings):
+        doubtful = len(poorer.findings) < len(richer.findings) and poorer.place not in self.repeated
+        if doubtful and not best and width < SUSPECT:
             # The bracket may only be closing in on a census that missed a strategy.
-            if again := self._once(
-                [guided(self._plan(0)._replace(place=poorer.place), poorer, richer)]
-            ):
-                return again
+            self.repeated.add(poorer.place)
+            return [guided(self._plan(0)._replace(place=poorer.place), poorer, richer)]
         if width < 2 * NOISE:
             return []
         # Not the very middle, where a boundary often is, nor where a census has just failed.
@@ -169,11 +169,6 @@ class _Line:
         """Short steps along a flow may reduce its noise, but a few tries will tell."""
         quiet = estimate.noise <= NOISE or self.fine > POINTS
         return quiet and estimate.error < max(PRECISION, estimate.noise)
-
-    def _once(self, plans: list[Plan]) -> list[Plan]:
-        """A cut gets one attempt at repair."""
-        plans, self.repaired = [] if self.repaired else plans, True
-        return plans
 
     def _standoff(self, estimate: Estimate, events: list[str]) -> float:
         """How near a census on each side shows that the change is the one foreseen."""
