@@ -13,4 +13,4 @@ _compiling.compile_small_loops_whole()
 _compiling.use_compilation_cache()
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
-__version__ = "0.2.2"
+__version__ = "0.2.3"

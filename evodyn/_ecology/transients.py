@@ -106,16 +106,17 @@ def _implicit_step(
     balance: Balance, active: np.ndarray, h: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A time up to `h` whose step is within `reach`, the inverse that gives it, and the step."""
-    for _ in range(40):
+    tries = 40
+    while True:
         matrix = identity(len(active)) / h - balance.jacobian
         solver = inverse(matrix)
         step = times(solver, balance.residual) * active
         # A step that outlasts a growing mode would land on the wrong side of a saddle.
         sound = np.linalg.slogdet(matrix.transpose(2, 0, 1))[0] > 0
-        if (fits := sound & (largest(step) <= reach)).all():
-            break
+        fits, tries = sound & (largest(step) <= reach), tries - 1
+        if fits.all() or not tries:
+            return h, solver, np.where(fits, step, np.nan)
         h = h * np.where(fits, 1, np.where(sound, 0.7, 0.4))
-    return h, solver, np.where(fits, step, np.nan)
 
 
 def _return_to_slow_manifold(

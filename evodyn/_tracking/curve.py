@@ -182,7 +182,9 @@ class Curve(TraitSpace):
         if self.jumps(here.found, reading.found):
             raise Changed(f"At {self.describe(x)} the resident settles on another attractor.")
         there = self.waypoint(reading, here.held, here.tangent)
-        turned = there.tangent @ here.tangent < STRAIGHT or self.distance(reading.x, x) > 0.2 * length
+        turned = (
+            there.tangent @ here.tangent < STRAIGHT or self.distance(reading.x, x) > 0.2 * length
+        )
         if turned and not random and not differs(here.found, there.found):
             if length > CORNER:
                 raise Stalled(f"The strategy turns sharply at {self.describe(here.x)}.")
