@@ -15,7 +15,7 @@ from evodyn._model.states import entries_of, living, possible, state_of
 from evodyn._model.values import positive, whole
 from evodyn._numerics.parallel import map_on_cores
 
-TRACE = 1e-14  # the fraction with which a class that had faded starts again
+TRACE = 1e-14  # the share of its morph, or of its initial value, with which what faded starts again
 BLOCK = 2**16  # the cost of the rules, over the residents that are solved together
 
 
@@ -90,8 +90,23 @@ class Resident:
 
     @property
     def last(self) -> np.ndarray:
-        """The state from which a later search continues."""
+        """The state at which the search ended."""
         return self.block.orbits.z[:, self.row]
+
+    def resumption(self) -> np.ndarray:
+        """The state from which a later search continues.
+
+        A class or a variable that was fading is not empty: it may recover under other conditions.
+        """
+        system, z = self.system, self.last.copy()
+        parts = z[system.n_morphs :]
+        faded = self.block.support[:, self.row] & possible(system, z) & (parts == 0)
+        if faded.any():
+            initial = self.community.start_entries(None)
+            sizes = np.where(initial != 0, initial, np.sign(self.origin))
+            sizes[: system.n_densities] = 1
+            parts[faded] = TRACE * sizes[faded]
+        return z
 
     def entries(self, field: str) -> np.ndarray:
         """One of the verdict's moments, without the species' totals."""
@@ -156,14 +171,11 @@ def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarra
     system, start = community.system, getattr(start, "_resident", start)
     if not isinstance(start, Resident):
         return state_of(system, community.start_entries(start)), np.zeros(system.n_entries), False
-    earlier, z, orbits = start.system, start.last.copy(), start.block.orbits
+    earlier, z, orbits = start.system, start.resumption(), start.block.orbits
     if (earlier.names, earlier.classes) != (system.names, system.classes):
         raise ModelError(
             "start is the attractor of a model with other species, classes or variables."
         )
-    # A class that was fading is not empty: it may recover under the new conditions.
-    faded = start.block.support[:, start.row] & possible(earlier, z) & (z[earlier.n_morphs :] == 0)
-    z[earlier.n_morphs :][: earlier.n_densities][faded[: earlier.n_densities]] = TRACE
     if earlier.morphs != system.morphs:
         densities = earlier.named(entries_of(earlier, z))
         for name, old, new in zip(system.names, earlier.morphs, system.morphs, strict=False):

@@ -232,7 +232,7 @@ class TraitSpace:
         if not found.extinct:
             return found
         system = found.system
-        densities = system.named(entries_of(system, found.last))
+        densities = system.named(entries_of(system, found.resumption()))
         if isinstance(self.start, Attractor | Resident):
             absent, first = self.start.extinct, None
         else:

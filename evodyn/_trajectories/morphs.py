@@ -37,16 +37,10 @@ def regroup(
     one, traits = community.structure.species[species], dict(community.traits)
     for name, row in zip(one.traits, table, strict=True):
         traits[name] = row.reshape(()) if community.structure.closed_form else row
-    system, z = community.system, found.last.copy()
+    system, z = community.system, found.require_settled().resumption()
     logs = z[: system.n_morphs]
     logs[(logs < -600) & (logs > -1e20)] = -600  # a trough must not round to extinction
     start = system.named(entries_of(system, z))
-    for index, other in enumerate(community.structure.species):
-        # A class that had faded may recover among the new morphs.
-        support = system.named(found.require_settled().verdict.support)[other.name]
-        totals = start[other.name].reshape(system.morphs[index], -1).sum(axis=1)
-        trace = 1e-14 * totals.reshape(-1, *[1] * other.density.ndim) * support
-        start[other.name] = np.where(start[other.name] > 0, start[other.name], trace)
     start[one.name] = shares @ start[one.name]
     return settle(Community(community.model, traits), Resumed(start, found), tol, found.seed)
 

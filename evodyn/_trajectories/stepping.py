@@ -259,8 +259,12 @@ class Stepper:
 
     def _jumps(self, trial: Sample, expected: np.ndarray, slack: float, share: float) -> np.ndarray:
         """Which parts of the trial's state are far from where the last ones were heading."""
-        here, system = self.here, self.equation.community.system
-        size = np.fmax(np.abs(here.state), np.abs(trial.state)).reshape(2, -1)[1]
+        here, community = self.here, self.equation.community
+        system, both = community.system, np.abs([here.state, trial.state]).reshape(2, 2, -1)[:, 1]
+        size = np.fmax(*both)
+        # A variable that fades to zero, or returns from there, has no size of its own to go by.
+        if (gone := np.flatnonzero((both[:, : system.n_entries] == 0).sum(axis=0) == 1)).size:
+            size[gone] = np.fmax(size[gone], np.abs(community.start_entries(None))[gone])
         for species, part in enumerate(system.entry_slices[: len(system.morphs)]):
             size[part] = size[system.n_entries + species]
         allowed = slack * np.abs(expected - here.state) + share * np.tile(size, 2)
