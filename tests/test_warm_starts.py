@@ -65,3 +65,29 @@ def test_a_track_is_the_same_both_ways(model, ends):
     path = ed.track(model, {"x": 0.9}, {"k": ends}, steps=10)
     assert path.attrs["outcome"] == "completed"
     assert path.x.values.ravel() == approx([strategy(k) for k in path.k.values], abs=1e-7)
+
+
+def test_beside_a_structured_species():
+    model = ed.Model.from_equations("""
+        stage young of N from 0: development = 1, mortality = 0.2 + P
+        stage adult of N from 1: development = 0, mortality = 0.5, fecundity = R
+        dR/dt = 2 - R - R * sum(adult[j])
+        dP/dt = P * (0.1 * N - d - P)
+        species N = 1
+        variable R = 0.5
+        variable P = 0.05
+        d = 1
+    """)
+
+    def individuals(predators):
+        mortality = 0.2 + predators
+        adults = 4 * np.exp(-mortality) - 1  # R = exp(mortality) / 2 lets each replace itself
+        return adults * (1 + 0.5 * np.expm1(mortality) / mortality)
+
+    poor = ed.attractor(model)
+    assert (poor.kind, poor.mean["P"]) == ("equilibrium", 0)
+    assert poor.mean["N"] == approx(individuals(0), rel=1e-7)
+    rich = ed.attractor(model.with_params(d=0.05), start=poor)
+    predators = brentq(lambda p: 0.1 * individuals(p) - 0.05 - p, 0, 1, xtol=1e-13)
+    assert rich.mean["P"] == approx(predators, rel=1e-7)
+    assert ed.attractor(model, start=rich).mean["P"] == 0

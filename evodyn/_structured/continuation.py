@@ -17,6 +17,7 @@ from evodyn._structured.elements import NODES, used
 from evodyn._structured.population import Course, Population, evaluated
 
 STRIDE = 0.7  # the most that a step may change a variable, relatively; a log, by thrice that
+FADED = 1e-7  # of its peak: a variable that falls so far is tried at zero, once
 
 
 class Linear(NamedTuple):
@@ -100,6 +101,20 @@ def without(population: Population, lost: np.ndarray) -> Population:
     return population.on(population.meshes, head)
 
 
+def _zeroed(population: Population, faded: np.ndarray) -> Population:
+    """With some variables at exactly zero."""
+    system, z = population.system, population.orbits.z.copy()
+    z[system.n_morphs + system.n_densities : system.size][faded] = 0
+    return population.at(z)
+
+
+def _idle(population: Population, linear: Linear) -> np.ndarray:
+    """The variables that rest at exactly zero, off which rounding must not move them."""
+    system, kept = population.system, np.flatnonzero(active(population))
+    own = (kept >= system.n_densities) & (kept < system.n_entries)
+    return kept[own & (population.orbits.y[kept, 0] == 0) & (linear.drift == 0)]
+
+
 def continued(
     population: Population,
     linearise: Callable[[Population, np.ndarray, np.ndarray | None], Linear | None],
@@ -115,6 +130,7 @@ def continued(
     """
     system, top = population.system, population.orbits.z[: population.system.n_morphs]
     h, moved, since, peak, last = 1e12 * population.lifetime, 0.0, 0.0, 0.0, None
+    tried = np.zeros(system.n_entries - system.n_densities, bool)
     for _ in range(steps):
         z = population.orbits.z
         top, own = np.maximum(top, z[: system.n_morphs]), variables(population, z)[:, 0]
@@ -124,6 +140,8 @@ def continued(
         # A variable that changes sign has a floor, and one that falls to zero needs one.
         floor = 1e3 * population.orbits.floor[system.n_densities : system.n_entries, 0]
         sizes = np.where(peak > 0, np.maximum(np.maximum(own, floor), 1e-4 * peak), 1)
+        if (faded := (own < FADED * peak) & (floor == 0) & ~tried).any():
+            population, last, tried = _zeroed(population, faded), None, tried | faded
         linear, kept = linearise(population, sizes, last), active(population)
         if linear is None or not all(np.isfinite(x).all() for x in linear):
             return None
@@ -140,6 +158,7 @@ def continued(
                 break
             if (h := min(h / 5, 1e6 * population.lifetime)) < 1e-12 * population.lifetime:
                 return None
+        step[_idle(population, linear)] = 0
         population, size, last = _stepped(population, sizes, step), np.abs(step).max(), step[kept]
         change = np.abs(step[: system.n_entries]).max()
         moved, since = moved + change, since + change

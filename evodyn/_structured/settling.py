@@ -32,7 +32,8 @@ _prepared: WeakSet[System] = WeakSet()
 UNCONFIRMED = (
     "A coarse mesh settles, but a fine one finds no stable orbit there. It may lie at a "
     "bifurcation: move the traits or parameters a little, or give the species a higher "
-    "resolution=. If the model conserves a total, such as a nutrient, eliminate a variable with it."
+    "resolution=. If the model conserves a total, such as a nutrient, eliminate a variable with "
+    "it. Leave out a variable that starts at zero and would grow if rare."
 )
 
 

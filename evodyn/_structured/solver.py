@@ -121,7 +121,9 @@ def _record(verdicts: Verdicts, at: np.ndarray, solution: Solution) -> None:
     fields["mean_error"] += 2 * np.abs(fine.means[own] - coarse.means[own])
     fields["mean_error"] += solution.held_back * np.abs(fields["means"])
     fields["horizon"] = solution.horizon
-    fields["support"] = fine.support[: system.n_entries]
+    began = verdicts.origin[:, at] != 0
+    began[: system.n_densities] = False  # a variable that is zero now has only faded
+    fields["support"] = fine.support[: system.n_entries] | began
     fields["nearby"] = coarse.orbits.z[: system.size]
     for name, value in fields.items():
         getattr(verdicts, name)[..., at] = value
