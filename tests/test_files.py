@@ -3,7 +3,6 @@ import errno
 import os
 from pathlib import Path
 
-import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,14 +90,13 @@ def test_every_truncation_and_flipped_byte_is_noticed(saved):
 
 
 def test_a_newer_format_is_refused(saved):
-    with h5netcdf.File(saved, "r+") as file:
-        file.attrs["evodyn_format"] = 2
+    xr.load_dataset(saved, decode_cf=False).assign_attrs(evodyn_format=2).to_netcdf(saved)
     with pytest.raises(ed.EvodynError, match="format 2.*Upgrade"):
         ed.load(saved)
 
 
 def test_a_foreign_file_is_refused(tmp_path):
-    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc")
     (tmp_path / "text.nc").write_text("x,y\n1,2\n")
     for name in "other.nc", "text.nc":
         with pytest.raises(ed.EvodynError, match="not written by ed.save"):

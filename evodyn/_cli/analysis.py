@@ -4,8 +4,6 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
-from concurrent.futures import wait
-from importlib import import_module
 from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -24,7 +22,6 @@ from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._numerics.atomic import replacing
-from evodyn._numerics.parallel import in_background
 from evodyn._report import verdict
 from evodyn._report.page import Findings, Picture
 from evodyn._strategies.strategy import Strategy
@@ -80,11 +77,7 @@ class Analysis:
 
     def run(self) -> None:
         """A mistake that shows at the start is raised. Any later failure is only recorded."""
-        libraries = in_background(lambda: list(map(import_module, ("matplotlib.pyplot", "xarray"))))
-        try:
-            self.start = self._briefly(ed.attractor(self.model, **self.solver))
-        finally:  # They are imported while the first kernels compile.
-            wait([libraries])
+        self.start = self._briefly(ed.attractor(self.model, **self.solver))
         self._part("the attractor", self._attractor)
         self._part("other attractors", self._alternatives)
         if self.names:

@@ -1,9 +1,6 @@
 """The `analyze` command."""
 
 import shlex
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -83,8 +80,7 @@ def analyze(
     analysis = Analysis(loaded, names, folder, solver, points, max_morphs, thorough)
     model_file = _find(model)
     source = loaded.equations or _source(model_file)  # before a long run, in which it may change
-    with _without_dask():
-        analysis.run()
+    analysis.run()
     options: dict[str, Any] = {"--out": out, "--points": points, "--thorough": thorough}
     options |= {"--max-morphs": max_morphs, "--tol": tol, "--seed": seed}
     command = _command([model, *(traits or ())], settings or [], options)
@@ -103,19 +99,6 @@ def analyze(
         data,
         MISTAKE if mistaken else FAILURE if analysis.errors else 0,
     )
-
-
-@contextmanager
-def _without_dask() -> Iterator[None]:
-    """xarray would import it wherever it is installed, which takes a second."""
-    modules: dict[str, Any] = sys.modules
-    hidden = [] if modules.keys() & {"dask", "xarray"} else ["dask", "distributed"]
-    modules.update(dict.fromkeys(hidden))
-    try:
-        yield
-    finally:
-        for name in hidden:
-            del modules[name]
 
 
 def _command(arguments: list[str], settings: list[str], options: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """Saving results as netCDF, and loading them."""
 
 import hashlib
-import io
 import os
 import sys
 from contextlib import nullcontext
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = 1
+ENGINE = "h5netcdf" if sys.version_info < (3, 15) else "netcdf4"  # whichever pip has installed
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SEAL = b"\nevodyn sha256 "
 
@@ -37,7 +37,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     # With a dask client open, xarray would ask its scheduler for a lock, which fails on a buffer.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
-        content = stored.to_netcdf(engine="h5netcdf")
+        padded = stored.to_netcdf(engine=ENGINE)
+    content = padded[: _stated_length(padded)]
     with replacing(path) as file:
         file.write(content)
         file.write(_seal(content))
@@ -62,7 +63,7 @@ def load(path: str | os.PathLike[str]) -> "Dataset":
     if fault := _fault(content):
         raise ModelError(damaged.format(fault))
     try:
-        stored = load_dataset(io.BytesIO(content), engine="h5netcdf", decode_cf=False)
+        stored = load_dataset(content, engine=ENGINE, decode_cf=False)
     except Exception as error:
         if b"evodyn_format" not in content:
             raise foreign from None
@@ -97,12 +98,17 @@ def _seal(content: bytes | memoryview) -> bytes:
     return _SEAL + hashlib.sha256(content).hexdigest().encode() + b"\n"
 
 
+def _stated_length(content: bytes | memoryview) -> int:
+    """Where the HDF5 data end, by their own header."""
+    at = {0: 40, 1: 44}.get(content[8], 28)  # in each version of the header
+    return int.from_bytes(content[at : at + 8], "little")
+
+
 def _fault(content: bytes) -> str:
     """What is wrong with the bytes. This comes first, since HDF5 can hang on a damaged file."""
     if len(content) < 64:
         return "it is cut short"
-    at = {0: 40, 1: 44}.get(content[8], 28)  # where each version of the header states the length
-    end = int.from_bytes(content[at : at + 8], "little")
+    end = _stated_length(content)
     if len(content) < end:
         return f"it is cut short, at {len(content):,} bytes of {end:,}"
     # A program that edits the file drops the checksum, which is no damage.

@@ -55,7 +55,10 @@ def decode(stored: "Dataset") -> "Dataset":
 
     layout = json.loads(stored.attrs[LAYOUT])
     names, variables, coords = layout["names"], {}, {}
-    for name, variable in stored.variables.items():
+    # The netCDF library sorts the variables by name, and the layout has them in their first order.
+    saved = [name for name in layout["variables"] if name in stored.variables]
+    for name in dict.fromkeys([*saved, *stored.variables]):
+        variable = stored.variables[name]
         values, attrs = variable.values, variable.attrs
         about = layout["variables"].get(name)
         if about:

@@ -33,7 +33,7 @@ class Fingerprint:
     def add(self, value: Any, depth: int = 0) -> None:
         if isinstance(value, ClosedJaxpr):
             value.consts[:] = map(self._frozen, value.consts)
-            self.add(value.jaxpr, depth)
+            self._program(value.jaxpr, depth)
         elif isinstance(value, Jaxpr):
             self._program(value, depth)
         elif isinstance(value, tuple | list):
