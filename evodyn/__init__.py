@@ -6,11 +6,7 @@ Importing evodyn turns on JAX's 64-bit mode. Only the names in `__init__.pyi` ar
 import jax as _jax
 import lazy_loader as _lazy
 
-from evodyn._numerics import compiling as _compiling
-
 _jax.config.update("jax_enable_x64", True)
-_compiling.compile_small_loops_whole()
-_compiling.use_compilation_cache()
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
-__version__ = "0.2.3"
+__version__ = "0.3.0"

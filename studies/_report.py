@@ -109,6 +109,7 @@ class Study:
             table.add_row(*map(Text, claim[:4]), style=None if claim.holds else "bold red")
             lines.append("| " + " | ".join(cell.replace("|", r"\|") for cell in claim[:4]) + " |")
         (self.out / f"{self.name}.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a Windows code page
         Console(width=None if sys.stdout.isatty() else 140).print(table)
         passed = sum(claim.holds for claim in self.claims)
         print(f"{passed} of {len(self.claims)} checks passed. The figures are in {self.out}.")

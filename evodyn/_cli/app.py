@@ -1,7 +1,5 @@
 """The `evodyn` command."""
 
-import atexit
-import gc
 from typing import Annotated
 
 import typer
@@ -13,6 +11,7 @@ from evodyn._cli.explore import explore
 from evodyn._cli.fit import fit
 from evodyn._cli.individuals import individuals
 from evodyn._cli.models import check, models, new
+from evodyn._cli.process import prepare_process
 from evodyn._cli.questions import evolve, pip
 from evodyn._cli.regimes import regimes
 from evodyn._cli.survey import survey
@@ -62,7 +61,5 @@ def _options(
 
 def main() -> None:
     """Run the command line."""
-    # Looking for garbage among the libraries' many objects would take a second of a short run.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
+    prepare_process()
     app(prog_name="evodyn")

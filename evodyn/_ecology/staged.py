@@ -26,6 +26,25 @@ Query = Callable[[Attractor, Any], list[Any]]
 Batch = Callable[[list[Resident], list[Any]], np.ndarray]
 
 
+class _Residents:
+    """The resident for each row of inputs. Those that are new are solved as one block."""
+
+    def __init__(self, inputs: Inputs, start: Any, tol: float, seed: int) -> None:
+        self._rebuild, self._start, self._options = inputs.rebuilder(), start, (tol, seed)
+        self._solved: dict[bytes, Resident] = {}  # The questions of one program share a batch.
+
+    def __call__(self, rows: np.ndarray) -> list[Resident]:
+        keys, known = [row.tobytes() for row in rows], self._solved
+        if new := {key: row for key, row in zip(keys, rows, strict=True) if key not in known}:
+            given = [self._rebuild(row.copy()) for row in new.values()]
+            starts = [self._start or one.system.named(origin) for one, origin in given]
+            found = settle_all([one for one, _ in given], starts, *self._options)
+            known = self._solved = {key: known[key] for key in keys if key in known} | dict(
+                zip(new, found, strict=True)
+            )
+        return [known[key] for key in keys]
+
+
 class Staged(Attractor):
     """An attractor of a stated kind, which is found only when the compiled program runs."""
 
@@ -38,25 +57,13 @@ class Staged(Attractor):
                 'kind="equilibrium". Any other then gives NaN and a status.'
             )
         self.kind, self.reason, self._community, self._traced = kind, "", given, None
-        self._inputs, self._options = Inputs((given, origin)), (tol, seed)
-        self._start = start or (None if is_traced(origin) else given.system.named(origin))
-        self._solved: dict[bytes, Resident] = {}  # The questions of one program share a batch.
+        self._inputs = Inputs((given, origin))
+        start = start or (None if is_traced(origin) else given.system.named(origin))
+        self._solve = _Residents(self._inputs, start, tol, seed)
 
     @property
     def _resident(self) -> Resident:  # pyright: ignore[reportIncompatibleVariableOverride]
         raise ModelError("Under jax.jit or jax.vmap, pass the attractor's mean as start instead.")
-
-    def _solve(self, rows: np.ndarray) -> list[Resident]:
-        """The resident for each row of inputs. Those that are new are solved as one block."""
-        keys, known = [row.tobytes() for row in rows], self._solved
-        if new := {key: row for key, row in zip(keys, rows, strict=True) if key not in known}:
-            given = [self._inputs.rebuild(row.copy()) for row in new.values()]
-            starts = [self._start or one.system.named(origin) for one, origin in given]
-            found = settle_all([one for one, _ in given], starts, *self._options)
-            known = self._solved = {key: known[key] for key in keys if key in known} | dict(
-                zip(new, found, strict=True)
-            )
-        return [known[key] for key in keys]
 
     def __getattr__(self, name: str) -> Any:
         if name in ("extinct", "horizon"):
@@ -65,12 +72,14 @@ class Staged(Attractor):
 
     @cached_property
     def status(self) -> Any:
+        kind, solve = self.kind, self._solve
+
         def code(found: Resident) -> int:
-            other = OTHER_KIND * (found.kind != self.kind)
+            other = OTHER_KIND * (found.kind != kind)
             return BAD_RULE if found.failure else Attractor(found).status or other
 
         def codes(rows: np.ndarray, _: int) -> list[int]:
-            return list(map(code, self._solve(rows)))
+            return list(map(code, solve(rows)))
 
         return on_host(codes, jax.lax.stop_gradient(self._inputs.traced), 1)[0].astype(int)
 
@@ -114,26 +123,22 @@ def ask(
     """
     own = found._inputs if isinstance(found, Staged) else Inputs(found._traced)
     others, count, sizes = Inputs(extra), len(own.traced), [prod(shape) for shape in shapes]
+    rebuild_own, rebuild_others, kind = own.rebuilder(), others.rebuilder(), found.kind
+    solve = found._solve if isinstance(found, Staged) else partial(_always, found._resident)
 
     def answer(resident: Resident, w: Any) -> Any:
-        given = own.rebuild(w[:count]) if count and is_traced(w) else ()
-        parts = query(Attractor(resident, *given), others.rebuild(w[count:]))
+        given = rebuild_own(w[:count]) if count and is_traced(w) else ()
+        parts = query(Attractor(resident, *given), rebuild_others(w[count:]))
         xp = jnp if is_traced(w) else np
         return xp.concatenate([xp.ravel(part) for part in parts])
 
     def answers(rows: np.ndarray, order: int) -> np.ndarray:
-        residents = (
-            found._solve(rows[:, :count])
-            if isinstance(found, Staged)
-            else [found._resident] * len(rows)
-        )
+        residents = solve(rows[:, :count])
         results = np.full((len(rows), sum(sizes), *rows.shape[1:] * order), np.nan)
-        good = [
-            at for at, one in enumerate(residents) if one.kind == found.kind and not one.failure
-        ]
+        good = [at for at, one in enumerate(residents) if one.kind == kind and not one.failure]
         if batch and good and not order:
             results[good] = batch(
-                [residents[at] for at in good], [others.rebuild(w) for w in rows[good, count:]]
+                [residents[at] for at in good], [rebuild_others(w) for w in rows[good, count:]]
             )
             return results
         for at in good:
@@ -147,3 +152,7 @@ def ask(
     flat = on_host(answers, jnp.append(own.traced, others.traced), sum(sizes))
     parts = jnp.split(flat, np.cumsum(sizes)[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _always(resident: Resident, rows: np.ndarray) -> list[Resident]:
+    return [resident] * len(rows)

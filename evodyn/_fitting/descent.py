@@ -12,6 +12,7 @@ from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._fitting.least_squares import Linear, sizes_of
 from evodyn._fitting.predictions import Trial
 from evodyn._numerics.derivatives import with_derivatives
+from evodyn._numerics.settings import standard_jax
 from evodyn._numerics.tracing import concrete
 
 NEAR = 0.02  # of each parameter's size: from here, Gauss–Newton steps finish in a few solves
@@ -79,6 +80,7 @@ class _Objective:
         return with_derivatives(np.float64(value), vector, derivative)
 
 
+@standard_jax()
 def descend(trial: Trial, optimizer: Any, steps: int, report: Callable[[float], None]) -> Trial:
     """A trial that is near the minimum, or an error if the optimiser does not get there."""
     import optax

@@ -76,7 +76,7 @@ class Fit(Displayed):
     @property
     def _comments(self) -> list[str]:
         data = self._problem.data
-        lines = [f"{'sum of squares' if data.errors is None else 'χ²'}: {self.loss:.6g}"]
+        lines = [f"{'sum of squares' if data.errors is None else 'chi-square'}: {self.loss:.6g}"]
         if np.isnan(self._stderr).any():
             lines.append("No residual is left to estimate standard errors from. Give errors=.")
         if data.ignored:

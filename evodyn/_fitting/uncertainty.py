@@ -77,6 +77,7 @@ def cautions(trial: Trial) -> Iterator[str]:
     spare = len(trial.residual) - linear.rank
     if data.errors is not None and chdtrc(max(spare, 1), trial.loss) < MISFIT:
         yield (
-            f"The model misses the data by far more than their errors (χ² = {trial.loss:.4g} on "
-            f"{spare} degrees of freedom), so the standard errors are too small."
+            f"The model misses the data by far more than their errors (a chi-square of "
+            f"{trial.loss:.4g} on {spare} degrees of freedom), so the standard errors are too "
+            "small."
         )

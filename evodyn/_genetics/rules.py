@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from evodyn._genetics import bounds
 from evodyn._genetics.eigenvalue import sensitivity_matrix
@@ -119,4 +118,4 @@ class Rules:
             each.append(morph._replace(traits=self._own(species, trait, env)))
             env._summed.update([(species, level)] * axis.used)
         env._time_was_read |= original.program(tuple(map(np.shape, seen.params))).reads_time
-        return jaxpr_as_fun(rule._program)(*jax.tree.leaves((seen, each, env._counts, own)))[0]
+        return rule.graph(*jax.tree.leaves((seen, each, env._counts, own)))[0]

@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from evodyn._ecology.resident import settle
 from evodyn._errors import EvodynError, ModelError
@@ -79,16 +78,15 @@ def _fluctuation(community: Community) -> str | None:
 
 def _reads(rule: Rule, place: int) -> bool:
     """Whether a species' rule depends on one of the type's own traits, for any parameters."""
-    jaxpr = rule._program.jaxpr
-    own = jaxpr.invars[-1]
-    marks = {own: np.arange(own.aval.size) == place}  # pyright: ignore[reportAttributeAccessIssue]
-    for eqn in jaxpr.eqns:
-        inputs = [marks[x] for x in eqn.invars if not isinstance(x, Literal) and x in marks]
+    own = rule.graph.inputs[-1]
+    marks = {own: np.arange(own.size) == place}
+    for operation in rule.graph.operations:
+        inputs = [marks[value] for value in operation.inputs if value in marks]
         if not any(map(np.any, inputs)):
             continue
-        outputs = [np.True_] * len(eqn.outvars)
-        if eqn.primitive.name in _PICKS and np.ndim(inputs[0]):
+        outputs = [np.True_] * len(operation.outputs)
+        if operation.name in _PICKS and np.ndim(inputs[0]):
             with jax.ensure_compile_time_eval():
-                outputs = jax.tree.leaves(eqn.primitive.bind(inputs[0], **eqn.params))
-        marks.update(zip(eqn.outvars, map(np.asarray, outputs), strict=True))
-    return any(np.any(marks.get(x, False)) for x in jaxpr.outvars if not isinstance(x, Literal))
+                outputs = operation(inputs[0])
+        marks.update(zip(operation.outputs, map(np.asarray, outputs), strict=True))
+    return any(np.any(marks.get(value, False)) for value in rule.graph.outputs)

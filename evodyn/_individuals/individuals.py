@@ -14,6 +14,7 @@ from evodyn._individuals.settings import Settings
 from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._numerics.progress import progress
+from evodyn._numerics.settings import standard_jax
 from evodyn._trajectories.evolve import plain_community
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 MAX_SAMPLES = 20_001
 
 
+@standard_jax()
 def individuals(
     model: Model,
     resident: Mapping[str, Any] | None = None,

@@ -3,14 +3,15 @@
 import inspect
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.core import Tracer, eval_jaxpr
 
 from evodyn._errors import EvodynError, ModelError, unknown_name
+from evodyn._numerics.jaxprs import Tracer, trace
 
 NESTING = 4  # how deeply sums over one species may lie within each other
 
@@ -65,9 +66,7 @@ class Environment:
         self._summed.add((species, level))
         self._open.append(species)
         try:
-            term, shapes = jax.make_jaxpr(lambda *a: _as_arrays(f(*a)), return_shape=True)(
-                trait, morph.density
-            )
+            term, shapes = trace(lambda *a: _as_arrays(f(*a)), trait, morph.density)
         finally:
             self._open.pop()
 
@@ -78,8 +77,8 @@ class Environment:
                 return jax.lax.psum(value, axis) / self._counts[species]
             return value
 
-        inputs = jax.tree.leaves((trait, morph.density))
-        terms = eval_jaxpr(term.jaxpr, list(map(shared, term.consts)), *inputs)
+        constants = {value: shared(constant) for value, constant in term.constants.items()}
+        terms = replace(term, constants=constants)(*jax.tree.leaves((trait, morph.density)))
         sums = [jax.lax.psum(jnp.where(morph.present, one, 0), axis) for one in terms]
         return jax.tree.unflatten(jax.tree.structure(shapes), sums)
 

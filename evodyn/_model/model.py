@@ -16,6 +16,8 @@ from evodyn._model.noise import Process, check_noise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
 from evodyn._model.values import as_dict, as_numbers
+from evodyn._numerics.jaxprs import eval_context
+from evodyn._numerics.settings import standard_jax
 from evodyn._numerics.tracing import concrete
 
 _tracing = threading.RLock()  # A user's rules run on one thread at a time.
@@ -64,7 +66,7 @@ class Structure:
                 )
 
     def _traced(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
-        with self.imports(), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        with self.imports(), eval_context(), standard_jax():
             return Program(self, shapes)
 
     @property

@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._errors import ModelError
 from evodyn._model.environment import NESTING, Environment, Morphs, call_rule
 from evodyn._model.noise import Process, WhiteNoise, volatility_of
 from evodyn._model.parts import Pulse, Species, Variable
 from evodyn._model.rule import Axis, Rule, Surroundings
-from evodyn._numerics.fingerprint import Fingerprint, equations, steps_on_exp
+from evodyn._numerics.elementary import steps_on_exp
+from evodyn._numerics.fingerprint import Fingerprint
+from evodyn._numerics.jaxprs import Graph, trace
 
 MAX_PROGRAMS = 256
 BLIND_STEP = 3.5e-4  # of the period: the stages of such a step are less than 1e-4 apart
@@ -40,7 +41,7 @@ class Program:
         self.structure, self.shapes, self.reads_time = structure, shapes, False
         self._axes = [(s, level) for s in range(len(structure.species)) for level in range(NESTING)]
         self._names = [(f"morphs{s}_{level}", 1) for s, level in self._axes]
-        self._traced: list[ClosedJaxpr] = []
+        self._traced: list[Graph] = []
         params = list(map(np.zeros, shapes))
         self.edges, edges = self._trace(self._edges, params)
         self.places = self._trace(self._places, params)[0] if structure.pulses else None
@@ -82,12 +83,12 @@ class Program:
             if isinstance(self.process, WhiteNoise)
         ]
 
-        digest = Fingerprint(self._names)
+        digest = Fingerprint()
         digest.add([structure.time, structure.period is None, self.reads_time, self._traced])
         digest.add([(one.name, *one.traits) for one in structure.species])
         self.fingerprint, self.opaque = str(digest), digest.opaque
         self.fast_exp = not any(map(steps_on_exp, self._traced))
-        self.length = sum(1 for one in self._traced for _ in equations(one))
+        self.length = sum(1 for one in self._traced for _ in one.all_operations())
 
     def shared(self) -> "Program":
         """The first program that was the same as this one."""
@@ -107,12 +108,11 @@ class Program:
 
     def _trace(self, function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
         """The function as it is now, and the shapes of its results."""
-        tracer = jax.make_jaxpr(lambda *a: function(*a), axis_env=self._names, return_shape=True)
-        program, shapes = tracer(*examples)
-        self._traced.append(program)
+        graph, shapes = trace(function, *examples, axes=self._names)
+        self._traced.append(graph)
 
         def frozen(*arguments: Any) -> Any:
-            results = jaxpr_as_fun(program)(*jax.tree.leaves(arguments))
+            results = graph(*jax.tree.leaves(arguments))
             return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
         return frozen, shapes

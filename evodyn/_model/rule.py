@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from evodyn._model.environment import Morphs
+from evodyn._numerics.jaxprs import Graph
 from evodyn._numerics.switching import Reads, Switch, Switching
 
 
@@ -33,17 +33,17 @@ class Axis(NamedTuple):
 
 
 class Rule:
-    """`rule(seen, *own)`, from a program of one morph on each axis.
+    """`rule(seen, *own)`, from a graph of one morph on each axis.
 
-    If the program's `switches` have been found, the rule has one of each for every morph that it
+    If the graph's `switches` have been found, the rule has one of each for every morph that it
     sums over. Their `sides` and `nudges` are flat arrays, with the switches innermost.
     """
 
-    def __init__(self, program: ClosedJaxpr, axes: list[Axis]) -> None:
-        self._program, self._axes = program, axes
+    def __init__(self, graph: Graph, axes: list[Axis]) -> None:
+        self.graph, self._axes = graph, axes
         self.switches, self.hides_time = list[Switch](), False
         # JAX keeps the derivatives and the batched forms of what is jitted.
-        self._plain = jax.jit(partial(self._over, lambda _, *x: jaxpr_as_fun(program)(*x)[0], None))
+        self._plain = jax.jit(partial(self._over, lambda _, *x: graph(*x)[0], None))
 
     def __call__(self, seen: Surroundings, *own: Any, sides: Any = None) -> Array:
         if sides is None or not self.switches:
@@ -64,7 +64,7 @@ class Rule:
         )
         each, counts = [Morphs(still, state, still)] * len(self._axes), [still] * len(seen.morphs)
         reads = jax.tree.leaves((seen, each, counts, marked(own, Reads.OWN)))
-        found = Switching(self._program, reads, [(axis.name, 1) for axis in self._axes])
+        found = Switching(self.graph, reads)
         self.switches, self.hides_time = found.switches, found.hides_time
 
         def held(sides: Array, seen: Surroundings, *own: Any) -> Array:

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from evodyn._errors import ConvergenceError
+from evodyn._numerics.jaxprs import Tracer, eval_context
+from evodyn._numerics.settings import standard_jax
 from evodyn._numerics.tracing import concrete
 
 MAX_ORDER = 3
@@ -46,6 +47,12 @@ class Inputs:
             used += traced * prod(shape)
         return jax.tree.unflatten(self._shape, leaves)
 
+    def rebuilder(self) -> Callable[[Any], Any]:
+        """`rebuild`, for a callback, which outlives the tracers and so must hold none."""
+        twin = copy(self)
+        twin.traced = None
+        return twin.rebuild
+
     def positions(self) -> Any:
         """The tree with each number's place in the vector, or −1 if it is not traced."""
         twin = copy(self)
@@ -58,7 +65,7 @@ def with_derivatives(value: Any, w: Array, tensor: Callable[[int], Any]) -> Arra
 
     @cache
     def plain(order: int) -> Any:
-        with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        with eval_context(), standard_jax():
             return tensor(order) if order else value
 
     return _from_tensors(lambda _, order: jnp.asarray(plain(order)), 0)(w)

@@ -12,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evodyn._numerics.jaxprs import Graph
+
 _LN2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # a short head, and the rest
 _ROOT_HALF = 0x3FE6A09E00000000  # the bits of √½
 _ONE, _FRACTION = 0x3FF << 52, (1 << 52) - 1
 # π/2 in parts of 26 bits and a rest, so that their multiples up to TURNS are exact.
 _HALF_PI = 1.5707963109016418, 1.5893254712295857e-08, 6.123233932053594e-17, 6.36831716351095e-25
 TURNS = 2.0**26
+_UNDERFLOW = np.log(np.finfo(float).tiny)  # the least argument whose exp does not count as zero
 # r coth(r/2) = 2 + r² (1/6 − r²/360 + …), from Bernoulli's numbers.
 _COTH = [1 / 6, -1 / 360, 1 / 15120, -1 / 604800, 1 / 23950080, -691 / 653837184000]
 
@@ -60,7 +63,7 @@ def _reduce(x: Array) -> tuple[Array, Array, Array]:
 
 def exp(x: Array) -> Array:
     u, a, b = _reduce(x)
-    return (1 + u) * b * a
+    return jnp.where(x < _UNDERFLOW, 0.0, (1 + u) * b * a)
 
 
 def expm1(x: Array) -> Array:
@@ -91,7 +94,8 @@ def sine(x: Array, quarters: int) -> Array:
     )
     quarter = k + quarters - 4 * jnp.floor((k + quarters) / 4)
     value = jnp.where((quarter == 1) | (quarter == 3), 1 + even, r + r * odd)
-    return jnp.where(quarter > 1, -value, value)
+    value = jnp.where(quarter > 1, -value, value)
+    return value if quarters else jnp.where(x == 0, x, value)  # The sine of −0 is −0.
 
 
 def _erf_inv(x: Array) -> Array:
@@ -120,8 +124,25 @@ def _threefry(key0: Array, key1: Array, a: Array, b: Array) -> tuple[Array, Arra
 
 VECTORISED: dict[str, Any] = {"exp": exp, "expm1": expm1, "log": log}
 COMPOSED: dict[str, Any] = {
-    "exp2": lambda x: jnp.exp(np.log(2) * x),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "logistic": lambda x: 1 / (1 + jnp.exp(-x)),
     "erf_inv": _erf_inv,
     "threefry2x32": _threefry,
 }
+
+_WRITTEN_OUT = {*VECTORISED, "sin", "cos", "logistic"}
+_STEPPED = {*"floor ceil round rem sign eq ne lt le gt ge lt_to le_to argmax argmin sort".split()}
+
+
+def steps_on_exp(graph: Graph) -> bool:
+    """Whether the last digit of an exp, a log or a sine could tip a comparison or a rounding."""
+    inexact = set()
+    for operation in graph.operations:
+        inner = list(operation.all_operations())
+        names = {one.name for one in inner}
+        if names & _WRITTEN_OUT or not inexact.isdisjoint(operation.inputs):
+            casts = [one.params.get("new_dtype", float) for one in inner]
+            if names & _STEPPED or any(not jnp.issubdtype(to, jnp.floating) for to in casts):
+                return True
+            inexact.update(operation.outputs)
+    return False

@@ -1,13 +1,14 @@
 """Running one small JAX program for many independent lanes, which lie on the last axis.
 
-A kernel is written for one lane. It becomes vector code that takes a block of lanes at a time, so
-no number of lanes recompiles it, and a lane's result is the same, bit for bit, in any company. XLA
-compiles what is too large or too unusual for that.
+A kernel is written for one lane, and compiled for a block of them: by `native/`, or by XLA if it is
+too large or too unusual for that. So no number of lanes recompiles it, and a lane's result is the
+same, bit for bit, in any company.
 """
 
+import logging
+import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
@@ -16,14 +17,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from evodyn._errors import ModelError
 from evodyn._numerics.cancellation import checkpoint
-from evodyn._numerics.compiling import compile_quickly, without_collecting
+from evodyn._numerics.jaxprs import Graph, eval_context, trace
+from evodyn._numerics.native.assembly import Unsupported
 from evodyn._numerics.native.machine import native, widest
 from evodyn._numerics.parallel import idle_cores, share_out
 from evodyn._numerics.progress import compiling
+from evodyn._numerics.settings import standard_jax
+from evodyn._numerics.xla import block_width, compile_with_xla
 
+BACKENDS = "native", "xla"
 ROOM = 2**17  # numbers that go into one call, or come out of it
 SHARED_WORK = 3e6  # the arithmetic that is worth waking another thread for
 
@@ -49,7 +54,7 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
     """
     checkpoint()
     layout = tuple([(name, getattr(x, "shape", ())[:-1]) for name, x in arrays.items()])
-    run, width, taken, returned = _slot(kernel, static, layout).program()
+    run, width, taken, returned = _slot(kernel, static, layout, _backend()).program()
     heights, blocks = (taken[-1].stop, returned[-1][2].stop), -(-lanes // width)
     cores = idle_cores() if work > SHARED_WORK and blocks > 1 else 1
     share = max(min(ROOM // (max(heights) * width), blocks // (4 * cores - 3)), 1)
@@ -76,6 +81,13 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
     return {name: flat[place].reshape(shape + (lanes,)) for name, shape, place in returned}
 
 
+def _backend() -> str:
+    name = os.environ.get("EVODYN_BACKEND", "").strip().lower() or BACKENDS[0]
+    if name not in BACKENDS:
+        raise ModelError(f"EVODYN_BACKEND is {name!r}. Set it to native or xla, or leave it unset.")
+    return name
+
+
 def _places(shapes: Any) -> list[slice]:
     ends = np.cumsum([0, *map(prod, shapes)]).tolist()
     return list(map(slice, ends, ends[1:]))
@@ -96,8 +108,7 @@ class _Slot:
 _slot = lru_cache(maxsize=512)(_Slot)
 
 
-@without_collecting()
-def _compiled(kernel: Kernel, static: Any, layout: Layout) -> _Program:
+def _compiled(kernel: Kernel, static: Any, layout: Layout, backend: str) -> _Program:
     (names, shapes), returned = zip(*layout, strict=True), []
 
     def lane(*values: Array) -> list[Array]:
@@ -105,31 +116,21 @@ def _compiled(kernel: Kernel, static: Any, layout: Layout) -> _Program:
         returned.extend(ends)
         return [jnp.asarray(x, float) for x in ends.values()]
 
-    with compiling(), jax.core.eval_context(), jax.disable_jit(False):  # pyright: ignore
-        program = jax.make_jaxpr(lane)(*(jax.ShapeDtypeStruct(shape, float) for shape in shapes))
-        run, width = _machine_code(program, static.fast_exp)
-    ends = [aval.shape for aval in program.out_avals]  # pyright: ignore[reportAttributeAccessIssue]
+    with compiling(), eval_context(), standard_jax():
+        graph, _ = trace(lane, *(jax.ShapeDtypeStruct(shape, float) for shape in shapes))
+        run, width = _machine_code(graph, backend, static.fast_exp)
+    ends = [value.shape for value in graph.outputs]
     return _Program(
         run, width, _places(shapes), list(zip(returned, ends, _places(ends), strict=True))
     )
 
 
-def _machine_code(program: ClosedJaxpr, fast_exp: bool) -> tuple[Any, int]:
+def _machine_code(graph: Graph, backend: str, fast_exp: bool) -> tuple[Any, int]:
     """A function of tables, and the width of its blocks."""
-    # Machine code only saves time, so a program that it cannot follow is no error.
-    with suppress(Exception):
-        return native(program, widest(), fast_exp), widest()
-    shapes = [aval.shape for aval in program.in_avals]  # pyright: ignore[reportAttributeAccessIssue]
-    places = _places(shapes)
-
-    def lane(numbers: Array) -> Array:
-        given = (numbers[place].reshape(shape) for place, shape in zip(places, shapes, strict=True))
-        return jnp.concatenate([x.ravel() for x in jaxpr_as_fun(program)(*given)])
-
-    compiled = compile_quickly(jax.jit(lane).lower(np.zeros(places[-1].stop)))
-
-    def run(table: np.ndarray, ends: np.ndarray) -> None:
-        for given, end in zip(table[..., 0], ends[..., 0], strict=True):
-            end[:] = compiled(given)
-
-    return run, 1
+    if backend == "native":
+        try:
+            return native(graph, widest(), fast_exp), widest()
+        except Unsupported as reason:
+            logging.getLogger("evodyn").debug("A kernel is left to XLA: %s", reason)
+    width = block_width(graph)
+    return compile_with_xla(graph, width), width

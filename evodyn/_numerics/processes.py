@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import threefry2x32_p
 
 from evodyn._numerics.elementary import exponent, log, power_of_two
+from evodyn._numerics.jaxprs import threefry_hash
 
 # A grid's cells last a power of two of this, its *grain*. No season keeps one place within them.
 TICK = np.e / 3
@@ -27,7 +27,7 @@ def uniforms(key: Array, stream: Any, place: Any) -> tuple[Array, Array]:
     bits = lax.bitcast_convert_type(jnp.asarray(place, float), np.uint64)
     first, second = key.astype("uint32")
     words = first, second + jnp.asarray(stream).astype("int32").astype("uint32"), bits >> 32, bits
-    a, b = threefry2x32_p.bind(*jnp.broadcast_arrays(*(x.astype("uint32") for x in words)))
+    a, b = threefry_hash(*jnp.broadcast_arrays(*(x.astype("uint32") for x in words)))
     return (a.astype(float) + 0.5) * 2.0**-32, (b.astype(float) + 0.5) * 2.0**-32
 
 

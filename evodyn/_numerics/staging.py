@@ -1,11 +1,12 @@
 """A function in two stages, so that the work that many of its calls share is done once."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
-from jax.core import eval_jaxpr
-from jax.extend.core import Literal
+
+from evodyn._numerics.jaxprs import trace
 
 
 def staged(
@@ -15,37 +16,32 @@ def staged(
 
     The arguments are examples. `prepare` does all that reads `shared` and not `own`.
     """
-    with jax.disable_jit():  # A jitted rule would be one equation, which reads both arguments.
-        program, shape = jax.make_jaxpr(function, return_shape=True)(shared, own)
-    jaxpr, count = program.jaxpr, len(jax.tree.leaves(shared))
-    early, late = set(jaxpr.invars[:count]), set(jaxpr.invars[count:])
+    with jax.disable_jit():  # A jitted rule would be one operation, which reads both arguments.
+        graph, shape = trace(function, shared, own)
+    count = len(jax.tree.leaves(shared))
+    shared_inputs, own_inputs = graph.inputs[:count], graph.inputs[count:]
+    early, late = set(shared_inputs), set(own_inputs)
     first, second = [], []
-    for eqn in jaxpr.eqns:
-        inputs = _variables(eqn.invars)
-        if not late.isdisjoint(inputs):
-            late.update(eqn.outvars)
-        elif not early.isdisjoint(inputs):
-            early.update(eqn.outvars)
-        # What reads neither argument is at hand in both stages.
-        first += [eqn] * late.isdisjoint(inputs)
-        second += [eqn] * (not late.isdisjoint(inputs) or early.isdisjoint(inputs))
-    wanted = _variables([*(x for eqn in second for x in eqn.invars), *jaxpr.outvars])
-    kept = [x for x in dict.fromkeys(wanted) if x in early]
-
-    def run(eqns: list[Any], inputs: list[Any], outputs: list[Any], values: list[Any]) -> Any:
-        part = jaxpr.replace(eqns=eqns, invars=inputs, outvars=outputs)
-        return eval_jaxpr(part, program.consts, *values)
+    for operation in graph.operations:
+        if not late.isdisjoint(operation.inputs):
+            late.update(operation.outputs)
+            second.append(operation)
+        elif not early.isdisjoint(operation.inputs):
+            early.update(operation.outputs)
+            first.append(operation)
+        else:  # What reads neither argument is at hand in both stages.
+            first.append(operation)
+            second.append(operation)
+    wanted = [*(value for operation in second for value in operation.inputs), *graph.outputs]
+    kept = [value for value in dict.fromkeys(wanted) if value in early]
+    first_stage = replace(graph, inputs=shared_inputs, operations=first, outputs=kept)
+    second_stage = replace(graph, inputs=kept + own_inputs, operations=second)
 
     def prepare(shared: Any) -> list[Any]:
-        return run(first, jaxpr.invars[:count], kept, jax.tree.leaves(shared))
+        return first_stage(*jax.tree.leaves(shared))
 
     def finish(prepared: list[Any], own: Any) -> Any:
-        values = prepared + jax.tree.leaves(own)
-        results = run(second, kept + jaxpr.invars[count:], jaxpr.outvars, values)
+        results = second_stage(*prepared, *jax.tree.leaves(own))
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return prepare, finish
-
-
-def _variables(atoms: Any) -> list[Any]:
-    return [x for x in atoms if not isinstance(x, Literal)]

@@ -4,24 +4,24 @@ Each comparison, rounding or remainder of a moving value becomes a *level* and a
 a comparison is whether its level is positive, and that of a rounding is the level's floor. With its
 sides held, the program is smooth. A *landmark* is a level that changes nothing when it crosses
 zero, but beside which a brief peak may lie: a zero or an extremum of a steep function's argument.
+
+Only the operations that are listed here are understood. Any other that reads the time could hide a
+switch or a peak, and is reported.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import IntFlag
 from functools import reduce
 from operator import or_
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
-from jax.interpreters.partial_eval import dce_jaxpr
 
-from evodyn._numerics.fingerprint import equations
+from evodyn._numerics.jaxprs import CALL, CUSTOM, Graph, Operation, trace
 
 
 class Reads(IntFlag):
@@ -42,14 +42,22 @@ _ORDERS = {"gt": (0, False), "lt": (1, False), "le": (0, True), "ge": (1, True)}
 _ORDERS |= {"lt_to": _ORDERS["lt"], "le_to": _ORDERS["le"]}
 _JUMPS = {*_ORDERS, *"floor ceil round rem sign argmax argmin".split()}
 _KINKS = {*"abs max min clamp reduce_max reduce_min".split()}
-_STEEP = {*"exp exp2 expm1 tanh logistic erf erfc atan cosh sinh".split()}
+_STEEP = {*"exp exp2 expm1 exp2m1 tanh logistic erf erfc atan atanpi cosh sinh".split()}
 _STEEP |= {*"pow integer_pow div rsqrt".split()}
-_CLOSED = {*"while scan pure_callback io_callback checkpoint remat2 custom_vjp_call".split()}
 _LINEAR = {
     *"add add_any sub neg select_n convert_element_type copy stop_gradient reshape squeeze".split(),
     *"broadcast_in_dim transpose rev concatenate stack slice dynamic_slice gather pad".split(),
-    *"reduce_sum psum cumsum split unstack tile".split(),
+    *"reduce_sum psum cumsum split unstack tile dynamic_update_slice scatter-add".split(),
+    *"scatter-sub device_put name".split(),
 }
+# These make no peak that is much briefer than those of their arguments.
+_GENTLE = {
+    *"mul dot_general square one_minus_square polynomial fma fmuladd reduce_prod cumprod".split(),
+    *"scatter-mul conv_general_dilated sqrt cbrt log log1p log2 log2p1 lgamma digamma".split(),
+    *"sin cos tan sinpi cospi tanpi asin acos asinpi acospi asinh acosh atanh".split(),
+}
+_INSTANTS = {"eq", "ne", "eq_to", "is_finite"}  # They differ only for moments of no length.
+_UNDERSTOOD = _STEEP | _LINEAR | _GENTLE | _INSTANTS | {CUSTOM}
 
 
 class Switch(NamedTuple):
@@ -62,35 +70,36 @@ class Switch(NamedTuple):
 
 
 class Switching:
-    """`program` has inputs that vary with `reads`. Only one of them may be the time.
+    """`graph` has inputs that vary with `reads`. Only one of them may be the time.
 
-    It `hides_time` if the time enters a callback or a long loop, where no switch can be found.
+    It `hides_time` if the time enters a callback, a long loop or an operation that is not
+    understood, where no switch can be found.
     """
 
-    def __init__(self, program: ClosedJaxpr, reads: list[Reads], axes: Any) -> None:
-        self._program, self._reads, self.switches = program, reads, list[Switch]()
-        self.hides_time, names = False, {eqn.primitive.name for eqn in equations(program)}
-        timed = _KINKS | _STEEP | _CLOSED if any(one & Reads.TIME for one in reads) else set()
-        if not names & (_JUMPS | timed | {"convert_element_type"}):
+    def __init__(self, graph: Graph, reads: list[Reads]) -> None:
+        self._graph, self._reads = graph, reads
+        self.switches, self.hides_time = list[Switch](), False
+        names = {operation.name for operation in graph.all_operations()}
+        may_jump = names & (_JUMPS | {"convert_element_type"})
+        if not (may_jump or any(one & Reads.TIME for one in reads)):
             return
         walk = _Walk(None, None)
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in program.in_avals]  # pyright: ignore
-        jax.make_jaxpr(lambda *x: walk.run(program, x, reads)[0], axis_env=axes)(*shapes)
+        examples = [value.example for value in graph.inputs]
+        trace(lambda *x: walk.run(graph, x, reads)[0], *examples, axes=graph.axes)
         self.switches, self._count = walk.switches + walk.peak_switches, len(walk.switches)
         self.hides_time = walk.hides_time
 
         def levels(nudges: Array, *arguments: Any) -> list[Array]:
-            (walk := _Walk(None, nudges)).run(program, arguments, reads)
+            (walk := _Walk(None, nudges)).run(graph, arguments, reads)
             return [jnp.concatenate([jnp.zeros(0), *x]) for x in (walk.levels, walk.peaks)]
 
         if self.switches:
-            whole = jax.make_jaxpr(levels, axis_env=axes)(np.zeros(len(self.switches)), *shapes)
-            needed, _ = dce_jaxpr(whole.jaxpr, [True, True], instantiate=True)
-            self._levels = jaxpr_as_fun(ClosedJaxpr(needed, whole.consts))
+            whole, _ = trace(levels, np.zeros(len(self.switches)), *examples, axes=graph.axes)
+            self._levels = replace(whole, operations=whole.needed_operations())
 
     def held(self, sides: Array, *arguments: Any) -> list[Any]:
-        """The program's results, with every switch on the side given."""
-        return _Walk(sides, None).run(self._program, arguments, self._reads)[0]
+        """The graph's results, with every switch on the side given."""
+        return _Walk(sides, None).run(self._graph, arguments, self._reads)[0]
 
     def levels(self, nudges: Array, *arguments: Any) -> Array:
         """Each level plus its nudge, which later levels take into account."""
@@ -106,67 +115,70 @@ class Switching:
 
 
 class _Walk:
-    """One evaluation of a program, which collects its levels and the values that may peak."""
+    """One evaluation of a graph, which collects its levels and the values that may peak."""
 
     def __init__(self, sides: Array | None, nudges: Array | None) -> None:
         self.sides, self.nudges = sides, nudges
         self.levels, self.peaks = list[Array](), list[Array]()
         self.switches, self.peak_switches = list[Switch](), list[Switch]()
-        self.hides_time, self._calls = False, list[JaxprEqn]()
+        self.hides_time, self._calls = False, list[Operation]()
 
-    def run(self, program: Any, arguments: Any, reads: Any) -> tuple[list[Any], list[Reads]]:
-        jaxpr = getattr(program, "jaxpr", program)
-        constants = [(one, Reads.NOTHING) for one in getattr(program, "consts", ())]
-        known = dict(zip(jaxpr.constvars, constants, strict=True))
-        known |= zip(jaxpr.invars, zip(arguments, reads, strict=True), strict=True)
-
-        def read(variables: Any) -> tuple[list[Any], list[Reads]]:
-            pairs = [(x.val, Reads.NOTHING) if type(x) is Literal else known[x] for x in variables]
-            return [value for value, _ in pairs], [flags for _, flags in pairs]
-
-        for eqn in jaxpr.eqns:
-            self._calls.append(eqn)
-            for var, value, flags in zip(
-                eqn.outvars, *self._equation(eqn, *read(eqn.invars)), strict=True
-            ):
-                # Whole numbers and truths are constant between switches.
-                known[var] = value, flags if _is_real(var) else Reads.NOTHING
+    def run(self, graph: Graph, arguments: Any, reads: Any) -> tuple[list[Any], list[Reads]]:
+        known = graph.constants | dict(zip(graph.inputs, arguments, strict=True))
+        varies = dict.fromkeys(graph.constants, Reads.NOTHING)
+        varies.update(zip(graph.inputs, reads, strict=True))
+        for operation in graph.operations:
+            given = [known[value] for value in operation.inputs]
+            self._calls.append(operation)
+            results = self._operation(operation, given, [varies[one] for one in operation.inputs])
             self._calls.pop()
-        return read(jaxpr.outvars)
+            for value, result, flags in zip(operation.outputs, *results, strict=True):
+                known[value] = result
+                # Whole numbers and truths are constant between switches.
+                varies[value] = flags if value.is_real else Reads.NOTHING
+        return [known[one] for one in graph.outputs], [varies[one] for one in graph.outputs]
 
-    def _equation(self, eqn: JaxprEqn, x: list[Any], reads: list[Reads]) -> Any:
-        name, params, flags = eqn.primitive.name, eqn.params, reduce(or_, reads, Reads.NOTHING)
+    def _operation(self, operation: Operation, x: list[Any], reads: list[Reads]) -> Any:
+        name, params, flags = operation.name, operation.params, reduce(or_, reads, Reads.NOTHING)
         timed = flags & MOVING == Reads.TIME
+        if flags & MOVING and name == CALL:
+            return self.run(params["body"], x, reads)
+        if flags & MOVING and name == "cond":
+            return self._cond(params["branches"], x, reads)
+        if flags & Reads.TIME and name == CUSTOM:
+            self._look_inside(params["body"], x, reads, timed)
         if flags & MOVING and not flags & Reads.CALLBACK:
-            if name in ("jit", "closed_call"):
-                return self.run(params.get("jaxpr") or params["call_jaxpr"], x, reads)
-            if name == "cond":
-                return self._cond(params["branches"], x, reads)
             if name == "scan" and timed and 0 < params["length"] <= MAX_UNROLLED:
                 return self._scan(params, x, reads)
             cast = name == "convert_element_type" and np.dtype(params["new_dtype"]).kind in "iu"
             if name in _JUMPS or cast or name in _KINKS and timed:
                 value = self._switched(name, params, list(map(jnp.asarray, x)), flags)
                 smooth = name == "rem" or name in _KINKS
-                aval: Any = eqn.outvars[0].aval
-                value = jnp.broadcast_to(value, aval.shape).astype(aval.dtype)
+                (output,) = operation.outputs
+                value = jnp.broadcast_to(value, output.shape).astype(output.dtype)
                 return [value], [flags if smooth else Reads.NOTHING]
-            if name == "custom_jvp_call" and timed:  # It keeps its own derivative, and is not held.
-                self.run(params["call_jaxpr"], x, reads)
             if name in _STEEP and timed and params.get("y") not in (0, 1, 2):
                 for value, own in list(zip(x, reads, strict=True))[name == "div" :]:
                     if own & Reads.TIME:
                         self._side(value, own, landmark=True)
-        results = eqn.primitive.bind(*x, **eqn.primitive.get_bind_params(params))
-        results = results if eqn.primitive.multiple_results else [results]
+        results = operation(*x)
         factors = [bool(one & Reads.TIME) for one in reads]
-        self.hides_time |= name in _CLOSED and any(factors)
+        self.hides_time |= any(factors) and not _is_understood(operation)
         scaled = name in ("mul", "dot_general") and sum(factors) < 2
         if any(factors) and not (name in _LINEAR or scaled or name == "div" and not factors[1]):
             flags |= Reads.CURVED
         if flags & MOVING and "callback" in name:
             flags |= Reads.CALLBACK
         return results, [flags] * len(results)
+
+    def _look_inside(self, body: Graph, x: list[Any], reads: list[Reads], timed: bool) -> None:
+        """A function with its own derivative rule must run as it is, so it is not held."""
+        if timed:
+            self.run(body, x, reads)
+            return
+        (apart := _Walk(None, None)).run(body, x, reads)
+        unseen = any(Reads.TIME in one.reads for one in apart.switches)
+        self.hides_time |= unseen or apart.hides_time
 
     def _switched(self, name: str, params: Any, x: list[Array], flags: Reads) -> Any:
         def above(a: Any, b: Any = 0.0) -> Array:
@@ -236,13 +248,13 @@ class _Walk:
         )
 
     def _scan(self, params: Any, x: list[Any], reads: list[Reads]) -> Any:
-        first, carried = params["num_consts"], params["num_carry"]
+        first, carried = params["consts"], params["carried"]
         last, way = first + carried, -1 if params["reverse"] else 1
         values, flags, rows = x[first:last], reads[first:last], []
         for at in range(params["length"])[::way]:
             given = [*x[:first], *values[:carried], *(xs[at] for xs in x[last:])]
             values, flags = self.run(
-                params["jaxpr"], given, [*reads[:first], *flags[:carried], *reads[last:]]
+                params["body"], given, [*reads[:first], *flags[:carried], *reads[last:]]
             )
             rows.append(values[carried:])
         return [*values[:carried], *map(jnp.stack, zip(*rows[::way], strict=True))], flags
@@ -253,15 +265,18 @@ def side_of(level: Array, rounds: Any) -> Array:
     return jnp.where(rounds, jnp.floor(level), level > 0)
 
 
-def _is_real(var: Any) -> bool:
-    return jnp.issubdtype(var.aval.dtype, jnp.floating)
+def _is_understood(operation: Operation) -> bool:
+    if any(jnp.issubdtype(value.dtype, jnp.complexfloating) for value in operation.outputs):
+        return False
+    if operation.name == "scatter":  # With a graph, it is x.at[k].apply(f).
+        return not operation.graphs
+    return operation.name in _UNDERSTOOD | _KINKS or not operation.outputs
 
 
-def _source(calls: list[JaxprEqn]) -> str:
+def _source(calls: list[Operation]) -> str:
     """The scope that the user's code opened for the purpose, or else its file and line."""
-    for eqn in calls:
-        for scope in str(eqn.source_info.name_stack).split("/"):
+    for operation in calls:
+        for scope in operation.scopes:
             if scope.startswith("threshold "):
                 return scope.removeprefix("threshold ")
-    place = source_info_util.summarize(calls[0].source_info).rsplit(" (", 1)[0].rsplit(":", 2)
-    return f"line {place[1]} of {Path(place[0]).name}" if len(place) == 3 else "an unknown line"
+    return calls[0].line

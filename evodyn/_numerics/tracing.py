@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.core import Tracer
+
+from evodyn._numerics.jaxprs import Tracer
 
 
 def is_traced(tree: Any) -> bool:

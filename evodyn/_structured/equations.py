@@ -20,6 +20,8 @@ from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import System
+from evodyn._numerics.jaxprs import eval_context
+from evodyn._numerics.settings import standard_jax
 from evodyn._structured.elements import HIGH, LOW, NODES, OPEN, SIZE, STAGE, places
 from evodyn._structured.integrals import integral
 from evodyn._structured.stages import StructuredSpecies, of_stage
@@ -207,6 +209,6 @@ def translated(outer: System, elements: int) -> System:
     shapes = (*outer.program.shapes, (count, 4, elements), (count,))
     with _tracing:
         given.require_unchanged()
-        with given.imports(), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        with given.imports(), eval_context(), standard_jax():
             structure.programs[shapes] = Translation(outer, structure, shapes)
     return _Translated.of(structure, outer.morphs, shapes)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evodyn._numerics.jaxprs import trace
 from evodyn._numerics.switching import Reads, Switching
 from evodyn._structured.elements import NODES, SIZE
 
@@ -40,8 +41,8 @@ def integral(f: Callable[[Array], Any], low: Array, width: Array, weights: Array
 
 def _levels(f: Callable[[Array], Any]) -> Callable[[Array], Array] | None:
     """A function of size with an entry for each switch of f, which changes sign there."""
-    program = jax.make_jaxpr(lambda size: jnp.asarray(f(size), float))(np.zeros(()))
-    found = Switching(program, [Reads.TIME], None)
+    graph, _ = trace(lambda size: jnp.asarray(f(size), float), np.zeros(()))
+    found = Switching(graph, [Reads.TIME])
     kept = np.flatnonzero([not (one.landmark or one.rounds) for one in found.switches])
     if not 0 < len(kept) <= MOST_SWITCHES:
         return None

@@ -6,11 +6,12 @@ import numpy as np
 
 from evodyn._numerics.native.assembly import (
     BOOL,
+    TYPES,
     Assembly,
     Unsupported,
     dtype_of,
+    flushed,
     is_constant,
-    scalar_type,
 )
 
 # What constants give, and the instruction for floats, signed integers and the rest.
@@ -28,12 +29,11 @@ _BINARY = {
     "gt": (np.greater, "fcmp ogt", "icmp sgt", "icmp ugt"),
     "ge": (np.greater_equal, "fcmp oge", "icmp sge", "icmp uge"),
 }
-_UNITS = {"add": 0, "mul": 1}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr"}
 _INTRINSICS = {"sqrt", "floor", "ceil"}
 _LIBRARY = {
     *"acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp expm1 lgamma log".split(),
-    *"log1p nextafter pow sin sinh tan tanh".split(),
+    *"exp2 log1p log2 pow sin sinh tan tanh".split(),
 }
 
 
@@ -49,7 +49,7 @@ class Arithmetic(Assembly):
             return self.select(within, shifted, shifted.dtype.type(0))
         if name in _INTRINSICS:
             return self._intrinsic(name, x[0])
-        if name in _LIBRARY:
+        if name in _LIBRARY and dtype_of(x[0]).kind == "f":
             return self._library(name, x[0], *(self.cast(one, dtype_of(x[0])) for one in x[1:]))
         if (method := getattr(self, f"_on_{name}", None)) is None:
             raise Unsupported(name)
@@ -64,7 +64,7 @@ class Arithmetic(Assembly):
         if old.kind == "f" and dtype.kind != "f":  # It saturates, as in XLA.
             return self._intrinsic(f"fpto{'s' if dtype.kind == 'i' else 'u'}i.sat", x, dtype=dtype)
         if is_constant(x):
-            return x.astype(dtype)
+            return flushed(x.astype(dtype))
         wider, sign = dtype.itemsize > old.itemsize or old == BOOL, old.kind == "i"
         if dtype.kind == "f":
             integer = "sitofp" if sign else "uitofp"
@@ -78,20 +78,21 @@ class Arithmetic(Assembly):
         """As in XLA, a sum of products may round each term only once."""
         total = dtype.type(0)
         for x, y in zip(a, b, strict=True):
-            if dtype.kind == "f" and not (
-                is_constant(total) or any(is_constant(one) and one == 1 for one in (x, y))
-            ):
-                total = self._intrinsic("fmuladd", x, y, total)
-            else:
+            by_one = any(is_constant(one) and one == 1 for one in (x, y))
+            if dtype.kind != "f" or by_one or is_constant(x) and is_constant(y):
                 total = self.apply("add", total, self.apply("mul", x, y))
+            else:
+                total = self._intrinsic("fmuladd", x, y, total)
         return total
 
     def _binary(self, name: str, a: Any, b: Any) -> Any:
         fold, *instructions = _BINARY[name]
         known = [is_constant(one) for one in (a, b)]
+        if dtype_of(a) == BOOL:  # Truths add as in NumPy, and not modulo 2.
+            instructions = _BINARY[{"add": "or", "mul": "and"}.get(name, name)][1:]
         if all(known):
-            return fold(a, b)
-        if name in _UNITS and any(known) and (a, b)[known[1]] == _UNITS[name]:
+            return flushed(fold(a, b))
+        if any(known) and _changes_nothing(name, (a, b)[known[1]]):
             return (b, a)[known[1]]
         dtype = dtype_of(a)
         instruction = instructions["fi".find(dtype.kind)]
@@ -115,7 +116,7 @@ class Arithmetic(Assembly):
     def _library(self, name: str, *x: Any) -> Any:
         """A function of the C library, which takes one lane at a time. Equal lanes share a call."""
         dtype, width = dtype_of(x[0]), self.width
-        kind, scalar = self.type(dtype), scalar_type(dtype)
+        kind, scalar = self.type(dtype), TYPES[dtype]
         name, arguments = name + "f" * (scalar == "float"), "ab"[: len(x)]
 
         def call(lane: int) -> str:
@@ -128,17 +129,22 @@ class Arithmetic(Assembly):
         def first(vector: str) -> str:
             return f"shufflevector {kind} %{vector}, {kind} undef, <{width} x i32> zeroinitializer"
 
+        def same(result: str, vector: str) -> str:
+            """Which lanes have the bits of the first. As numbers, 0 and −0 would be equal."""
+            bits = self.type(np.dtype(f"u{dtype.itemsize}"))
+            return f"""%{result}.first = {first(vector)}
+                %{result}.x = bitcast {kind} %{vector} to {bits}
+                %{result}.y = bitcast {kind} %{result}.first to {bits}
+                %{result} = icmp eq {bits} %{result}.x, %{result}.y"""
+
         if name not in self.definitions:
-            last = arguments[-1]
             self.definitions[name] = f"""
                 declare {scalar} @{name}({", ".join([scalar] * len(x))})
                 define internal {kind} @lanes.{name}({", ".join(f"{kind} %{a}" for a in arguments)})
                         nounwind willreturn memory(none) {{
                     {call(0)}
-                    %first.a = {first("a")}
-                    %first.z = {first(last)}
-                    %same.a = fcmp oeq {kind} %a, %first.a
-                    %same.z = fcmp oeq {kind} %{last}, %first.z
+                    {same("same.a", "a")}
+                    {same("same.z", arguments[-1])}
                     %same = and <{width} x i1> %same.a, %same.z
                     %mask = bitcast <{width} x i1> %same to i{width}
                     %all = icmp eq i{width} %mask, -1
@@ -171,7 +177,7 @@ class Arithmetic(Assembly):
         if dtype_of(a).kind != "f":
             return self._quotient("div", a, b)
         if is_constant(b) and (b == 1 or is_constant(a)):
-            return a if b == 1 else a / b
+            return a if b == 1 else flushed(a / b)
         return self.emit("fdiv {t} {0}, {1}", dtype_of(a), a, b)
 
     def _on_rem(self, a: Any, b: Any) -> Any:
@@ -180,16 +186,20 @@ class Arithmetic(Assembly):
         return self._library("fmod", a, b)
 
     def _extreme(self, order: str, a: Any, b: Any) -> Any:
-        first = self.apply(order, a, b)
-        if dtype_of(a).kind == "f":
-            first = self.apply("or", first, self.apply("ne", a, a))
-        return self.select(first, a, b)
+        if dtype_of(a).kind == "f":  # These pass NaN on, and put −0 below 0.
+            return self._intrinsic("maximum" if order == "gt" else "minimum", a, b)
+        return self.select(self.apply(order, a, b), a, b)
 
     def _on_max(self, a: Any, b: Any) -> Any:
         return self._extreme("gt", a, b)
 
     def _on_min(self, a: Any, b: Any) -> Any:
         return self._extreme("lt", a, b)
+
+    def _on_fmuladd(self, a: Any, b: Any, c: Any) -> Any:
+        if dtype_of(a).kind != "f":
+            return self.apply("add", self.apply("mul", a, b), c)
+        return self._intrinsic("fmuladd", a, b, c)
 
     def _on_clamp(self, low: Any, x: Any, high: Any) -> Any:
         return self._on_min(self._on_max(x, low), high)
@@ -200,7 +210,9 @@ class Arithmetic(Assembly):
         return self.emit("fneg {t} {0}", dtype_of(x), x)
 
     def _on_abs(self, x: Any) -> Any:
-        if dtype_of(x).kind == "f" and not is_constant(x):
+        if is_constant(x):
+            return abs(x)
+        if dtype_of(x).kind == "f":
             return self._intrinsic("fabs", x)
         return self._on_max(x, self._on_neg(x))
 
@@ -245,3 +257,9 @@ class Arithmetic(Assembly):
         if np.dtype(new_dtype).itemsize != dtype_of(x).itemsize:
             raise Unsupported("a cast of bits to another width")
         return self.emit("bitcast {t} {0} to {r}", np.dtype(new_dtype), x)
+
+
+def _changes_nothing(name: str, constant: Any) -> bool:
+    if name == "add":  # −0 + 0 is 0, so among floats only −0 leaves every number as it is.
+        return constant == 0 and (constant.dtype.kind != "f" or np.signbit(constant))
+    return name == "mul" and constant == 1

@@ -8,7 +8,6 @@ outermost loop in which its operands exist.
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import count
 from typing import Any
 
@@ -16,7 +15,10 @@ import numpy as np
 
 MAX_INSTRUCTIONS = 20_000  # XLA compiles more than these sooner
 BULK = 32  # cells that are worth copying as one piece of memory
+LINE = 64  # bytes that the processor fetches at once
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+TYPES = {BOOL: "i1", np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+TYPES |= {np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in (1, 2, 4, 8)}
 
 Cells = np.ndarray
 
@@ -70,21 +72,24 @@ def is_uniform(cell: Any) -> bool:
     return getattr(cell.buffer if isinstance(cell, Stored) else cell, "uniform", True)
 
 
-@cache
-def scalar_type(dtype: np.dtype) -> str:
-    if dtype.kind in "biu":
-        return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
-    if dtype.name not in ("float32", "float64"):
-        raise Unsupported(dtype)
-    return "double" if dtype.itemsize == 8 else "float"
+def flushed(constant: Any) -> Any:
+    """As in XLA, a number too small for all its digits, which is below 2e-308, counts as zero."""
+    if constant.dtype.kind == "f" and abs(constant) < np.finfo(constant.dtype).tiny:
+        return constant * 0
+    return constant
 
 
 class Assembly:
-    """The body of one function. A cell that is None has no defined content."""
+    """The body of one function. A cell that is None has no defined content.
+
+    Small buffers are on the stack, where LLVM can turn them into registers. The others lie in
+    `%workspace`, which has `workspace` bytes.
+    """
 
     def __init__(self, width: int) -> None:
         self.width, self._numbers, self._places = width, count(), count()
         self.allocations: list[str] = []
+        self.workspace = 0
         self.definitions = {
             "memmove": "declare ptr @memmove(ptr, ptr, i64)",
             "memset": "declare ptr @memset(ptr, i32, i64)",
@@ -92,7 +97,7 @@ class Assembly:
         self.levels: list[tuple[list[str], dict[Any, Value]]] = [([], {})]
 
     def type(self, dtype: np.dtype) -> str:
-        return f"<{self.width} x {scalar_type(dtype)}>"
+        return f"<{self.width} x {TYPES[dtype]}>"
 
     def emit(self, template: str, dtype: np.dtype, *operands: Any) -> Value:
         """An instruction. `{t}` is the first operand's type, and `{r}` that of the result."""
@@ -142,7 +147,7 @@ class Assembly:
             all(map(is_uniform, array.flat)),
         )
         buffer = Buffer(self._name(), dtype, depth, uniform, array.size, carries)
-        self.allocations.append(f"{buffer.name} = alloca [{array.size} x {self.type(dtype)}]")
+        self.allocations.append(f"{buffer.name} = {self._room(array.size, dtype)}")
         self.store(buffer, array)
         return buffer
 
@@ -192,6 +197,8 @@ class Assembly:
             self.levels.append((lines := [f"br label %{label}.test", f"{label}.test:"], {}))
             now = [contents(one, x.shape) for one, x in zip(inner, start, strict=True)]
             going = test(now)
+            for buffer in inner:  # The last test must leave the loop's results as they are.
+                self._readable(buffer)
             mask = self.emit(f"bitcast {{t}} {{0}} to i{self.width}", BOOL, going).name
             lines.append(f"%{label} = icmp ne i{self.width} {mask}, 0")
             lines += [f"br i1 %{label}, label %{label}.body, label %{label}.end", f"{label}.body:"]
@@ -207,9 +214,7 @@ class Assembly:
         changed = [
             (buffer, self.loaded(x if is_uniform(going) else self.choose(going, x, old)))
             for buffer, x, old in zip(inner, new, now, strict=True)
-            if not (
-                is_uniform(going) and (at := self._stretch(x)) and at.buffer.name == buffer.name
-            )
+            if not (is_uniform(going) and self._lies_in(x, buffer))
         ]
         for buffer, x in changed:
             self.store(buffer, x)
@@ -229,6 +234,13 @@ class Assembly:
         pairs = zip(yes.flat, no.flat, strict=True)
         return cells([self.select(condition, *pair) for pair in pairs], yes.shape)
 
+    def _room(self, size: int, dtype: np.dtype) -> str:
+        if size <= BULK:
+            return f"alloca [{size} x {self.type(dtype)}]"
+        offset = self.workspace
+        self.workspace += -(-size * self.width * dtype.itemsize // LINE) * LINE
+        return f"getelementptr i8, ptr %workspace, i64 {offset}"
+
     def _readable(self, buffer: Buffer) -> Buffer:
         if buffer.stale:
             raise Unsupported("an array is read after it was changed in place")
@@ -243,7 +255,7 @@ class Assembly:
         if isinstance(cell, Value) or cell is None:
             return cell.name if cell else "undef"
         digits = "0x" + struct.pack(">d", cell).hex() if cell.dtype.kind == "f" else int(cell)
-        return f"splat ({scalar_type(cell.dtype)} {digits})"
+        return f"splat ({TYPES[cell.dtype]} {digits})"
 
     def _place(self, lines: list[str], address: Value, index: int) -> str:
         if not index:
@@ -251,6 +263,11 @@ class Assembly:
         name, kind = f"%p{next(self._places)}", self.type(address.dtype)
         lines.append(f"{name} = getelementptr {kind}, ptr {address.name}, i64 {index}")
         return name
+
+    def _lies_in(self, array: Cells, buffer: Buffer) -> bool:
+        """Whether the memory of this buffer holds the array now."""
+        first = self._stretch(array)
+        return first is not None and self._readable(first.buffer).name == buffer.name
 
     def _stretch(self, array: Cells) -> Stored | None:
         """The first cell, if all lie one after another in memory."""

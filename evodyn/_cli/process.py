@@ -1,31 +1,37 @@
-"""Settings of the compiler, none of which overrides a user's own."""
+"""What the command line sets up for its own process. The library sets none of it."""
 
-import gc
+import io
 import os
+import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
 
 import jax
 from platformdirs import user_cache_path
 
-LIMIT = 2**29  # bytes; the least recently used programs go first
+CACHE_LIMIT = 2**29  # bytes; the least recently used programs go first
 SMALL_LOOP = 2**22  # bytes touched in one pass
-OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # The older generator compiles a third sooner.
-    "xla_backend_optimization_level": 1,  # A fifth sooner, and the code is as fast.
-    "xla_cpu_experimental_ynn_fusion_type": "",  # Such a call would keep a loop from being whole.
-}
 
 
-def compile_small_loops_whole() -> None:
+def prepare_process() -> None:
+    """Call it before JAX computes anything. No setting of the user's own is overridden."""
+    _escape_what_cannot_be_printed()
+    _compile_small_loops_whole()
+    _use_compilation_cache()
+
+
+def _escape_what_cannot_be_printed() -> None:
+    """Windows gives redirected output a code page, which lacks such letters as α."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _compile_small_loops_whole() -> None:
     """Let XLA turn a loop over small arrays into one kernel, as it does by default from JAX 0.12.
 
-    Otherwise each operation is dispatched on its own, and a step takes ten times as long. XLA
-    reads the flag when it first computes something.
+    Otherwise each operation is dispatched on its own, and a step takes ten times as long.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
@@ -34,33 +40,7 @@ def compile_small_loops_whole() -> None:
             os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={option}".strip()
 
 
-@contextmanager
-def without_collecting() -> Iterator[None]:
-    """Tracing makes so many objects that the search for garbage would take a tenth of its time."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-def compile_quickly(lowered: Any) -> Any:
-    """With those of `OPTIONS` that this XLA still has."""
-    return lowered.compile(dict(filter(_is_known, OPTIONS.items())))
-
-
-@cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def use_compilation_cache() -> None:
+def _use_compilation_cache() -> None:
     """Turn on JAX's persistent cache, unless the user has set one up or turned it off."""
     settings = jax.config.values
     if (
@@ -75,8 +55,17 @@ def use_compilation_cache() -> None:
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):
         return  # Without a writable home, everything is compiled anew.
+    _remove_unfinished_entries(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", LIMIT)
+    jax.config.update("jax_compilation_cache_max_size", CACHE_LIMIT)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     # A damaged entry or a full disk costs only a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _remove_unfinished_entries(folder: Path) -> None:
+    """JAX writes an entry and then its time. One with no time would stop all later writing."""
+    for entry in folder.glob("*-cache"):
+        if not entry.with_name(entry.name.removesuffix("cache") + "atime").exists():
+            with suppress(OSError):  # Another process may be writing it, or removing it too.
+                entry.unlink()
