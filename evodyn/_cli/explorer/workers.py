@@ -4,7 +4,6 @@ A search for strategies is mostly NumPy on tiny arrays, so a thread would not ru
 """
 
 import asyncio
-import gc
 import io
 import multiprocessing
 import os
@@ -70,7 +69,6 @@ def _prepare(wanted: Any) -> None:
     _wanted = wanted
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.stdout = sys.stderr = _NoTerminal(sys.stderr.buffer, line_buffering=True)
-    gc.set_threshold(200_000)
     threading.Thread(target=_end_with_server, daemon=True).start()
 
 
