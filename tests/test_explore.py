@@ -10,19 +10,22 @@ import os
 import shlex
 import socket
 import sys
-from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import numpy as np
 import pandas as pd
 import pytest
 from exploring import (
+    EQUATIONS,
     box,
     chromium,
     download,
+    expect,
     explorer,
-    find_chromium,
+    first_view,
+    in_a_browser,
     painted,
+    request,
     settled,
     slider,
     spot,
@@ -52,21 +55,7 @@ model = ed.Model(
     time="continuous",
 )
 """
-EQUATIONS = """# </textarea><img> stays text
-dN[i]/dt = r * N[i] * (1 - sum(C(x[i] - x[j]) * N[j]) / K(x[i]))
-C(d) = exp(-d^2 / (2 * sigma^2))
-K(x) = exp(-x^2 / 2)
-
-species N = 0.5
-trait x = 0.3 in [-2, 2]
-r = 1
-sigma = 0.7
-"""
 SPAN = (-2, 2)
-VIEW = {"equations": None, "changes": [], "trait": "x", "span": None}
-in_a_browser = pytest.mark.skipif(
-    not find_chromium(), reason="The explorer's page needs chromium on PATH, or named in CHROMIUM."
-)
 
 
 def fitness(x, y, c=0.0, sigma=0.7):
@@ -93,17 +82,14 @@ def page(browser, address):
         yield page
 
 
-def request(address, path, body=None, **headers):
-    connection = HTTPConnection("127.0.0.1", urlsplit(address).port, timeout=240)
-    body = json.dumps(body) if isinstance(body, dict) else body
-    connection.request("GET" if body is None else "POST", path, body, headers)
-    with connection.getresponse() as response:
-        return response.status, response.read()
+@pytest.fixture(scope="module")
+def view(address):
+    return first_view(address)
 
 
-def test_other_sites_are_refused(address):
+def test_other_sites_are_refused(address, view):
     port = urlsplit(address).port
-    for path, body in ("/", None), ("/api/start", None), ("/api/controls", VIEW):
+    for path, body in ("/", None), ("/api/start", {}), ("/api/controls", view):
         for host in f"127.0.0.1:{port}", f"localhost:{port}":
             assert request(address, path, body, Host=host)[0] == 200
             assert request(address, path, body, Host=host, Origin=f"http://{host}")[0] == 200
@@ -120,20 +106,21 @@ def test_other_sites_are_refused(address):
     [
         ("{", "not JSON"),
         ("[]", "not a view"),
-        (VIEW | {"equations": "r = 1"}, "not a view"),
-        (VIEW | {"changes": [["widths", 2, 1]]}, "no entry 2"),
-        (VIEW | {"changes": [["x", 0, 3]]}, "out of its bounds"),
-        (VIEW | {"trait": "y"}, "no trait named 'y'"),
-        (VIEW | {"span": [1, 0]}, "lower value to a higher"),
+        ({"equations": "r = 1"}, "not a view"),
+        ({"changes": [["widths", 2, 1]]}, "no entry 2"),
+        ({"changes": [["x", 0, 3]]}, "out of its bounds"),
+        ({"trait": "y"}, "no trait named 'y'"),
+        ({"span": [1, 0]}, "lower value to a higher"),
     ],
 )
-def test_a_bad_request_is_explained(address, body, words):
+def test_a_bad_request_is_explained(address, view, body, words):
+    body = view | body if isinstance(body, dict) else body
     status, answer = request(address, "/api/plot", body)
     assert status == 422 and words in json.loads(answer)["error"]
 
 
-def test_the_landscape_is_the_closed_form(address):
-    view = VIEW | {"changes": [["x", 0, -0.8], ["c", 0, 0.25], ["widths", 1, 1.5]]}
+def test_the_landscape_is_the_closed_form(address, view):
+    view = view | {"changes": [["x", 0, -0.8], ["c", 0, 0.25], ["widths", 1, 1.5]]}
     panel = json.loads(request(address, "/api/landscape", view)[1])
     expected = fitness(-0.8, np.array(panel["mutants"]), 0.25, 1.5)
     np.testing.assert_allclose(panel["fitness"], expected, rtol=1e-7, atol=1e-9)
@@ -159,7 +146,7 @@ def test_many_classes_are_summed():
     patches = range(8)
     text = "".join(f"dN{k}[i]/dt = N{k}[i] * (1 - N{k} / {k + 1})\n" for k in patches)
     text += "species N: " + ", ".join(f"N{k} = 0.5" for k in patches)
-    ((line,),) = (one["lines"] for one in dynamics(View("", (), 1e-8, 0, text))["charts"])
+    ((line,),) = (one["lines"] for one in dynamics(View(None, 1e-8, 0, text))["charts"])
     logistic = [(k + 1) / (1 + (2 * k + 1) * np.exp(-line["times"])) for k in patches]
     np.testing.assert_allclose(line["values"], np.sum(logistic, axis=0), rtol=1e-6)
     assert line["values"][-1] == pytest.approx(36, rel=0.005)
@@ -217,8 +204,8 @@ def test_the_panels_follow_the_sliders_and_the_newest_wins(page):
 @in_a_browser
 def test_a_late_answer_does_not_replace_a_newer(page):
     held = []
-    page.route("**/api/strategies-draft", lambda route: held.append(route), times=1)
-    with page.expect_request("**/api/strategies-draft"):
+    page.route("**/api/strategies-draft?*", lambda route: held.append(route), times=1)
+    with page.expect_request("**/api/strategies-draft?*"):
         box(page, "c").fill("-1")
     box(page, "c").fill("1")
     settled(page)
@@ -268,7 +255,7 @@ def test_the_downloaded_command_makes_the_downloaded_data(page, tmp_path, monkey
     np.testing.assert_allclose(data.fitness, expected, atol=1e-8)
 
     script = download(page, page.get_by_text("Download the commands"), tmp_path).read_text()
-    pip, _, explore = map(shlex.split, script.splitlines())
+    _, pip, _, explore = map(shlex.split, script.splitlines())
     assert explore[:2] == ["evodyn", "explore"] and explore[2:] == pip[2 : len(explore)]
     assert "12.0, -2.0, 14.0" in script
     (tmp_path / "again").mkdir()
@@ -284,7 +271,7 @@ def test_editing_the_equations(browser, tmp_path):
     with explorer(path, "--set", "sigma=1.5") as address, watched(browser, address) as page:
         text, mistake = page.get_by_label("Equations"), page.locator("#mistake")
         assert text.input_value() == EQUATIONS and page.locator("img").count() == 0
-        assert page.locator("#typeset math").count() == 7
+        expect(page.locator("#typeset math")).to_have_count(7)
         assert "x = 0 is a continuously stable" in page.inner_text("#strategies")
 
         text.fill(EQUATIONS.replace("2 * sigma", "2 * sigam"))
@@ -295,7 +282,7 @@ def test_editing_the_equations(browser, tmp_path):
         assert mistake.bounding_box()["y"] == pytest.approx(third.bounding_box()["y"], abs=2)
         assert painted(page, -1, -0.5, SPAN)
         box(page, "r").fill("2")  # The last good model still answers.
-        settled(page)
+        settled(page, "Showing the last equations without a mistake")
         assert "its gradient is -0.6" in page.inner_text("#landscape") and mistake.is_visible()
 
         edited = EQUATIONS.replace("-x^2", "-(x - c)^2").replace("0.7", "0.6") + "c = 0.75\n"
@@ -308,5 +295,5 @@ def test_editing_the_equations(browser, tmp_path):
 
         saved = download(page, page.get_by_text("Download the model"), tmp_path)
         script = download(page, page.get_by_text("Download the commands"), tmp_path).read_text()
-    assert saved.read_text() == edited and path.read_text() == EQUATIONS
-    assert f"evodyn explore {saved.name} x --set r=2.0 --range=-2.0:2.0\n" in script
+    assert saved.read_text() == edited.replace("r = 1", "r = 2") and path.read_text() == EQUATIONS
+    assert f"evodyn explore {saved.name} x --range=-2.0:2.0\n" in script

@@ -1,17 +1,17 @@
-"""What the page shows. Every request carries all of it, so the server remembers nothing."""
+"""What the page shows. Every request carries all of it, so no answer is for another."""
 
-import re
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evodyn._cli.common import load
+from evodyn._cli.explorer.versions import ModelFile, Version, numbers_of
 from evodyn._errors import ModelError
 from evodyn._invasion.spans import trait_span
 from evodyn._model.community import Community
-from evodyn._model.equations.typeset import mathml
+from evodyn._model.equations.slots import slots
+from evodyn._model.loading import _find, is_text
 from evodyn._model.model import Model
 
 
@@ -24,13 +24,16 @@ class Change(NamedTuple):
 
 
 class View(NamedTuple):
-    """The command gives `name`, `settings`, `tol` and `seed`. The page may change the rest."""
+    """The command gives `file`, `tol` and `seed`. The page may change the rest.
 
-    name: str
-    settings: tuple[str, ...]
+    The model is its `equations`, or else a `revision` of the file's Python code.
+    """
+
+    file: ModelFile
     tol: float
     seed: int
     equations: str | None = None
+    revision: str | None = None
     changes: tuple[Change, ...] = ()
     trait: str | None = None
     span: tuple[float, float] | None = None
@@ -42,7 +45,7 @@ class View(NamedTuple):
     def written(self) -> Model:
         """The model before any slider has moved."""
         if self.equations is None:
-            return _loaded(self.name, self.settings)
+            return self.file.model(str(self.revision))
         return _parsed(self.equations)
 
     def changed(self) -> dict[str, np.ndarray]:
@@ -55,7 +58,11 @@ class View(NamedTuple):
         return changed
 
     def model(self) -> Model:
-        model, params = self.written(), self.changed()
+        return self.moved(self.written())
+
+    def moved(self, model: Model) -> Model:
+        """`model` with the sliders' values."""
+        params = self.changed()
         traits = {name: params.pop(name) for name in model.traits if name in params}
         return model.with_params(**params).with_traits(**traits)
 
@@ -85,50 +92,55 @@ class View(NamedTuple):
     def updated(self, sent: Any) -> "View":
         """The view that the page asks for."""
         try:
-            equations, trait, span = sent["equations"], sent["trait"], sent["span"]
+            equations, revision = sent["equations"], sent["revision"]
+            trait, span = sent["trait"], sent["span"]
             changes = tuple(Change(str(k), int(i), float(v)) for k, i, v in sent["changes"])
             if span is not None:
                 low, high = map(float, span)
                 span = low, high
-            if not isinstance(trait, str | None) or type(equations) is not type(self.equations):
+            one_model = {type(equations), type(revision)} == {str, type(None)}
+            if not (one_model and isinstance(trait, str | None)):
                 raise TypeError
         except (TypeError, ValueError, KeyError, OverflowError):
             raise ModelError("The request is not a view of this model. Reload the page.") from None
-        return self._replace(equations=equations, changes=changes, trait=trait, span=span)
+        return View(self.file, self.tol, self.seed, equations, revision, changes, trait, span)
+
+    def of(self, version: Version) -> "View":
+        """The view of this version. A text may be edited, so --set only moves its sliders."""
+        changes = tuple(Change(name, 0, value) for name, value in version.values.items())
+        return self._replace(
+            equations=version.equations, revision=version.revision, changes=changes
+        )
 
     def for_the_page(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("equations", "changes", "trait", "span")}
+        fields = {key: getattr(self, key) for key in ("equations", "revision", "trait", "span")}
+        # JSON has no infinity, so that goes as "inf".
+        changes = [(k, i, v if np.isfinite(v) else str(v)) for k, i, v in self.changes]
+        return fields | {"changes": changes}
 
 
 def first_view(
     name: str, settings: Sequence[str], trait: str | None, tol: float, seed: int
 ) -> View:
     """The view that the command asks for."""
-    model = _loaded(name, tuple(settings))
-    trait = next(iter(model.traits), None) if trait is None else trait
-    view = View(name, tuple(settings), tol, seed, trait=trait)
-    if (equations := model.equations) is None:
-        return view.checked()
-    equations = re.sub(r"\r\n?", "\n", equations)  # as a browser's box has it
-    # The text may be edited, so --set moves the sliders and leaves the text as it is.
-    written, changes = values_of(_parsed(equations)), []
-    for key, value in values_of(model).items():
-        if value.shape != written[key].shape:
-            raise ModelError(f"{key!r} is one number in the equations. Set it to one number.")
-        changes += [Change(key, 0, float(value))] * bool(value != written[key])
-    return view._replace(settings=(), equations=equations, changes=tuple(changes)).checked()
+    file = ModelFile(name, _find(name).absolute(), tuple(settings))
+    if is_text(file.path):
+        file.load()  # Only the page waits for a mistake to be mended.
+    view = View(file, tol, seed).of(file.read())
+    trait = next(iter(view.written().traits), None) if trait is None else trait
+    return view._replace(trait=trait).checked()
 
 
 def values_of(model: Model) -> dict[str, np.ndarray]:
-    """Every trait's default and every parameter."""
-    values = {name: trait.default for name, trait in model.traits.items()} | model.params
-    return {name: np.array(value, float) for name, value in values.items()}
+    """Every trait's default and every parameter, as arrays that may be written to."""
+    return {name: np.array(value, float) for name, value in numbers_of(model).items()}
 
 
 def controls(view: View) -> dict[str, Any]:
-    """What the page needs to lay out a model: its values, bounds and typeset equations."""
+    """What the page needs to lay out a model: its values, their bounds, and their slots."""
     model = view.written()
     community = Community.of(model, None)
+    places = {} if view.equations is None else slots(view.equations)
     entries = {
         name: {"name": name, "shape": value.shape, "values": value.ravel()}
         for name, value in values_of(model).items()
@@ -139,13 +151,8 @@ def controls(view: View) -> dict[str, Any]:
             for name, trait in model.traits.items()
         ],
         "params": [entries[name] for name in model.params],
-        "mathml": view.equations and mathml(view.equations),
+        "slots": [(name, *slot) for name, slot in places.items()],
     }
-
-
-@lru_cache(maxsize=1)
-def _loaded(name: str, settings: tuple[str, ...]) -> Model:
-    return load(name, settings)
 
 
 @lru_cache(maxsize=16)

@@ -37,17 +37,29 @@ export const editor = {
     return box.value;
   },
 
-  open(text, onEdit) {
+  /** Replace the text, as if it had been typed. */
+  set text(text) {
+    box.value = text;
+    box.dispatchEvent(new Event("input"));
+  },
+
+  /** `onEdit` is called at each change, and `onPause` when the typing stops. */
+  open(text, onEdit, onPause) {
     let timer;
     byId("editor").hidden = false;
     box.value = text;
     box.addEventListener("input", () => {
       layOut();
+      onEdit();
       clearTimeout(timer);
-      timer = setTimeout(onEdit, PAUSE);
+      timer = setTimeout(onPause, PAUSE);
     });
     addEventListener("resize", layOut);
     layOut();
+  },
+
+  get unreadable() {
+    return errors.reading !== null;
   },
 
   /** Show an error in "reading" or "running" the equations, or with null take it away. */

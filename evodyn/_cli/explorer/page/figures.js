@@ -72,6 +72,6 @@ export function drawStrategies({ strategies, notes }) {
   return [html("ul", {}, ...items, ...notes.map((note) => html("li", {}, note)))];
 }
 
-export function drawCommands(commands) {
-  return Object.values(commands).map((line) => html("pre", {}, line));
+export function drawCommands({ lines }) {
+  return lines.map((line) => html("pre", {}, line));
 }

@@ -1,21 +1,30 @@
 // The view, and the controls that change it.
 
-import { byId, html, rounded, save, stepFor } from "./dom.js";
+import { alertOnFileChange, alertOnLoss } from "./alerts.js";
+import { connection } from "./connection.js";
+import { byId, rounded, save, stepFor } from "./dom.js";
+import { offerDownloads } from "./downloads.js";
 import { editor } from "./editor.js";
+import { Edits } from "./edits.js";
+import { accepts, controlsOf, fitted, itemOf, within } from "./fitting.js";
+import { inform, notice, warn } from "./notices.js";
 import { Panels } from "./panels.js";
-import { ask, askJson, newestOnly } from "./requests.js";
+import { askJson, newestOnly } from "./requests.js";
 import { makeSliders } from "./sliders.js";
+import { recall, remember } from "./tab.js";
+import { listed, savedName, withValues } from "./text.js";
 
-const FORMATS = { PNG: "png", PDF: "pdf", SVG: "svg", CSV: "csv", netCDF: "nc" };
-
-const start = await askJson("start");
-// A reload keeps the sliders and the text, for as long as the same command runs.
-const kept = JSON.parse(sessionStorage.getItem(start.run));
-const view = kept?.view ?? start.view;
-let model = await askJson("controls", view);
+const start = await askJson("start", {}).catch((error) => {
+  withoutModel(`${error.message}\nThen reload this page.`);
+  throw error;
+});
+const edits = new Edits(start);
+const isText = start.view.equations !== null;
+const view = { ...start.view };
+let model = null; // until one has been read without a mistake
 let sliders = [];
+let outdated = false; // whether the file has changed since it was read
 
-const itemOf = (from, name) => [...from.traits, ...from.params].find((one) => one.name === name);
 const store = {
   get: (name, entry) => view.changes.find(([n, e]) => n === name && e === entry)?.[2],
   set(name, entry, value) {
@@ -26,9 +35,12 @@ const store = {
   },
 };
 const resident = () => store.get(view.trait, 0) ?? itemOf(model, view.trait).values[0];
+const savedAs = () => (isText ? savedName(start.stem, withValues(view, model.slots)) : "");
 const panels = new Panels({
   view,
   resident,
+  savedAs,
+  caveat,
   ran: (error) => editor.complain("running", error),
   pick(value) {
     store.set(view.trait, 0, value);
@@ -36,17 +48,33 @@ const panels = new Panels({
   },
 });
 
-function remember() {
-  try {
-    sessionStorage.setItem(start.run, JSON.stringify({ view, text: editor.text }));
-  } catch {
-    // The text is too long to keep, or the browser keeps nothing.
+function caveat() {
+  if (isText && editor.text !== view.equations) {
+    return editor.unreadable ? "Showing the last equations without a mistake" : "Working…";
   }
+  return outdated ? "Showing the model from before its file changed" : null;
 }
 
+function withoutModel(reason) {
+  document.body.classList.add("no-model");
+  byId("status").textContent = "No model";
+  warn("problem", notice(reason));
+}
+
+/** The typeset equations have the sliders' values, as the download does. */
+const typeset = newestOnly(async (signal) => {
+  const equations = withValues(view, model.slots);
+  const answer = await askJson("typeset", { equations }, signal).catch(() => null);
+  if (!signal.aborted) editor.typeset(answer?.mathml ?? "");
+}, 250);
+
 function changed() {
-  remember();
+  remember("controls", { run: connection.run, ...controlsOf(view, model) });
   panels.update();
+  if (!isText) return;
+  const moved = `The sliders replace values in this text: ${listed(view.changes)}.`;
+  byId("moved").textContent = view.changes.length ? `${moved} The download has them.` : "";
+  typeset();
 }
 
 function showValues() {
@@ -58,10 +86,11 @@ function showValues() {
 }
 
 function layOut() {
+  document.body.classList.remove("no-model");
+  warn("problem");
   document.body.classList.toggle("no-traits", view.trait === null);
   byId("trait").replaceChildren(...model.traits.map(({ name }) => new Option(name, name)));
   sliders = ["traits", "params"].flatMap((sort) => makeSliders(byId(sort), model[sort], store));
-  editor.typeset(model.mathml ?? "");
   showValues();
 }
 
@@ -69,10 +98,6 @@ function change(fields) {
   Object.assign(view, fields);
   showValues();
   changed();
-}
-
-function within([low, high], value) {
-  return (low ?? -Infinity) <= value && value <= (high ?? Infinity);
 }
 
 function typedRange() {
@@ -93,42 +118,66 @@ function zoom() {
   change({ span: [Math.max(from, bounds[0] ?? from), Math.min(to, bounds[1] ?? to)] });
 }
 
-/** Take the edited equations if they make a model. Sliders stay, unless their line was edited. */
-const tryEquations = newestOnly(async (signal) => {
-  remember();
-  const equations = editor.text;
-  const bare = { equations, changes: [], trait: null, span: null };
+/** A reload keeps the sliders, for as long as the same command runs. */
+function firstControls(first) {
+  const kept = recall("controls");
+  if (kept?.run === connection.run) return kept;
+  const refused = start.view.changes.filter((one) => !accepts(first, one));
+  const text = `These equations have no place for ${listed(refused)}, so that is not set.`;
+  if (refused.length) inform("unset", notice(text));
+  return start.view;
+}
+
+function refuse(error) {
+  if (isText) editor.complain("reading", error);
+  if (model) return panels.refresh();
+  if (!isText) return withoutModel(error.message);
+  const remedy = edits.edited ? "Mend it below." : "Mend it below, or in the file and reload.";
+  const owner = edits.edited ? "Your edits have" : `${start.name} has`;
+  withoutModel(`${owner} a mistake, which is shown beside the equations. ${remedy}`);
+}
+
+/** Take the editor's equations, or the Python model, if there is no mistake. */
+async function readModel(signal) {
+  const equations = isText ? editor.text : null;
+  const bare = { ...view, equations, changes: [], trait: null, span: null };
   const next = await askJson("controls", bare, signal).catch((error) => error);
-  if (signal.aborted) return;
-  if (next instanceof Error) return editor.complain("reading", next);
+  if (signal?.aborted || connection.lost || (isText && equations !== editor.text)) return;
+  if (next instanceof Error) return refuse(next);
   editor.complain("reading", null);
-  const same = (name, field) =>
-    JSON.stringify(itemOf(model, name)?.[field]) === JSON.stringify(itemOf(next, name)?.[field]);
-  const trait = (next.traits.find(({ name }) => name === view.trait) ?? next.traits[0])?.name ?? null;
-  Object.assign(view, {
-    equations,
-    changes: view.changes.filter(
-      ([name, , value]) => same(name, "values") && within(itemOf(next, name).bounds ?? [], value),
-    ),
-    span: trait === view.trait && same(trait, "bounds") ? view.span : null,
-    trait,
-  });
+  const controls = model ? controlsOf(view, model) : firstControls(next);
+  Object.assign(view, { equations }, fitted(controls, next));
   model = next;
   layOut();
   changed();
-});
+}
 
-function downloads(button, name, content) {
-  button.addEventListener("click", async () => {
-    button.disabled = true;
-    try {
-      save(name, await content());
-    } catch (error) {
-      button.closest("section").querySelector(".error").textContent = error.message;
-    }
-    button.disabled = false;
-  });
-  return button;
+const tryModel = newestOnly(readModel);
+
+/** A download may be asked for before the last keystroke has been tried. */
+async function catchUp() {
+  if (isText && editor.text !== view.equations) await readModel();
+}
+
+/** Text that is not yet a model has no slots for the sliders, so it goes as it was typed. */
+async function saveModel() {
+  await catchUp();
+  warn("as-typed");
+  if (model && editor.text === view.equations) return save(savedAs(), withValues(view, model.slots));
+  const unset = `The sliders had ${listed(view.changes)}, which this text lacks.`;
+  const text = view.changes.length ? `${editor.text}\n# ${unset}\n` : editor.text;
+  save(savedName(start.stem, text), text);
+  const caution = "The download is the text as typed, and not the model that the panels show.";
+  if (model) warn("as-typed", notice(view.changes.length ? `${caution} ${unset}` : caution));
+}
+
+const alertAgain = alertOnLoss(edits, saveModel);
+
+function edited() {
+  edits.keep();
+  warn("as-typed");
+  alertAgain();
+  if (model) panels.refresh();
 }
 
 byId("name").textContent = start.name;
@@ -139,19 +188,24 @@ byId("to").addEventListener("change", typedRange);
 byId("zoom").addEventListener("click", zoom);
 byId("whole").addEventListener("click", () => change({ span: null }));
 byId("reset").addEventListener("click", () => change({ changes: [] }));
-for (const place of document.querySelectorAll("[data-result]")) {
-  for (const [label, suffix] of Object.entries(FORMATS)) {
-    const name = `${place.dataset.result}.${suffix}`;
-    const button = html("button", { title: `Download ${name}` }, label);
-    place.append(downloads(button, name, async () => (await ask(name, view)).blob()));
-  }
-}
-downloads(byId("save-model"), start.editedName, () => editor.text);
-downloads(byId("save-commands"), "commands.sh", async () => {
-  return [...Object.values(await askJson("commands", view)), ""].join("\n");
+byId("save-model").addEventListener("click", saveModel);
+offerDownloads(async () => {
+  await catchUp();
+  return { ...view, savedAs: savedAs() };
 });
-document.body.classList.toggle("text-model", view.equations !== null);
-if (view.equations !== null) editor.open(kept?.text ?? view.equations, tryEquations);
-layOut();
-panels.update();
-if (kept && view.equations !== null && kept.text !== view.equations) tryEquations();
+alertOnFileChange(start, (differs) => {
+  outdated = differs;
+  if (model) panels.renew(["commands"]);
+});
+connection.addEventListener("change", () => {
+  if (model) panels.renew();
+  if (!connection.lost && !start.problem) tryModel();
+});
+connection.watch();
+document.body.classList.toggle("text-model", isText);
+if (isText) {
+  editor.open(edits.first, edited, tryModel);
+  edits.keep();
+}
+if (start.problem) withoutModel(start.problem);
+else tryModel();

@@ -1,5 +1,6 @@
 // Keeping each panel in step with the view.
 
+import { connection } from "./connection.js";
 import { byId } from "./dom.js";
 import * as figures from "./figures.js";
 import { drawPlot } from "./plot.js";
@@ -39,7 +40,8 @@ function fill(name, draw) {
 }
 
 export class Panels {
-  /** `page` has the current `view`, `resident()`, `pick(resident)` and `ran(error)`. */
+  /** `page` has the current `view`, `resident()`, `pick(resident)`, `ran(error)`, `savedAs()`,
+   * and `caveat()` for when the view is not all that the page shows. */
   constructor(page) {
     this.page = page;
     // For each panel: the `key` last answered, whether by a `draft`, and the last good `data`.
@@ -56,6 +58,12 @@ export class Panels {
   update() {
     for (const restart of this.queues) restart();
     this.refresh();
+  }
+
+  /** Ask again for these panels, though the view is the same. */
+  renew(names = NAMES) {
+    for (const name of names) this.shown[name].key &&= "void";
+    this.update();
   }
 
   current(name) {
@@ -79,13 +87,14 @@ export class Panels {
 
   async work(questions, signal) {
     const view = structuredClone(this.page.view);
+    const request = { ...view, savedAs: this.page.savedAs() };
     for (const question of questions) {
       const [name, draft] = question.split("-");
       const [panel, key] = [this.shown[name], keyOf(name, view)];
       if (!wanted(name, view) || (panel.key === key && (draft || !panel.draft))) continue;
       if (question === "plot") await new Promise((resume) => setTimeout(resume, GIVE_WAY));
-      const answer = await askJson(question, view, signal).catch((error) => error);
-      if (signal.aborted) return;
+      const answer = await askJson(question, request, signal).catch((error) => error);
+      if (signal.aborted || connection.lost) return;
       const failed = answer instanceof Error;
       Object.assign(panel, { key, failed, draft: draft && !failed, time: performance.now() });
       byId(name).classList.toggle("failed", failed);
@@ -111,9 +120,10 @@ export class Panels {
     const names = NAMES.filter((name) => wanted(name, this.page.view));
     for (const name of names) byId(name).setAttribute("aria-busy", !this.current(name));
     let status = names.some((name) => this.shown[name].failed) ? "Failed in part" : "Up to date";
+    status = this.page.caveat() ?? status;
     if (names.some((name) => !this.current(name) || this.shown[name].draft)) status = "Working…";
     if (names.some((name) => !this.shown[name].key)) status = "Compiling, for some seconds…";
-    byId("status").textContent = status;
+    byId("status").textContent = connection.lost ? "Not connected" : status;
     byId("fate").textContent = this.answer("trajectory")?.fate ?? "";
 
     const plot = this.shown.plot.data;

@@ -1,15 +1,14 @@
 // Asking the server, so that the newest view wins.
 
+import { connection } from "./connection.js";
+
 /** The server's response. A refusal is thrown, with the `line` of the mistake if it has one. */
-export async function ask(path, view, signal) {
-  const request = view && {
+export async function ask(path, data, signal) {
+  const response = await connection.send(path, {
     method: "POST",
     headers: { "Content-Type": "application/json" },
-    body: JSON.stringify(view),
+    body: JSON.stringify(data),
     signal,
-  };
-  const response = await fetch(`api/${path}`, request).catch(() => {
-    throw new Error("The explorer does not answer. If it was stopped, run evodyn explore again.");
   });
   if (response.ok) return response;
   const { error, line } = await response.json().catch(() => ({ error: response.statusText }));

@@ -71,9 +71,10 @@ class Slider {
     const value = this.store.get(this.item.name, this.entry) ?? this.item.values[this.entry];
     this.label.textContent = entryName(this.item, this.entry);
     this.slider.setAttribute("aria-label", this.label.textContent);
-    Object.assign(this.box, { value: value ?? "", placeholder: value === null ? "infinite" : "" });
+    const finite = Number.isFinite(value);
+    Object.assign(this.box, { value: finite ? value : "", placeholder: finite ? "" : "infinite" });
     this.complain("");
-    this.place(value ?? 1);
+    this.place(finite ? value : 1);
   }
 }
 
