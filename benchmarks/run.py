@@ -1,5 +1,6 @@
 """Time evodyn beside its baselines. Run it on an idle machine: python benchmarks/run.py [PART…]"""
 
+import json
 import os
 import platform
 import subprocess
@@ -124,9 +125,9 @@ def blocks():
         row(f"survey of 1,024 points, {name}", ours, "a loop", 16 * theirs)
 
 
-def python(*arguments):
+def python(*arguments, **variables):
     """The output of a new process, with no compilation cache."""
-    command, env = [sys.executable, *arguments], os.environ | {"EVODYN_CACHE": "off"}
+    command, env = [sys.executable, *arguments], os.environ | {"EVODYN_CACHE": "off"} | variables
     options = {"cwd": HERE, "env": env, "text": True, "stderr": subprocess.DEVNULL}
     return subprocess.check_output(command, **options)
 
@@ -166,6 +167,19 @@ def analyses():
         print(f"| `{path.stem}` | {ours:.1f} s | {theirs:.1f} s |", flush=True)
 
 
+def backends():
+    """Our compiler against XLA. By default, what ours refuses is left to XLA."""
+    print(
+        "\n| Work | First answer | With XLA alone | Warm | With XLA alone |\n|---|---|---|---|---|"
+    )
+    for name in python("backends.py").split():
+        printed = [python("backends.py", name, EVODYN_BACKEND=one) for one in ("native", "xla")]
+        ours, theirs = map(json.loads, printed)
+        assert_allclose(ours["answer"], theirs["answer"], rtol=1e-3, atol=1e-8)
+        times = (one[key] for key in ("first", "warm") for one in (ours, theirs))
+        print(f"| {ours['work']} | {' | '.join(f'{t:.3g} s' for t in times)} |", flush=True)
+
+
 def questions():
     print("\n| Work | First call | Warm | Peak memory |\n|---|---|---|---|")
     for name in python("questions.py").split():
@@ -189,6 +203,17 @@ def growth():
 if __name__ == "__main__":
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | evodyn | Baseline | Its time | evodyn is |\n|---|---|---|---|---|")
-    for part in (cold, cycle, mapped, surveys, chaos, blocks, analyses, questions, growth):
+    for part in (
+        cold,
+        cycle,
+        mapped,
+        surveys,
+        chaos,
+        blocks,
+        analyses,
+        backends,
+        questions,
+        growth,
+    ):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -119,6 +119,34 @@ def test_random_draws_are_those_of_jax():
     )
 
 
-def test_what_machine_code_cannot_do_is_refused():
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.linalg.eigvalsh,
+        lambda a: a.at[1].apply(jnp.exp),
+        lambda a: jnp.abs(a * 1j),
+        lambda a: a.astype("bfloat16"),
+        lambda a: jax.vmap(_halved)(a)[1],
+        lambda a: jnp.dot(a, a, precision=lax.DotAlgorithmPreset.F32_F32_F32),
+    ],
+)
+def test_what_is_not_translated_exactly_is_refused(function):
     with pytest.raises(Unsupported):
-        in_machine_code(jnp.linalg.eigvalsh, np.ones((1, 3, 3)))
+        in_machine_code(function, np.ones((1, 3, 3)))
+
+
+def test_zeros_of_either_sign_share_no_call_of_the_c_library():
+    x = np.array([0.0, -0.0] * 8)
+    assert in_machine_code(lambda x: 1 / jnp.tanh(x), x).tolist() == [np.inf, -np.inf] * 8
+
+
+def test_the_stack_has_a_budget():
+    def doubling(x):
+        """Every product is needed until the loop has ended."""
+        table = jnp.outer(x, x + 1)
+        return lax.while_loop(lambda s: s < 9, lambda s: jnp.sum(table + s), x[0])
+
+    x = np.full((1, 30), 0.5)
+    assert in_machine_code(doubling, x, width=8) == 900 * (0.75 + 0.5)
+    with pytest.raises(Unsupported, match="stack"):
+        in_machine_code(doubling, x, width=64)

@@ -36,6 +36,26 @@ def _von_mises(t, w):
     )
 
 
+def _in_a_sorted_table(t, w):
+    return (jnp.searchsorted(DAY + w * np.arange(2.0), t % YEAR, method="sort") == 1) / w
+
+
+def _by_a_median(t, w):
+    """A triangle, made by operations in which no switch is looked for."""
+    day = (t % YEAR - DAY) / w
+    return jnp.sort(jnp.stack([-jnp.sort(jnp.stack([day, -day]))[1] + 1, 0 * day]))[1] / w
+
+
+def _by_an_angle(t, w):
+    """The angle of a point that passes just left of the origin jumps by 2π."""
+    day = t % YEAR - DAY
+    return (jnp.arctan2(day, -1e12) - jnp.arctan2(day - w, -1e12)) / (2 * np.pi * w)
+
+
+def _by_complex_numbers(t, w):
+    return (jnp.exp(2j * np.pi * (t - DAY) / YEAR).real > jnp.cos(np.pi * w / YEAR)) / w
+
+
 EFFORTS = {
     "comparisons": lambda t, w: jnp.where((t % YEAR > DAY) & (t % YEAR < DAY + w), 1 / w, 0),
     "floor": lambda t, w: (jnp.floor((t % YEAR - DAY) / w) == 0) / w,
@@ -49,6 +69,12 @@ EFFORTS = {
     ),
     "rational": lambda t, w: 3.2 / (np.pi * w) / ((1 + ((t % YEAR - DAY) / w) ** 2) ** 2) ** 2,
     "loop": _in_a_loop,
+    "digitize": lambda t, w: (jnp.digitize(t % YEAR, DAY + w * np.arange(2.0)) == 1) / w,
+    "a sorted table": _in_a_sorted_table,
+    "a median": _by_a_median,
+    "an angle": _by_an_angle,
+    "complex numbers": _by_complex_numbers,
+    "a rule of its own": lambda t, w: jax.nn.relu(1 - abs(t % YEAR - DAY) / w) / w,
 }
 
 

@@ -15,6 +15,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+from evodyn._cli.process import prepare_process
 from evodyn._errors import EvodynError
 from evodyn._numerics.cancellation import cancelled_when
 
@@ -67,8 +68,11 @@ class _NoTerminal(io.TextIOWrapper):
 def _prepare(wanted: Any) -> None:
     global _wanted
     _wanted = wanted
+    prepare_process()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.stdout = sys.stderr = _NoTerminal(sys.stderr.buffer, line_buffering=True)
+    sys.stdout = sys.stderr = _NoTerminal(
+        sys.stderr.buffer, sys.stderr.encoding, "backslashreplace", line_buffering=True
+    )
     threading.Thread(target=_end_with_server, daemon=True).start()
 
 

@@ -246,7 +246,7 @@ class Arithmetic(Assembly):
         result = cases[0]
         for index, case in enumerate(cases[1:], 1):
             kind = dtype_of(which)
-            chosen = which if kind == BOOL else self.apply("eq", which, kind.type(index))
+            chosen = which if kind == BOOL else self.apply("ge", which, kind.type(index))
             result = self.select(chosen, case, result)
         return result
 
