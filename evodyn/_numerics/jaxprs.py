@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_context  # pyright: ignore[reportAttributeAccessIssue]
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal  # pyright: ignore
 from jax.extend.random import threefry2x32_p, threefry_prng_impl
 
 __all__ = ["Tracer", "eval_context"]

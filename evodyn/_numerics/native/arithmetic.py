@@ -261,5 +261,5 @@ class Arithmetic(Assembly):
 
 def _changes_nothing(name: str, constant: Any) -> bool:
     if name == "add":  # −0 + 0 is 0, so among floats only −0 leaves every number as it is.
-        return constant == 0 and (constant.dtype.kind != "f" or np.signbit(constant))
+        return (constant.dtype.kind != "f" or np.signbit(constant)) and constant == 0
     return name == "mul" and constant == 1
