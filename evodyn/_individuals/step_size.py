@@ -67,8 +67,8 @@ def longest_in_oscillation(rules: Rules, state: State, t: float) -> float:
     changes = np.array([change(1 + 1e-6 * row) for row in np.eye(len(point) + 1, len(point))])
     jacobian = (changes[:-1] - changes[-1]) / (1e-6 * point[:, None])
     roots = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
-    roots = roots[roots.imag > np.abs(roots.real)]
-    damping = np.maximum(np.abs(roots.real / roots), WEAKEST)
+    roots = roots[np.imag(roots) > np.abs(np.real(roots))]
+    damping = np.maximum(np.abs(np.real(roots) / roots), WEAKEST)
     return np.min(np.cbrt(8 * UNDAMPED * damping) / np.abs(roots), initial=np.inf)
 
 

@@ -126,7 +126,7 @@ class Switching(Process):
     def memory(self, values: np.ndarray, discrete: bool) -> float:
         """The chain's time to relax, or a share of the wait for its rarest state."""
         rates = _between(values, np)
-        decays = np.sort(-np.linalg.eigvals(rates - np.diag(rates.sum(1))).real)
+        decays = np.sort(-np.real(np.linalg.eigvals(rates - np.diag(rates.sum(1)))))
         visits = processes.stationary(rates, np) * rates.sum(1)
         return 1 / max(min(decays[1], 16 * visits.min()), 1e-300)
 

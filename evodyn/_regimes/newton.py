@@ -145,7 +145,7 @@ class Starts:
             definite = negative_definite(jacobian, error)
             answers.append(definite or stable(rates * jacobian, rates * error))
             if np.isfinite(jacobian).all():
-                growth = np.linalg.eigvals(rates / rates.max() * jacobian).real
+                growth = np.real(np.linalg.eigvals(rates / rates.max() * jacobian))
                 margins["slope"] = growth[np.abs(growth).argmin()].item(), error.max().item()
                 slope = np.abs(jacobian).max().item()
         return Root(rest, all_of(answers), slope, margins)

@@ -115,7 +115,8 @@ def iterate(space: TraitSpace, here: Selection, relax: bool) -> Rest:
 
 def _implicit_step(jacobian: np.ndarray, gradient: np.ndarray, radius: float) -> np.ndarray:
     """The longest step of implicit Euler that stays within the radius and follows the flow."""
-    shift = max(2 * np.linalg.eigvals(jacobian).real.max(), 1e-6 * np.abs(gradient).max() / radius)
+    growth = np.real(np.linalg.eigvals(jacobian)).max()
+    shift = max(2 * growth, 1e-6 * np.abs(gradient).max() / radius)
     while True:
         step = least_squares(shift * np.eye(len(gradient)) - jacobian, gradient)
         if np.abs(step).max() <= radius:

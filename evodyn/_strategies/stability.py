@@ -115,7 +115,7 @@ def _can_diverge(
         covariance = root @ root.T / np.outer(size, size)
         rates = density[:, None] * covariance[np.ix_(index, index)] * (morphs[:, None] == morphs)
         matrix = rates @ jacobian
-        growing = np.linalg.eigvals(matrix).real.max() > 1e-12 * np.abs(np.diag(matrix)).max()
+        growing = np.real(np.linalg.eigvals(matrix)).max() > 1e-12 * np.abs(np.diag(matrix)).max()
         if growing and stable(matrix, np.abs(rates) @ error) is False:
             return True
     # A species, or one morph of it alone in its species, that repels while the others stand still.

@@ -25,7 +25,7 @@ def _roughly(population: Population) -> Population:
 
 def _if_stable(root: Root, decay: float | None = None) -> Resolved | None:
     if decay is None:
-        decay = float(np.linalg.eigvals(root.jacobian).real.max(initial=-np.inf))
+        decay = float(np.real(np.linalg.eigvals(root.jacobian)).max(initial=-np.inf))
     if not decay * root.population.lifetime < -1e-9:
         return None
     return Resolved.closed(root, decay, root.population.here, np.ones(1))

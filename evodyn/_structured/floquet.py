@@ -147,7 +147,7 @@ def _stepped(mesh: np.ndarray, responses: np.ndarray, weights: np.ndarray) -> np
 def _dominant(matrices: np.ndarray) -> np.ndarray:
     """The jet of the largest multiplier."""
     if len(matrices) == 1:
-        return np.linalg.eigvals(matrices[0]).real.max(keepdims=True)
+        return np.real(np.linalg.eigvals(matrices[0])).max(keepdims=True)
     values, vectors = map(np.real, np.linalg.eig(matrices[0]))
     top = values.argmax()
     root, vector = values[[top]], vectors[:, [top]]

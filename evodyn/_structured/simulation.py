@@ -62,7 +62,7 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarra
         )
     # Most steps serve the mesh. They call for more samples only if these are far apart.
     leaps = np.abs(np.diff(entries, 2)) > 0.1 * np.ptp(entries, axis=1)[:, None]
-    return states[: system.size], int(fewest) * (leaps.any(0).sum() > 0.02 * len(clocks))
+    return states[: system.size], int(fewest * (leaps.any(0).sum() > 0.02 * len(clocks)))
 
 
 def _states(population: Population, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:

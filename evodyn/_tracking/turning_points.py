@@ -21,7 +21,9 @@ def _signed(verdict: Answer, size: Callable[[], float]) -> float:
 
 
 def _top(matrix: np.ndarray) -> float:
-    return np.linalg.eigvals(matrix).real.max() if matrix.size and np.isfinite(matrix).all() else 1
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return 1
+    return np.real(np.linalg.eigvals(matrix)).max()
 
 
 def disruption(strategy: Strategy) -> float:
@@ -75,7 +77,7 @@ class _Leg:
                 event = Event(name, position, reading.x, error, reason)
             except ConvergenceError:
                 x, error = (points[0].x + points[-1].x) / 2, np.ptp([p.x[-1] for p in points])
-                event = Event(name, (first + last) / 2, x, error, reason)
+                event = Event(name, (first + last) / 2, x, float(error), reason)
         self.events.append(event)
         return event
 

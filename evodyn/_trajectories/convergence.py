@@ -31,7 +31,7 @@ def _remaining(stepper: Stepper, slope: np.ndarray, free: np.ndarray) -> tuple[f
     move = -inverse @ velocity
     explained = np.abs(velocity + jacobian @ move) <= noise + 1e-6 * pace * np.abs(move).max()
     rates = np.linalg.eigvals(jacobian)
-    repels = (rates.real > 1e-3 * np.abs(rates) + SINGULAR * pace.min()).any()
+    repels = (np.real(rates) > 1e-3 * np.abs(rates) + SINGULAR * pace.min()).any()
     distance = np.abs(move).max() if explained.all() else np.inf
     blur = (np.abs(inverse) @ noise).max() if inverse.any() else np.inf
     return float(distance), float(blur), bool(repels)
