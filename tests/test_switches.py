@@ -214,10 +214,13 @@ def test_an_orbit_that_slides_along_a_threshold_is_refused(period):
 
 def test_check_names_an_event_that_the_solver_would_miss():
     def growth(trait, env, p):
-        peak = jnp.exp(-(((env.t % 1 - 0.4) / 1e-4) ** 2) + 0 * env.total("N"))
+        def add(_, total):  # No peak is looked for in a long loop, if switches are declared.
+            return total + jnp.exp(-(((env.t % 1 - 0.4) / 1e-4) ** 2)) / 40
+
+        peak = jax.lax.fori_loop(0, 40, add, 0.0)
         return 1 - env.total("N") - 1e3 * peak
 
-    notes = ed.check(single(growth, 1.0, "continuous", period=1)).notes
+    notes = ed.check(single(growth, 1.0, "continuous", period=1, switches=[0.9])).notes
     assert len(notes) == 1 and "near t = 0.4" in notes[0] and "switches=[0.4" in notes[0]
     declared = single(growth, 1.0, "continuous", period=1, switches=[0.4])
     assert not ed.check(declared).notes

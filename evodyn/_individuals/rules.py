@@ -51,7 +51,7 @@ class Rules:
         self.system, self._fixed = system, jax.device_put(fixed)
         self._tables = _tables(system, self._fixed, len(_packed(state, 0)))
         rules = *system.program.growth, system.program.dynamics
-        self.timed = any(Reads.STATE not in one.reads for rule in rules for one in rule.switches)
+        self.timed = any(Reads.TIME in one.reads for rule in rules for one in rule.switches)
 
     def rates(self, state: State, t: float, pulse: int | None = None) -> Rates:
         """G, or J in a `pulse`."""
@@ -73,7 +73,7 @@ class Rules:
         return [np.where(counts[..., None] > 0, np.asarray(sigma), 0) for counts, sigma in pairs]
 
     def until_switch(self, state: State, t: float, h: float) -> float:
-        """`h`, or the shorter time to just beyond the next switch that the clock alone throws."""
+        """`h`, or the shorter time to just beyond the next switch that the clock throws."""
         if not self.timed:
             return h
         return float(_until_switch(self.system, self._fixed, _packed(state, t), h))
@@ -158,7 +158,7 @@ def _flat(system: System, moving: Array, matrices: list[Array], variables: Array
 
 @partial(jax.jit, static_argnums=0)
 def _until_switch(system: System, fixed: Fixed, moving: Array, h: Array) -> Array:
-    timed = np.array([Reads.STATE not in one.reads for one in system.switches])
+    timed = np.array([Reads.TIME in one.reads for one in system.switches])
     rounds = np.array([one.rounds for one in system.switches])
 
     def sides(share: Any) -> Array:

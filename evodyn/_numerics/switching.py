@@ -3,7 +3,8 @@
 Each comparison, rounding or remainder of a moving value becomes a *level* and a *side*. The side of
 a comparison is whether its level is positive, and that of a rounding is the level's floor. With its
 sides held, the program is smooth. A *landmark* is a level that changes nothing when it crosses
-zero, but beside which a brief peak may lie: a zero or an extremum of a steep function's argument.
+zero, but beside which a brief peak may lie: a zero or an extremum of a steep function's argument,
+if that reads the time. A bend that reads both the time and the state is a landmark too.
 
 Only the operations that are listed here are understood. Any other that reads the time could hide a
 switch or a peak, and is reported.
@@ -57,7 +58,7 @@ _GENTLE = {
     *"sin cos tan sinpi cospi tanpi asin acos asinpi acospi asinh acosh atanh".split(),
 }
 _INSTANTS = {"eq", "ne", "eq_to", "is_finite"}  # They differ only for moments of no length.
-_UNDERSTOOD = _STEEP | _LINEAR | _GENTLE | _INSTANTS | {CUSTOM}
+_UNDERSTOOD = _STEEP | _LINEAR | _GENTLE | _INSTANTS
 
 
 class Switch(NamedTuple):
@@ -145,8 +146,7 @@ class _Walk:
             return self.run(params["body"], x, reads)
         if flags & MOVING and name == "cond":
             return self._cond(params["branches"], x, reads)
-        if flags & Reads.TIME and name == CUSTOM:
-            self._look_inside(params["body"], x, reads, timed)
+        # A level needs derivatives, which a callback may lack.
         if flags & MOVING and not flags & Reads.CALLBACK:
             if name == "scan" and timed and 0 < params["length"] <= MAX_UNROLLED:
                 return self._scan(params, x, reads)
@@ -157,13 +157,10 @@ class _Walk:
                 (output,) = operation.outputs
                 value = jnp.broadcast_to(value, output.shape).astype(output.dtype)
                 return [value], [flags if smooth else Reads.NOTHING]
-            if name in _STEEP and timed and params.get("y") not in (0, 1, 2):
-                for value, own in list(zip(x, reads, strict=True))[name == "div" :]:
-                    if own & Reads.TIME:
-                        self._side(value, own, landmark=True)
-        results = operation(*x)
         factors = [bool(one & Reads.TIME) for one in reads]
-        self.hides_time |= any(factors) and not _is_understood(operation)
+        if any(factors):
+            self._find_landmarks(operation, x, reads)
+        results = operation(*x)
         scaled = name in ("mul", "dot_general") and sum(factors) < 2
         if any(factors) and not (name in _LINEAR or scaled or name == "div" and not factors[1]):
             flags |= Reads.CURVED
@@ -171,18 +168,27 @@ class _Walk:
             flags |= Reads.CALLBACK
         return results, [flags] * len(results)
 
-    def _look_inside(self, body: Graph, x: list[Any], reads: list[Reads], timed: bool) -> None:
-        """A function with its own derivative rule must run as it is, so it is not held."""
-        if timed:
-            self.run(body, x, reads)
-            return
-        (apart := _Walk(None, None)).run(body, x, reads)
-        unseen = any(Reads.TIME in one.reads for one in apart.switches)
-        self.hides_time |= unseen or apart.hides_time
+    def _find_landmarks(self, operation: Operation, x: list[Any], reads: list[Reads]) -> None:
+        """Those of an operation that reads the time, and is run as it is."""
+        name, params, flags = operation.name, operation.params, reduce(or_, reads)
+        if name == CUSTOM:  # It must keep its own derivative, so nothing in it is held.
+            self.run(params["body"], x, reads)
+        elif name in _KINKS and not flags & Reads.CALLBACK:
+            self._switched(name, params, list(map(jnp.asarray, x)), flags, landmark=True)
+        elif name in _STEEP and params.get("y") not in (0, 1, 2):
+            for argument, own in list(zip(x, reads, strict=True))[name == "div" :]:
+                if own & Reads.TIME and own & Reads.CALLBACK:
+                    self.hides_time = True
+                elif own & Reads.TIME:
+                    self._side(argument, own, landmark=True)
+        elif not _is_understood(operation):
+            self.hides_time = True
 
-    def _switched(self, name: str, params: Any, x: list[Array], flags: Reads) -> Any:
+    def _switched(
+        self, name: str, params: Any, x: list[Array], flags: Reads, landmark: bool = False
+    ) -> Any:
         def above(a: Any, b: Any = 0.0) -> Array:
-            return self._side(a - b, flags) > 0
+            return self._side(a - b, flags, landmark=landmark) > 0
 
         def floor(a: Any) -> Array:
             return self._side(a, flags, rounds=True)
@@ -229,8 +235,9 @@ class _Walk:
         level, source = jnp.asarray(level, float), _source(self._calls)
         place = slice(len(self.switches), len(self.switches) + level.size)
         self.switches += [Switch(rounds, landmark, flags, source)] * level.size
-        # A level that crosses twice within one step has an extremum in between.
-        if flags & Reads.CURVED and not flags & Reads.STATE:
+        # A level that crosses twice within one step has an extremum in between. The state changes
+        # little in a step, so that extremum is one in the time alone.
+        if flags & Reads.CURVED:
             self.peaks.append(level.ravel())
             self.peak_switches += [Switch(False, True, flags, source)] * level.size
         if self.sides is not None:
@@ -270,7 +277,7 @@ def _is_understood(operation: Operation) -> bool:
         return False
     if operation.name == "scatter":  # With a graph, it is x.at[k].apply(f).
         return not operation.graphs
-    return operation.name in _UNDERSTOOD | _KINKS or not operation.outputs
+    return operation.name in _UNDERSTOOD or not operation.outputs
 
 
 def _source(calls: list[Operation]) -> str:

@@ -38,7 +38,8 @@ class Events:
             self.switches = self.switches + extra * given["mutants"].shape[-1]
         self.rounds = np.array([one.rounds for one in self.switches], bool)
         self.landmark = np.array([one.landmark for one in self.switches], bool)
-        self.threshold = np.array([Reads.STATE in one.reads for one in self.switches], bool)
+        self.reads_state = np.array([Reads.STATE in one.reads for one in self.switches], bool)
+        self.threshold = self.reads_state & ~self.landmark
         # The parts of the jets that can move a switch.
         self.moves_with_mutants = any(Reads.OWN in one.reads and not one.landmark for one in extra)
         moving = ["params", "traits"] + ["y"] * bool(self.threshold.any())
@@ -54,7 +55,7 @@ class Events:
         now |= {"reach": zero + jnp.inf, "hop": zero, "turns": zero}
         if "mutants" in given:
             now["blur"] = jnp.zeros(given["mutants"].shape[-1])
-        if self.threshold.any():
+        if self.reads_state.any():
             now |= {"slope": jnp.zeros(self.motion.system.size), "chatter": each, "mark": each}
         return now
 
@@ -93,7 +94,7 @@ class Events:
 
         level, *moved = on_jets(levels, *jets)
         rate, grain = change(jnp.ones(()), now.get("slope", 0 * z)), 0 * level
-        if self.threshold.any():  # the rounding of the state, as each level feels it
+        if self.reads_state.any():  # the rounding of the state, as each level feels it
             sizes = (jnp.abs(z) + (np.arange(len(z)) < self.motion.system.n_morphs)) * 1e-14
             grain = jnp.abs(change(jnp.zeros(()), sizes * np.cos(1 + np.arange(len(z)) ** 1.7)))
 
@@ -173,7 +174,7 @@ class Events:
         new |= {"nudges": nudges, "hop": jnp.where(seen["due"], hop, 0)}
         new["late"] = jnp.where(seen["due"], now["late"] + seen["shift"], 0)
         new["turns"] = jnp.where(seen["due"] & ~jnp.any(thrown), now["turns"] + 1, 0)
-        if self.threshold.any():
+        if self.reads_state.any():
             # It counts the throws at one whole number, and fades within a fiftieth of a step.
             old = now["chatter"] / (1 + 50 * moved * h / plan["wanted"])
             mark = jnp.where(thrown & self.rounds, jnp.floor(seen["level"] + 0.5), now["mark"])
