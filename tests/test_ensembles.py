@@ -50,6 +50,23 @@ def test_a_free_cycle_under_weak_noise(noise):
     assert abs(found.mean["N"][0] - 1.4) <= 2 * found.mean_error["N"][0]
 
 
+def test_a_slow_cycle_under_weak_noise():
+    """The resource goes round a circle in 1,500 steps, which is longer than a first window."""
+    angle = 2 * np.pi / 1500
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+    def circling(env, p):
+        offset = env["R"] - 2
+        return 2 + (1 + WEAK * env.noise) * turn @ offset / (offset @ offset) ** 0.25
+
+    species = ed.Species("N", lambda trait, env, p: 2 / (1 + env.total("N")), 0.5)
+    resource = ed.Variable("R", circling, [3.0, 2.0])
+    model = ed.Model(species, variables=resource, time="discrete", noise=normal)
+    runs = [ed.attractor(model, seed=seed) for seed in range(20)]
+    covered = [abs(one.mean["R"] - 2) <= one.mean_error["R"] for one in runs]
+    assert np.mean(covered) >= 0.85  # of 40 intervals, each at 95%
+
+
 @pytest.mark.parametrize(
     ("time", "period"),
     [("discrete", 31), ("discrete", 700), ("discrete", np.e**2), ("continuous", 9)],

@@ -19,6 +19,7 @@ SHORTEST, LONGEST = (256, 1024), 2**18  # steps in a window: of a flow or a map,
 MEMORIES, RESPONSES = 64, 32  # and the least that it holds of each of these times
 SLOW = 64  # steps in the noise's memory, beyond which a sample holds few independent stretches
 MIXED = 0.5  # the most correlation between two windows
+UNAVERAGED = 0.25  # the most of an entry's variance that may be left in the means of windows
 
 
 def settle(run: Run) -> None:
@@ -65,7 +66,7 @@ def _window(ensemble: Ensemble) -> None:
     for row in np.flatnonzero(failed.any(0))[:, None]:
         run.put(row, _broken(run.take(row), failed[:, row].argmax().item()))
     run.peak = np.maximum(run.peak, np.median(levels(run.system, ensemble.z), axis=1))
-    undecided = drop_losers(ensemble).any(0)
+    undecided = drop_losers(ensemble).any(0) | _outlasted(ensemble)
     if run.system.program.process:
         undecided |= _unmixed(ensemble)
     steady = run.open & ensemble.steady() & ~undecided
@@ -92,6 +93,22 @@ def _unmixed(ensemble: Ensemble) -> np.ndarray:
     spread = np.sqrt(mean(now**2, 1) * mean(then**2, 1))
     remembers = (mean(now * then, 1) > MIXED * spread) & (spread > 1e-8)
     return np.any(remembers & ~ensemble.faded_morphs(), 0)
+
+
+def _outlasted(ensemble: Ensemble) -> np.ndarray:
+    """Whether some fluctuation is slower than a window, which then fails to average it.
+
+    Under weak noise the members would all meet the same part of a slow oscillation, and share an
+    error that their spread does not show.
+    """
+    count = ensemble.run.system.n_entries
+    means, squares = ensemble.means[1, :count], ensemble.squares[1, :count]
+    centre = mean(means, 1)
+    variance = mean(squares, 1) - centre**2
+    left = mean((means - centre[:, None]) ** 2, 1)
+    # A variance from mean squares has half their digits.
+    fluctuates = variance > 1e-12 * centre**2
+    return np.any((left > UNAVERAGED * variance) & fluctuates & ~ensemble.faded, 0)
 
 
 def _bias(before: Ensemble, after: Ensemble) -> Any:
