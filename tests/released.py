@@ -1,4 +1,7 @@
-"""What a release promises, in a form that can be frozen: python tests/released.py FOLDER."""
+"""What a release promises, in a form that can be frozen: python tests/released.py FOLDER.
+
+Of the results and stores, keep those whose kind or format is new in that release.
+"""
 
 import inspect
 import json
@@ -7,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import typer
-from survey_models import ideal_free, parasitism
+from survey_models import ageing, ideal_free, parasitism
 from zoo import predation, shipped
 
 import evodyn as ed
@@ -24,9 +27,10 @@ def signature(function):
 def calls():
     """The arguments of every public function, of the classes that users build, and of methods."""
     built = ed.Model, ed.Species, ed.Trait, ed.Variable, ed.FixedHorizon, ed.Estimate
+    built += ed.Pulse, ed.Stage, ed.StructuredSpecies, ed.Switching, ed.ColouredNoise, ed.WhiteNoise
     found = {name: getattr(ed, name) for name in ed.__all__}
     found = {k: v for k, v in found.items() if inspect.isfunction(v) or v in built}
-    for name in "from_fitness", "with_params", "with_traits":
+    for name in "from_fitness", "from_equations", "with_params", "with_traits":
         found[f"Model.{name}"] = getattr(ed.Model, name)
     return {name: signature(one) for name, one in found.items()}
 
@@ -61,6 +65,12 @@ def results():
         "horizon": ed.survey(parasitism, {"r": [1, 2]}, ed.FixedHorizon()),
         "sensitivity": ed.sensitivity(pair),
         "fit": ed.fit(model, data, {"sigma_C": 0.5}),
+        "regimes": _regimes(),
+        "individuals": ed.individuals(
+            model, {"x": 0.5}, until=2, size=50, mutation_rate=0.1, mutation_sd=0.05, samples=5
+        ),
+        "genetics": ed.simulate(ed.quantitative_genetics(model, {"x": 0.1}), until=2, samples=5),
+        "sizes": ed.attractor(ageing()),
     }
 
 
@@ -87,10 +97,15 @@ def _attack(model):
     return {"attack": model.params["c"] / model.params["r"]}
 
 
-_GRID = {"r": np.linspace(-0.2, 2.9, 6), "c": np.linspace(0.5, 4, 4)}
+def _regimes(**more):
+    return ed.regimes(shipped("gaussian_competition"), "x", WIDTHS, points=3, **more)
+
+
+WIDTHS = {"sigma_C": (0.3, 2), "sigma_K": (0.5, 1.5)}
+GRID = {"r": np.linspace(-0.2, 2.9, 6), "c": np.linspace(0.5, 4, 4)}
 _RIGID = {"lambda_H": np.linspace(2, 10, 4), "n": np.linspace(2, 12, 4)}
-SURVEYS = {
-    "maps": lambda **more: ed.survey(parasitism, _GRID, **more),
+STORED = {
+    "maps": lambda **more: ed.survey(parasitism, GRID, **more),
     "flows": lambda **more: ed.survey(predation, {"K": np.linspace(0.5, 8, 12)}, **more),
     "noise": lambda **more: ed.survey(shipped("seed_bank"), {"Y": np.arange(5, 13)}, **more),
     "noisy-horizon": lambda **more: ed.survey(
@@ -99,7 +114,9 @@ SURVEYS = {
     "horizon": lambda **more: ed.survey(
         shipped("van_baalen_rigid"), _RIGID, ed.FixedHorizon(), derive=ideal_free, **more
     ),
-    "custom": lambda **more: ed.survey(parasitism, _GRID, _attack, **more),
+    "custom": lambda **more: ed.survey(parasitism, GRID, _attack, **more),
+    "sizes": lambda **more: ed.survey(ageing(32), {"b": np.linspace(1, 3, 8)}, **more),
+    "regimes": lambda chunk_size=None, **more: _regimes(**more),
 }
 
 
@@ -111,9 +128,9 @@ def freeze(folder):
         ed.save(result, folder / f"{name}.nc")
     read = {name: contents(ed.load(folder / f"{name}.nc")) for name in made}
     (folder / "contents.json").write_text(json.dumps(read) + "\n")
-    for name, survey in SURVEYS.items():
+    for name, call in STORED.items():
         store = folder / "stores" / name
-        ed.save(survey(store=store, chunk_size=4), store.with_suffix(".nc"))
+        ed.save(call(store=store, chunk_size=4), store.with_suffix(".nc"))
         for chunk in sorted(store.glob("*.chunk"))[::2]:
             chunk.unlink()
 

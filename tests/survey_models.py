@@ -1,4 +1,4 @@
-"""Maps that between them reach every kind of attractor."""
+"""Maps that between them reach every kind of attractor, and a model with ages."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,3 +59,10 @@ def ideal_free(values):
     predators = np.log(fecundity) * [1, values["n"] - 1]
     prey = predators * fecundity / (fecundity - 1)
     return {"alpha_H": prey[0] / prey.sum(), "beta_H": predators[0] / predators.sum()}
+
+
+def ageing(resolution=None):
+    """Adults of age 1 or more breed at b/(1 + N), and all die at 1/2. So N = 2 b/√e − 1."""
+    adult = ed.Stage(1, 0.5, lambda size, trait, env, p: p["b"] / (1 + env.total("N")))
+    species = ed.StructuredSpecies("N", [ed.Stage(1, 0.5, until=1), adult], resolution=resolution)
+    return ed.Model(species, time="continuous", params={"b": 2.0})

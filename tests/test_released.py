@@ -2,68 +2,89 @@
 
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import released
+from survey_models import parasitism
 from zoo import predation
 
 import evodyn as ed
 
-SAMPLES = Path(__file__).parent / "samples" / "0.1.0"
-FROZEN = json.loads((SAMPLES / "interface.json").read_text())
-CONTENTS = json.loads((SAMPLES / "contents.json").read_text())
+SAMPLES = Path(__file__).parent / "samples"
+RELEASES = "0.1.0", "0.2.3"
+FROZEN = {one: json.loads((SAMPLES / one / "interface.json").read_text()) for one in RELEASES}
+CONTENTS = {one: json.loads((SAMPLES / one / "contents.json").read_text()) for one in RELEASES}
+RESULTS = [(release, name) for release in RELEASES for name in CONTENTS[release]]
+STORES = [(path.parts[-3], path.stem) for path in sorted(SAMPLES.glob("*/stores/*.nc"))]
 
 
-def test_names_and_arguments():
-    assert set(FROZEN["names"]) <= set(ed.__all__)
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_arguments(release):
+    assert set(FROZEN[release]["names"]) <= set(ed.__all__)
     calls = released.calls()
-    for name, arguments in FROZEN["calls"].items():
+    for name, arguments in FROZEN[release]["calls"].items():
         assert {k: calls[name].get(k) for k in arguments} == arguments, name
         by_place = [k for k, (kind, _) in arguments.items() if "POSITIONAL" in kind]
         assert list(calls[name])[: len(by_place)] == by_place, name
         assert all(default for k, (_, default) in calls[name].items() if k not in arguments), name
 
 
-def test_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags(release):
     flags = released.flags()
-    for command, defaults in FROZEN["flags"].items():
+    for command, defaults in FROZEN[release]["flags"].items():
         assert defaults.items() <= flags[command].items(), command
 
 
 def test_result_fields(tmp_path):
     made = released.results()
     fields = released.fields(made)
-    for name, expected in FROZEN["fields"].items():
-        assert set(expected) <= set(fields[name]), name
-    for name, (variables, attrs) in CONTENTS.items():
+    for frozen in FROZEN.values():
+        for name, expected in frozen["fields"].items():
+            assert set(expected) <= set(fields[name]), name
+    for release, name in RESULTS:
+        variables, attrs = CONTENTS[release][name]
         ed.save(made[name], tmp_path / "now.nc")
         now = ed.load(tmp_path / "now.nc")
         assert set(attrs) <= set(now.attrs), name
         assert all(list(now[k].dims) == dims for k, (dims, _) in variables.items()), name
 
 
-@pytest.mark.parametrize("name", CONTENTS)
-def test_a_saved_result_opens_whole(name):
-    loaded = ed.load(SAMPLES / f"{name}.nc")
-    np.testing.assert_equal(released.contents(loaded), CONTENTS[name])
-    if "attrs.result" in FROZEN["fields"][name]:
+@pytest.mark.parametrize(("release", "name"), RESULTS)
+def test_a_saved_result_opens_whole(release, name):
+    loaded = ed.load(SAMPLES / release / f"{name}.nc")
+    np.testing.assert_equal(released.contents(loaded), CONTENTS[release][name])
+    if "attrs.result" in FROZEN[release]["fields"][name]:
         assert ed.plot(loaded).axes
         plt.close("all")
 
 
-@pytest.mark.parametrize("name", released.SURVEYS)
-def test_a_half_finished_store_resumes(name, tmp_path):
-    if name in ("custom", "horizon") and sys.version_info[:2] != (3, 11):
-        pytest.skip("A store knows a user's function by its bytecode.")
-    store = shutil.copytree(SAMPLES / "stores" / name, tmp_path / "store")
-    kept = {path: path.read_bytes() for path in store.glob("*.chunk")}
-    resumed, whole = released.SURVEYS[name](store=store), ed.load(SAMPLES / f"stores/{name}.nc")
-    assert kept and kept == {path: path.read_bytes() for path in kept}
-    assert list(resumed) == list(whole) and not resumed.failed.any()
+def copied(release, name, folder):
+    return shutil.copytree(SAMPLES / release / "stores" / name, folder / "store")
+
+
+def files_of(store, pattern="*"):
+    return {path: path.read_bytes() for path in store.glob(pattern)}
+
+
+@pytest.mark.parametrize(("release", "name"), STORES)
+def test_a_half_finished_store_resumes(release, name, tmp_path):
+    store = copied(release, name, tmp_path)
+    kept = files_of(store, "*.chunk")
+    resumed = released.STORED[name](store=store)
+    whole = ed.load(SAMPLES / release / "stores" / f"{name}.nc")
+    assert kept and kept.items() < files_of(store, "*.chunk").items()
+    assert list(resumed) == list(whole)
+    # The store now holds the work of two versions.
+    assert released.STORED[name](store=store).identical(resumed)
+    if name == "regimes":
+        assert (resumed.regime == whole.regime).all()
+        assert abs(resumed.boundary_sigma_C - resumed.boundary_sigma_K).max() < 1e-6
+        return
+    assert not resumed.failed.any()
     if "kind" in whole:
         assert (resumed.kind == whole.kind).all()
     for field in (one for one in whole if one.startswith(("mean_", "attack"))):
@@ -74,10 +95,10 @@ def test_a_half_finished_store_resumes(name, tmp_path):
 
 
 def test_a_store_resumes_under_a_later_version(tmp_path, monkeypatch):
-    first = released.SURVEYS["maps"](store=tmp_path, chunk_size=4)
+    first = released.STORED["maps"](store=tmp_path, chunk_size=4)
     next(tmp_path.glob("*.chunk")).unlink()
     monkeypatch.setattr(ed, "__version__", "99.0")
-    assert released.SURVEYS["maps"](store=tmp_path).identical(first)
+    assert released.STORED["maps"](store=tmp_path).identical(first)
 
 
 def test_an_earlier_store_whose_points_differ_is_refused_and_kept(tmp_path):
@@ -87,8 +108,34 @@ def test_an_earlier_store_whose_points_differ_is_refused_and_kept(tmp_path):
     prey, predator = predation.species
     species = [prey, ed.Species("P", greedier, predator.density, predator.traits)]
     edited = ed.Model(species, time="continuous", params=predation.params)
-    store = shutil.copytree(SAMPLES / "stores" / "flows", tmp_path / "store")
-    kept = {path: path.read_bytes() for path in store.iterdir()}
+    store = copied("0.1.0", "flows", tmp_path)
+    kept = files_of(store)
     with pytest.raises(ed.ModelError, match=r"computed again\. At K = .* was .* and is now"):
         ed.survey(edited, {"K": np.linspace(0.5, 8, 12)}, store=store)
-    assert kept == {path: path.read_bytes() for path in store.iterdir()}
+    assert kept == files_of(store)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_earlier_store_refuses_another_measure(release, tmp_path):
+    store = copied(release, "custom", tmp_path)
+    kept, over = files_of(store), released.GRID
+    with pytest.raises(ed.ModelError, match="'attack' was .* and is now"):
+        ed.survey(parasitism, over, lambda model: {"attack": model.params["c"]}, store=store)
+    with pytest.raises(ed.ModelError, match="measure was a function and is now the attractor"):
+        ed.survey(parasitism, over, store=store)
+    assert kept == files_of(store)
+
+
+def test_an_earlier_diagram_refuses_another_model(tmp_path):
+    shifted = ed.Model.from_equations("""
+        dN[i]/dt = r * N[i] * (1 - sum(a(x[i] - x[j], sigma_C) * N[j]) / K(x[i]))
+        K(z) = K0 * a(z - 0.01, sigma_K)
+        a(z, s) = exp(-z^2 / (2 * s^2))
+        species N = 100
+        trait x = 0.5 in [-2, 2]
+        r = 1, K0 = 500, sigma_K = 1, sigma_C = 1""")
+    store = copied("0.2.3", "regimes", tmp_path)
+    kept = files_of(store)
+    with pytest.raises(ed.ModelError, match="the strategies were .* and are now"):
+        ed.regimes(shifted, "x", released.WIDTHS, points=3, store=store)
+    assert kept == files_of(store)
