@@ -24,6 +24,8 @@ from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, ro
 # By the form of the orbit: the relative change between the two resolutions that is accepted, and
 # the elements beyond which a mesh is not refined to reach that.
 AIMS = {POINT: (1e-7, 80), LOOP: (1e-5, 40)}
+AIMED_TOL = 1e-8  # the `tol` at which those changes hold. They are proportional to it,
+FINEST = {POINT: 1e-10, LOOP: 1e-7}  # down to the accuracy of the orbit on one mesh.
 QUIET = 0.1  # how far an orbit may still range when its equilibrium is solved for
 STEPS = 40_000  # of a transient, before the engine's own search takes over
 
@@ -37,7 +39,7 @@ UNCONFIRMED = (
 )
 
 
-def settled(population: Population, earlier: Resolved | None, seed: int) -> Solution:
+def settled(population: Population, earlier: Resolved | None, seed: int, tol: float) -> Solution:
     """From a state that may lie beside an `earlier` orbit."""
     timing, found, elapsed = timing_of(population), None, 0.0
     if earlier and earlier.form == POINT and population.system.free:
@@ -47,7 +49,7 @@ def settled(population: Population, earlier: Resolved | None, seed: int) -> Solu
     if found is None:
         _compile_ahead(population)
         found, elapsed = _after_transient(population, timing, seed)
-    return replace(_refined(found, timing, seed), horizon=elapsed)
+    return replace(_refined(found, timing, seed, tol), horizon=elapsed)
 
 
 def _compile_ahead(population: Population) -> None:
@@ -155,7 +157,13 @@ def _halved(coarse: Resolved, timing: Timing, seed: int) -> Resolved:
     return found or Resolved.unsettled(coarse.population, "unresolved", UNCONFIRMED)
 
 
-def _refined(coarse: Resolved, timing: Timing, seed: int) -> Solution:
+def aim_of(form: int, tol: float) -> tuple[float, int]:
+    """The form's entry in `AIMS`, at this tolerance."""
+    aim, most = AIMS.get(form, (0, 0))
+    return max(aim * tol / AIMED_TOL, FINEST.get(form, 0)), most
+
+
+def _refined(coarse: Resolved, timing: Timing, seed: int, tol: float) -> Solution:
     """Halve the elements until that changes little, and there are as many nodes as were asked."""
     if coarse.form == UNSETTLED:
         return Solution(coarse, coarse)
@@ -164,7 +172,7 @@ def _refined(coarse: Resolved, timing: Timing, seed: int) -> Solution:
         if fine.form != solution.coarse.form:
             fine = Resolved.unsettled(fine.population, "unresolved", UNCONFIRMED)
             return Solution(fine, fine)
-        count, (aim, most) = int(used(fine.population.meshes).max()), AIMS.get(fine.form, (0, 0))
+        count, (aim, most) = int(used(fine.population.meshes).max()), aim_of(fine.form, tol)
         wanted = solution.change > aim and 2 * count - 1 <= most
         if count == 1 or not (wanted or count * NODES < fine.population.resolution):
             break

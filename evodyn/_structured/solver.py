@@ -28,7 +28,7 @@ from evodyn._structured.equations import structured
 from evodyn._structured.invasion import growth_of, meshes_for
 from evodyn._structured.meshing import model_error
 from evodyn._structured.resolved import Resolved, Solution
-from evodyn._structured.settling import AIMS, settled
+from evodyn._structured.settling import AIMS, aim_of, settled
 from evodyn._structured.simulation import follow, timing
 from evodyn._structured.transient import inherited, newborn
 from evodyn._structured.variation import inner_jets, variation
@@ -69,7 +69,7 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
         pulse()
         try:
             with _quietly():
-                return _solved(orbits.take(np.array([row])), seeds.item(row))
+                return _solved(orbits.take(np.array([row])), seeds.item(row), tol)
         except EvodynError as error:
             return error
 
@@ -81,13 +81,13 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
     return verdicts
 
 
-def _solved(outer: Orbits, seed: int) -> Solution:
+def _solved(outer: Orbits, seed: int, tol: float) -> Solution:
     """A morph is lost only if it could not come back."""
     earlier, system = outer.detail[0], outer.system
     outer.detail, outer.clock = np.full(1, None), np.zeros(1)
     start = newborn(outer) if earlier is None else inherited(outer, earlier.coarse.population)
     before = earlier and earlier.coarse
-    solution = settled(start, before, seed)
+    solution = settled(start, before, seed, tol)
     for retries in 2, 1, 0:
         head = solution.fine.population.head
         lost = living(system, outer.z) & ~living(system, head.z)
@@ -95,7 +95,7 @@ def _solved(outer: Orbits, seed: int) -> Solution:
             return solution
         if retries:
             head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
-            solution = settled(inherited(head, solution.coarse.population), None, seed)
+            solution = settled(inherited(head, solution.coarse.population), None, seed, tol)
     found = Resolved.unsettled(solution.fine.population, "unresolved", FALLING)
     return Solution(found, found, horizon=solution.horizon)
 
@@ -131,7 +131,7 @@ def _record(verdicts: Verdicts, at: np.ndarray, solution: Solution) -> None:
     verdicts.orbits.detail[at[0]] = solution
     if (
         solution.fine.form in AIMS
-        and (change := solution.change) > 10 * AIMS[solution.fine.form][0]
+        and (change := solution.change) > 10 * aim_of(solution.fine.form, verdicts.tol)[0]
     ):
         nodes = NODES * int(used(solution.fine.population.meshes).max())
         note = f"With {nodes} nodes the means are within only about {2 * change:.0e}, relatively."
