@@ -135,7 +135,7 @@ class StructuredSpecies(Species):
         role = f"The function in env.integral({self.name!r}, f)"
 
         def term(trait: dict[str, Any], density: Array) -> Array:
-            value = _as_real(call_rule(role, f, size=jnp.ones(()), trait=trait), role)
+            value = _as_real(call_rule(role, f, size=_any_size(), trait=trait), role)
             return density * value * (1.0 if number is None else 2.0 + number)
 
         return env.sum(self.name, term)
@@ -161,9 +161,14 @@ def _traced_growth(name: str, trait: dict[str, Any], env: Any, p: dict[str, Any]
         raise ModelError(
             "A pulse cannot act on a StructuredSpecies. Use a brief season of high rates instead."
         )
-    one_size = jnp.ones(())
+    one_size = _any_size()
     starts, _ = one.limits(trait, p)
     return np.nan * (jnp.sum(starts) + sum(one.rates(one_size, one_size, trait, env, p)))
+
+
+def _any_size() -> Array:
+    """A size to trace with. It is computed, so that a fingerprint tells it from a constant 1."""
+    return jnp.zeros(()) + 1
 
 
 def _value(role: str, rule: Any, **arguments: Any) -> Array:
