@@ -106,3 +106,17 @@ def test_a_lost_worker_and_a_model_that_workers_cannot_import(client, tmp_path):
     found = ed.survey(model, {"r": range(40)}, measure, client=client, store=tmp_path / "store")
     assert died.exists() and not found.failed.any()
     assert (found.twice == 2 * found.r).all() and (found.pid != os.getpid()).all()
+
+
+def test_workers_do_not_keep_an_earlier_survey(client, tmp_path):
+    """The same job is sent twice, but the file that it reads when it is traced has changed."""
+    path = tmp_path / "factor.txt"
+
+    def measure(model):
+        return {"y": float(path.read_text()) * model.params["r"]}
+
+    model = shipped("gaussian_competition")
+    for factor in 2, 3, 4:
+        path.write_text(str(factor))
+        found = ed.survey(model, {"r": range(8)}, measure, client=client, chunk_size=1)
+        assert (found.y == factor * found.r).all()

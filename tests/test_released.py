@@ -126,7 +126,8 @@ def test_an_earlier_store_refuses_another_measure(release, tmp_path):
     assert kept == files_of(store)
 
 
-def test_an_earlier_diagram_refuses_another_model(tmp_path):
+@pytest.mark.parametrize("first_stage", ["kept", "lost"])
+def test_an_earlier_diagram_refuses_another_model(first_stage, tmp_path):
     shifted = ed.Model.from_equations("""
         dN[i]/dt = r * N[i] * (1 - sum(a(x[i] - x[j], sigma_C) * N[j]) / K(x[i]))
         K(z) = K0 * a(z - 0.01, sigma_K)
@@ -135,7 +136,11 @@ def test_an_earlier_diagram_refuses_another_model(tmp_path):
         trait x = 0.5 in [-2, 2]
         r = 1, K0 = 500, sigma_K = 1, sigma_C = 1""")
     store = copied("0.2.3", "regimes", tmp_path)
+    if first_stage == "lost":
+        (store / "288740410735979527.chunk").unlink()
     kept = files_of(store)
     with pytest.raises(ed.ModelError, match="the strategies were .* and are now"):
         ed.regimes(shifted, "x", released.WIDTHS, points=3, store=store)
     assert kept == files_of(store)
+    whole = ed.load(SAMPLES / "0.2.3" / "stores" / "regimes.nc")
+    assert (released.STORED["regimes"](store=store).regime == whole.regime).all()

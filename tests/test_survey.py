@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from survey_models import ideal_free, parasitism
 from typer.testing import CliRunner
 from zoo import logistic, predation, shipped, single
@@ -309,8 +309,8 @@ def _scaled(factor):
         ({"tol": 1e-6}, "tolerance"),
         ({"seed": 1}, "seed"),
         ({"measure": None}, "measure"),
-        ({"measure": lambda model: {"y": 1}}, "measure was code"),
-        ({"measure": _scaled(3)}, "'factor' was 2 and is now 3"),
+        ({"measure": lambda model: {"y": 1}}, "'y' was 2.0 and is now 1.0"),
+        ({"measure": _scaled(3)}, "'y' was 2.0 and is now 3.0"),
         ({"derive": lambda v: {"c": 1}}, "derive"),
     ],
 )
@@ -327,6 +327,75 @@ def test_a_store_leaves_other_folders_alone(tmp_path):
     for store in tmp_path, tmp_path / "thesis.tex":
         with pytest.raises(ed.ModelError, match="folder"):
             ed.survey(parasitism, {"r": [1]}, store=store)
+
+
+def test_a_second_measure_is_compiled_for_itself():
+    """The two differ only in a callback, and only at a point where neither is tried first."""
+
+    def surveyed(table):
+        def measure(model):
+            shape, look_up = jax.ShapeDtypeStruct((), float), lambda r: table[np.asarray(r, int)]
+            r = model.params["r"]
+            return {"y": jax.pure_callback(look_up, shape, r, vmap_method="expand_dims")}
+
+        return ed.survey(parasitism, {"r": np.arange(10.0)}, measure).y.values
+
+    for table in np.zeros(10), np.eye(10)[3]:
+        assert (surveyed(table) == table).all()
+
+
+def test_a_second_derivation_is_compiled_for_itself():
+    for table in np.ones(5000), np.where(np.arange(5000) == 3, 2.0, 1.0):
+
+        def derive(values, table=table):
+            return {"c": jnp.asarray(table)[jnp.asarray(values["r"], int)]}
+
+        found = ed.survey(parasitism, {"r": np.arange(10.0)}, _scaled(1), derive=derive)
+        assert (found.c.values == table[:10]).all()
+
+
+def _orphans(size, trait, env, p):
+    return 0.5 + p["neglect"] * jnp.exp(-50 * env.integral("N", lambda age, trait: 1.0, stage=1))
+
+
+def _crowded(size, trait, env, p):
+    return 2 / (1 + env.integral("N", lambda age, trait: 1 + p["w"] * jnp.abs(age - 1.3) ** 2.5))
+
+
+# The young need adults. With them, all die at 1/2, and the crowding comes to 4/√e − 1.
+parental = ed.Model(
+    ed.StructuredSpecies("N", [ed.Stage(1, _orphans, until=1), ed.Stage(1, 0.5, _crowded)]),
+    time="continuous",
+    params={"neglect": 0.0, "w": 0.0},
+)
+CROWDING = 4 / np.sqrt(np.e) - 1
+
+
+def test_a_survey_starts_with_the_sizes_of_an_attractor(tmp_path):
+    """As many newborns would die out."""
+
+    def measure(model, start):
+        return {"mean_N": ed.attractor(model, start=start).mean["N"].item()}
+
+    found, over = ed.attractor(parental), {"neglect": [10, 12]}
+    newborns = json.loads(ed.survey(parental, over, start=found, store=tmp_path).attrs["start"])
+    for one in None, measure:
+        result = ed.survey(parental, over, one, start=found)
+        np.testing.assert_allclose(result.mean_N, CROWDING, rtol=1e-8)
+    assert (ed.survey(parental, over, start=newborns).kind == "extinct").all()
+    with pytest.raises(ed.ModelError, match="distribution of sizes at the start was #"):
+        ed.survey(parental, over, start=newborns, store=tmp_path)
+
+
+def test_the_tolerance_refines_the_sizes():
+    def weight(age):
+        return (1 + abs(age - 1.3) ** 2.5) * np.exp(-age / 2) / 2
+
+    true = CROWDING / sum(quad(weight, *ends, epsrel=1e-12)[0] for ends in [(0, 1.3), (1.3, 90)])
+    loose, tight = (ed.survey(parental, {"w": [1]}, tol=tol).isel(w=0) for tol in (1e-4, 1e-8))
+    assert abs(loose.mean_N - true) < loose.error_N
+    # The error is twice the last change, whose aim is 1e-7.
+    assert abs(tight.mean_N - true) < tight.error_N < min(2e-7 * true, loose.error_N / 10)
 
 
 def test_the_map_names_its_kinds_and_sets_extinction_apart(mixed):

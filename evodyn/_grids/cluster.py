@@ -53,7 +53,7 @@ def stream_on_cluster(
     from distributed import KilledWorker, as_completed
 
     numbered, run, pending = enumerate(items), secrets.token_hex(6), {}
-    parcel = _Parcel(import_module("evodyn").__version__, _pack(job))
+    parcel = _Parcel(import_module("evodyn").__version__, run, _pack(job))
     # As a task of its own, the job travels once, and is sent again if its worker is lost.
     shared = client.submit(_keep, parcel, key=f"job-{run}")
     finished = as_completed(loop=client.loop)
@@ -84,8 +84,8 @@ def stream_on_cluster(
 class _Parcel:
     """A pickled job, which dask passes on without looking inside."""
 
-    def __init__(self, version: str, content: bytes) -> None:
-        self.version, self.content = version, content
+    def __init__(self, version: str, run: str, content: bytes) -> None:
+        self.version, self.run, self.content = version, run, content
 
 
 def _pack(job: Any) -> bytes:
@@ -121,7 +121,8 @@ def _keep(parcel: _Parcel) -> _Parcel:
 
 
 @lru_cache(maxsize=4)
-def _unpack(content: bytes) -> Any:
+def _unpack(run: str, content: bytes) -> Any:
+    """Once for each run: a job keeps what it has traced, and a file that it read may change."""
     return pickle.loads(content)
 
 
@@ -132,4 +133,4 @@ def _work(parcel: _Parcel, item: bytes) -> Any:
             f"A worker has evodyn {version}, and this process has {parcel.version}. Install the "
             "same version everywhere."
         )
-    return _unpack(parcel.content)(pickle.loads(item))
+    return _unpack(parcel.run, parcel.content)(pickle.loads(item))

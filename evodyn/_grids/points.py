@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
-from evodyn._ecology.resident import start_state
+from evodyn._ecology.resident import Resident, Resumed, start_state
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
 from evodyn._model.model import Model, require_model
@@ -32,6 +32,7 @@ class Points:
     traits: np.ndarray
     start: np.ndarray
     streams: np.ndarray
+    sized: Resumed | None  # the attractor from which a structured species takes its sizes
 
     @cached_property
     def system(self) -> System:
@@ -56,6 +57,7 @@ class Points:
         params, traits, start = (rows.T.copy() for rows in (self.params, self.traits, self.start))
         orbits = Orbits.starting(self.system, params, traits, state_of(self.system, start))
         orbits.key = np.array([self.streams >> 32, self.streams & 0xFFFFFFFF], float)
+        orbits.detail.fill(_detail(self.sized))
         return orbits
 
     def column(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -93,6 +95,18 @@ class Grid:
             self.start = community.start_entries(start)
         else:
             self.start = entries_of(community.system, start_state(community, start)[0])
+        earlier = getattr(start, "_resident", start) if community.system.solver else None
+        if isinstance(earlier, Resident):
+            earlier = Resumed({}, earlier)
+        self.sized = earlier if isinstance(earlier, Resumed) else None
+
+    @property
+    def sizes(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The meshes, and the shares at their nodes, with which structured species start."""
+        if (solution := _detail(self.sized)) is None:
+            return None
+        population = solution.coarse.population
+        return population.meshes, population.weights()
 
     def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
         places = np.unravel_index(index, self.shape)
@@ -108,7 +122,8 @@ class Grid:
     def points(self, index: np.ndarray) -> Points:
         numbers, values = Community.of(self.model, None).numbers, self.values(index)
         params, traits, start = (np.tile(row, (len(index), 1)) for row in (*numbers, self.start))
-        points = Points(self.model, self.tol, index, params, traits, start, self._streams(values))
+        streams = self._streams(values)
+        points = Points(self.model, self.tol, index, params, traits, start, streams, self.sized)
         for name in values.keys() & self.defaults().keys():
             points.column(name)[0][:] = values[name][:, None]
         return points
@@ -124,6 +139,10 @@ class Grid:
             bits = _mix(np.ravel(value + 0.0).view("uint64") ^ np.frombuffer(digest[:8], "<u8"))
             total += bits if name in values else bits.sum()
         return _mix(total)
+
+
+def _detail(sized: Resumed | None) -> Any:
+    return None if sized is None else sized.block.orbits.detail[sized.row]
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:

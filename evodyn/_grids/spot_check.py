@@ -1,4 +1,4 @@
-"""Confirming that a store holds this survey, by computing some of its points again."""
+"""Comparing the stored points of a survey with the same points computed again."""
 
 from collections.abc import Iterable
 from contextlib import closing
@@ -9,59 +9,42 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._errors import ModelError
 from evodyn._grids.chunks import Job, run
-from evodyn._grids.pieces import Piece, Table
+from evodyn._grids.pieces import Piece
 from evodyn._grids.store import Store
 
-FEWEST, MOST = 3, 16  # points in a sample
-BATCH = 4096  # points compared at a time, when all are
 # The relative differences that rounding may make: another machine's, and another method's.
-CLOSE, CLOSE_IF_FOREIGN = 1e-9, 1e-6
+CLOSE, CLOSE_IF_MIXED = 1e-9, 1e-6
+NUDGE = 1e-13  # a relative change in the start that is no more than rounding
+OUTLIER = 100  # times the range of a value's repeats
 _FAILURE = "the failure"
 
 Row = dict[str, Any]
 
 
-def confirm(store: Store, table: Table, job: Job, client: Any, attractors: bool) -> None:
-    """Raise unless stored points come out again: a sample, or all if the store is `altered`."""
-    done = np.flatnonzero(table.done if store.altered else table.done & ~table.failed)
-    if not len(done):
-        return
-    count = MOST if store.foreign else np.clip(len(done) // 8, FEWEST, MOST)
-    # An irrational stride keeps the points out of any one row or column of the grid.
-    stride = (len(done) * (np.arange(count - 1) * 0.6180339887 % 1)).astype(int)
-    sample = np.unique(done[[*stride, -1]])
-    rest = np.setdiff1d(done, sample) if store.altered else done[:0]
-    check = _Comparison(store, job, client, attractors)
-    for chosen in sample, *(rest[at : at + BATCH] for at in range(0, len(rest), BATCH)):
-        stored = _rows(chain.from_iterable(store.read()), chosen)
-        for index, old, new in zip(chosen, stored, check.computed(chosen), strict=True):
-            if name := check.difference(index, old, new):
-                raise ModelError(
-                    f"The store {store.name} may hold another survey, so some of its points were "
-                    f"computed again. At {job.grid.describe(index)}, {name!r} was "
-                    f"{old.get(name, 'absent')} and is now {new.get(name, 'absent')}. "
-                    f"{_cause(store, new)} The store is untouched: repeat the call that made it, "
-                    "or use another folder."
-                )
+class Comparison:
+    """Values must agree within their errors, since the processor may be another.
 
+    But altered functions must be `exact`, since they may ask a slightly different question.
+    """
 
-def _cause(store: Store, new: Row) -> str:
-    if _FAILURE in new:
-        return f"The point now fails: {new[_FAILURE].rstrip('.')}."
-    if store.foreign:
-        return (
-            "It was made by another version of evodyn or JAX: the model or the measure may have "
-            "changed, or a result may have been corrected."
-        )
-    return "Something that the measure, derive or the model reads has changed, such as a file."
-
-
-class _Comparison:
     def __init__(self, store: Store, job: Job, client: Any, attractors: bool) -> None:
-        self.job, self.client, self.means_only = job, client, attractors and store.foreign
-        self.close = CLOSE_IF_FOREIGN if store.foreign else CLOSE
+        self.store, self.job, self.client = store, job, client
+        self.means_only = attractors and store.mixed
+        self.close = CLOSE_IF_MIXED if store.mixed else CLOSE
+        self.exact = store.altered and not store.mixed
+
+    def __call__(self, chosen: np.ndarray) -> str | None:
+        """The first difference at these points, in words."""
+        stored = _rows(chain.from_iterable(self.store.read()), chosen)
+        for index, old, new in zip(chosen, stored, self.computed(chosen), strict=True):
+            if name := self.difference(index, old, new):
+                fails = f" The point now fails: {new.get(_FAILURE, '').rstrip('.')}."
+                return (
+                    f"At {self.job.grid.describe(index)}, {name!r} was {old.get(name, 'absent')} "
+                    f"and is now {new.get(name, 'absent')}.{fails if _FAILURE in new else ''}"
+                )
+        return None
 
     def computed(self, chosen: np.ndarray, factor: float = 1.0) -> list[Row]:
         """These points, from the start times a factor."""
@@ -75,24 +58,34 @@ class _Comparison:
         if _FAILURE in old and _FAILURE in new:
             return None
         names = list(old if self.means_only else old | new)
-        names = [name for name in names if not any(name in _errors_of(one) for one in names)]
+        if not self.exact:
+            names = [name for name in names if not any(name in _errors_of(one) for one in names)]
         if self.means_only:  # The other columns have no error bars.
             names = [name for name in names if name.startswith(("kind", "period", "mean_"))]
             names *= old[names[0]] != "unresolved"
         if not (changed := [name for name in names if self._differs(name, old, new)]):
             return None
         # Chaos amplifies rounding, so a start that differs by rounding shows how much may differ.
-        others = [self.computed(np.array([index]), f)[0] for f in (1 - 1e-13, 1 + 1e-13)]
-        if any(self._differs(name, new, other) for name in names for other in others):
-            changed = [name for name in changed if _is_outlier(name, old, [new, *others])]
-        return next(iter(changed), None)
+        # From the very same start, only what is truly random does, such as a time.
+        nudge = 0 if self.exact else NUDGE
+        factors = 1, 1 - nudge, 1 + nudge
+        repeats = [self.computed(np.array([index]), factor)[0] for factor in factors]
+        random = {name for name in names if self._differs(name, new, repeats[0])}
+        varying = {name for name in names if any(self._differs(name, new, x) for x in repeats)}
+        # Under chaos, a label may differ although its repeats do not.
+        by_chance = names if varying - random else random
+        for name in changed:
+            if name not in by_chance or _is_outlier(name, old, [new, *repeats]):
+                return name
+        return None
 
     def _differs(self, name: str, one: Row, other: Row) -> bool:
         if (pair := _numbers(name, [one, other])) is None:
             return len({str(np.asarray(row.get(name)).tolist()) for row in (one, other)}) > 1
-        errors = [row.get(error, 0) for row in (one, other) for error in _errors_of(name)]
+        bars = () if self.exact else _errors_of(name)
+        errors = [row.get(error, 0) for row in (one, other) for error in bars]
         allowed = 3 * sum(np.nan_to_num(e) for e in errors if np.asarray(e).dtype.kind == "f")
-        allowed = allowed + CLOSE_IF_FOREIGN * name.startswith("cv_")
+        allowed = allowed + CLOSE_IF_MIXED * name.startswith("cv_")
         return not np.allclose(pair[0], pair[1], self.close, allowed, True)
 
 
@@ -122,5 +115,5 @@ def _is_outlier(name: str, old: Row, repeats: list[Row]) -> bool:
     """Whether a stored number lies far outside the scatter of its repeats."""
     values = _numbers(name, [old, *repeats])
     return values is not None and bool(
-        (abs(values[0] - values[1]) > 100 * np.ptp(values[1:], 0)).any()
+        (abs(values[0] - values[1]) > OUTLIER * np.ptp(values[1:], 0)).any()
     )

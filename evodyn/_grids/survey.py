@@ -4,11 +4,9 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import closing
-from importlib import import_module
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from evodyn._ecology.resident import solver_options
@@ -16,19 +14,18 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._grids import chunks, settled
 from evodyn._grids.cluster import require_client
-from evodyn._grids.contents import digest_of
 from evodyn._grids.custom import Custom
 from evodyn._grids.derived import Derivation
 from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.pieces import Table
 from evodyn._grids.points import Grid
-from evodyn._grids.spot_check import confirm
-from evodyn._grids.store import CONTENTS, Store
+from evodyn._grids.question import Question
+from evodyn._grids.spot_check import Comparison
+from evodyn._grids.store import Store
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
-from evodyn._numerics.identity import describe, summary
 from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -69,7 +66,7 @@ def survey(
         require_client(client)
     system = Community.of(grid.model, None).system
     # Taken before a user's functions run, in case they change what they read.
-    identity = _identity(grid, measure, derive) if store is not None else {}
+    question = None if store is None else Question(grid, measure, derive)
     derivation = None if derive is None else Derivation(derive, grid)
     if measure is None:
         method, blank = settled.method(system), settled.blank(system)
@@ -86,23 +83,14 @@ def survey(
         method, blank = custom.method(), {}
 
     table, job = Table(grid.size), chunks.Job(grid, derivation, method, blank)
-    kept = None if store is None else Store(store, identity)
-    for pieces in kept.read() if kept else ():
-        table.put(pieces)
-    # Nothing proves that a user's code does what it did: it may read a file, say.
-    if kept and (kept.foreign or CONTENTS in identity or system.program.opaque):
-        confirm(kept, table, job, client, measure is None)
-    todo, count = np.flatnonzero(~table.done), grid.size - int((~table.done).sum())
-    with (
-        progress("Survey", grid.size) as report,
-        closing(chunks.run(job, todo, size, client)) as run,
-    ):
-        for pieces in run if len(todo) else ():
-            if kept:
-                kept.write(pieces)
-            table.put(pieces)
-            count += sum(len(piece.points) for piece in pieces)
-            report(count)
+    with Store(store, question) if question else nullcontext() as kept:
+        if kept:
+            for pieces in kept.read():
+                table.put(pieces)
+            # A point may have failed by accident, as for lack of memory.
+            stored = np.flatnonzero(table.done if kept.altered else table.done & ~table.failed)
+            kept.confirm(stored, Comparison(kept, job, client, measure is None))
+        _finish(table, job, size, client, kept)
     if table.failed.any():
         first = int(table.failed.argmax())
         warnings.warn(
@@ -114,35 +102,22 @@ def survey(
     return _dataset(grid, table, measure)
 
 
-def _identity(grid: Grid, measure: Any, derive: Any) -> dict[str, str]:
-    """All that the numbers depend on, in the words of the error for a store that differs."""
-    structure, system = grid.model._structure, Community.of(grid.model, None).system
-    parts = {
-        "evodyn's version": import_module("evodyn").__version__,
-        "JAX's version": jax.__version__,
-        "the model": f"rules #{system.program.fingerprint[:16]}",
-        "the grid": ", ".join(grid.axes),
-        **{f"the grid of {name!r}": summary(axis) for name, axis in grid.axes.items()},
-        "the tolerance (tol)": repr(grid.tol),
-        "the seed": str(grid.seed),
-        "the start": summary(grid.start),
-    }
-    for name, value in grid.defaults().items():
-        if name not in grid.axes:
-            what = "trait" if name in structure.traits else "parameter"
-            parts[f"the model's {what} {name!r}"] = summary(value)
-    parts["the model's names"] = summary(list(grid.defaults()))
-    parts["the model's bounds"] = summary([one.bounds for one in structure.traits.values()])
-    if isinstance(measure, FixedHorizon):
-        parts["the measure"] = "FixedHorizon"
-        parts |= {f"the measure's {k}": summary(v) for k, v in measure._settings().items()}
-    else:
-        parts |= (
-            {"the measure": "the attractor"} if measure is None else describe(measure, "measure")
-        )
-    if derive is not None or not isinstance(measure, FixedHorizon | None):
-        parts[CONTENTS] = f"#{digest_of(measure, derive)}"
-    return parts | ({} if derive is None else describe(derive, "derive function"))
+def _finish(
+    table: Table, job: chunks.Job, size: int | None, client: Any, store: Store | None
+) -> None:
+    """Measure the points that the table lacks."""
+    todo = np.flatnonzero(~table.done)
+    count = job.grid.size - len(todo)
+    with (
+        progress("Survey", job.grid.size) as report,
+        closing(chunks.run(job, todo, size, client)) as run,
+    ):
+        for pieces in run if len(todo) else ():
+            if store:
+                store.write(pieces)
+            table.put(pieces)
+            count += sum(len(piece.points) for piece in pieces)
+            report(count)
 
 
 def _dataset(grid: Grid, table: Table, measure: Any) -> "Dataset":

@@ -1,6 +1,5 @@
 """A user's function of one point, compiled for many points where that is safe."""
 
-import hashlib
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from evodyn._numerics.fingerprint import Fingerprint
+from evodyn._numerics.jaxprs import Graph, trace
 from evodyn._numerics.tracing import is_traced
 
 MAX_PROGRAMS = 32
-_programs: dict[str, Any] = {}  # by their text, so that an edited function is never mistaken
+_programs: dict[str, Any] = {}  # by fingerprint, so that a survey run again compiles nothing
 _compiling = threading.Lock()
 
 Rows = list[np.ndarray]
@@ -38,10 +39,11 @@ class Traced:
         traced = cls(function, rows, widest)
         try:
             # A function that draws from np.random would have one draw compiled in for all points.
-            lowered, key = traced._lower()
-            if key not in _programs and key != traced._lower()[1]:
+            graph, fingerprint = traced._trace()
+            key = str(fingerprint)
+            if key not in _programs and key != str(traced._trace()[1]):
                 return None
-            traced._compile(lowered, key)
+            traced._compile(graph, fingerprint)
             together = traced(rows)
             for index in range(len(rows[0])):
                 alone = function(*(row[index] for row in rows))
@@ -54,7 +56,7 @@ class Traced:
             return None
         return traced
 
-    def _lower(self) -> tuple[Any, str]:
+    def _trace(self) -> tuple[Graph, Fingerprint]:
         def values(*arrays: Any) -> list[Any]:
             result = self._function(*arrays)
             self._names = list(result)
@@ -67,18 +69,27 @@ class Traced:
                 raise TypeError("a result does not depend on the point")
             return results
 
-        lowered = jax.jit(jax.vmap(checked), keep_unused=True).lower(*self._example)
-        return lowered, hashlib.sha256(lowered.as_text().encode()).hexdigest()
+        graph, _ = trace(jax.vmap(checked), *self._example)
+        fingerprint = Fingerprint()
+        fingerprint.add(graph)
+        return graph, fingerprint
 
-    def _compile(self, lowered: Any, key: str) -> None:
+    def _compile(self, graph: Graph, fingerprint: Fingerprint) -> None:
+        def compiled() -> Any:
+            return jax.jit(graph.__call__, keep_unused=True).lower(*self._example).compile()
+
+        if fingerprint.opaque:
+            self._compiled = compiled()
+            return
+        key = str(fingerprint)
         with _compiling:
-            self._compiled = _programs[key] = _programs.pop(key, None) or lowered.compile()
+            self._compiled = _programs[key] = _programs.pop(key, None) or compiled()
             if len(_programs) > MAX_PROGRAMS:
                 del _programs[next(iter(_programs))]
 
     def __call__(self, rows: Rows) -> dict[str, np.ndarray]:
         if self._compiled is None:  # It has been sent to another process.
-            self._compile(*self._lower())
+            self._compile(*self._trace())
         program: Any = self._compiled
         count, blocks = len(rows[0]), []
         for first in range(0, count, self._width):

@@ -73,6 +73,16 @@ class Structure:
     def traits(self) -> dict[str, Trait]:
         return {name: trait for one in self.species for name, trait in one.traits.items()}
 
+    def declared(self) -> list[Any]:
+        """All that tells it from another structure with the same program and trait defaults."""
+        species = [
+            (one.name, one.density, one.births, getattr(one, "resolution", None))
+            for one in self.species
+        ]
+        traits = [(name, one.bounds, one.symbol) for name, one in self.traits.items()]
+        variables = [(one.name, one.initial) for one in self.variables]
+        return [species, traits, variables, self.param_names, self.closed_form]
+
     def owner(self, trait: str) -> int:
         """The index of the species that has this trait."""
         for index, species in enumerate(self.species):
@@ -275,9 +285,10 @@ class Model(Displayed):
         return model
 
     def _identity(self) -> tuple[Any, ...]:
-        """What a survey's store knows it by, when a measure reads it."""
+        """What `digest_of` knows it by, in place of its functions."""
         program = self._structure.program(tuple(map(np.shape, self._params.values())))
-        return f"rules #{program.fingerprint}", self.params, self.species
+        numbers = self._params, self._defaults
+        return program.fingerprint, program.callbacks, self._structure.declared(), numbers
 
     def __repr__(self) -> str:
         def listing(values: dict[str, Any]) -> str:

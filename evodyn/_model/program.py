@@ -87,6 +87,7 @@ class Program:
         digest.add([structure.time, structure.period is None, self.reads_time, self._traced])
         digest.add([(one.name, *one.traits) for one in structure.species])
         self.fingerprint, self.opaque = str(digest), digest.opaque
+        self.callbacks = digest.callbacks
         self.fast_exp = not any(map(steps_on_exp, self._traced))
         self.length = sum(1 for one in self._traced for _ in one.all_operations())
 

@@ -1,4 +1,4 @@
-"""What a traced program is: its operations, constants, derivative rules and callbacks."""
+"""What a traced program is: its operations, constants and derivative rules."""
 
 import hashlib
 import re
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evodyn._numerics.identity import summary
 from evodyn._numerics.jaxprs import CUSTOM, Axes, Graph, Operation, Value, trace
 
 RULE_DEPTH = 4  # the order to which custom derivative rules are followed
@@ -17,13 +16,14 @@ RULE_DEPTH = 4  # the order to which custom derivative rules are followed
 class Fingerprint:
     """A digest of graphs. Reading one whole also fixes its constants and its derivative rules.
 
-    A callback is known only by its code and the values that it reads. Graphs with one are
-    `opaque`: equal digests do not prove them the same.
+    What the `callbacks` do is no part of it, since they run anew each time. Graphs with one, or
+    with anything else that cannot be read, are `opaque`: equal digests do not prove them the same.
     """
 
     def __init__(self) -> None:
         self._hash = hashlib.sha256()
         self.opaque = False
+        self.callbacks: list[Any] = []
 
     def __str__(self) -> str:
         return self._hash.hexdigest()
@@ -36,7 +36,7 @@ class Fingerprint:
                 self.add(item, depth)
         elif callable(value) and not isinstance(value, type):
             self.opaque = True
-            self.add(summary(value))
+            self.add("a function")
         else:
             text = repr(value)
             self.opaque |= " at 0x" in text
@@ -58,8 +58,12 @@ class Fingerprint:
         for operation in graph.operations:
             self.add(operation.name)
             mention([*operation.inputs, *operation.outputs])
-            params = sorted(operation.params.items())
-            self.add([(key, param) for key, param in params if key != "name"], depth)
+            params = {key: param for key, param in operation.params.items() if key != "name"}
+            if generator := getattr(params.get("impl"), "name", None):
+                params["impl"] = generator  # one of JAX's own, whose functions need no reading
+            self.add(sorted(params.items()), depth)
+            if "callback" in operation.params:
+                self.callbacks.append(operation.params["callback"])
             if operation.name == CUSTOM and depth < RULE_DEPTH:
                 self._add_derivative_rule(operation, graph.axes, depth)
         mention(graph.outputs)

@@ -1,24 +1,34 @@
-"""Recognising a user's function again in another process, by its code and what it reads."""
+"""Recognising a user's objects again in another process, by a digest of what pickle would save.
 
-import dis
+The bytes of a pickle will not do. They name a function instead of holding it, they change with the
+order of a set and with which strings are shared, and one lock spoils the whole. So the parts that
+pickle's protocol gives are hashed one by one, with a user's functions and classes by value.
+"""
+
+import copyreg
 import functools
 import hashlib
-import inspect
+import io
+import logging
+import random
 import site
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-_CHANGING = {*"add append clear discard extend insert pop remove setdefault update".split()}
-_PLAIN = (str, bytes, int, float, complex, range, np.generic, type(None), type(...))
-MAX_DEPTH = 12
+PROTOCOL = 4  # the last in which no part is a buffer
+MAX_DEPTH = 1000  # An object may make new parts without end.
+_ATOMS = (str, bytes, bytearray, int, bool, float, complex, type(None))
+_SHARED_BY_CHANCE = (tuple, frozenset, CodeType, np.generic, np.ndarray)  # so read at each meeting
+# These change as they are used, or from one process to the next.
+_RESTLESS = (random.Random, np.random.RandomState, np.random.Generator, logging.Logger, io.IOBase)
 
 
 def is_library(module: str | None) -> bool:
@@ -36,123 +46,123 @@ def library_folders() -> tuple[str, ...]:
     return (*folders, *(str(Path(folder).resolve()) for folder in folders))
 
 
-def summary(value: Any) -> str:
-    """A value as text that is short, and differs if the value does."""
-    text = _text(value, (), 0)
-    if len(text) <= 60:
-        return text
-    return f"{text[:40]}… #{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:16]}"
+def digest_of(root: Any) -> str:
+    """It differs if a number, an array or a user's code within reach of `root` does.
+
+    It may also differ for no good reason, such as a cache that has filled or another version of
+    Python. It knows nothing of the files that a function reads, nor of the code of libraries.
+    """
+    total, stack = hashlib.sha256(), [(root, 0)]
+    met: dict[int, tuple[int, Any]] = {}  # Holding an object keeps its id from being reused.
+    while stack:
+        value, depth = stack.pop()
+        if type(value) in _ATOMS:
+            text = value if isinstance(value, bytes) else ascii(value).encode()
+            total.update(b"%d:%b" % (len(text), text))
+        elif id(value) in met:
+            total.update(b"again %d;" % met[id(value)][0])
+        elif depth < MAX_DEPTH:
+            if not isinstance(value, _SHARED_BY_CHANCE):
+                met[id(value)] = len(met), value
+            parts = _parts(value)
+            total.update(b"%d parts;" % len(parts))
+            stack += [(part, depth + 1) for part in parts]
+    return total.hexdigest()[:16]
 
 
-def describe(function: Any, role: str) -> dict[str, str]:
-    """What a function is made of, part by part, so that a difference can be named."""
-    if not isinstance(function, FunctionType) or is_library(function.__module__):
-        return {f"the {role}": summary(function)}
-    parts = {f"the {role}'s value of {k!r}": summary(v) for k, v in values_read(function).items()}
-    return {f"the {role}": f"code #{code_digest(function.__code__)}", **parts}
-
-
-def code_digest(code: CodeType) -> str:
-    """A hash that comments, blank lines and the file's name do not change."""
-    steps = [
-        (step.opname, code_digest(arg) if isinstance(arg, CodeType) else _text(arg, (), 0))
-        for step in dis.get_instructions(code)
-        for arg in [step.argval]
-    ]
-    return hashlib.sha256(ascii(steps).encode()).hexdigest()[:16]
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
-
-
-def values_read(function: FunctionType) -> dict[str, Any]:
-    """Its defaults and the outside values that it reads, but for its own counters and caches."""
-    steps, code = list(_instructions(function.__code__)), function.__code__
-    scope = {s.argval: None for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    values = {name: function.__globals__[name] for name in scope if name in function.__globals__}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            values[name] = cell.cell_contents
-        except ValueError:
-            continue  # not assigned yet
-    for name, one in inspect.signature(function, follow_wrapped=False).parameters.items():
-        if one.default is not one.empty:
-            values[name] = one.default
-    for at, step in enumerate(steps):
-        name = step.argval
-        if not (isinstance(name, str) and name in values and "ATTR" not in step.opname):
-            continue
-        after, value = steps[at + 1 : at + 3], values[name]
-        if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or _changes(step, after, value):
-            del values[name]
-        elif isinstance(value, ModuleType) and after and not is_library(value.__name__):
-            attribute = str(after[0].argval)
-            values[f"{name}.{attribute}"] = getattr(value, attribute, None)
-    return values
-
-
-def _changes(load: dis.Instruction, after: list[dis.Instruction], value: Any) -> bool:
-    """Whether these instructions alter a container, as in calls.append(x) or calls[key] += 1."""
-    if load.opname == "LOAD_CONST" or len(after) < 2 or not isinstance(value, list | dict | set):
-        return False
-    if after[0].opname in ("LOAD_ATTR", "LOAD_METHOD"):
-        return after[0].argval in _CHANGING
-    return after[1].opname in ("STORE_SUBSCR", "COPY")
-
-
-def _text(value: Any, within: tuple[int, ...], depth: int) -> str:
-    if isinstance(value, _PLAIN):
-        return repr(value.item() if isinstance(value, np.generic) else value)
-    if id(value) in within or depth > MAX_DEPTH:
-        return "…"
-
-    def inner(*parts: Any) -> str:
-        return ", ".join(_text(part, (*within, id(value)), depth + 1) for part in parts)
-
+def _parts(value: Any) -> list[Any]:
     kind = type(value)
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return inner(jax.random.key_data(value))
-    if isinstance(value, np.ndarray | jax.Array):
-        array = np.asarray(value)
-        if array.size <= 8 or array.dtype == object:
-            return inner(array.tolist())
-        digest = hashlib.sha256(array.tobytes()).hexdigest()[:16]
-        return (
-            f"{array.size} values from {inner(array.flat[0])} to {inner(array.flat[-1])} #{digest}"
-        )
-    if isinstance(value, list | tuple):
-        return f"[{inner(*value)}]"
-    if isinstance(value, set | frozenset):
-        return str(sorted(map(inner, value)))
-    if isinstance(value, dict):
-        return f"{{{inner(*value.items())}}}"
-    if kind.__module__.startswith("evodyn.") and hasattr(kind, "_identity"):
-        return inner(*value._identity())
-    if isinstance(value, functools.partial):
-        return inner(value.func, value.args, value.keywords)
-    if isinstance(value, MethodType):
-        return inner(value.__func__, value.__self__)
+    try:
+        return [kind.__name__, *_contents(value)]
+    except Exception:  # A lock, say. A user's object that cannot be pickled may hold numbers too.
+        state = None if is_library(kind.__module__) else getattr(value, "__dict__", None)
+        return [kind, state]
+
+
+def _contents(value: Any) -> list[Any]:
+    kind = type(value)
+    if kind in (list, tuple):
+        return list(value)
+    if kind in (dict, MappingProxyType):
+        return list(value.items())
+    if kind in (set, frozenset):
+        return sorted(value, key=ascii)
+    if kind is np.ndarray or isinstance(value, np.generic | jax.Array):
+        return _array(value)
+    if isinstance(value, _RESTLESS):
+        return []
     if isinstance(value, ModuleType):
-        return value.__name__
-    if isinstance(value, FunctionType) and not is_library(value.__module__):
-        return f"#{code_digest(value.__code__)} {inner(values_read(value))}"
-    if callable(value) and (wrapped := getattr(value, "__wrapped__", None)):
-        return inner(wrapped)
-    if isinstance(value, type) and not is_library(value.__module__):
-        return inner({k: v for k, v in vars(value).items() if k == "__call__" or k[:2] != "__"})
-    if isinstance(value, type) or inspect.isroutine(value) or isinstance(value, np.ufunc):
-        return str(getattr(value, "__name__", kind.__name__))
-    home = kind.__module__.partition(".")[0]
-    if home in ("pandas", "xarray") and (to_dict := getattr(value, "to_dict", None)):
-        return inner(to_dict())
-    if not is_library(kind.__module__) or home in ("evodyn", "types", "argparse"):
-        fields: Mapping[str, Any] = getattr(value, "__dict__", {})
-        if home == "evodyn":  # Its results fill their caches as they are used.
-            names = "model traits value error default bounds name density".split()
-            fields = {name: getattr(value, name) for name in names if hasattr(value, name)}
-        return f"{inner(kind)}({inner(dict(fields))})"
-    return kind.__name__
+        return [value.__name__]
+    if isinstance(value, type):
+        return _class(value)
+    if isinstance(value, FunctionType):
+        return _function(value)
+    if isinstance(value, CodeType):
+        return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+    if isinstance(value, CellType):
+        return [value.cell_contents]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if is_library(kind.__module__) and hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]  # as from jax.jit, functools.cache or staticmethod
+    if kind.__module__.startswith("evodyn.") and hasattr(kind, "_identity"):
+        return list(value._identity())
+    return _pickled(value)
+
+
+def _pickled(value: Any) -> list[Any]:
+    """How pickle would build it again: a function, its arguments, a state, and any items."""
+    reducer = copyreg.dispatch_table.get(type(value))
+    recipe = reducer(value) if reducer else value.__reduce_ex__(PROTOCOL)
+    if isinstance(recipe, str):
+        return [recipe]
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def _array(value: Any) -> list[Any]:
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(value) if is_key else value)
+    if array.dtype.hasobject:
+        return [array.shape, array.tolist()]
+    return [array.shape, str(array.dtype), hashlib.sha256(array.tobytes()).digest()]
+
+
+def _class(kind: type) -> list[Any]:
+    if is_library(kind.__module__):
+        return [kind.__qualname__]
+    # Under names such as __firstlineno__, Python keeps notes of its own. Annotations lead to them.
+    members = {
+        name: member
+        for name, member in vars(kind).items()
+        if not name.startswith("__annotat" if callable(member) else "__")
+    }
+    return [kind.__bases__, members]
+
+
+def _function(function: FunctionType) -> list[Any]:
+    code, module = function.__code__, function.__globals__.get("__name__")
+    if is_library(module):
+        return [module, code.co_qualname, function.__closure__]
+    names = sorted(_names(code))
+    scope = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    held = [function.__closure__, function.__defaults__, function.__kwdefaults__, vars(function)]
+    return [code, scope, *held, *_in_modules(scope, names)]
+
+
+def _names(code: CodeType) -> set[str]:
+    """All global names and attributes that it mentions."""
+    inner = [_names(one) for one in code.co_consts if isinstance(one, CodeType)]
+    return set(code.co_names).union(*inner)
+
+
+def _in_modules(scope: Mapping[str, Any], names: list[str]) -> Iterator[dict[str, Any]]:
+    """What these names mean in the user's own modules, such as K in `settings.K`."""
+    values, met = list(scope.values()), []
+    for value in values:
+        if isinstance(value, ModuleType) and not is_library(value.__name__) and value not in met:
+            met.append(value)
+            found = {name: vars(value)[name] for name in names if name in vars(value)}
+            values += found.values()
+            yield found

@@ -29,7 +29,6 @@ def survey_nodes(work: Work, shape: tuple[int, int]) -> Nodes:
         (i, j): Plan((i / (shape[0] - 1), j / (shape[1] - 1)), count, (0.5 + at * GOLDEN) % 1)
         for at, (i, j) in enumerate(product(*map(range, shape)))
     }
-    work.confirm(census, list(plans.values()))
     nodes = dict(zip(plans, work.map(census, list(plans.values()), (0, 0.35)), strict=True))
     tried: dict[Node, set[tuple[object, ...]]] = {node: set() for node in nodes}
     done = 0.35

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._grids.cluster import require_client
 from evodyn._grids.points import Grid
+from evodyn._grids.question import Question
 from evodyn._grids.store import Store
-from evodyn._grids.survey import _identity
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import whole
@@ -67,13 +68,14 @@ def regimes(
     grid = Grid(model, axes, False, start, plane.tol, plane.seed)
     if client is not None:
         require_client(client)
+    measure = f"the regimes of {', '.join(plane.names)}"
+    question = None if store is None else Question(grid, measure, None)
     _check_rules(plane)
-    kept = None
-    if store is not None:
-        measure = f"the regimes of {', '.join(plane.names)}"
-        kept = Store(store, _identity(grid, None, None) | {"the measure": measure})
-    work, curves = Work(plane, kept, client), []
-    with progress("Regimes", 1) as work.report:
+    with (
+        Store(store, question) if question else nullcontext() as kept,
+        progress("Regimes", 1) as report,
+    ):
+        work, curves = Work(plane, kept, client, report), []
         nodes = survey_nodes(work, shape)
         if not community.system.noisy:
             curves = Boundaries(work, off_the_boundaries(work, nodes, shape), shape).follow()

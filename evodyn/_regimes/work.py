@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from evodyn._errors import ModelError
 from evodyn._grids import settled
 from evodyn._grids.chunks import on_threads
 from evodyn._grids.cluster import stream_on_cluster
@@ -18,22 +17,29 @@ from evodyn._grids.points import Pulse
 from evodyn._grids.store import Store
 from evodyn._numerics.parallel import core_count
 from evodyn._regimes.batching import Search, complete, together
+from evodyn._regimes.census import census
 from evodyn._regimes.plane import Plane
-from evodyn._regimes.records import Census, Crossing, Finding
+from evodyn._regimes.records import Census, Crossing, Finding, Plan, guided
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 RESIDENTS = 9  # that one search asks for at a time, roughly
+# The shares of a trait's scale, or of a parameter's range, by which a result may differ when it is
+# computed again: by rounding, and under chaos or noise by another sample.
+CLOSE, ROUGHLY = 1e-6, 0.05
+TRIES = 8  # trait values beside the stored strategies, when those are sought again
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Census, Crossing, Finding)}
 
 
 class Work:
     """A stored result is known by a hash of what was asked, so the same call finds it again."""
 
-    def __init__(self, plane: Plane, store: Store | None, client: Any) -> None:
-        self.plane, self.store, self.client = plane, store, client
-        self.report: Callable[[float], None] = lambda _: None
+    def __init__(
+        self, plane: Plane, store: Store | None, client: Any, report: Callable[[float], None]
+    ) -> None:
+        self.plane, self.store, self.client, self.report = plane, store, client, report
         self._kept: dict[int, str] = {}
+        self._confirmed = False
         for pieces in store.read() if store else ():
             for piece in pieces:
                 self._kept.update(zip(piece.points.tolist(), piece.columns["result"], strict=True))
@@ -47,6 +53,7 @@ class Work:
         """The result of each item's search. Meanwhile, progress goes through `span`."""
         keys = [_key(item) for item in items] if self.store else []
         results = {at: _decode(self._kept[key]) for at, key in enumerate(keys) if key in self._kept}
+        self._confirm(search, items, results)
         todo = [at for at in range(len(items)) if at not in results]
         with closing(self._run(search, [(at, items[at]) for at in todo])) as chunks:
             for found in chunks:
@@ -59,24 +66,29 @@ class Work:
                 self.report(span[0] + (span[1] - span[0]) * len(results) / len(items))
         return [results[at] for at in range(len(items))]
 
-    def confirm(
-        self, search: Callable[[Plane, Item], Search[Census]], items: Sequence[Item]
-    ) -> None:
-        """Raise unless some of the censuses that other versions stored come out again."""
-        if not (self.store and self.store.foreign):
+    def _confirm(self, search: Any, items: Sequence[Any], stored: dict[int, Any]) -> None:
+        """Check the first stage before anything is written, and all of an altered store."""
+        store = self.store
+        if not store or (self._confirmed and not store.altered):
             return
-        kept = [item for item in items if _key(item) in self._kept]
-        chosen = dict(enumerate(kept[:: len(kept) // 16 + 1]))
-        for at, new in _solve(self.plane, search, list(chosen.items())).items():
-            old = _decode(self._kept[_key(chosen[at])])
-            if not (old.undecided or new.undecided or old.rough or _agree(self.plane, old, new)):
-                where = ", ".join(f"{k} = {v:.6g}" for k, v in self.plane.values(old.place).items())
-                raise ModelError(
-                    f"The store {self.store.name} was made by another version of evodyn or JAX, so "
-                    f"some of its points were computed again. At {where} the strategies differ. "
-                    "The model may have changed, or a result may have been corrected. The store is "
-                    "untouched: use another folder."
-                )
+        # No fingerprint vouches for an opaque program, so there chance is no excuse.
+        exact = self.plane.base.system.program.opaque and not store.mixed
+        compare = partial(_difference, exact=exact)
+        if not stored and not self._confirmed:
+            # The first stage is lost. The strategies of later ones must then be found again.
+            results = map(_decode, self._kept.values())
+            stored = dict(enumerate(one for one in results if isinstance(one, Census)))
+            items = [guided(Plan(one.place, TRIES, 0.5), one) for one in stored.values()]
+            search, compare = census, _missing
+
+        def difference(chosen: np.ndarray) -> str | None:
+            with closing(self._run(search, [(at, items[at]) for at in chosen.tolist()])) as chunks:
+                again = {at: new for found in chunks for at, new in found.items()}
+            found = (compare(self.plane, stored[at], again[at]) for at in sorted(again))
+            return next(filter(None, found), None)
+
+        store.confirm(np.array(list(stored)), difference)
+        self._confirmed = True
 
     def _run(self, search: Any, numbered: list[tuple[int, Any]]) -> Any:
         client, job = self.client, partial(_solve, self.plane, search)
@@ -104,9 +116,54 @@ def _solve(
     return {at: result for (at, _), result in zip(numbered, results, strict=True)}
 
 
-def _agree(plane: Plane, old: Census, new: Census) -> bool:
-    traits = [np.reshape([one.x for one in c.findings], (-1, len(plane.scale))) for c in (old, new)]
-    return not old.differs(new) and bool((np.abs(traits[0] - traits[1]) < 1e-6 * plane.scale).all())
+def _difference(plane: Plane, old: Any, new: Any, exact: bool) -> str | None:
+    """How two censuses differ, or two lists of the crossings on a cut, in words."""
+    if isinstance(old, Census):
+        return None if _agree(plane, old, new, exact) else _change(plane, old, new)
+    if len(old) == len(new) and all(map(_coincide, old, new)):
+        return None
+    return f"The boundary near {_where(plane, [*old, *new][0])} has changed."
+
+
+def _missing(plane: Plane, old: Census, new: Census) -> str | None:
+    """The difference in words, if the new census lacks a strategy of the old one."""
+    if old.undecided or new.undecided:
+        return None
+    allowed = (ROUGHLY if old.rough else CLOSE) * plane.scale
+    found = all(any(_near(one, other, allowed) for other in new.findings) for one in old.findings)
+    return None if found else _change(plane, old, new)
+
+
+def _agree(plane: Plane, old: Census, new: Census, exact: bool) -> bool:
+    if not exact and (old.undecided or new.undecided):
+        return True
+    by_chance = not exact and (old.rough or new.rough)
+    if old.regime != new.regime or (not by_chance and old.differs(new)):
+        return False
+    allowed = (ROUGHLY if by_chance else CLOSE) * plane.scale
+    pairs = zip(old.findings, new.findings, strict=False)
+    return all(_near(one, other, allowed) for one, other in pairs)
+
+
+def _near(one: Finding, other: Finding, allowed: np.ndarray) -> bool:
+    return bool((np.abs(np.subtract(one.x, other.x)) < allowed).all())
+
+
+def _coincide(one: Crossing, other: Crossing) -> bool:
+    distance = np.abs(np.subtract(one.place, other.place)).max()
+    return one.kind == other.kind and bool(distance < CLOSE + one.error + other.error)
+
+
+def _where(plane: Plane, found: Census | Crossing) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in plane.values(found.place).items())
+
+
+def _change(plane: Plane, old: Census, new: Census) -> str:
+    def listed(found: Census) -> str:
+        places = [", ".join(f"{x:.7g}" for x in one.x) for one in found.findings]
+        return f"{found.regime} ({'; '.join(places) or 'none'})"
+
+    return f"At {_where(plane, old)}, the strategies were {listed(old)} and are now {listed(new)}."
 
 
 def _key(item: Any) -> int:

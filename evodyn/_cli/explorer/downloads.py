@@ -9,9 +9,10 @@ from typing import Any
 
 from evodyn._cli.common import _build_options, assignments, write_file
 from evodyn._cli.explorer import results
-from evodyn._cli.explorer.versions import ModelFile, identity
+from evodyn._cli.explorer.versions import ModelFile
 from evodyn._cli.explorer.view import View
 from evodyn._errors import ModelError
+from evodyn._numerics.identity import digest_of
 
 
 def file_of(view: View, result: str, suffix: str) -> bytes:
@@ -87,7 +88,7 @@ def _python_settings(view: View) -> list[str]:
     settings = _settings(assignments(view.file.settings) | moved)
     if rebuilt := [name for name in moved if name in _options(view.file, view.revision)]:
         built = view.file._replace(settings=tuple(settings)).load()
-        if identity(built) != identity(view.moved(view.file.load())):
+        if digest_of(built) != digest_of(view.moved(view.file.load())):
             raise ModelError(
                 f"No command gives this view: --set {rebuilt[0]} goes to build(), which changes "
                 "more than the slider does. Give that option of build() a name of its own."

@@ -11,7 +11,7 @@ from evodyn._errors import ModelError
 from evodyn._model.equations.source import read_text
 from evodyn._model.loading import is_text
 from evodyn._model.model import Model
-from evodyn._numerics.identity import summary
+from evodyn._numerics.identity import digest_of
 
 MOST_MODELS = 4  # versions of a Python model that a process holds
 _models: dict[str, Model] = {}
@@ -89,7 +89,7 @@ class ModelFile(NamedTuple):
         )
 
     def _revision(self, model: Model) -> str:
-        return f"{self.stamp()}-{digest(identity(model))}"
+        return f"{self.stamp()}-{digest_of(model)}"
 
     def _text(self) -> str:
         self._require_file()
@@ -109,14 +109,6 @@ class ModelFile(NamedTuple):
 def digest(text: str) -> str:
     """A short name for a text."""
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
-
-
-def identity(model: Model) -> str:
-    """The same in every process for the same rules and numbers."""
-    structure = model._structure
-    parts = [vars(one) for one in (*model.species, *model.variables, *structure.pulses)]
-    noise = structure.noise, getattr(structure.noise, "__dict__", None)
-    return summary([model, parts, noise, structure.time, structure.period, structure.switches])
 
 
 def numbers_of(model: Model) -> dict[str, object]:
