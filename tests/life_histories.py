@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
 import evodyn as ed
@@ -171,3 +171,108 @@ def daphnia_by_cohorts(K, m, mutant, step=0.1, until=1200):
     time, gains = step * np.ptp(ends), np.interp(ends, np.arange(len(food)), np.log(mutants))
     mean = np.interp(np.linspace(*ends, 10**4), np.arange(len(food)), number).mean()
     return time / 3, mean, np.diff(gains)[0] / time
+
+
+SIS = """
+    stage early of I from 0: development = 1, mortality = 0.1, fecundity = 0.5 * beta[i] * S
+    stage late of I from 1: development = 1, mortality = gamma + v[i], fecundity = beta[i] * S
+    dS/dt = 0.1 * early + sum((gamma + v[j]) * late[j]) - S * force
+        + turnover * (5 - S - I)
+    force = sum(0.5 * beta[j] * early[j]) + sum(beta[j] * late[j])
+    beta[i] = b * sqrt(v[i])
+    species I = 0.01
+    variable S = 2.99
+    trait v = 1 in [0.05, 10]
+    gamma = 0.5, b = 2, turnover = 0"""
+
+
+def sis_life(v=1.0, gamma=0.5, b=2.0, rate=0.0):
+    """The new cases for each susceptible host, and the length of an infection, both discounted."""
+    early = -np.expm1(-0.1 - rate) / (0.1 + rate)
+    late = np.exp(-0.1 - rate) / (gamma + v + rate)
+    return b * np.sqrt(v) * (0.5 * early + late), early + late
+
+
+def closed_nutrient(**changes):
+    """R + D + q ∫ sizeᵖ is constant. Newborns of size `b` and growth draw on R, and D decays.
+
+    Crowding adds to mortality, so that the strategy depends on the total.
+    """
+
+    def mass(size, trait, p):
+        return trait["q"] * size ** p["power"]
+
+    def growth(size, trait, env, p):
+        return env["R"] * (2 - size)
+
+    def mortality(size, trait, env, p):
+        return 0.2 + 0.3 * trait["q"] + 0.2 * env.total("N")
+
+    def fecundity(size, trait, env, p):
+        return jnp.sqrt(trait["q"]) * env["R"] * size
+
+    def resource(env, p):
+        def used(size, trait):
+            grown = p["power"] * mass(size, trait, p) / size * growth(size, trait, env, p)
+            return grown + fecundity(size, trait, env, p) * mass(p["b"], trait, p)
+
+        return 0.5 * env["D"] - env.integral("N", used)
+
+    def detritus(env, p):
+        def dead(size, trait):
+            return mortality(size, trait, env, p) * mass(size, trait, p)
+
+        return env.integral("N", dead) - 0.5 * env["D"]
+
+    stages, traits = [ed.Stage(growth, mortality, fecundity)], {"q": ed.Trait(0.5, (0.1, 3))}
+    return ed.Model(
+        ed.StructuredSpecies("N", stages, lambda trait, p: p["b"], 0.1, traits),
+        variables=[ed.Variable("R", resource, 3.0), ed.Variable("D", detritus, 0.0)],
+        params={"power": 1.0, "b": 0.5} | changes,
+        time="continuous",
+    )
+
+
+def closed_nutrient_rest(q, power=1.0, b=0.5, R=3.0, N=0.1):
+    """The equilibrium's N and R, and the selection on q, from a start with these R and N."""
+
+    def state(count):
+        """Euler and Lotka's equation, √q R (2R + b m) = m (m + R), holds at m = mortality + r."""
+        mu = 0.2 + 0.3 * q + 0.2 * count
+        free = np.roots([2 * np.sqrt(q), (np.sqrt(q) * b - 1) * mu, -(mu**2)]).max()
+
+        def mass(hazard):
+            return q * (2 - (2 - b) * np.exp(-free * hazard / mu)) ** power * np.exp(-hazard)
+
+        return mu, free, count * quad(mass, 0, 60, epsabs=1e-12)[0] * (1 + mu / 0.5)
+
+    count = root(lambda count: sum(state(count)[1:]) - R - N * q * b**power, 0, 50)
+    mu, free, _ = state(count)
+    by_quota = free * (2 * free + b * mu) / (2 * np.sqrt(q))
+    return count, free, by_quota / (2 * mu + free - np.sqrt(q) * b * free) - 0.3
+
+
+def sirs(period=None, **changes):
+    """S + I + R is 2. Cases grow more infectious with age, and immunity wanes."""
+
+    def infection(age, trait, env, p):
+        season = 1 + p["amplitude"] * jnp.sin(2 * jnp.pi * env.t / period) if period else 1
+        return p["beta"] * season * trait["x"] * env["S"] * (1 - jnp.exp(-age))
+
+    def recovery(age, trait, env, p):
+        return 0.5 + trait["x"] ** 2
+
+    def susceptible(env, p):
+        return p["waning"] * env["R"] - env.integral("I", lambda a, x: infection(a, x, env, p))
+
+    def immune(env, p):
+        return env.integral("I", lambda a, x: recovery(a, x, env, p)) - p["waning"] * env["R"]
+
+    stage, traits = ed.Stage(1, recovery, infection), {"x": ed.Trait(0.7, (0.1, 2))}
+    return ed.Model(
+        ed.StructuredSpecies("I", stage, density=0.1, traits=traits),
+        variables=[ed.Variable("S", susceptible, 1.9), ed.Variable("R", immune, 0.0)],
+        params={"beta": 4.0, "waning": 0.3, "amplitude": 0.5} | changes,
+        time="continuous",
+        period=period,
+    )

@@ -1,5 +1,6 @@
 """The other calls, and other company, for species structured by size or age."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -149,3 +150,37 @@ def test_analyze_reports_the_strategy(tmp_path):
     assert run.exit_code == 0, run.output
     assert "0.9383" in (tmp_path / "verdict.txt").read_text()
     assert (tmp_path / "report.html").exists()
+
+
+def seasonal(extra):
+    """Deaths strike all ages alike, so fitness is the residents' mean `extra` less the mutant's."""
+
+    def mortality(age, trait, env, p):
+        return env.total("N") + extra(trait["x"], env.t % 5)
+
+    stage = ed.Stage(1, mortality, lambda age, trait, env, p: 2 * (1 - jnp.exp(-age)))
+    species = ed.StructuredSpecies("N", stage, traits={"x": ed.Trait(1, bounds=(0, 5))})
+    return ed.Model(species, time="continuous", period=5)
+
+
+def test_a_switch_at_a_time_that_the_trait_sets_is_refused():
+    found = ed.attractor(seasonal(lambda x, t: jnp.where(t < x, 0.5, 0)))
+    with pytest.raises(ed.ModelError, match="switches at a time that its trait sets"):
+        ed.invasion_fitness(found, {"x": 2.0})
+
+
+def test_a_mutants_brief_events_are_not_stepped_over():
+    """A steep switch and a peak fall at the time x, and the residents have no part in a window."""
+
+    def extra(x, t):
+        peak = 20 * x * jnp.exp(-(((t - x) / 0.002) ** 2))
+        window = jnp.where((t > 4.321) & (t < 4.323), 10 * (x - 1) ** 2, 0)
+        return 0.5 * jax.nn.sigmoid((x - t) / 0.001) + peak + window
+
+    found, x = ed.attractor(seasonal(extra)), np.array([0.3, 2.17])
+    slope = (0.5 + 0.04 * np.sqrt(np.pi)) / 5
+    fitness, gradient = ed.invasion_fitness(found, {"x": x}), ed.selection_gradient(found)["x"]
+    expected = -slope * (x - 1) - 0.004 * (x - 1) ** 2
+    assert np.all(np.abs(fitness.value - expected) <= fitness.error)
+    assert abs(gradient.value + slope) <= gradient.error < 1e-4
+    assert np.all(fitness.error < 1e-5)

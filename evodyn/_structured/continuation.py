@@ -1,6 +1,8 @@
 """Pseudo-transient continuation to the equilibrium or the cycle that lies ahead of a state.
 
 The coordinates are the logs of the densities, the variables over their `sizes`, and the shares.
+A conserved total would make a family of roots, and a mesh lets it leak. So the drift of each total
+is replaced by one towards its starting value, which leaves all other eigenvalues as they are.
 """
 
 from collections.abc import Callable
@@ -15,9 +17,12 @@ from evodyn._model.system import GONE
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, used
 from evodyn._structured.population import Course, Population, evaluated
+from evodyn._structured.totals import numbers_at
 
 STRIDE = 0.7  # the most that a step may change a variable, relatively; a log, by thrice that
 FADED = 1e-7  # of its peak: a variable that falls so far is tried at zero, once
+RESCALINGS = 200  # strides, which span 40 orders of magnitude
+RESTORED = 100.0  # per lifetime: so fast that no slow approach to an equilibrium is a total's
 
 
 class Linear(NamedTuple):
@@ -35,6 +40,18 @@ class Root(NamedTuple):
     sizes: np.ndarray
     moved: float
     last: np.ndarray | None = None  # the step that ended there
+
+
+class Constraint(NamedTuple):
+    """The `excess` of each total, its `gradient`, and the least `shift` that adds one unit to it."""
+
+    excess: np.ndarray
+    gradient: np.ndarray
+    shift: np.ndarray
+
+    def corrected(self, change: np.ndarray, excess: np.ndarray | float) -> np.ndarray:
+        """Changes of the active coordinates, as columns, that take just this much off the totals."""
+        return change - self.shift @ (self.gradient @ change + excess)
 
 
 def active(population: Population) -> np.ndarray:
@@ -66,6 +83,39 @@ def field(population: Population, sizes: np.ndarray, course: Course, t: np.ndarr
     logs = np.arange(kept[:count].sum())
     jacobian[:, logs, logs] -= drift[:, logs]
     return Linear(drift, jacobian)
+
+
+def constraint(population: Population, sizes: np.ndarray) -> Constraint:
+    """In the active coordinates. A shift leaves the shares as they are, and what is at zero."""
+    system, totals, kept = population.system, population.totals, active(population)
+    if totals is None:
+        return Constraint(np.zeros(0), np.zeros((0, kept.sum())), np.zeros((kept.sum(), 0)))
+    logs, y = population.here.logs[:, 0], population.orbits.y[:, 0]
+    worth, scale = totals.worth(population.meshes), units(population, y[:, None], sizes)[:, 0]
+    scale[: system.n_densities] *= np.exp(logs[system.owner])
+    own = totals.among(worth, y[None])[0] * scale[: system.n_entries]
+    shares = (worth[0, ..., 1:] - worth[0, ..., :1]) * scale[numbers_at(system), None]
+    gradient = np.hstack([own, shares.reshape(len(totals), -1)])
+    occupied = own * (y[: system.n_entries] != 0)
+    movable = np.where(occupied.any(1, keepdims=True), occupied, own)
+    norms = np.abs(movable).max(1) + 1e-300
+    shift = np.zeros(gradient.shape[::-1])
+    shift[: system.n_entries] = np.linalg.pinv(movable / norms[:, None], rtol=1e-10) / norms
+    return Constraint(totals.excess(worth, logs, y[None])[0], gradient[:, kept], shift[kept])
+
+
+def restored(population: Population) -> Population:
+    """With its entries scaled so that each conserved total has its starting value."""
+    for _ in range(RESCALINGS if population.totals else 0):
+        sizes = variables(population, population.orbits.z)[:, 0]
+        sizes = np.where(sizes > 0, sizes, 1)
+        held, kept = constraint(population, sizes), active(population)
+        step = np.zeros(len(kept))
+        step[kept] = -held.shift @ held.excess
+        if not (size := np.abs(step).max()) > 1e-12:
+            break
+        population = _stepped(population, sizes, step * min(1, STRIDE / size))
+    return population
 
 
 def difference(population: Population, sizes: np.ndarray, z: np.ndarray) -> np.ndarray:

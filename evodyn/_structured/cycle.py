@@ -17,6 +17,7 @@ from evodyn._structured.continuation import (
     Linear,
     Root,
     active,
+    constraint,
     continued,
     difference,
     field,
@@ -147,7 +148,10 @@ class Return:
         flow = field(now, sizes, course.take(at), self.timing.time(stops[at]))
         if fresh:
             monodromy = self.monodromy = self._monodromy(now, sizes, flow.jacobian[:-1])
-        both = np.column_stack([monodromy, offsets[:, -1]])
+        held = constraint(now, sizes)  # Each return brings the totals back to their values.
+        both = np.column_stack(
+            [held.corrected(monodromy, 0), held.corrected(offsets[:, -1], held.excess)]
+        )
         if now.system.free:
             extent = np.abs(_offsets(now, course)).max()
             if extent < max(0.1 * self.extent, 1e-5):
@@ -233,9 +237,7 @@ def halved(coarse: Resolved, timing: Timing) -> Resolved | None:
         root = _stable(root.population if root else population, equation)
     if not root:
         return None
-    count = len(equation.steps)
-    halves = np.interp(np.arange(2 * count - 1) / 2, np.arange(count), equation.steps)
-    return _closed(root, equation, equation.span * halves)
+    return _closed(root, equation, equation.span * floquet.halves(equation.steps))
 
 
 def in_whole_steps(fine: Resolved, timing: Timing) -> Resolved:

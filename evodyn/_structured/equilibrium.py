@@ -3,7 +3,7 @@
 import numpy as np
 
 from evodyn._structured import lotka
-from evodyn._structured.continuation import Linear, Root, continued, field
+from evodyn._structured.continuation import RESTORED, Linear, Root, constraint, continued, field
 from evodyn._structured.elements import extended, split
 from evodyn._structured.meshing import covering, resident_meshes
 from evodyn._structured.population import ROOM, Population
@@ -15,7 +15,11 @@ SLACK = 100  # The flow is linear in the shares while the world stays, so one st
 
 def _linearised(population: Population, sizes: np.ndarray, _: object) -> Linear:
     (drift,), (jacobian,) = field(population, sizes, population.here, np.zeros(1))
-    return Linear(drift, jacobian)
+    if not population.totals:
+        return Linear(drift, jacobian)
+    held, rate = constraint(population, sizes), RESTORED / population.lifetime
+    drift = held.corrected(drift, rate * held.excess)
+    return Linear(drift, held.corrected(jacobian, rate * held.gradient))
 
 
 def _roughly(population: Population) -> Population:

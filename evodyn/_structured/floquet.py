@@ -1,5 +1,7 @@
 """Growth in a periodic world: the Floquet exponent, by Galerkin elements in size and in time."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -29,27 +31,43 @@ def steps_round(population: Population, span: float) -> np.ndarray:
     """The ends of steps round a cycle, halved until the residents are smooth in each."""
     segments = 1 if population.system.free else round(span)
     edges = np.linspace(0, span, segments * -(-FIRST_STEPS // segments) + 1)
-    rough, scale = np.arange(len(edges) - 1), None
-    while len(rough) and len(edges) + len(rough) <= MOST_STEPS + segments:
-        widths = np.diff(edges)[rough]
-        course, _ = population.followed(
-            (edges[rough, None] + widths[:, None] * _POINTS).ravel(), 1e-8, 1e5
-        )
-        typical, signals = np.abs(population.weights()[0]), []
+
+    def signals(stops: np.ndarray) -> np.ndarray:
+        course, _ = population.followed(stops, 1e-8, 1e5)
+        typical, means = np.abs(population.weights()[0]), []
         for at, (species, values) in enumerate(population.types):
             mesh = population.meshes[None, at, :, : used(population.meshes[at])]
             rates = floored(population.rates(species, values[None], mesh, course)[0])[0, :3, 0]
             rates[0] = crossing(mesh, rates[0])
-            signals += list((rates * typical[at, : mesh.shape[-1]]).sum((2, 3)))
+            means += list((rates * typical[at, : mesh.shape[-1]]).sum((2, 3)))
         own = entries_of(population.system, course.z[: population.system.size])
-        signals = np.reshape([*signals, *own], (-1, len(rough), len(_POINTS)))
-        scale = np.abs(signals).mean((1, 2))[:, None] + 1e-300 if scale is None else scale
-        errors = (np.abs(signals @ _TAIL.T).sum(-1) / scale).max(0) * widths / span
-        middles = (edges[rough] + widths / 2)[errors > TOL]
+        return np.array([*means, *own])
+
+    return refined(edges, signals, TOL, MOST_STEPS + segments)
+
+
+def refined(
+    edges: np.ndarray, signals: Callable[[np.ndarray], np.ndarray], tol: float, most: int
+) -> np.ndarray:
+    """Up to `most` ends of steps, halved until some functions of the clock are smooth in each."""
+    rough, scale = np.arange(len(edges) - 1), None
+    while len(rough) and len(edges) + len(rough) <= most:
+        widths = np.diff(edges)[rough]
+        values = signals((edges[rough, None] + widths[:, None] * _POINTS).ravel())
+        values = values.reshape(-1, len(rough), len(_POINTS))
+        scale = np.abs(values).mean((1, 2))[:, None] + 1e-300 if scale is None else scale
+        errors = (np.abs(values @ _TAIL.T).sum(-1) / scale).max(0) * widths / edges[-1]
+        middles = (edges[rough] + widths / 2)[errors > tol]
         edges = np.sort(np.append(edges, middles))
         after = np.searchsorted(edges, middles)
         rough = np.sort(np.append(after - 1, after))
     return edges
+
+
+def halves(edges: np.ndarray) -> np.ndarray:
+    """The ends of steps that are half as long."""
+    count = len(edges)
+    return np.interp(np.arange(2 * count - 1) / 2, np.arange(count), edges)
 
 
 def nodes_of(edges: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ Level 0 is the coarser resolution, of residents and mutants alike, and any highe
 So each error that the engine takes from two levels includes the discretisation.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,12 @@ from evodyn._invasion import rates as engine
 from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.parallel import map_on_cores
-from evodyn._numerics.switching import MOVING, Reads
 from evodyn._numerics.tables import take
 from evodyn._structured import floquet, lotka
 from evodyn._structured.elements import padded, split
 from evodyn._structured.equations import structured
-from evodyn._structured.population import LEG, Population
+from evodyn._structured.events import require_fixed_switches, steps_for
+from evodyn._structured.population import LEG
 from evodyn._structured.resolved import Resolved, Solution
 from evodyn._structured.variation import course_of
 
@@ -37,22 +36,9 @@ def meshes_for(solution: Solution, species: int, types: np.ndarray) -> Any:
             f"The residents are {KINDS[fine.found.kind[0]]}. The fitness of a StructuredSpecies is "
             "supported at equilibria and on cycles only."
         )
-    _warn_of_jumps(fine.population, species)
+    require_fixed_switches(fine.population.system, species)
     phases = fine.course.take(np.searchsorted(fine.spent.cumsum(), (np.arange(LEG) + 0.5) / LEG))
     return lotka.suited(fine.population, species, types, phases, floquet.TOL)
-
-
-def _warn_of_jumps(population: Population, species: int) -> None:
-    for one in population.system.program.growth[species].switches:
-        if Reads.OWN in one.reads and one.reads & MOVING and not one.landmark:
-            warnings.warn(
-                f"A rate of {population.system.names[species]!r} switches at a time that depends "
-                "on the trait. On a cycle a structured mutant's own switches are not located, so "
-                "its fitness and selection may be further off than their errors say. Smooth the "
-                "switch, as with jax.nn.sigmoid.",
-                stacklevel=2,
-            )
-            return
 
 
 def growth_of(
@@ -85,7 +71,13 @@ def growth_of(
             if solution.fine.form == POINT:
                 rate[:, at] = _at_rest(species, asked, guesses)
             else:
-                rate[:, at] = np.hstack([_round_cycle(species, *one) for one in asked])
+                steps = {
+                    k: steps_for(solution.coarse, species, types[:-1, [first + k]], meshes[k])
+                    for k in np.unique(within[at]).tolist()
+                }
+                for place, one in zip(places, asked, strict=True):
+                    edges = [_at_level(solution, one[0], steps[k]) for k in within[place].tolist()]
+                    rate[:, place] = _round_cycle(species, edges, *one)
             rounding[at] = np.abs(guesses) + 1 / solution.fine.population.lifetime
     # The tail that a mesh leaves out is the same at both levels.
     rounding *= 1e-11 if solution.fine.form == POINT else 1e-9 + solution.held_back
@@ -103,19 +95,35 @@ def _at_rest(species: int, levels: list[Any], guesses: np.ndarray) -> np.ndarray
     return lotka.root(np.concatenate(meshes), np.concatenate(rates, 2), guesses).rate
 
 
+def _at_level(solution: Solution, own: Resolved, edges: np.ndarray) -> np.ndarray | None:
+    """A type's steps at the resolution of `own`, or None if they are the residents'."""
+    if len(edges) == len(solution.coarse.edges):
+        return None
+    return edges if own is solution.coarse else floquet.halves(edges) * (own.edges[-1] / edges[-1])
+
+
 def _round_cycle(
-    species: int, own: Resolved, mutants: np.ndarray, meshes: np.ndarray, varied: Arrays
+    species: int,
+    steps: list[np.ndarray | None],
+    own: Resolved,
+    mutants: np.ndarray,
+    meshes: np.ndarray,
+    varied: Arrays,
 ) -> np.ndarray:
-    states = course_of(own, varied)
-    numbers = {name: jet for name, jet in varied.items() if name != "y"}
+    shared = course_of(own, varied) if any(edges is None for edges in steps) else own.course
 
     @np.errstate(all="ignore")
     def exponent(at: int) -> np.ndarray:
-        one = states._replace(y=states.y[:, :, [at]]) if varied else states
-        given = {name: jet[..., [at]] for name, jet in numbers.items()}
-        rates, pace = own.population.rates(species, mutants[..., [at]], meshes[[at]], one, **given)
+        given = {name: jet[..., [at]] for name, jet in varied.items()}
+        if (edges := steps[at]) is None:
+            edges, states = own.edges, shared._replace(y=shared.y[:, :, [at]]) if varied else shared
+        else:
+            states = course_of(own, given, edges)
+        given.pop("y", None)
+        mutant, mesh = mutants[..., [at]], meshes[[at]]
+        rates, pace = own.population.rates(species, mutant, mesh, states, **given)
         moving = jets.shortened(rates[:, :3, 0]), jets.shortened(pace[:, 0])
-        return jets.lengthened(floquet.exponent(meshes[at], *moving, own.edges), len(rates))
+        return jets.lengthened(floquet.exponent(meshes[at], *moving, edges), len(rates))
 
     return np.transpose(map_on_cores(exponent, range(len(meshes)), "Fitness"))
 

@@ -1,7 +1,7 @@
 """The compiled code for one type among the residents: its rates, and a mesh that suits them."""
 
 from functools import partial
-from math import factorial
+from math import factorial, prod
 from typing import Any, cast
 
 import jax
@@ -15,9 +15,11 @@ from evodyn._ecology.kernels.rules import _moved, _seen
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.runge_kutta import row_of
-from evodyn._structured.elements import NODES, STAGE, places
+from evodyn._structured.elements import LOW, NODES, STAGE, places
+from evodyn._structured.equations import structured
 
 MOST = 24  # elements that one march can lay
+COHORTS = 4  # sizes that the individuals of a morph have, in a state with no mesh
 GOING, NEGLIGIBLE, LIMIT, STOPPED, ENDLESS, FULL = range(6)
 
 # An element is tested at Chebyshev's points, whose outer two lie just inside its ends.
@@ -55,11 +57,43 @@ def rates(task: Task, given: Arrays) -> Arrays:
     return on_jets(at_nodes, *(given[name] for name in ("mutant", "params", "traits", "y", "unit")))
 
 
+def levels(task: Task, given: Arrays) -> Arrays:
+    """In the model itself, the levels (copies, switches) of the switches in one type's rates."""
+    system, params = task.system, given["params"][0]
+    rule = system.program.growth[task.species or 0]
+    t, _ = _moment(task, params, given["clock"], jnp.ones(()))
+    seen = _seen(task, given | {"t": t}, params, given["traits"][0], given["y"][0])
+    shape = prod(rule.copies(system.morphs)), len(rule.switches)
+    return {"levels": rule.levels(jnp.zeros(prod(shape)), seen, given["mutant"]).reshape(shape)}
+
+
 def linearisation(task: Task, given: Arrays) -> Arrays:
     """The flow of the residents, and its Jacobian. Its many columns are quicker all at once."""
     moved = partial(_moved, task, given, given["params"][0], given["traits"][0])
     jacobian, change = jax.jacfwd(lambda y: (moved(y),) * 2, has_aux=True)(given["y"][0])
     return {"change": change, "jacobian": jacobian}
+
+
+def cohorts(task: Task, given: Arrays) -> Arrays:
+    """The jets of the `change`, where each morph's first elements are points, and of `lives` there.
+
+    The first point must be at birth. With the widths of the stages, its size makes the `limits`.
+    """
+    program: Any = task.system.program
+
+    def at_points(params: Array, traits: Array, y: Array) -> Arrays:
+        seen, lives, found = _seen(task, given, params, traits, y), [], {}
+        meshes = seen.params[-2][..., :COHORTS]
+        for species, part in structured(program.outer).items():
+            each = jax.vmap(partial(program.lives[species], seen), (None, 0, 0), 1)
+            types = seen.morphs[species].traits[: part.stop - part.start, :-1]
+            values = jax.vmap(each)(types, meshes[part, STAGE], meshes[part, LOW])
+            lives.append(values[:, :3])
+            found |= {f"limits {at}": own[3:, 0] for at, own in enumerate(values, part.start)}
+        change = _moved(task, given, params, traits, y)
+        return found | {"lives": jnp.concatenate(lives), "change": change}
+
+    return on_jets(at_points, given["params"], given["traits"], given["y"])
 
 
 def march(task: Task, given: Arrays) -> Arrays:

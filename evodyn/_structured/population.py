@@ -17,6 +17,7 @@ from evodyn._numerics.tables import take
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, SIZE, last_only, padded, projected, used
 from evodyn._structured.equations import Translation, structured, translated, weights_of
+from evodyn._structured.totals import Totals
 
 ROOM = 20  # elements: enough for most life histories, at both resolutions
 ROOMS = ROOM // 2, ROOM, 40, 80, 160, 320  # few numbers of elements, so few kernels
@@ -45,12 +46,14 @@ class Population:
     """`outer` is a row of the model itself, whose numbers it has. `orbits` holds the state.
 
     There is a mesh for each structured morph. `lifetime` is about the longest mean life.
+    `totals` are those that the model conserves, if there are any.
     """
 
     outer: Orbits
     meshes: np.ndarray
     orbits: Orbits
     lifetime: float
+    totals: Totals | None = None
 
     @classmethod
     def of(cls, outer: Orbits, meshes: Any, weights: Any, lifetime: float) -> "Population":
@@ -131,7 +134,8 @@ class Population:
     def on(self, meshes: Any, outer: Orbits | None = None) -> "Population":
         """The same individuals on other meshes."""
         weights = map(projected, self.weights()[0], self.meshes, meshes)
-        return Population.of(outer or self.head, meshes, list(weights), self.lifetime)
+        moved = Population.of(outer or self.head, meshes, list(weights), self.lifetime)
+        return replace(moved, totals=self.totals)
 
     def followed(self, stops: np.ndarray, tol: Any, budget: float, **jets: Any) -> Any:
         """The course through the `stops`, as far as it gets, and the status at its end.

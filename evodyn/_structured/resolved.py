@@ -86,12 +86,16 @@ class Resolved:
 
 @dataclass
 class Solution:
-    """The `fine` mesh halves each element of the `coarse`, which cuts those laid into `parts`."""
+    """The `fine` mesh halves each element of the `coarse`, which cuts those laid into `parts`.
+
+    `origin` is the user's start, by name. It sets the conserved totals of any search from here.
+    """
 
     coarse: Resolved
     fine: Resolved
     parts: int = 1
     horizon: float = field(default=0.0, kw_only=True)
+    origin: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
     def at(self, level: int) -> Resolved:
         return self.fine if level > 0 else self.coarse

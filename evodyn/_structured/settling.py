@@ -14,16 +14,18 @@ from evodyn._model.states import levels, living
 from evodyn._model.system import System
 from evodyn._numerics.parallel import idle_cores, in_background
 from evodyn._structured import cycle, equilibrium, floquet
-from evodyn._structured.continuation import field, variables, without
+from evodyn._structured.continuation import field, restored, variables, without
 from evodyn._structured.elements import NODES, extended, last_only, split, used
 from evodyn._structured.meshing import check_course
 from evodyn._structured.population import ROOMS, Course, Population
 from evodyn._structured.resolved import Resolved, Solution
-from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, rounds, timing_of
+from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, rounds
 
 # By the form of the orbit: the relative change between the two resolutions that is accepted, and
 # the elements beyond which a mesh is not refined to reach that.
 AIMS = {POINT: (1e-7, 80), LOOP: (1e-5, 40)}
+DEFAULT_TOL = 1e-8
+TIGHTEST = 1e-3  # of those aims: beyond it, the solvers' own errors lead
 QUIET = 0.1  # how far an orbit may still range when its equilibrium is solved for
 STEPS = 40_000  # of a transient, before the engine's own search takes over
 
@@ -32,14 +34,18 @@ _prepared: WeakSet[System] = WeakSet()
 UNCONFIRMED = (
     "A coarse mesh settles, but a fine one finds no stable orbit there. It may lie at a "
     "bifurcation: move the traits or parameters a little, or give the species a higher "
-    "resolution=. If the model conserves a total, such as a nutrient, eliminate a variable with "
-    "it. Leave out a variable that starts at zero and would grow if rare."
+    "resolution=. If the orbit is one of a family, as after an epidemic that burns out, use "
+    "ed.simulate. If the model conserves a total in which an individual counts by neither a power "
+    "nor a polynomial of its size, eliminate a variable with that total. "
+    "Leave out a variable that starts at zero and would grow if rare."
 )
 
 
-def settled(population: Population, earlier: Resolved | None, seed: int) -> Solution:
+def settled(
+    population: Population, timing: Timing, earlier: Resolved | None, tol: float, seed: int
+) -> Solution:
     """From a state that may lie beside an `earlier` orbit."""
-    timing, found, elapsed = timing_of(population), None, 0.0
+    population, found, elapsed = restored(population), None, 0.0
     if earlier and earlier.form == POINT and population.system.free:
         found = equilibrium.ahead(population)
     elif earlier and earlier.form == LOOP:
@@ -47,7 +53,12 @@ def settled(population: Population, earlier: Resolved | None, seed: int) -> Solu
     if found is None:
         _compile_ahead(population)
         found, elapsed = _after_transient(population, timing, seed)
-    return replace(_refined(found, timing, seed), horizon=elapsed)
+    return replace(_refined(found, timing, tol, seed), horizon=elapsed)
+
+
+def aim(form: int, tol: float) -> float:
+    """The change between two resolutions that is accepted. Only a smaller `tol` alters it."""
+    return AIMS[form][0] * float(np.clip(tol / DEFAULT_TOL, TIGHTEST, 1))
 
 
 def _compile_ahead(population: Population) -> None:
@@ -155,7 +166,7 @@ def _halved(coarse: Resolved, timing: Timing, seed: int) -> Resolved:
     return found or Resolved.unsettled(coarse.population, "unresolved", UNCONFIRMED)
 
 
-def _refined(coarse: Resolved, timing: Timing, seed: int) -> Solution:
+def _refined(coarse: Resolved, timing: Timing, tol: float, seed: int) -> Solution:
     """Halve the elements until that changes little, and there are as many nodes as were asked."""
     if coarse.form == UNSETTLED:
         return Solution(coarse, coarse)
@@ -164,8 +175,8 @@ def _refined(coarse: Resolved, timing: Timing, seed: int) -> Solution:
         if fine.form != solution.coarse.form:
             fine = Resolved.unsettled(fine.population, "unresolved", UNCONFIRMED)
             return Solution(fine, fine)
-        count, (aim, most) = int(used(fine.population.meshes).max()), AIMS.get(fine.form, (0, 0))
-        wanted = solution.change > aim and 2 * count - 1 <= most
+        count, most = int(used(fine.population.meshes).max()), AIMS.get(fine.form, (0, 0))[1]
+        wanted = 2 * count - 1 <= most and solution.change > aim(fine.form, tol)
         if count == 1 or not (wanted or count * NODES < fine.population.resolution):
             break
         fine = cycle.in_whole_steps(fine, timing) if fine.form == LOOP else fine

@@ -7,6 +7,7 @@ orbits is the `Solution` behind it, which a later search starts from.
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.resident import Resident
-from evodyn._ecology.verdicts import LOOP, POINT, Verdicts
+from evodyn._ecology.timing import Timing
+from evodyn._ecology.verdicts import LOOP, POINT, UNSETTLED, Verdicts
 from evodyn._errors import EvodynError, ModelError
 from evodyn._invasion.rates import Rates
 from evodyn._model.states import entries_of, living
@@ -22,15 +24,17 @@ from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.tables import take
 from evodyn._structured.checking import check
+from evodyn._structured.conservation import conserved_totals
 from evodyn._structured.distribution import distribution, saved_distributions
 from evodyn._structured.elements import NODES, used
 from evodyn._structured.equations import structured
 from evodyn._structured.invasion import growth_of, meshes_for
 from evodyn._structured.meshing import model_error
+from evodyn._structured.population import Population
 from evodyn._structured.resolved import Resolved, Solution
-from evodyn._structured.settling import AIMS, settled
+from evodyn._structured.settling import AIMS, aim, settled
 from evodyn._structured.simulation import follow, timing
-from evodyn._structured.transient import inherited, newborn
+from evodyn._structured.transient import inherited, newborn, timing_of
 from evodyn._structured.variation import inner_jets, variation
 
 __all__ = [
@@ -69,7 +73,7 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
         pulse()
         try:
             with _quietly():
-                return _solved(orbits.take(np.array([row])), seeds.item(row))
+                return _solved(orbits.take(np.array([row])), tol, seeds.item(row))
         except EvodynError as error:
             return error
 
@@ -81,13 +85,44 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
     return verdicts
 
 
-def _solved(outer: Orbits, seed: int) -> Solution:
-    """A morph is lost only if it could not come back."""
-    earlier, system = outer.detail[0], outer.system
+def _solved(outer: Orbits, tol: float, seed: int) -> Solution:
+    """With the totals that the model conserves at the values that the user's start gives them."""
+    earlier, origin = outer.detail[0], _origin(outer)
     outer.detail, outer.clock = np.full(1, None), np.zeros(1)
     start = newborn(outer) if earlier is None else inherited(outer, earlier.coarse.population)
-    before = earlier and earlier.coarse
-    solution = settled(start, before, seed)
+    before, timing = earlier and earlier.coarse, timing_of(start)
+    totals = conserved_totals(start, origin, timing)
+    solution = _with_survivors(replace(start, totals=totals), timing, before, tol, seed)
+    end = solution.fine.population
+    if totals or solution.fine.form == UNSETTLED and np.isfinite(end.orbits.z).all():
+        # The start may not have shown the rules at all the sizes that individuals reach.
+        later = conserved_totals(end, origin, timing)
+        if len(later or ()) != len(totals or ()):
+            solution = _with_survivors(replace(start, totals=later), timing, before, tol, seed)
+    return replace(solution, origin=outer.system.named(origin))
+
+
+def _origin(outer: Orbits) -> np.ndarray:
+    """The entries of the user's start, however many searches have followed one another since."""
+    earlier, system = outer.detail[0], outer.system
+    entries = entries_of(system, outer.z)[:, 0]
+    if earlier is None:
+        return entries
+    parts = []
+    for name, now in system.named(entries).items():
+        then = earlier.origin[name]
+        parts.append(
+            then if then.shape == now.shape else np.full(now.shape, then.sum(0) / len(now))
+        )
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def _with_survivors(
+    start: Population, timing: Timing, before: Resolved | None, tol: float, seed: int
+) -> Solution:
+    """A morph is lost only if it could not come back."""
+    outer, system = start.outer, start.system
+    solution = settled(start, timing, before, tol, seed)
     for retries in 2, 1, 0:
         head = solution.fine.population.head
         lost = living(system, outer.z) & ~living(system, head.z)
@@ -95,7 +130,8 @@ def _solved(outer: Orbits, seed: int) -> Solution:
             return solution
         if retries:
             head.z[: system.n_morphs][back] = outer.z[: system.n_morphs][back] - REVIVED
-            solution = settled(inherited(head, solution.coarse.population), None, seed)
+            again = replace(inherited(head, solution.coarse.population), totals=start.totals)
+            solution = settled(again, timing, None, tol, seed)
     found = Resolved.unsettled(solution.fine.population, "unresolved", FALLING)
     return Solution(found, found, horizon=solution.horizon)
 
@@ -127,12 +163,12 @@ def _record(verdicts: Verdicts, at: np.ndarray, solution: Solution) -> None:
     fields["nearby"] = coarse.orbits.z[: system.size]
     for name, value in fields.items():
         getattr(verdicts, name)[..., at] = value
+    if totals := solution.fine.population.totals:
+        verdicts.conserved[at[0]], verdicts.origin[:, at] = totals.at_birth[0], totals.origin.T
     verdicts.orbits.put(at, solution.fine.population.head)
     verdicts.orbits.detail[at[0]] = solution
-    if (
-        solution.fine.form in AIMS
-        and (change := solution.change) > 10 * AIMS[solution.fine.form][0]
-    ):
+    form = solution.fine.form
+    if form in AIMS and (change := solution.change) > 10 * aim(form, verdicts.tol):
         nodes = NODES * int(used(solution.fine.population.meshes).max())
         note = f"With {nodes} nodes the means are within only about {2 * change:.0e}, relatively."
         verdicts.reason[at] = f"{verdicts.reason[at[0]]} {note}".strip()

@@ -1,6 +1,7 @@
 """Following a population through a transient, on meshes that change with its world."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from evodyn._ecology.kernels.motion import INVALID, PAUSED
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
 from evodyn._errors import ModelError
+from evodyn._structured.continuation import restored
 from evodyn._structured.elements import LOW, SIZE, STAGE, extended, last_only, merged, split, used
 from evodyn._structured.equations import SHARES
 from evodyn._structured.meshing import covering, resident_meshes
@@ -111,7 +113,8 @@ def _filled(population: Population, course: Course, tol: float, room: int) -> Po
     moved = population.on(meshes)
     fresh = (used(population.meshes) == 1) & ~population.meshes[:, [STAGE, LOW], 0].any(1)
     weights = [BUMP if new else own for new, own in zip(fresh, moved.weights()[0], strict=True)]
-    return Population.of(laid.head, meshes, weights, laid.lifetime)
+    filled = Population.of(laid.head, meshes, weights, laid.lifetime)
+    return restored(replace(filled, totals=population.totals))
 
 
 def is_rippled(population: Population, course: Course) -> bool:
