@@ -1,7 +1,6 @@
 """Structured models that conserve a total, against closed forms and SciPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from life_histories import SIS, closed_nutrient, closed_nutrient_rest, root, sirs, sis_life

@@ -1,8 +1,8 @@
 """Finding the totals that a structured model conserves, such as its hosts or a nutrient.
 
-A mesh leaks a little, so the test uses none. In each of some random states the individuals have just
-a few sizes, and how every amount changes follows exactly from the rules. A total is a combination of
-amounts that changes in none of those states.
+A mesh leaks a little, so the test uses none. In each of some random states the individuals have
+just a few sizes, and how every amount changes follows exactly from the rules. A total is a
+combination of amounts that changes in none of those states.
 """
 
 from typing import NamedTuple
@@ -23,9 +23,11 @@ from evodyn._structured.population import ROOM, Population, evaluated, numbered
 from evodyn._structured.totals import Allometry, Basis, Polynomials, Totals, numbers_at
 from evodyn._structured.transient import newborn
 
-ROUNDING = 1e-11  # of the flows into and out of a total: a smaller leak is taken for none
+ROUNDING = 1e-11  # of the largest flows in a state: a smaller leak is taken for none
+CANCELLED = 1e-8  # of a total's own flows, which may be far below the largest
 DEGREE = 4  # A mass is the cube of a length.
 EXPONENTS = np.arange(0.318, 4.5, 0.5)  # first guesses, none of which anyone would write
+LEAST_EXPONENT = 0.1  # Near 0, a power less a constant would pass for a total.
 NEWTON_STEPS = 12
 ENDLESS = 1e20  # how far a mesh reaches if lives never end in the world that it was laid for
 
@@ -57,10 +59,12 @@ class Accounts(NamedTuple):
 class Balance(NamedTuple):
     """The jet of how the amounts change (parts, amounts, samples), with both scaled to about 1.
 
-    It has only the amounts that are `kept`, in their `units`.
+    `gross` has the flows that make up those changes. Both have only the amounts that are `kept`,
+    in their `units`.
     """
 
     changes: np.ndarray
+    gross: np.ndarray
     kept: np.ndarray
     units: np.ndarray
 
@@ -78,7 +82,9 @@ class Balance(NamedTuple):
             return rows
         pivots = qr(rows, mode="r", pivoting=True)[-1][: len(rows)]
         rows = np.linalg.solve(rows[:, pivots], rows)
-        return np.where(np.abs(rows) > 1e-3 * ROUNDING, rows, 0)
+        rows = np.where(np.abs(rows) > 1e-3 * ROUNDING, rows, 0)
+        cancelled = np.abs(rows @ self.changes[0]) <= CANCELLED * np.abs(rows) @ self.gross
+        return rows[cancelled.mean(1) > 0.75]
 
     def in_amounts(self, rows: np.ndarray) -> np.ndarray:
         whole = np.zeros((*rows.shape[:-1], len(self.kept)))
@@ -110,7 +116,7 @@ def conserved_totals(population: Population, origin: np.ndarray, timing: Timing)
 def varied_totals(
     population: Population, totals: Totals, timing: Timing, numbers: Arrays, origin: np.ndarray
 ) -> Totals:
-    """As jets, from those of the origin and the model's numbers. They go on cancelling all change."""
+    """As jets, from those of the origin and the model's numbers. They still cancel all change."""
     order = jets.order_of(origin)
     states = _sampled(population, totals.origin[0], timing)[0].states
     accounts = _accounts(population, states, numbers)
@@ -149,7 +155,8 @@ def _fitted_allometries(population: Population, accounts: Accounts) -> list[Basi
         if not misfit < before / 2:
             break
         power, slope = row[first::2], row[first + 1 :: 2]
-        exponents, before = exponents + np.clip(np.nan_to_num(slope / power), -0.5, 0.5), misfit
+        step = np.clip(np.nan_to_num(slope / power), -0.5, 0.5)
+        exponents, before = np.maximum(exponents + step, LEAST_EXPONENT), misfit
     return [Allometry(x) for x in exponents.tolist()]
 
 
@@ -176,7 +183,7 @@ def _sampled(
 
 
 def _whole_life(mesh: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Elements of some width in every stage that has any. In the last, the size at least doubles."""
+    """Elements in every stage of some width. In the last, the size at least doubles."""
     mesh = mesh if mesh[HIGH, -1] < ENDLESS else last_only()
     last, start = len(limits) - 2, abs(limits[:-1].sum())
     reached = mesh[HIGH, -1] * (mesh[STAGE, -1] == last)
@@ -242,7 +249,7 @@ def _accounts(population: Population, states: States, numbers: Arrays) -> Accoun
 
 
 def _balance(population: Population, accounts: Accounts, bases: list[Basis]) -> Balance:
-    """Individuals carry their terms along as they grow, lose them by death, and give the young's."""
+    """A morph's terms change as its individuals grow, die and are born."""
     system, states = population.system, accounts.states
     net, gross = [accounts.flows.copy()], [np.abs(accounts.flows[0])]
     for at, (entry, basis) in enumerate(zip(numbers_at(system), bases, strict=True)):
@@ -274,10 +281,9 @@ def _balance(population: Population, accounts: Accounts, bases: list[Basis]) -> 
     kept = gross.any(1)
     kept[: system.n_entries] = states.entries.any(1)  # What never changes is a total by itself.
     net, gross = net[:, kept], gross[kept]
-    scales = (gross / _largest(gross)[:, None]).max(0, initial=0)
-    units = _largest(gross / scales)
-    return Balance(net / scales / units[:, None], kept, units)
-
-
-def _largest(gross: np.ndarray) -> np.ndarray:
-    return np.where(gross.any(1), gross.max(1, initial=0), 1)
+    # Geometric means, so that one state with a huge rate does not hide all the others.
+    typical = np.exp(np.log(gross + (gross == 0)).sum(1) / np.maximum((gross > 0).sum(1), 1))
+    scales = (gross / typical[:, None]).max(0, initial=0)
+    units = np.where(gross.any(1), (gross / scales).max(1, initial=0), 1)
+    scales = scales * units[:, None]
+    return Balance(net / scales, gross / scales, kept, units)

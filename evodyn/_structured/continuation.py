@@ -43,14 +43,14 @@ class Root(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    """The `excess` of each total, its `gradient`, and the least `shift` that adds one unit to it."""
+    """Each total's `excess`, its `gradient`, and the least `shift` that adds one unit to it."""
 
     excess: np.ndarray
     gradient: np.ndarray
     shift: np.ndarray
 
     def corrected(self, change: np.ndarray, excess: np.ndarray | float) -> np.ndarray:
-        """Changes of the active coordinates, as columns, that take just this much off the totals."""
+        """Changes of the active coordinates, as columns, that take this much off the totals."""
         return change - self.shift @ (self.gradient @ change + excess)
 
 

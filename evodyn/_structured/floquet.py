@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from evodyn._ecology.kernels.motion import DONE
 from evodyn._model.states import entries_of
 from evodyn._numerics import jets
 from evodyn._numerics.perron import _perturbed
@@ -33,7 +34,9 @@ def steps_round(population: Population, span: float) -> np.ndarray:
     edges = np.linspace(0, span, segments * -(-FIRST_STEPS // segments) + 1)
 
     def signals(stops: np.ndarray) -> np.ndarray:
-        course, _ = population.followed(stops, 1e-8, 1e5)
+        course, status = population.followed(stops, 1e-8, 1e5)
+        if status != DONE:  # No steps will serve, as shooting then finds.
+            return np.zeros(len(stops))
         typical, means = np.abs(population.weights()[0]), []
         for at, (species, values) in enumerate(population.types):
             mesh = population.meshes[None, at, :, : used(population.meshes[at])]

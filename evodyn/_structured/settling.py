@@ -19,7 +19,7 @@ from evodyn._structured.elements import NODES, extended, last_only, split, used
 from evodyn._structured.meshing import check_course
 from evodyn._structured.population import ROOMS, Course, Population
 from evodyn._structured.resolved import Resolved, Solution
-from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, rounds
+from evodyn._structured.transient import RIPPLED, STOPS, held_back, is_rippled, remeshed, rounds
 
 # By the form of the orbit: the relative change between the two resolutions that is accepted, and
 # the elements beyond which a mesh is not refined to reach that.
@@ -126,9 +126,10 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
     tol = floquet.TOL
     for _ in range(5):
         course, status = population.followed(span * STOPS, 1e-7, cycle.BUDGET)
-        if status != DONE or not (
-            found := cycle.ahead(remeshed(population, course, tol), timing, span)
-        ):
+        if status != DONE:
+            break
+        laid = _holding_cohorts(remeshed(population, course, tol), span)
+        if not (found := cycle.ahead(laid, timing, span)):
             break
         if found.form == POINT:
             return found
@@ -139,6 +140,16 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
         if found.root.moved < 0.01:  # The same meshes would be laid again, and leak as much.
             tol /= 100
     return None
+
+
+def _holding_cohorts(population: Population, span: float) -> Population:
+    """Meshes are laid for the rates. Where those are plain, waves of births may need finer ones."""
+    while 1 < used(population.meshes).max() <= ROOMS[0]:
+        course, status = population.followed(span * STOPS, 1e-5, cycle.BUDGET)
+        if status == DONE and not is_rippled(population, course):
+            break
+        population = population.on(split(population.meshes, 2))
+    return population
 
 
 def _searched(population: Population, timing: Timing, seed: int) -> Resolved:
