@@ -47,10 +47,12 @@ def test_a_slow_turnover_of_hosts_is_no_conservation(sis, turnover):
     assert found.mean["S"] + found.mean["I"] == pytest.approx([5], rel=1e-4)
 
 
-@pytest.mark.parametrize("power", [1.0, 3.0, 2.8, 0.75])
-def test_a_closed_nutrient_weighs_size(nutrient, power):
-    found = ed.attractor(nutrient.with_params(power=power))
-    count, free, selection = closed_nutrient_rest(0.5, power)
+@pytest.mark.parametrize(
+    ("power", "b"), [(1, 0.5), (3, 0.5), (2.8, 0.5), (0.75, 0.5), (3, 1e-3), (2.55, 1e-3), (5, 0.1)]
+)
+def test_a_closed_nutrient_weighs_size(nutrient, power, b):
+    found = ed.attractor(nutrient.with_params(power=power, b=b))
+    count, free, selection = closed_nutrient_rest(0.5, power, b)
     assert abs(found.mean["N"][0] - count) <= found.mean_error["N"][0] + 1e-9 < 1e-6
     assert found.mean["R"] == pytest.approx(free, rel=1e-8)
     assert ed.selection_gradient(found)["q"].value == pytest.approx(selection, abs=1e-7)
@@ -94,10 +96,39 @@ def test_the_start_has_a_derivative(nutrient):
     assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
 
 
-def test_a_closed_population_with_immunity():
-    found, recovery = ed.attractor(sirs()), 0.99
-    free = recovery * (recovery + 1) / 2.8
-    assert found.mean["I"] == pytest.approx([(2 - free) / (1 + recovery / 0.3)], rel=1e-8)
+def period_with_delays(sick):
+    """By the trapezoidal rule, with this many steps to an infection."""
+    step, immune = 1 / sick, 8 * sick
+    cases, free = np.full(160 * sick, 1 / 32), np.full(160 * sick, 0.75)
+    waning = 0.0
+    for at in range(immune, len(cases) - 1):
+        waned = cases[at - immune : at - immune + 2].mean()
+        later = (waning * (1 - step) + step * waned) / (1 + step)
+        earlier = cases[at + 2 - sick : at + 1].sum() + cases[at + 1 - sick] / 2
+        for _ in range(4):
+            free[at + 1] = free[at] + step * (waning + later - (cases[at] + cases[at + 1]) / 2)
+            cases[at + 1] = 3 * free[at + 1] * step * (earlier + cases[at + 1] / 2)
+        waning = later
+    rising = np.flatnonzero((free[:-1] < 0.5) & (free[1:] >= 0.5))
+    times = step * (rising + (0.5 - free[rising]) / np.diff(free)[rising])
+    return times[-1] - times[-2]
+
+
+def test_a_closed_population_cycles_when_immunity_has_a_fixed_length():
+    """A predator with no traits dies out on the way."""
+    model = ed.Model.from_equations("""
+        stage sick of I from 0: development = 1, mortality = 0, fecundity = 3 * S
+        stage immune of I from 1: development = 1, mortality = 0
+        stage waning of I from 8: development = 0, mortality = 2
+        dS/dt = 2 * waning - 3 * S * sick
+        dP/dt = P * (S - 2)
+        species I = 0.01
+        species P = 1
+        variable S = 0.99""")
+    found = ed.attractor(model)
+    assert (found.kind, found.extinct) == ("cycle", ("P",))
+    period = (4 * period_with_delays(200) - period_with_delays(100)) / 3
+    assert found.period == pytest.approx(period, rel=1e-5)
 
 
 def test_a_closed_population_in_seasons():

@@ -90,7 +90,7 @@ def _at_rest(
     each = np.arange(count * rows) % rows
     given = {name: take(jet, each) for name, jet in varied.items() if name != "unit"}
     g = block.orbits.take(each).mutant_matrix(
-        species, mutants.reshape(parts, traits, -1), 0, **given
+        species, mutants.reshape(parts, traits, count * rows), 0, **given
     )
     start = take(_distribution(block.orbits, block.support, species), each)
     rate, size = perron_root(g, start, system.discrete), np.abs(g[0]).max((0, 1))

@@ -24,8 +24,8 @@ from evodyn._structured.transient import RIPPLED, STOPS, held_back, is_rippled, 
 # By the form of the orbit: the relative change between the two resolutions that is accepted, and
 # the elements beyond which a mesh is not refined to reach that.
 AIMS = {POINT: (1e-7, 80), LOOP: (1e-5, 40)}
-DEFAULT_TOL = 1e-8
-TIGHTEST = 1e-3  # of those aims: beyond it, the solvers' own errors lead
+AIMED_TOL = 1e-8  # the `tol` at which those changes hold. They are proportional to it,
+FINEST = {POINT: 1e-10, LOOP: 1e-7}  # down to the accuracy of the orbit on one mesh.
 QUIET = 0.1  # how far an orbit may still range when its equilibrium is solved for
 STEPS = 40_000  # of a transient, before the engine's own search takes over
 
@@ -54,11 +54,6 @@ def settled(
         _compile_ahead(population)
         found, elapsed = _after_transient(population, timing, seed)
     return replace(_refined(found, timing, tol, seed), horizon=elapsed)
-
-
-def aim(form: int, tol: float) -> float:
-    """The change between two resolutions that is accepted. Only a smaller `tol` alters it."""
-    return AIMS[form][0] * float(np.clip(tol / DEFAULT_TOL, TIGHTEST, 1))
 
 
 def _compile_ahead(population: Population) -> None:
@@ -177,6 +172,12 @@ def _halved(coarse: Resolved, timing: Timing, seed: int) -> Resolved:
     return found or Resolved.unsettled(coarse.population, "unresolved", UNCONFIRMED)
 
 
+def aim_of(form: int, tol: float) -> tuple[float, int]:
+    """The form's entry in `AIMS`, at this tolerance."""
+    aim, most = AIMS.get(form, (0, 0))
+    return max(aim * tol / AIMED_TOL, FINEST.get(form, 0)), most
+
+
 def _refined(coarse: Resolved, timing: Timing, tol: float, seed: int) -> Solution:
     """Halve the elements until that changes little, and there are as many nodes as were asked."""
     if coarse.form == UNSETTLED:
@@ -186,8 +187,8 @@ def _refined(coarse: Resolved, timing: Timing, tol: float, seed: int) -> Solutio
         if fine.form != solution.coarse.form:
             fine = Resolved.unsettled(fine.population, "unresolved", UNCONFIRMED)
             return Solution(fine, fine)
-        count, most = int(used(fine.population.meshes).max()), AIMS.get(fine.form, (0, 0))[1]
-        wanted = 2 * count - 1 <= most and solution.change > aim(fine.form, tol)
+        count, (aim, most) = int(used(fine.population.meshes).max()), aim_of(fine.form, tol)
+        wanted = solution.change > aim and 2 * count - 1 <= most
         if count == 1 or not (wanted or count * NODES < fine.population.resolution):
             break
         fine = cycle.in_whole_steps(fine, timing) if fine.form == LOOP else fine

@@ -32,7 +32,7 @@ from evodyn._structured.invasion import growth_of, meshes_for
 from evodyn._structured.meshing import model_error
 from evodyn._structured.population import Population
 from evodyn._structured.resolved import Resolved, Solution
-from evodyn._structured.settling import AIMS, aim, settled
+from evodyn._structured.settling import AIMS, aim_of, settled
 from evodyn._structured.simulation import follow, timing
 from evodyn._structured.transient import inherited, newborn, timing_of
 from evodyn._structured.variation import inner_jets, variation
@@ -168,7 +168,7 @@ def _record(verdicts: Verdicts, at: np.ndarray, solution: Solution) -> None:
     verdicts.orbits.put(at, solution.fine.population.head)
     verdicts.orbits.detail[at[0]] = solution
     form = solution.fine.form
-    if form in AIMS and (change := solution.change) > 10 * aim(form, verdicts.tol):
+    if form in AIMS and (change := solution.change) > 10 * aim_of(form, verdicts.tol)[0]:
         nodes = NODES * int(used(solution.fine.population.meshes).max())
         note = f"With {nodes} nodes the means are within only about {2 * change:.0e}, relatively."
         verdicts.reason[at] = f"{verdicts.reason[at[0]]} {note}".strip()
