@@ -105,6 +105,7 @@ def period_with_delays(sick):
         waned = cases[at - immune : at - immune + 2].mean()
         later = (waning * (1 - step) + step * waned) / (1 + step)
         earlier = cases[at + 2 - sick : at + 1].sum() + cases[at + 1 - sick] / 2
+        cases[at + 1] = cases[at]
         for _ in range(4):
             free[at + 1] = free[at] + step * (waning + later - (cases[at] + cases[at + 1]) / 2)
             cases[at + 1] = 3 * free[at + 1] * step * (earlier + cases[at + 1] / 2)
