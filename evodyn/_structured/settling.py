@@ -14,12 +14,12 @@ from evodyn._model.states import levels, living
 from evodyn._model.system import System
 from evodyn._numerics.parallel import idle_cores, in_background
 from evodyn._structured import cycle, equilibrium, floquet
-from evodyn._structured.continuation import field, variables, without
+from evodyn._structured.continuation import field, restored, variables, without
 from evodyn._structured.elements import NODES, extended, last_only, split, used
 from evodyn._structured.meshing import check_course
 from evodyn._structured.population import ROOMS, Course, Population
 from evodyn._structured.resolved import Resolved, Solution
-from evodyn._structured.transient import RIPPLED, STOPS, held_back, remeshed, rounds, timing_of
+from evodyn._structured.transient import RIPPLED, STOPS, held_back, is_rippled, remeshed, rounds
 
 # By the form of the orbit: the relative change between the two resolutions that is accepted, and
 # the elements beyond which a mesh is not refined to reach that.
@@ -34,14 +34,18 @@ _prepared: WeakSet[System] = WeakSet()
 UNCONFIRMED = (
     "A coarse mesh settles, but a fine one finds no stable orbit there. It may lie at a "
     "bifurcation: move the traits or parameters a little, or give the species a higher "
-    "resolution=. If the model conserves a total, such as a nutrient, eliminate a variable with "
-    "it. Leave out a variable that starts at zero and would grow if rare."
+    "resolution=. If the orbit is one of a family, as after an epidemic that burns out, use "
+    "ed.simulate. If the model conserves a total in which an individual counts by neither a power "
+    "nor a polynomial of its size, eliminate a variable with that total. "
+    "Leave out a variable that starts at zero and would grow if rare."
 )
 
 
-def settled(population: Population, earlier: Resolved | None, seed: int, tol: float) -> Solution:
+def settled(
+    population: Population, timing: Timing, earlier: Resolved | None, tol: float, seed: int
+) -> Solution:
     """From a state that may lie beside an `earlier` orbit."""
-    timing, found, elapsed = timing_of(population), None, 0.0
+    population, found, elapsed = restored(population), None, 0.0
     if earlier and earlier.form == POINT and population.system.free:
         found = equilibrium.ahead(population)
     elif earlier and earlier.form == LOOP:
@@ -49,7 +53,7 @@ def settled(population: Population, earlier: Resolved | None, seed: int, tol: fl
     if found is None:
         _compile_ahead(population)
         found, elapsed = _after_transient(population, timing, seed)
-    return replace(_refined(found, timing, seed, tol), horizon=elapsed)
+    return replace(_refined(found, timing, tol, seed), horizon=elapsed)
 
 
 def _compile_ahead(population: Population) -> None:
@@ -117,9 +121,10 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
     tol = floquet.TOL
     for _ in range(5):
         course, status = population.followed(span * STOPS, 1e-7, cycle.BUDGET)
-        if status != DONE or not (
-            found := cycle.ahead(remeshed(population, course, tol), timing, span)
-        ):
+        if status != DONE:
+            break
+        laid = _holding_cohorts(remeshed(population, course, tol), span)
+        if not (found := cycle.ahead(laid, timing, span)):
             break
         if found.form == POINT:
             return found
@@ -130,6 +135,16 @@ def _cycle(population: Population, timing: Timing, span: float) -> Resolved | No
         if found.root.moved < 0.01:  # The same meshes would be laid again, and leak as much.
             tol /= 100
     return None
+
+
+def _holding_cohorts(population: Population, span: float) -> Population:
+    """Meshes are laid for the rates. Where those are plain, waves of births may need finer ones."""
+    while 1 < used(population.meshes).max() <= ROOMS[0]:
+        course, status = population.followed(span * STOPS, 1e-5, cycle.BUDGET)
+        if status == DONE and not is_rippled(population, course):
+            break
+        population = population.on(split(population.meshes, 2))
+    return population
 
 
 def _searched(population: Population, timing: Timing, seed: int) -> Resolved:
@@ -163,7 +178,7 @@ def aim_of(form: int, tol: float) -> tuple[float, int]:
     return max(aim * tol / AIMED_TOL, FINEST.get(form, 0)), most
 
 
-def _refined(coarse: Resolved, timing: Timing, seed: int, tol: float) -> Solution:
+def _refined(coarse: Resolved, timing: Timing, tol: float, seed: int) -> Solution:
     """Halve the elements until that changes little, and there are as many nodes as were asked."""
     if coarse.form == UNSETTLED:
         return Solution(coarse, coarse)
