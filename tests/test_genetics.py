@@ -1,14 +1,15 @@
 """Quantitative genetics, against SciPy, closed forms and the canonical equation."""
 
 import pickle
-import warnings
+from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.linalg import eig
+from scipy.optimize import brentq
 
 import evodyn as ed
 
@@ -177,31 +178,235 @@ def staged(time):
     return ed.Model(ed.Species("N", growth, [1, 0.5, 0.2], {"x": ed.Trait(0.3, (0, 1))}), time=time)
 
 
-def dominant(x, N, time):
-    return eig(life_cycle(x, N, time, np))[0].real.max()
+def nearby_types(matrix, x, n, u, multiplies):
+    """The selection and the change of u, with ∂G/∂x by a complex step."""
+    g, slope, f = matrix(x), matrix(x + 1e-30j).imag / 1e-30, n / n.sum()
+    push, growth = slope @ f + g @ u, (g @ f).sum()
+    if multiplies:
+        return push.sum() / growth, (push - push.sum() / growth * g @ f) / growth
+    return push.sum(), push - growth * u - push.sum() * f
 
 
-def test_classes_follow_the_dominant_eigenvalue():
+def test_a_flow_with_classes_against_scipy():
     def field(t, y):
-        N, x = y[:3].sum(), y[3]
-        slope = (dominant(x + 1e-5, N, "continuous") - dominant(x - 1e-5, N, "continuous")) / 2e-5
-        return [*life_cycle(x, N, "continuous", np) @ y[:3], 0.2 * slope]
+        n, u, x = y[:3], y[3:6], y[6]
+        matrix = lambda x: life_cycle(x, n.sum(), "continuous", np)  # noqa: E731
+        selection, change = nearby_types(matrix, x, n, u, False)
+        return [*matrix(x) @ n, *change, 0.2 * selection]
 
-    original = staged("continuous")
-    model = ed.quantitative_genetics(original, {"x": 0.2})
-    run = ed.simulate(model, until=10, samples=11)
-    exact = solve_ivp(field, (0, 10), [1, 0.5, 0.2, 0.3], t_eval=run.time.values, rtol=1e-9).y
-    np.testing.assert_allclose(run.x, exact[3], rtol=1e-5)
+    model = ed.quantitative_genetics(staged("continuous"), {"x": 0.2})
+    run = ed.simulate(model, until=10, samples=11, start={"N": [0, 0, 2]})
+    exact = solve_ivp(field, (0, 10), [0, 0, 2, 0, 0, 0, 0.3], t_eval=run.time.values, **EXACT).y
+    np.testing.assert_allclose(run.x, exact[6], rtol=1e-7)
     # The strategy maximises x (1 − x²) / (0.7 + x).
     best = np.roots([2, 2.1, 0, -0.7]).real.max()
     assert ed.attractor(model).mean["x"] == pytest.approx(best, abs=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:Species 'N' has classes")
-def test_a_map_with_classes_follows_the_log_of_the_eigenvalue():
-    run = ed.simulate(ed.quantitative_genetics(staged("discrete"), {"x": 0.1}), until=5)
-    x = run.x.values[:-1]  # λ³ is proportional to x (1 − x²).
-    np.testing.assert_allclose(np.diff(run.x), 0.1 * (1 - 3 * x**2) / (3 * x * (1 - x**2)))
+def test_results_show_only_the_users_own_names(tmp_path):
+    model = ed.quantitative_genetics(staged("continuous"), {"x": 0.2})
+    found = ed.attractor(model)
+    run = ed.simulate(model, until=5, start=found)
+    np.testing.assert_allclose(run.x, found.mean["x"], rtol=1e-8)  # The start keeps u.
+    assert [one.name for one in model.variables] == ["x"]
+    assert list(found.mean) == list(found.mean_error) == list(run.data_vars) == ["N", "x"]
+    assert "selection" not in repr(found) and len(ed.plot(run).axes) == 2
+    ed.save(found, tmp_path / "found.nc")
+    assert ed.load(tmp_path / "found.nc")["x"] == found.mean["x"]
+    assert len(ed.attractors(model, starts=4)) == 1
+    with pytest.raises(ed.ModelError, match=r"Choose from: N, x\.$"):
+        ed.simulate(model, until=1, start={"y": 1})
+
+
+def test_a_map_with_classes_against_numpy():
+    run = ed.simulate(ed.quantitative_genetics(staged("discrete"), {"x": 0.01}), until=12)
+    n, u, x = np.array([1, 0.5, 0.2]), np.zeros(3), 0.3
+    for ours in run.x.values:
+        assert ours == pytest.approx(x, rel=1e-12)
+        matrix = lambda x, N=n.sum(): life_cycle(x, N, "discrete", np)  # noqa: E731, B008
+        selection, u = nearby_types(matrix, x, n, u, True)
+        n, x = matrix(x) @ n, x + 0.01 * selection
+
+
+MOVE = np.array([[-1.0, 1.0], [1.0, -1.0]])
+
+
+def seasons(x, n, t, xp, y=0.0):
+    """Two patches whose seasons alternate, and are best used by different values of x."""
+    wave = 2 * xp.sin(xp.pi * t) * np.array([1, -0.5])
+    cost = (x - y - np.array([0.1, 0.9])) ** 2
+    return xp.diag(1 + wave - cost - n) + 0.4 * MOVE
+
+
+def migration(x, xp):
+    return xp.array([[1 - x / 2, 0.1], [0.4 * x, 0.9]])
+
+
+def seasonal(pulsed=False):
+    def growth(trait, env, p):
+        return seasons(trait["x"], env.total("N"), env.t, jnp)
+
+    pulse = ed.Pulse(2, {"N": lambda trait, env, p: migration(trait["x"], jnp)})
+    species = ed.Species("N", growth, [1, 0.5], {"x": ed.Trait(0.45, (0, 1))})
+    return ed.Model(species, time="continuous", period=2, pulses=[pulse] * pulsed)
+
+
+def seasonal_gradient(x, pulsed):
+    """Of the Floquet exponent of a mutant, once the resident has settled."""
+
+    def year(n, mutant):
+        def field(t, y):
+            rare = seasons(mutant, y[:2], t, np) @ y[2:].reshape(2, 2)
+            return [*seasons(x, y[:2], t, np) @ y[:2], *rare.ravel()]
+
+        end = solve_ivp(field, (0, 2), [*n, 1, 0, 0, 1], method="DOP853", rtol=1e-9).y[:, -1]
+        own, other = (migration(one, np) if pulsed else np.eye(2) for one in (x, mutant))
+        return own @ end[:2], np.log(
+            np.linalg.eigvals(other @ end[2:].reshape(2, 2)).real.max()
+        ) / 2
+
+    n = np.ones(2)
+    for _ in range(12):
+        n = year(n, x)[0]
+    return (year(n, x + 1e-3)[1] - year(n, x - 1e-3)[1]) / 2e-3
+
+
+@pytest.mark.parametrize("pulsed", [False, True])
+def test_under_forcing_slow_evolution_ends_at_the_strategy(pulsed):
+    best = brentq(seasonal_gradient, 0.2, 0.8, (pulsed,), xtol=1e-6)
+    found = ed.attractor(ed.quantitative_genetics(seasonal(pulsed), {"x": 1e-3}))
+    assert found.kind == "cycle" and found.reason == ""
+    assert found.mean["x"] == pytest.approx(best, abs=2e-4)
+
+
+def test_pulses_with_classes_against_scipy():
+    def field(t, y):
+        n, u, x = y[:2], y[2:4], y[4]
+        selection, change = nearby_types(lambda x: seasons(x, n, t, np), x, n, u, False)
+        return [*seasons(x, n, t, np) @ n, *change, 0.3 * selection]
+
+    run = ed.simulate(ed.quantitative_genetics(seasonal(True), {"x": 0.3}), until=6)
+    y = [1, 0.5, 0, 0, 0.45]
+    for before, after in zip(run.x_before.values, run.x_after.values, strict=True):
+        y = solve_ivp(field, (0, 2), y, **EXACT).y[:, -1]
+        selection, u = nearby_types(lambda x: migration(x, np), y[4], y[:2], y[2:4], True)
+        assert [before, after] == pytest.approx([y[4], y[4] + 0.3 * selection], rel=1e-7)
+        y = [*migration(y[4], np) @ y[:2], *u, y[4] + 0.3 * selection]
+
+
+def test_each_morph_has_its_own_nearby_types():
+    """Three morphs, which the engine pads to four, and two correlated traits."""
+    morphs, covariance = np.array([-0.3, 0.0, 0.2]), np.array([[0.2, 0.05], [0.05, 0.1]])
+
+    def matrix(x, d, y, n, t, xp):
+        return seasons(x, n, t, xp, y) + d**2 * MOVE
+
+    def growth(trait, env, p):
+        return matrix(trait["x"], trait["d"], trait["y"], env.total("N"), env.t, jnp)
+
+    def field(t, state):
+        (n, u, v), (x, d) = state[:18].reshape(3, 3, 2), state[18:]
+        changes, mean = np.zeros((3, 3, 2)), np.zeros(2)
+        for m, y in enumerate(morphs):
+            g = partial(matrix, y=y, n=n.sum(0), t=t, xp=np)
+            on_x, changes[1, m] = nearby_types(partial(g, d=d), x, n[m], u[m], False)
+            on_d, changes[2, m] = nearby_types(partial(g, x), d, n[m], v[m], False)
+            changes[0, m] = g(x, d) @ n[m]
+            mean += n[m].sum() / n.sum() * np.array([on_x, on_d])
+        return [*changes.ravel(), *covariance @ mean]
+
+    traits = {"x": ed.Trait(0.4, (-2, 2)), "y": ed.Trait(0.0), "d": ed.Trait(0.5)}
+    model = ed.Model(ed.Species("N", growth, [1.5, 0.3], traits), time="continuous", period=2)
+    model = ed.quantitative_genetics(model, ["x", "d"], covariance=covariance)
+    run = ed.simulate(model, {"y": morphs}, until=6, samples=7)
+    start = [*[0.5, 0.1] * 3, *[0] * 12, 0.4, 0.5]
+    exact = solve_ivp(field, (0, 6), start, t_eval=run.time.values, **EXACT).y
+    np.testing.assert_allclose([run.x, run.d], exact[18:], rtol=1e-7)
+    with pytest.raises(ed.ModelError, match="only some traits"):
+        ed.individuals(model, until=1, size=100, mutation_rate=0, mutation_sd=0.1)
+
+
+def test_slow_dispersal_on_a_cycle_ends_near_the_strategy():
+    """That is 0.10091. The gradient of G's dominant eigenvalue takes dispersal to 0."""
+    model = ed.load_model("schreiber_saltzman").with_traits(mu=0.1)
+    run = ed.simulate(ed.quantitative_genetics(model, {"mu": 1e-4}), until=20_000, samples=1001)
+    assert run.mu[-200:].mean() == pytest.approx(0.10097, abs=1e-4)
+
+
+def overcompensating(x, n, xp):
+    adults = xp.array([[0, 60 * x * xp.exp(-n.sum())], [0.5, 0]])
+    return adults + xp.array([[0.1, 0], [0, 0.4 * (1 - x**2)]]) - xp.array([[0, 0], [x**2, 0]]) / 2
+
+
+def test_on_a_cycle_of_a_map_it_ends_at_the_strategy():
+    def gradient(x):
+        n, rare, logs = np.ones(2), np.ones((2, 2)), np.zeros(2)
+        for step in range(800):
+            rare = [
+                overcompensating(x + h, n, np) @ m for h, m in zip((1e-5, -1e-5), rare, strict=True)
+            ]
+            totals, n = np.sum(rare, axis=1), overcompensating(x, n, np) @ n
+            rare, logs = rare / totals[:, None], logs + np.log(totals) * (step >= 400)
+        return logs[0] - logs[1]
+
+    def growth(trait, env, p):
+        return overcompensating(trait["x"], env.total("N"), jnp)
+
+    model = ed.Model(ed.Species("N", growth, [1, 1], {"x": ed.Trait(0.5, (0, 1))}), time="discrete")
+    found = ed.attractor(ed.quantitative_genetics(model, {"x": 1e-4}))
+    assert found.kind == "cycle"
+    assert found.mean["x"] == pytest.approx(brentq(gradient, 0.4, 0.7), abs=1e-4)
+
+
+def patches():
+    def growth(trait, env, p):
+        return jnp.diag(p["r"] - (trait["x"] - 0.5) ** 2 - env.total("N")) + trait["d"] * MOVE
+
+    traits = {"x": ed.Trait(0.3, (0, 1)), "d": ed.Trait(0.3, (0, 1))}
+    species = ed.Species("N", growth, [1, 1], traits)
+    return ed.Model(species, time="continuous", params={"r": [2.0, 1.0]})
+
+
+def test_the_trait_of_an_absent_species_keeps_evolving():
+    """At these frequencies, which the engine does not follow, u alone would grow without limit."""
+    model = ed.quantitative_genetics(patches(), {"x": 0.2}).with_params(r=[-3.0, 1.0])
+    found = ed.attractor(model, start={"N": [0, 0]})
+    assert found.kind == "extinct" and found.mean["x"] == pytest.approx(0.5)
+    assert ed.attractor(model.with_params(r=[-3.0, -1.0])).kind == "extinct"
+
+
+def test_dispersal_between_constant_patches_is_lost():
+    """Hastings (1983). The classes then no longer mix."""
+    found = ed.attractor(ed.quantitative_genetics(patches().with_traits(x=0.5), {"d": 0.1}))
+    assert found.kind == "equilibrium"
+    assert [found.mean["d"], *found.mean["N"][0]] == pytest.approx([0, 2, 1], abs=1e-6)
+
+
+def test_classes_that_never_mix_share_the_variable_by_their_densities():
+    best = np.array([0.2, 0.8])
+
+    def growth(trait, env, p):
+        return jnp.diag(np.array([2, 1]) - (trait["x"] - best) ** 2 - env.total("N"))
+
+    species = ed.Species("N", growth, [1, 1], {"x": ed.Trait(0.3, (0, 1))})
+    found = ed.attractor(
+        ed.quantitative_genetics(ed.Model(species, time="continuous"), {"x": 0.05})
+    )
+    assert found.kind == "equilibrium"
+    assert found.mean["x"] == pytest.approx(np.average(best, weights=found.mean["N"][0]))
+
+
+def test_two_year_classes_keep_their_equilibrium():
+    """G is imprimitive, and the square of its dominant eigenvalue is proportional to x (1 − x²)."""
+
+    def growth(trait, env, p):
+        x, (young, old) = trait["x"], env.total("N")
+        births, survival = 20 * x * jnp.exp(-old - young / 5), (1 - x**2) * jnp.exp(-0.3 * young)
+        return jnp.array([[0, births], [0.8 * survival, 0]])
+
+    species = ed.Species("N", growth, [1, 0.7], {"x": ed.Trait(0.5, (0, 1))})
+    found = ed.attractor(ed.quantitative_genetics(ed.Model(species, time="discrete"), {"x": 0.05}))
+    assert found.kind == "equilibrium" and found.mean["x"] == pytest.approx(3**-0.5)
 
 
 def two_traits(time):
@@ -271,22 +476,63 @@ def test_pulses_and_variables_carry_over():
     assert found.mean["x"] == pytest.approx(0.6)
     assert found.mean["R"] == pytest.approx(np.log(2))
     assert found.mean["N"] == pytest.approx(fixed.mean["N"])
-    with pytest.raises(ed.ModelError, match="pulse of species 'N' depends on the trait 'y'"):
-        ed.quantitative_genetics(original, {"y": 0.5})
 
 
-def test_it_warns_where_the_gradient_is_not_the_long_run_one():
-    with pytest.warns(UserWarning, match="has classes.*'cycle'"):
-        ed.quantitative_genetics(ed.load_model("schreiber_saltzman"), {"mu": 0.1})
-    with warnings.catch_warnings(action="error"):
-        ed.quantitative_genetics(staged("continuous"), {"x": 0.1})
+def test_a_pulse_selects_on_a_species_with_one_class():
+    """The strategy maximises log x + log(1.4 − x) − (x − 0.6)² / 2."""
+    original = harvested(lambda trait, env, p: 2 * trait["x"] * (1.4 - trait["x"]))
+    best = brentq(lambda x: 1 / x - (x - 0.6) - 1 / (1.4 - x), 0.1, 1)
+    found = ed.attractor(ed.quantitative_genetics(original.with_traits(x=0.6), {"x": 1e-3}))
+    assert found.mean["x"] == pytest.approx(best, abs=1e-4)
 
+
+def switched(gain, **options):
     def growth(trait, env, p):
-        return jnp.where(env.t % 1 < trait["x"], 1, -0.1) - env.total("N")
+        return 1 + gain(trait, env, p) - trait["x"] ** 2 - env.total("N")
 
-    timed = ed.Model(ed.Species("N", growth, 1, {"x": ed.Trait(0.5)}), time="continuous", period=1)
-    with pytest.warns(UserWarning, match="selection on that timing"):
-        ed.quantitative_genetics(timed, {"x": 0.1})
+    species = ed.Species("N", growth, 1.0, {"x": ed.Trait(0.5, (0, 1)), "y": ed.Trait(0.5)})
+    return ed.Model(species, time="continuous", params={"a": 0.0}, period=1, **options)
+
+
+@pytest.mark.parametrize(
+    "gain, options",
+    [
+        (lambda trait, env, p: jnp.where(env.t % 1 < trait["x"], 1, -0.1), {}),
+        (lambda trait, env, p: (env.t - trait["x"]) % 1, {}),
+        (lambda trait, env, p: 1e-3 * (env.total("N") > 500 * (1 + trait["x"])), {}),
+        (lambda trait, env, p: p["a"] * (env.t % 1 < trait["x"]), {}),
+        (
+            lambda trait, env, p: 1.0 * (env.noise.sum() > trait["x"]),
+            {"noise": ed.ColouredNoise(1)},
+        ),
+    ],
+)
+def test_a_trait_that_times_a_jump_is_refused(gain, options):
+    with pytest.raises(ed.ModelError, match=r"'x' sets the time .* 'N' jumps \(line \d+ of test_"):
+        ed.quantitative_genetics(switched(gain, **options), {"x": 0.1})
+
+
+@pytest.mark.parametrize(
+    "gain, best",
+    [
+        (lambda trait, env, p: -jnp.maximum(env.t % 1 - trait["x"], 0), 1 / 3),
+        (lambda trait, env, p: jnp.where(env.t % 1 < trait["x"], env.t % 1, trait["x"]), 1 / 3),
+        (lambda trait, env, p: trait["x"] * (env.t % 1 < trait["y"]), 1 / 4),
+    ],
+)
+def test_a_kink_and_a_jump_that_another_trait_times_are_followed(gain, best):
+    found = ed.attractor(ed.quantitative_genetics(switched(gain), {"x": 1e-3}))
+    assert found.mean["x"] == pytest.approx(best, abs=1e-4)
+
+
+def test_white_noise_must_leave_the_frequencies_of_classes_alone():
+    def noisy(volatility):
+        species = replace(patches().species[0], volatility=volatility)
+        return ed.Model(species, time="continuous", params={"r": [2, 1]}, noise=ed.WhiteNoise(2))
+
+    ed.quantitative_genetics(noisy([0.1, 0.2]), {"x": 0.1})
+    with pytest.raises(ed.ModelError, match="classes of species 'N' differ in their volatility"):
+        ed.quantitative_genetics(noisy(0.1 * np.eye(2)), {"x": 0.1})
 
 
 def test_it_is_fixed_with_the_original_and_can_be_sent_to_a_cluster():

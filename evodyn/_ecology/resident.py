@@ -181,7 +181,10 @@ def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarra
         for name, old, new in zip(system.names, earlier.morphs, system.morphs, strict=False):
             densities[name] = densities[name] if old == new else densities[name].sum(axis=0)
         z = state_of(system, community.start_entries(densities))
-    floor = np.append(np.zeros(system.n_densities), orbits.floor[earlier.n_densities :, start.row])
+    floors = earlier.named(orbits.floor[:, start.row])
+    floor = np.zeros(system.n_entries)
+    for at in range(len(system.morphs), len(floors)):
+        floor[system.entry_slices[at]] = floors[system.names[at]].ravel()
     return z, floor, bool(orbits.stiff[start.row] and start.period)
 
 

@@ -107,7 +107,7 @@ class Staged(Attractor):
         system = self._community.system
         shapes = [part.shape for part in system.named(np.zeros(system.n_entries)).values()]
         values = ask(self, lambda found, _: list(getattr(found, field).values()), {}, shapes)
-        return dict(zip(system.names, values, strict=True))
+        return dict(zip(system.names, values, strict=False))
 
 
 def ask(

@@ -1,5 +1,6 @@
 """The rules of the new model, made from the traced program of the original."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evodyn._genetics import bounds
-from evodyn._genetics.eigenvalue import sensitivity_matrix
+from evodyn._genetics import bounds, lineage
 from evodyn._genetics.variances import variance_name
 from evodyn._model.environment import NESTING, Environment
 from evodyn._model.model import Structure
@@ -16,6 +16,11 @@ from evodyn._model.program import Program
 from evodyn._model.rule import Rule
 
 Values = dict[str, Any]
+
+
+def memory_name(species: str) -> str:
+    """That of the hidden variable which holds the memory of each morph of a species."""
+    return f"the selection among the classes of {species}"
 
 
 class Rules:
@@ -44,47 +49,84 @@ class Rules:
     def reset(self, variable: int, pulse: int, env: Environment, p: Values) -> Array:
         return self._entries(variable, self._program(p)._resets[pulse], env)
 
-    def response(self, species: int, at: int, env: Environment, p: Values) -> Array:
-        """The derivative or the next value of one trait."""
+    def response(
+        self, species: int, at: int, pulse: int | None, env: Environment, p: Values
+    ) -> Array:
+        """The derivative or the next value of one trait, or its value after a `pulse`."""
         names, box = self.names[species], self.boxes[species]
-        covariance = variances = jnp.stack([p[variance_name(k, k)] for k in names])
+        covariance = variances = self._variances(species, p)
         # with_params and surveys can set values that were never checked.
         valid = jnp.all(variances >= 0)
         if self.correlated and len(names) > 1:
             pairs = [[sorted((a, b), key=names.index) for b in names] for a in names]
             covariance = jnp.array([[p[variance_name(*pair)] for pair in row] for row in pairs])
             valid &= jnp.all(covariance**2 <= (1 + 1e-9) * jnp.outer(variances, variances))
-        move = bounds.next_values if self.original.time == "discrete" else bounds.velocity
-        x, gradient = self._values(species, env), self._mean_gradient(species, env, p)
-        return jnp.where(valid, move(box, x, covariance, gradient)[at], jnp.nan)
+        move = bounds.velocity if self._flows(pulse) else bounds.next_values
+        x, gradient = self._values(species, env), self._selection(species, pulse, env, p)[0]
+        return jnp.where(valid, move(box, x, covariance, gradient / box.scale)[at], jnp.nan)
 
-    def _mean_gradient(self, species: int, env: Environment, p: Values) -> Array:
-        """Morphs that differ in the other traits share the variable, by their densities."""
-        one = self.original.species[species]
-        others = [name for name in one.traits if name not in self.names[species]]
-        if not others:
-            return self._gradient(species, {}, env, p)
+    def memory(self, species: int, pulse: int | None, env: Environment, p: Values) -> Array:
+        """The same of the morphs' memories."""
+        return self._selection(species, pulse, env, p)[1]
+
+    def has_morphs(self, species: int) -> bool:
+        """Whether a species keeps traits, in which its morphs may differ."""
+        return len(self.original.species[species].traits) > len(self.names[species])
+
+    def _selection(
+        self, species: int, pulse: int | None, env: Environment, p: Values
+    ) -> tuple[Array, Array]:
+        """The mean selection per scale of each trait, and the change of the morphs' memories.
+
+        Morphs that differ in the other traits share the variable, by their densities.
+        """
+        one, names = self.original.species[species], self.names[species]
+        method = lineage.flowing if self._flows(pulse) else lineage.multiplied
+        advance = partial(method, limit=self._limit(species, p))
+        memories: Any = lineage.first_memory(one.density, len(names))[None]
+        if one.density.size > 1:
+            memories = env[memory_name(one.name)]
+        if not self.has_morphs(species):
+            g, slopes = self._matrices(species, pulse, {}, env, p)
+            selection, change = advance(g, slopes, env.total(one.name), memories[0])
+            return selection, change[None]
         # The rule's own sums take the first levels, so this one takes the last.
-        morph = env._members[species, NESTING - 1]
+        morph, axis = env._members[species, NESTING - 1], f"morphs{species}_{NESTING - 1}"
         env._summed.add((species, NESTING - 1))
-        gradient = self._gradient(species, dict(zip(others, morph.traits, strict=True)), env, p)
+        trait = dict(zip(env._structure.species[species].traits, morph.traits, strict=True))
+        own = (jax.lax.axis_index(axis) == np.arange(len(memories)))[:, None, None]
+        memory = jnp.sum(jnp.where(own, memories, 0), axis=0)
+        g, slopes = self._matrices(species, pulse, trait, env, p)
+        selection, change = advance(g, slopes, morph.density, memory)
         share = jnp.sum(morph.density) / jnp.sum(env.total(one.name))
-        term = jnp.where(morph.present, share * gradient, 0)
-        return jax.lax.psum(term, f"morphs{species}_{NESTING - 1}")
+        selection = jax.lax.psum(jnp.where(morph.present, share * selection, 0), axis)
+        return selection, jax.lax.psum(jnp.where(own, change, 0), axis)
 
-    def _gradient(self, species: int, trait: Values, env: Environment, p: Values) -> Array:
-        """That of G's dominant eigenvalue, or of its log. On a bound it is taken just inside."""
-        rule, names = self._program(p).growth[species], self.names[species]
+    def _matrices(
+        self, species: int, pulse: int | None, trait: Values, env: Environment, p: Values
+    ) -> tuple[Array, Array]:
+        """G or J, and its derivative per scale of each trait. On a bound both are just inside."""
+        program, names = self._program(p), self.names[species]
+        rule = program.growth[species] if pulse is None else program._jumps[species][pulse]
         own = self._own(species, trait, env, inside=True)
         directions = np.eye(len(own))[[k in names for k in self.original.species[species].traits]]
-        jets = [jax.jvp(lambda x: self._call(rule, env, x), (own,), (one,)) for one in directions]
-        g = jets[0][0]
-        weights = sensitivity_matrix(g)
-        gradient = jnp.stack([jnp.sum(weights * slope) for _, slope in jets])
-        if self.original.time == "continuous":
-            return gradient
-        root = jnp.sum(weights * g)  # Where nobody is left to reproduce, nothing is selected.
-        return jnp.where(root == 0, 0, gradient / jnp.where(root == 0, 1, root))
+        jets = [
+            jax.jvp(lambda x: self._call(rule, env, x), (own,), (scale * direction,))
+            for scale, direction in zip(self.boxes[species].scale, directions, strict=True)
+        ]
+        return jets[0][0], jnp.stack([slope for _, slope in jets])
+
+    def _limit(self, species: int, p: Values) -> Array | None:
+        """That of u. Under seasons or noise it has none: classes may mix at another time."""
+        if self._program(p).reads_time or self.original.pulses or self.original.noise:
+            return None
+        return lineage.limit_of(self._variances(species, p) / self.boxes[species].scale ** 2)
+
+    def _variances(self, species: int, p: Values) -> Array:
+        return jnp.stack([p[variance_name(k, k)] for k in self.names[species]])
+
+    def _flows(self, pulse: int | None) -> bool:
+        return self.original.time == "continuous" and pulse is None
 
     def _program(self, p: Values) -> Program:
         return self.original.program(tuple(np.shape(p[k]) for k in self.original.param_names))

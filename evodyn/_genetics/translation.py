@@ -1,21 +1,22 @@
 """Lande's equation, as a translation of one model into another."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._genetics import validity
+from evodyn._genetics import lineage, validity
 from evodyn._genetics.bounds import Box
-from evodyn._genetics.rules import Rules
-from evodyn._genetics.variances import genetic_params
+from evodyn._genetics.rules import Rules, memory_name
+from evodyn._genetics.variances import declared_scales, genetic_params
 from evodyn._model.community import Community
 from evodyn._model.environment import name_of
 from evodyn._model.model import Model, Structure
 from evodyn._model.parts import Variable
+from evodyn._model.program import Program
 from evodyn._numerics.tracing import concrete
 
 
@@ -24,6 +25,49 @@ class MeanTrait(Variable):
     """A trait as a variable. Unlike a resource, it does not die out when it comes near zero."""
 
     _range: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Memory(MeanTrait):
+    """What selection on a species with classes remembers, morph by morph. No result shows it."""
+
+    _hidden = True
+
+
+@dataclass(frozen=True, eq=False)
+class WithMemories(Structure):
+    """The new model as the user sees it. The engine runs it with a `Memory` for some species."""
+
+    rules: Rules = field(kw_only=True, repr=False)
+
+    @property
+    def state_follows_morphs(self) -> bool:
+        return any(map(self.rules.has_morphs, _remembering(self.rules)))
+
+    def for_morphs(self, morphs: tuple[int, ...]) -> Structure:
+        variables, jumps = list(self.variables), [dict(one.jumps) for one in self.pulses]
+        for at in _remembering(self.rules):
+            one, rule = self.species[at], partial(self.rules.memory, at)
+            first = lineage.first_memory(one.density, len(self.rules.names[at]))
+            start = np.tile(first, (morphs[at], 1, 1))
+            variables.append(Memory(memory_name(one.name), partial(rule, None), start, 1.0))
+            for which, pulse in enumerate(jumps):
+                if one.name in pulse:
+                    pulse[memory_name(one.name)] = partial(rule, which)
+        pulses = [replace(one, jumps=new) for one, new in zip(self.pulses, jumps, strict=True)]
+        return Structure(**_fields(self) | {"variables": tuple(variables), "pulses": tuple(pulses)})
+
+    def _traced(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
+        return self.for_morphs((1,) * len(self.species))._traced(shapes)
+
+
+def _remembering(rules: Rules) -> list[int]:
+    """The evolving species that have classes."""
+    return [at for at in sorted(rules.boxes) if rules.original.species[at].density.size > 1]
+
+
+def _fields(structure: Structure) -> dict[str, Any]:
+    return {one.name: getattr(structure, one.name) for one in fields(Structure) if one.init}
 
 
 def quantitative_genetics(
@@ -35,8 +79,9 @@ def quantitative_genetics(
     """A model in which the traits named in `variance` evolve while the densities change.
 
     Each becomes a variable of the same name, which starts at the trait's default and stops at its
-    bounds. It moves at its variance times the gradient of G's dominant eigenvalue, or of that
-    eigenvalue's log in discrete time. The variance becomes the parameter `variance_<trait>`.
+    bounds. It moves at its variance times the selection on it: the derivative of the growth of a
+    lineage, over all its classes, in the lineage's own trait. The variance becomes the parameter
+    `variance_<trait>`.
 
     `covariance` is the whole genetic covariance matrix, in the order of `variance`, which may then
     be a list of traits or be left out for all. Its entries become `covariance_<a>_<b>`.
@@ -52,7 +97,7 @@ def quantitative_genetics(
     for name in params:
         if original.own_name(name) != name:
             raise ModelError(f"The model already uses the name {name!r}. Rename that, to free it.")
-    validity.check(community, names)
+    validity.check(model, names)
     starts = {name: concrete(model._defaults[name]) for name in names}
     for name in (name for name, start in starts.items() if start is None):
         raise ModelError(
@@ -67,12 +112,10 @@ def quantitative_genetics(
 
 
 def _box(original: Structure, species: int, names: list[str]) -> Box:
-    """The scales are those of the traits as declared, so that a new start compiles nothing."""
     traits = {k: one for k, one in original.species[species].traits.items() if k in names}
-    declared = [0.0] * len(original.param_names) + [x.default for x in original.traits.values()]
-    community = Community.of(Model.tree_unflatten(original, declared), None)
     low, high = np.array([one.bounds for one in traits.values()]).T
-    return Box(low, high, np.array([community.trait_scale(name) for name in traits]))
+    scales = declared_scales(original)
+    return Box(low, high, np.array([scales[name] for name in traits]))
 
 
 def _translated(
@@ -96,20 +139,21 @@ def _translated(
         replace(one, dynamics=like(one.dynamics, rules.dynamics, at))
         for at, one in enumerate(original.variables)
     ]
-    variables += [
-        MeanTrait(
-            name, partial(rules.response, owner, at), starts[name], rules.boxes[owner].scale[at]
-        )
-        for owner, names in enumerate(rules.names)
-        for at, name in enumerate(names)
-    ]
     makers = {one.name: (rules.jump, at) for at, one in enumerate(original.species)}
     makers |= {one.name: (rules.reset, at) for at, one in enumerate(original.variables)}
-    pulses = [
-        replace(pulse, jumps={k: like(old, *makers[k], which) for k, old in pulse.jumps.items()})
+    jumps = [
+        {name: like(old, *makers[name], which) for name, old in pulse.jumps.items()}
         for which, pulse in enumerate(original.pulses)
     ]
-    return replace(
+    for owner, names in enumerate(rules.names):
+        for at, name in enumerate(names):
+            rule, scale = partial(rules.response, owner, at), rules.boxes[owner].scale[at]
+            variables.append(MeanTrait(name, partial(rule, None), starts[name], scale))
+            for which, pulse in enumerate(jumps):
+                if species[owner].name in pulse:
+                    pulse[name] = partial(rule, which)
+    pulses = [replace(one, jumps=new) for one, new in zip(original.pulses, jumps, strict=True)]
+    structure = replace(
         original,
         species=tuple(species),
         variables=tuple(variables),
@@ -117,3 +161,4 @@ def _translated(
         pulses=tuple(pulses),
         equations=None,
     )
+    return WithMemories(**_fields(structure), rules=rules) if _remembering(rules) else structure

@@ -1,79 +1,64 @@
-"""Where the instantaneous gradient misses selection, or is not the long-run gradient."""
+"""The models that cannot be translated, since the new model would miss some of their selection."""
 
-import warnings
-from contextlib import suppress
+from typing import Any
 
 import jax
 import numpy as np
 
-from evodyn._ecology.resident import settle
-from evodyn._errors import EvodynError, ModelError
+from evodyn._errors import ModelError
+from evodyn._genetics.probes import classes_differ_in_noise, timed_jump
 from evodyn._model.community import Community
 from evodyn._model.environment import NESTING
+from evodyn._model.model import Model
 from evodyn._model.rule import Rule
-from evodyn._numerics.switching import Reads
-from evodyn._numerics.tracing import is_staged
+from evodyn._numerics.tracing import concrete
 
 _PICKS = "unstack", "slice", "squeeze"
 
 
-def check(community: Community, names: list[str]) -> None:
-    """Raise for what cannot be translated, and warn of what is only approximate."""
+def check(model: Model, names: list[str]) -> None:
+    """Raise unless the traits of these names can become variables."""
+    community = _untraced(model)
     structure, program = community.structure, community.system.program
-    owners = sorted({structure.owner(name) for name in names})
     for name in names:
         species = structure.owner(name)
-        one, rule = structure.species[species], program.growth[species]
+        one = structure.species[species]
         place = list(one.traits).index(name)
-        if any(_reads(jump, place) for jump in program._jumps[species]):
-            raise ModelError(
-                f"A pulse of species {one.name!r} depends on the trait {name!r}, and the gradient "
-                "of G would miss that selection. Write the year as a map, or use ed.evolve."
-            )
+        for rule in program.growth[species], *program._jumps[species]:
+            if sum(axis.used for axis in rule._axes if axis.species == species) == NESTING:
+                raise ModelError(
+                    f"A rule of {one.name!r} nests {NESTING} sums over its own species, and "
+                    f"quantitative genetics allows {NESTING - 1}. Compute an inner sum beforehand."
+                )
         if program.volatility and _reads(program.volatility[species], place):
             raise ModelError(
                 f"The volatility of species {one.name!r} depends on the trait {name!r}, and the "
                 "gradient of G would miss that selection. Use ed.evolve."
             )
-        if sum(axis.used for axis in rule._axes if axis.species == species) == NESTING:
+        if program.volatility and classes_differ_in_noise(community, species):
             raise ModelError(
-                f"The growth rule of {one.name!r} nests {NESTING} sums over its own species, and "
-                f"quantitative genetics allows {NESTING - 1}. Compute an inner sum beforehand."
+                f"The classes of species {one.name!r} differ in their volatility, and quantitative "
+                f"genetics would miss what that does to the selection on {name!r}. Use "
+                "ed.ColouredNoise with a short correlation time, or use ed.evolve."
             )
-    for species in owners:
-        switches = program.growth[species].switches
-        for source in {x.source for x in switches if Reads.OWN in x.reads and not x.landmark}:
-            _warn(
-                f"A trait of {structure.species[species].name!r} decides when its growth rule "
-                f"switches ({source}). If G jumps there, the instantaneous gradient misses the "
-                "selection on that timing: make the switch smooth, or use ed.evolve."
+        if jump := timed_jump(community, species, place):
+            values = "" if jump.at_given_params else ", at other values of the parameters"
+            raise ModelError(
+                f"The trait {name!r} sets the time at which the growth of species {one.name!r} "
+                f"jumps ({jump.source}){values}. Quantitative genetics would miss the selection on "
+                "that timing. Use ed.evolve, or make the growth continuous: in place of "
+                "jnp.where(t > x, a, b), write b + (a - b) / (1 + jnp.exp((x - t) / width))."
             )
-    structured = [structure.species[at] for at in owners if structure.species[at].density.size > 1]
-    if structured and (cause := _fluctuation(community)):
-        _warn(
-            f"Species {structured[0].name!r} has classes, and its environment fluctuates "
-            f"({cause}). The gradient of G's dominant eigenvalue is then not the long-run "
-            "selection gradient, so the traits may end elsewhere than under ed.evolve."
-        )
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+def _untraced(model: Model) -> Community:
+    """With ones in place of the numbers that JAX is staging, which could be anything."""
 
+    def known(value: Any) -> np.ndarray:
+        plain = concrete(value)
+        return np.ones(np.shape(value)) if plain is None else plain
 
-def _fluctuation(community: Community) -> str | None:
-    system = community.system
-    if system.noisy:
-        return "it has noise"
-    if system.structure.pulses or system.program.reads_time:
-        return "it changes with time"
-    if not is_staged(community):
-        with suppress(EvodynError):  # The new model may well work where this start does not.
-            plain = jax.tree.map(lambda x: np.asarray(jax.lax.stop_gradient(x)), community)
-            kind = settle(plain, None, 1e-6, 0).kind
-            if kind in ("cycle", "quasiperiodic", "chaotic"):
-                return f"at the default traits, the attractor is of the kind {kind!r}"
-    return None
+    return Community.of(jax.tree.map(known, model), None)
 
 
 def _reads(rule: Rule, place: int) -> bool:

@@ -1,4 +1,4 @@
-"""Which traits have genetic variance, and the parameters that hold it."""
+"""Which traits have genetic variance, their scales, and the parameters that hold it."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._model.model import Structure
+from evodyn._model.community import Community
+from evodyn._model.model import Model, Structure
 from evodyn._model.values import as_numbers, is_covariance
 from evodyn._numerics.tracing import concrete
 
@@ -15,6 +16,14 @@ from evodyn._numerics.tracing import concrete
 def variance_name(a: str, b: str) -> str:
     """The parameter of a variance, or of the covariance of two traits in their declared order."""
     return f"variance_{a}" if a == b else f"covariance_{a}_{b}"
+
+
+def declared_scales(structure: Structure) -> dict[str, float]:
+    """The scales of the traits as they were declared, so that a new start compiles nothing."""
+    params, traits = [0.0] * len(structure.param_names), structure.traits
+    model = Model.tree_unflatten(structure, [*params, *(one.default for one in traits.values())])
+    community = Community.of(model, None)
+    return {name: community.trait_scale(name) for name in traits}
 
 
 def genetic_params(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evodyn._ecology.results import Attractor
-from evodyn._errors import EvodynError
+from evodyn._errors import EvodynError, ModelError
 from evodyn._individuals.canonical import path
 from evodyn._individuals.census import Census
 from evodyn._individuals.process import Ended, Process
@@ -57,6 +57,11 @@ def individuals(
     steps of a flow, which are otherwise chosen by the rates.
     """
     community = plain_community(model, resident, "individuals")
+    if community.structure.state_follows_morphs:
+        raise ModelError(
+            "ed.individuals cannot follow a species with classes of which ed.quantitative_genetics "
+            "has taken only some traits. Give the others a variance too, which may be 0."
+        )
     settings = Settings.of(
         community,
         resident,

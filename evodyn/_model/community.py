@@ -119,7 +119,8 @@ class Community:
             if name in self.traits:
                 raise ModelError(f"{name!r} is a trait. start takes densities; resident, traits.")
             if name not in system.names:
-                raise unknown_name("species or variable", name, system.names)
+                shown = system.named(np.zeros(system.n_entries))
+                raise unknown_name("species or variable", name, shown)
         parts = []
         for count, one in zip(system.morphs, self.structure.species, strict=True):
             value = as_densities(start.get(one.name, one.density), one.name)
@@ -132,7 +133,7 @@ class Community:
                     f"{one.density.shape} for its total, or {each} for each morph."
                 )
             parts.append(value)
-        for one in self.structure.variables:
+        for one in system.structure.variables:
             what = f"The start of variable {one.name!r}"
             value = as_numbers(start.get(one.name, one.initial), what)
             if value.shape != one.initial.shape:

@@ -53,6 +53,15 @@ class Structure:
                 self.programs[shapes] = self._traced(shapes).shared()
         return self.programs[shapes]
 
+    @property
+    def state_follows_morphs(self) -> bool:
+        """Whether `for_morphs` adds state that belongs to single morphs."""
+        return False
+
+    def for_morphs(self, morphs: tuple[int, ...]) -> "Structure":
+        """What the engine runs for these numbers of morphs, which may have hidden variables."""
+        return self
+
     def require_unchanged(self) -> None:
         """Raise if the rules would now be traced otherwise than they first were."""
         for shapes, first in list(self.programs.items())[:1]:

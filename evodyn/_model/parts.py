@@ -90,6 +90,7 @@ class Variable:
     dynamics: Callable[..., Any]
     initial: Any
     _range = 0.0  # If it is known, errors are measured against it, and zero is no special value.
+    _hidden = False  # Such variables come last, and are left out of results.
 
     def __post_init__(self) -> None:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")

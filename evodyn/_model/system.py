@@ -79,17 +79,16 @@ class System:
     ) -> "System":
         """The system of a model whose parameters have these shapes."""
         if (morphs, shapes) not in structure.systems:
+            whole = structure.for_morphs(morphs)
             count = sum(
                 m * one.density.size for m, one in zip(morphs, structure.species, strict=True)
             )
-            if (
-                count := count + sum(one.initial.size for one in structure.variables)
-            ) > MAX_ENTRIES:
+            if (count := count + sum(one.initial.size for one in whole.variables)) > MAX_ENTRIES:
                 raise ModelError(
                     f"The state has {count:,} numbers (morphs × classes, plus variables), and the "
                     f"limit is {MAX_ENTRIES:,}. Use fewer morphs or classes."
                 )
-            structure.systems[morphs, shapes] = cls(structure, structure.program(shapes), morphs)
+            structure.systems[morphs, shapes] = cls(whole, whole.program(shapes), morphs)
         return structure.systems[morphs, shapes]
 
     def __hash__(self) -> int:
@@ -127,14 +126,14 @@ class System:
         """The species or variable to which an entry belongs."""
         return next(n for n, s in zip(self.names, self.entry_slices, strict=True) if entry < s.stop)
 
-    def named(self, entries: Any) -> dict[str, Any]:
+    def named(self, entries: Any, hidden: bool = False) -> dict[str, Any]:
         """Entries, on the *last* axis, by name: (..., morphs, *classes) for a species."""
         species, variables = self.structure.species, self.structure.variables
         shapes = [(m, *one.density.shape) for m, one in zip(self.morphs, species, strict=True)]
-        shapes += [one.initial.shape for one in variables]
+        shapes += [one.initial.shape for one in variables if hidden or not one._hidden]
         return {
             name: entries[..., part].reshape((*entries.shape[:-1], *shape))
-            for name, part, shape in zip(self.names, self.entry_slices, shapes, strict=True)
+            for name, part, shape in zip(self.names, self.entry_slices, shapes, strict=False)
         }
 
     def params(self, params: Any) -> list[Any]:
@@ -171,7 +170,7 @@ class System:
         if self.program.draw:
             stream = jax.random.wrap_key_data(key.astype("uint32"), impl="threefry2x32")
             draw = self.program.draw(params, jax.random.fold_in(stream, step.astype("uint32")))
-        values = list(self.named(entries).values())
+        values = list(self.named(entries, hidden=True).values())
         morphs = [
             Morphs(self.table(numbers.traits, species).T, values[species], present[part])
             for species, part in enumerate(self.morph_slices)
