@@ -76,6 +76,15 @@ class Rules:
     def _selection(
         self, species: int, pulse: int | None, env: Environment, p: Values
     ) -> tuple[Array, Array]:
+        """`_selected`, traced once for all the variables that are given this `env`."""
+        known = vars(env).setdefault("_selections", {})
+        if (species, pulse) not in known:
+            known[species, pulse] = self._selected(species, pulse, env, p)
+        return known[species, pulse]
+
+    def _selected(
+        self, species: int, pulse: int | None, env: Environment, p: Values
+    ) -> tuple[Array, Array]:
         """The mean selection per scale of each trait, and the change of the morphs' memories.
 
         Morphs that differ in the other traits share the variable, by their densities.

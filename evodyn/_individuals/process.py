@@ -37,7 +37,11 @@ class Process:
     def __init__(self, settings: Settings, founders: Founders) -> None:
         populations, variables, grain = founders
         self.settings, self.system = settings, settings.community.system
-        self.populations, self.variables, self.peaks = populations, variables, np.abs(variables)
+        self.populations, self.variables = populations, variables
+        # A hidden variable may rest at zero, where only its range can give it a size.
+        each = self.system.structure.variables
+        ranges = np.repeat([x._range * x._hidden for x in each], [x.initial.size for x in each])
+        self.peaks = np.maximum(np.abs(variables), ranges)
         self.splits = [
             Split(marks, settings.turnover, self.system.discrete) for marks in settings.births
         ]
