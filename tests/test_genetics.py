@@ -396,6 +396,45 @@ def test_classes_that_never_mix_share_the_variable_by_their_densities():
     assert found.mean["x"] == pytest.approx(np.average(best, weights=found.mean["N"][0]))
 
 
+def test_habitats_with_stages_lose_their_dispersal():
+    """Each habitat then has the equilibrium of the life cycle alone, at its own crowding."""
+    x, crowding = np.roots([2, 2.1, 0, -0.7]).real.max(), np.array([1, 2])
+
+    def growth(trait, env, p):
+        totals = crowding * env.total("N").reshape(2, 3).sum(axis=1)
+        local = [life_cycle(trait["x"], total, "continuous", jnp) for total in totals]
+        return jax.scipy.linalg.block_diag(*local) + trait["d"] * np.kron(MOVE, np.eye(3))
+
+    traits = {"x": ed.Trait(0.4, (0, 1)), "d": ed.Trait(0.05, (0, 1))}
+    model = ed.Model(ed.Species("N", growth, np.ones(6), traits), time="continuous")
+    found = ed.attractor(ed.quantitative_genetics(model, {"x": 0.05, "d": 0.05}))
+    assert found.kind == "equilibrium"
+    assert [found.mean["x"], found.mean["d"]] == pytest.approx([x, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_generated_models_rest_where_the_dominant_eigenvalue_peaks(time):
+    def matrix(x, N, p, xp):
+        rates = p["moves"] * xp.exp(-((x - p["best"]) ** 2))
+        return rates / (1 + N) if time == "discrete" else rates - (1 + N) * np.eye(3)
+
+    def growth(trait, env, p):
+        return matrix(trait["x"], env.total("N").sum(), p, jnp)
+
+    def slope(x, p):
+        roots = np.linalg.eigvals(matrix(x + 1e-6j, 0, p, np))
+        return roots[roots.real.argmax()].imag
+
+    random, ones = np.random.default_rng(26), np.ones((3, 3))
+    species = ed.Species("N", growth, np.ones(3), {"x": ed.Trait(0.0, (-2, 2))})
+    model = ed.Model(species, time=time, params={"moves": ones, "best": ones})
+    model = ed.quantitative_genetics(model, {"x": 0.05})
+    for _ in range(8):
+        p = {"moves": random.uniform(0.5, 2, (3, 3)), "best": random.uniform(-0.5, 0.5, (3, 3))}
+        found = ed.attractor(model.with_params(**p))
+        assert found.mean["x"] == pytest.approx(brentq(slope, -1, 1, (p,)), abs=1e-7)
+
+
 def test_two_year_classes_keep_their_equilibrium():
     """G is imprimitive, and the square of its dominant eigenvalue is proportional to x (1 − x²)."""
 

@@ -25,9 +25,11 @@ from evodyn._model.system import apply
 # The engine stops following the classes of what has died out, though its trait still evolves. Below
 # this density the copy of f takes over. The engine parks what is fading at about 1e-65.
 ABSENT = 1e-40
-UNMIXED = 1e-8  # flows between classes below this share of G′ are none, as on a trait's bound
+UNMIXED = 1e-8  # an entry of G below this share of its G′ is none, as on a trait's bound
+TINY = 1e-150  # keeps 0/0 from arising
 FARTHEST = 100.0  # the most that u grows to, among classes that never mix
 SPREAD = 0.05  # and the most of V u, which is how far their traits would have drifted apart
+LEAK = 1e-3  # the share of the rate at that limit with which it fades below it, so as to settle
 
 
 def first_memory(density: np.ndarray, traits: int) -> np.ndarray:
@@ -51,8 +53,8 @@ def flowing(
     relative = g - jnp.sum(apply(g, f)) * np.eye(len(g))
     push = apply(slopes, f) + apply(relative, u)
     selection = jnp.sum(push, axis=1)
-    fading = _fading(g, slopes, u, limit)
-    change = jnp.vstack([apply(relative, f), push - selection[:, None] * f - fading * u])
+    apart, fading = _apart(g, slopes, f, u, limit)
+    change = jnp.vstack([apply(relative, f), push - selection[:, None] * f - fading * apart])
     # What `_read` corrects would otherwise be neutral. It decays at a rate that is no slower than
     # the slowest of u's own, and so never sets the Lyapunov exponent.
     rate = jnp.sqrt(jnp.sum(relative**2) / (len(g) - 1)) + jnp.sum(fading)
@@ -68,24 +70,38 @@ def multiplied(
     lasts = jnp.sum(moved) != 0  # Where nobody is left to reproduce, nothing is selected.
     growth = jnp.where(lasts, jnp.sum(moved), 1)
     after = jnp.where(lasts, moved / growth, f)
+    apart, fading = _apart(g, slopes, f, u, limit)
+    u = u - apart * fading / (growth + fading)
     push = jnp.where(lasts, (apply(slopes, f) + apply(g, u)) / growth, 0)
     selection = jnp.sum(push, axis=1)
-    fading = _fading(g, slopes, u, limit) / growth
-    return selection, jnp.vstack([after, (push - selection[:, None] * after) / (1 + fading)])
+    return selection, jnp.vstack([after, push - selection[:, None] * after])
 
 
-def _fading(g: Array, slopes: Array, u: Array, limit: Array | None) -> Array:
-    """The rate at which each row of u is forgotten: 0, unless no classes mix and it nears `limit`.
+def _apart(g: Array, slopes: Array, f: Array, u: Array, limit: Array | None) -> tuple[Array, Array]:
+    """The part of u that lies between groups of classes that do not mix, and how fast it fades.
 
-    Between classes that persist apart, u would grow for ever although the rest has settled.
+    Where such groups persist side by side, it would grow for ever although the rest has settled.
+    So it is held near `limit`. Where all classes are connected, it is 0.
     """
     if limit is None or len(g) == 1:
-        return jnp.zeros((len(u), 1))
-    mixing = jnp.sum((g * (1 - np.eye(len(g)))) ** 2)
-    size = stop_gradient(jnp.sum(slopes**2, axis=(1, 2)))[:, None] + 1e-100
-    apart = 1 / (1 + mixing / (UNMIXED**2 * size))
-    far = jnp.sum((u / limit) ** 2, axis=1, keepdims=True)
-    return apart**4 * far**4 * jnp.sqrt(size) / limit
+        return jnp.zeros(u.shape), jnp.zeros((len(u), 1))
+    together = _groups(*stop_gradient((g, slopes)))
+    apart = apply(together, u) * f / (apply(together, f) + ABSENT)
+    drive = jnp.sqrt(jnp.sum(stop_gradient(apply(slopes, f)) ** 2, axis=1, keepdims=True))
+    nearness = jnp.sum((apart / limit) ** 2, axis=1, keepdims=True)
+    return apart, (LEAK + nearness**4) * drive / limit
+
+
+def _groups(g: Array, slopes: Array) -> Array:
+    """1 for each pair of classes that a chain of moves joins, in either direction, and else 0.
+
+    It has no comparison, which the engine would take for a switch.
+    """
+    links = (g**2 / (g**2 + UNMIXED**2 * jnp.sum(slopes**2, axis=0) + TINY)) ** 4
+    joined = jnp.minimum(np.eye(len(g)) + links + links.T, 1)
+    for _ in range((len(g) - 2).bit_length()):  # Each squaring doubles the length of the chains.
+        joined = jnp.minimum(joined @ joined, 1)
+    return joined
 
 
 def _read(density: Array, memory: Any) -> tuple[Any, Any]:
