@@ -615,3 +615,16 @@ def test_two_species_share_no_genes_and_a_variance_stays_positive():
     model = ed.quantitative_genetics(moving_optimum("discrete"), {"x": 0.1})
     with pytest.raises(ed.ModelError, match="variable 'x'"):
         ed.simulate(model.with_params(variance_x=-0.1), until=3)
+
+
+@pytest.mark.parametrize("cue", ["N", "e"])
+def test_a_threshold_that_a_trait_sets_in_a_map_is_refused(cue):
+    """Selection on how often it is crossed is in no derivative of G."""
+    text = """
+        N[i](t+1) = N[i] * exp(3 * (1 - N) + 0.1 * e + {})
+        noise e = normal(0, 1); species N = 0.5; trait x = 0.5 in [0, 1]"""
+    jumping = ed.Model.from_equations(text.format(f"if({cue} > x[i], 0.1, 0)"))
+    with pytest.raises(ed.ModelError, match="'x' sets the time at which the growth of species 'N'"):
+        ed.quantitative_genetics(jumping, {"x": 0.1})
+    bending = ed.Model.from_equations(text.format(f"if({cue} > x[i], 0.1 * ({cue} - x[i]), 0)"))
+    assert "variance_x" in ed.quantitative_genetics(bending, {"x": 0.1}).params

@@ -51,19 +51,19 @@ def classes_differ_in_noise(community: Community, species: int) -> bool:
 @standard_jax()
 @np.errstate(all="ignore")
 def timed_jump(community: Community, species: int, place: int) -> Jump | None:
-    """A switch of a flow that the type's trait at `place` moves, and at which G is not continuous.
+    """A switch that the type's trait at `place` moves, and at which G is not continuous.
 
     Each switch is located by bisection on segments that cross it. There the trait steps across. At
     a kink, G changes less as that step shrinks.
     """
     rule = community.system.program.growth[species]
-    if community.system.discrete:
-        return None
+    # A map has no times between its steps, so only its state or its noise can cross.
+    crossing = Reads.STATE if community.system.discrete else MOVING
     segments = _Segments(community, species)
     share = np.zeros(SAMPLES)
     found = Switching(rule.graph, _reads(rule, segments.at(share)[0]))
     moves = [
-        Reads.OWN in one.reads and bool(one.reads & MOVING) and not one.landmark
+        Reads.OWN in one.reads and bool(one.reads & crossing) and not one.landmark
         for one in found.switches
     ]
     if not any(moves):
@@ -133,6 +133,10 @@ class _Segments:
         if program.process:
             values = program.setting([value[0] for value in self.params])
             self.draw = program.process.example(values.shape)
+        elif program.draw:
+            params = [value[0] for value in self.params]
+            shapes = jax.eval_shape(program.draw, params, jax.random.key(0, impl="threefry2x32"))
+            self.draw = jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), shapes)
         self.decades = DECADES * random.uniform(size=SAMPLES) ** 2
 
     def at(self, share: np.ndarray) -> Point:
@@ -161,9 +165,11 @@ class _Segments:
         def noise(example: Any) -> np.ndarray:
             if np.asarray(example).dtype.kind == "f":
                 return around(np.ones(np.shape(example)), negative=0.5)
-            return random.integers(STATES, size=(SAMPLES, *np.shape(example)))
+            draws = random.integers(STATES, size=(SAMPLES, *np.shape(example)))
+            return draws.astype(np.asarray(example).dtype)
 
         t = around(1.0) if self.period is None else self.period * (uniform() + 1) / 2
+        t = t.astype(int) if self.structure.time == "discrete" else t
         variables = [around(one.initial, negative=0.2) for one in self.structure.variables]
         morphs = [
             Morphs(traits(at)[:, None], around(one.density)[:, None], np.ones((SAMPLES, 1), bool))
