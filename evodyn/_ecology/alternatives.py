@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._ecology.resident import Resident, settle, settle_all, settle_coarsely, solver_options
+from evodyn._ecology.conservation import with_totals
+from evodyn._ecology.resident import (
+    Resident,
+    Resumed,
+    settle,
+    settle_all,
+    settle_coarsely,
+    solver_options,
+)
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.search import MEMBERS
 from evodyn._model.community import Community
@@ -56,21 +64,8 @@ def _starts(first: Resident, count: int) -> list[np.ndarray]:
             powers = shared + random.uniform(-1, 1, len(owner))
         entries = (typical if index % 2 == 0 else first.origin) * 10.0**powers
         entries[signed] *= random.choice([-1, 1], signed.sum())
-        starts.append(_keeping(first.conserved, first.origin, entries))
+        starts.append(with_totals(first.conserved, first.origin, entries))
     return [start for start in starts if np.isfinite(start).all()]
-
-
-def _keeping(totals: np.ndarray, origin: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """Entries rescaled until each conserved total is that of `origin`; NaN if they cannot be."""
-    for _ in range(200 if len(totals) else 0):
-        rows = totals * entries
-        norms = np.abs(rows).sum(axis=1) + 1e-300
-        gaps = totals @ (origin - entries) / norms
-        if np.abs(gaps).max() < 1e-14:
-            return entries
-        step = np.linalg.lstsq(rows / norms[:, None], gaps)[0]
-        entries = entries * np.exp(step / max(1, np.abs(step).max()))
-    return entries * np.nan if len(totals) else entries
 
 
 def _from(trials: list[Trial]) -> list[Resident | None]:
@@ -83,7 +78,7 @@ def _from(trials: list[Trial]) -> list[Resident | None]:
     def known(found: dict[int, Resident]) -> list[int]:
         return [at for at, one in found.items() if same_attractor(firsts[at], one)]
 
-    starts = [system.named(entries) for _, entries in trials]
+    starts = [Resumed(system.named(entries), first, sized=False) for first, entries in trials]
     members = max(first.members for first in firsts) or MEMBERS
     communities = [first.community for first in firsts]
     results = settle_coarsely(communities, starts, *options, known, members)
@@ -93,10 +88,8 @@ def _from(trials: list[Trial]) -> list[Resident | None]:
             # An overshoot can wipe out a type that would come back from any trace.
             again[at] = entries_of(system, found.last)
             again[at][lost] = RARE * first.origin[lost]
-    communities, starts = (
-        [firsts[at].community for at in again],
-        list(map(system.named, again.values())),
-    )
+    communities = [firsts[at].community for at in again]
+    starts = [Resumed(system.named(again[at]), firsts[at], sized=False) for at in again]
     for at, found in zip(again, settle_all(communities, starts, *options), strict=True):
         results[at] = found
     return [None if found.failure else found for found in results]

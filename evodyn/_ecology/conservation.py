@@ -51,3 +51,16 @@ def conserved_totals(
     totals[:, sizes > 0] = rows[values < 1e-11] / norms
     kept = np.abs(totals @ (now - origin)) <= 1e-2 * np.abs(totals) @ sizes
     return totals if kept.all() else totals[:0]
+
+
+def with_totals(totals: np.ndarray, origin: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Entries rescaled until each conserved total is that of `origin`; NaN if they cannot be."""
+    for _ in range(200 if len(totals) else 0):
+        rows = totals * entries
+        norms = np.abs(rows).sum(axis=1) + 1e-300
+        gaps = totals @ (origin - entries) / norms
+        if np.abs(gaps).max() < 1e-14:
+            return entries
+        step = np.linalg.lstsq(rows / norms[:, None], gaps)[0]
+        entries = entries * np.exp(step / max(1, np.abs(step).max()))
+    return entries * np.nan if len(totals) else entries

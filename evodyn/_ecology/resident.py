@@ -1,21 +1,24 @@
 """A community on its attractor, as the rest of the package sees it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from evodyn._ecology.conservation import conserved_totals, with_totals
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.search import MEMBERS, search
 from evodyn._ecology.verdicts import KINDS, LOOP, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._model.community import Community
 from evodyn._model.states import entries_of, living, possible, state_of
-from evodyn._model.values import positive, whole
+from evodyn._model.values import as_dict, positive, whole
 from evodyn._numerics.parallel import map_on_cores
 
 TRACE = 1e-14  # the share of its morph, or of its initial value, with which what faded starts again
+SAME_TOTAL = 1e-12, 1e-6  # relative gaps within the error of a closed orbit, and of any other
 BLOCK = 2**16  # the cost of the rules, over the residents that are solved together
 
 
@@ -37,10 +40,13 @@ class Precision(NamedTuple):
 
 
 class Resident:
-    """One `row` of a block of verdicts, with its community. `Attractor` documents the fields."""
+    """One `row` of a block of verdicts, with its community. `Attractor` documents the fields.
 
-    def __init__(self, community: Community, block: Verdicts, row: int) -> None:
-        self.community, self.block, self.row = community, block, row
+    `start` is the user's own, however many warm starts lie between. It sets the conserved totals.
+    """
+
+    def __init__(self, community: Community, block: Verdicts, row: int, start: Any = None) -> None:
+        self.community, self.block, self.row, self.start = community, block, row, start
         self.system, self.tol, self.seed = block.orbits.system, block.tol, block.seed.item(row)
         self.kind: str = KINDS[block.kind.item(row)]
         self.reason = str(block.reason[row])
@@ -136,21 +142,34 @@ class Resident:
         return self
 
     def nearby(self, *communities: Community, origin: np.ndarray | None = None) -> list["Resident"]:
-        """The attractors of other traits or parameters on the same branch, with the same morphs."""
-        conserved = origin is not None and len(self.conserved)
-        starts = [self.system.named(origin) if conserved else self] * len(communities)
-        others = settle_all(communities, starts, self.tol, self.seed)
+        """The attractors of other traits or parameters on the same branch, with the same morphs.
+
+        The entries `origin` take the place of the user's start.
+        """
+        start = copy(self)
+        if origin is not None and len(self.conserved):
+            start.start = self.system.named(origin)
+        others = settle_all(communities, [start] * len(communities), self.tol, self.seed)
         if any((one.checked().require_settled().living() != self.living()).any() for one in others):
             raise ConvergenceError("A morph is lost within the step.")
         return others
 
 
 class Resumed(dict[str, Any]):
-    """Starting densities, whose individuals have the sizes of those that were `found`."""
+    """The densities of a warm start, in a search that has `found` another resident before.
 
-    def __init__(self, densities: dict[str, Any], found: Resident) -> None:
+    If it is `sized`, its individuals have the sizes that they had there.
+    """
+
+    def __init__(self, densities: dict[str, Any], found: Resident, sized: bool = True) -> None:
         super().__init__(densities)
-        self.block, self.row = found.block, found.row
+        self.start = found.start
+        self.detail = found.block.orbits.detail[found.row] if sized else None
+
+
+def _is_warm(start: Any) -> bool:
+    """Whether a search chose this start. The user's is a dict, an `Attractor` or None."""
+    return isinstance(start, Resident | Resumed)
 
 
 def gathered(residents: Sequence[Resident]) -> Verdicts:
@@ -196,8 +215,10 @@ def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits
     orbits = Orbits.starting(communities[0].system, params, traits, z)
     orbits.floor, orbits.stiff = np.maximum(orbits.floor, floor), stiff
     for row, start in enumerate(starts if orbits.system.solver else ()):
-        if isinstance(earlier := getattr(start, "_resident", start), Resident | Resumed):
+        if isinstance(earlier := getattr(start, "_resident", start), Resident):
             orbits.detail[row] = earlier.block.orbits.detail[earlier.row]
+        elif isinstance(start, Resumed):
+            orbits.detail[row] = start.detail
     return orbits
 
 
@@ -216,16 +237,108 @@ def settle_all(
     members: int = MEMBERS,
     coarse: bool = False,
 ) -> list[Resident]:
-    """The attractor of each community, all of one system. A rule's fault is left as a `failure`."""
+    """The attractor of each community, all of one system. A rule's fault is left as a `failure`.
+
+    A warm start chooses the branch, and nothing else: conserved totals are those of the user's.
+    """
+    found = _searched(communities, starts, tol, seed, members, coarse)
+    again: dict[int, Any] = {}
+    origins: dict[int, np.ndarray] = {}
+    for at, (one, start) in enumerate(zip(found, starts, strict=True)):
+        if not _is_warm(start):
+            continue
+        if _depends_on_the_way(one, start):
+            again[at] = _cold_start(one)
+        elif len(totals := _totals(one)):
+            origins[at] = _cold_entries(one)
+            if not _has_totals(one, totals, origins[at]):
+                again[at] = _restart(one, totals, origins[at])
+    some = [communities[at] for at in again]
+    redone = _searched(some, list(again.values()), tol, seed, members, coarse)
+    for at, one in zip(again, redone, strict=True):
+        found[at] = one
+    for at, origin in origins.items():
+        found[at].origin = origin  # Derivatives weigh these entries anew.
+    return found
+
+
+def _depends_on_the_way(found: Resident, start: Resident | Resumed) -> bool:
+    """Whether only the user's start can say where it lies, since no rescaling of another would.
+
+    That holds along a neutral family, and for totals that may weigh the individuals' sizes.
+    """
+    if found.system.solver:
+        return len(found.conserved) > 0
+    if not isinstance(start, Resident) or max(found.system.morphs) > 1:
+        return False
+    return bool(found.block.neutral[found.row] and start.block.neutral[start.row])
+
+
+def _cold_start(found: Resident) -> Any:
+    """The user's start, for these morphs. Densities that were given for others are pooled."""
+    if not isinstance(start := as_dict(found.start), Mapping):
+        return found.start
+    densities, system = Resumed(dict(start), found, sized=False), found.system
+    for count, one in zip(system.morphs, system.structure.species, strict=True):
+        given = np.asarray(start.get(one.name, one.density))
+        if given.ndim > one.density.ndim and len(given) != count:
+            densities[one.name] = given.sum(axis=0)
+    return densities
+
+
+def _cold_entries(found: Resident) -> np.ndarray:
+    return entries_of(found.system, start_state(found.community, _cold_start(found))[0])
+
+
+def _totals(found: Resident) -> np.ndarray:
+    """The rows of its conserved totals, over all that it or the user's start holds."""
+    closed = found.block.form[found.row] in (POINT, LOOP)
+    if found.system.solver or (closed and not len(found.conserved)):
+        return found.conserved  # Newton's method has met none.
+    orbit = orbits_of([found.community], [found.system.named(found.origin)])
+    sizes = np.abs([found.origin, _cold_entries(found), found.entries("means")])
+    with np.errstate(all="ignore"):
+        peak = np.log(np.fmax.reduce(sizes))
+        period = orbit.inspect(0)["edges"][-1, 0]
+        if not 0 < period < np.inf:
+            return found.conserved
+        return conserved_totals(orbit, found.origin, peak, period)
+
+
+def _has_totals(found: Resident, totals: np.ndarray, origin: np.ndarray) -> bool:
+    closed = found.block.form[found.row] in (POINT, LOOP)
+    sizes = np.abs(totals) @ (np.abs(origin) + np.abs(found.origin))
+    gaps = np.abs(totals @ (origin - found.origin))
+    return bool((gaps <= SAME_TOTAL[not closed] * sizes).all())
+
+
+def _restart(found: Resident, totals: np.ndarray, origin: np.ndarray) -> Any:
+    """Its warm start, rescaled to the totals of `origin`; or the user's, if that cannot be."""
+    entries = with_totals(totals, origin, found.origin)
+    return Resumed(found.system.named(entries if np.isfinite(entries).all() else origin), found)
+
+
+def _searched(
+    communities: Sequence[Community],
+    starts: Sequence[Any],
+    tol: float,
+    seed: int,
+    members: int,
+    coarse: bool,
+) -> list[Resident]:
+    """Where each start leads."""
+    asked = [start.start if _is_warm(start) else start for start in starts]
 
     def solve(first: int) -> list[Resident]:
         some = communities[first : first + size]
         orbits = orbits_of(some, starts[first : first + size])
         laps = np.array([_lap(start) for start in starts[first : first + size]])
         block = search(orbits, tol, np.full(len(some), seed), members, coarse, laps=laps)
-        return [Resident(one, block, row) for row, one in enumerate(some)]
+        return [Resident(one, block, row, asked[first + row]) for row, one in enumerate(some)]
 
-    size = min(max(BLOCK // communities[0].system.cost, 1), 1024) if communities else 1
+    if not communities:
+        return []
+    size = min(max(BLOCK // communities[0].system.cost, 1), 1024)
     blocks = map_on_cores(solve, range(0, len(communities), size), "Residents")
     return [one for block in blocks for one in block]
 

@@ -88,9 +88,8 @@ class Problem:
         return Trial(self, values, strategies)
 
     def resumed(self, strategy: Strategy) -> Any:
-        """A start on the strategy's branch. Conserved totals must come from the caller's."""
-        found = strategy._found
-        return self.start if len(found.conserved) else strategy._space.resumed(found)
+        """A start on the strategy's branch."""
+        return strategy._space.resumed(strategy._found)
 
     def select(self, strategy: Strategy, vector: np.ndarray) -> np.ndarray:
         """The observed entries of a vector, or rows of a matrix, in a strategy's order."""

@@ -4,12 +4,10 @@ import numpy as np
 
 from evodyn._ecology.derivatives import along
 from evodyn._ecology.implicit import numbers_of
-from evodyn._ecology.resident import Resident, start_state
 from evodyn._invasion.gradient import as_quantity
 from evodyn._invasion.selection import gradient_samples, slopes
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._model.states import entries_of
 from evodyn._strategies.broyden import find_rest
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import TraitSpace
@@ -30,11 +28,6 @@ class Perturbation:
         self.found = found = rest.reading.found
         community, self.random = found.community, found.precision.random
         self.conserved = len(found.conserved) > 0
-        if self.conserved:
-            # The totals are those of the caller's start, not of the search's last resident.
-            origin = entries_of(community.system, start_state(space.base, space.start)[0])
-            self.found = Resident(community, found.block, found.row)
-            self.found.origin = origin
         self.values = numbers_of(self.found)
         self.slots: dict[str, np.ndarray] = {}
         used = 0

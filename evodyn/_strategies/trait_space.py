@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.resident import Resident, settle, settle_all
+from evodyn._ecology.resident import Resident, Resumed, settle, settle_all
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._invasion.fitness import fitness_of
@@ -240,7 +240,7 @@ class TraitSpace:
         initial = system.named(self.base.start_entries(first))
         for name in found.extinct:
             densities[name] = initial[name] * (0 if name in absent else REINTRODUCED)
-        return densities
+        return Resumed(densities, found)
 
 
 def listing(values: Any) -> str:

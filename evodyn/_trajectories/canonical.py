@@ -8,6 +8,7 @@ import numpy as np
 from evodyn._ecology.resident import (
     Precision,
     Resident,
+    Resumed,
     settle,
 )
 from evodyn._errors import ConvergenceError, ModelError
@@ -184,7 +185,7 @@ class Canonical:
             # A rough gradient is slow to reach the digits that a path cannot use.
             tol = max(rules.tol, min(100 * rules.tol, 1e-6) * near.precision.rough)
             # Which neutral cycle followed from the last would hang on where that was left.
-            start = near.system.named(near.origin) if near.is_neutral_cycle else near
+            start = Resumed(near.system.named(near.origin), near) if near.is_neutral_cycle else near
             sample = self.read(settle(self.at(inner), start, tol, rules.seed))
             unclear = (inner != x) & ~(np.abs(sample.gradient) > sample.error)
             if sample.fault:
