@@ -113,9 +113,10 @@ def test_a_predator_outlasts_its_preys_trough(as_species):
     assert_covers(fitness.value, fitness.error, 0.1 * (0.4 + 0.01**2 / 2))
 
 
-def test_a_variable_that_underflows_is_not_called_extinct():
+def test_a_variable_outlasts_troughs_below_the_range_of_a_float():
     found = ed.attractor(enriched(700, False))
-    assert found.kind == "unresolved" and "Species" in found.reason
+    assert found.kind == "stochastic" and not found.extinct
+    assert found.mean["R"] > 0 and found.mean["N"] > 0
 
 
 def test_a_long_chaotic_transient_is_followed_to_the_parasitoids_loss():

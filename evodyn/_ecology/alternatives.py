@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.conservation import with_totals
+from evodyn._ecology.populations import translations
 from evodyn._ecology.resident import (
     Resident,
     Resumed,
+    orbits_of,
     settle,
     settle_all,
     settle_coarsely,
@@ -48,24 +50,36 @@ def same_attractor(one: Resident, other: Resident) -> bool:
 
 def _starts(first: Resident, count: int) -> list[np.ndarray]:
     """Entries spread over orders of magnitude, around both the start and where it led."""
-    system, signed = first.system, first.verdict.orbits.floor > 0
+    signed = first.verdict.orbits.floor > 0
     means = np.nan_to_num(first.entries("means"))
     typical = np.where(np.abs(means) > 1e-3 * np.abs(first.origin), means, first.origin)
     random, starts = np.random.default_rng([first.seed, 2]), []
-    owner = np.append(system.owner, np.full(len(typical) - system.n_densities, system.n_morphs))
-    variable = owner == system.n_morphs
+    owner, populations = _owners(first)
+    variable = owner == populations
     for index in range(count):
         if index < 2:  # Everything abundant, then everything scarce.
             powers = np.where(variable, 0, (1.5, -4)[index])
-        elif index < 2 + system.n_morphs and system.n_morphs > 1:
+        elif index < 2 + populations and populations > 1:
             powers = np.where(owner == index - 2, -4, 0.3 * ~variable)
         else:
-            shared = random.uniform(-2, 1.3, system.n_morphs + 1)[owner] * ~variable
+            shared = random.uniform(-2, 1.3, populations + 1)[owner] * ~variable
             powers = shared + random.uniform(-1, 1, len(owner))
         entries = (typical if index % 2 == 0 else first.origin) * 10.0**powers
         entries[signed] *= random.choice([-1, 1], signed.sum())
         starts.append(with_totals(first.conserved, first.origin, entries))
     return [start for start in starts if np.isfinite(start).all()]
+
+
+def _owners(first: Resident) -> tuple[np.ndarray, int]:
+    """The population of each entry, and their number, which also stands for none."""
+    system = first.system
+    orbit = orbits_of([first.community], [system.named(first.origin)])
+    groups = [group for _, one in translations(orbit) for group in one.groups]
+    count = system.n_morphs + len(groups)
+    owner = np.full(system.n_entries - system.n_densities, count)
+    for at, group in enumerate(groups, system.n_morphs):
+        owner[list(group)] = at
+    return np.append(system.owner, owner), count
 
 
 def _from(trials: list[Trial]) -> list[Resident | None]:
@@ -83,7 +97,9 @@ def _from(trials: list[Trial]) -> list[Resident | None]:
     communities = [first.community for first in firsts]
     results = settle_coarsely(communities, starts, *options, known, members)
     for at, ((first, entries), found) in enumerate(zip(trials, results, strict=True)):
-        lost = np.flatnonzero(~found.living()[system.owner] & (entries[: system.n_densities] > 0))
+        gone = found.verdict.vanished.copy()
+        gone[: system.n_densities] = ~found.living()[system.owner]
+        lost = np.flatnonzero(gone & (entries > 0))
         if found.settled and len(lost) and not same_attractor(first, found):
             # An overshoot can wipe out a type that would come back from any trace.
             again[at] = entries_of(system, found.last)

@@ -9,6 +9,7 @@ from evodyn._ecology.faults import Faults, breakdown, period_faults, start_fault
 from evodyn._ecology.kernels.motion import BELOW_LIMIT, OVERFLOW, PAUSED, broke_down
 from evodyn._ecology.noise import resolve_path
 from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.populations import translated, translations
 from evodyn._ecology.verdicts import step_tolerance
 from evodyn._errors import ConvergenceError
 from evodyn._model.states import living
@@ -36,6 +37,32 @@ def run_for(
     pulse: Callable[[], None],
 ) -> Outcome:
     """Average over the `window` that follows the `transient`. A limit of NaN is none."""
+    mean, variance = np.empty(limits.shape), np.empty(limits.shape)
+    extinct_at, left = np.empty(len(orbits)), np.ones(len(orbits), bool)
+
+    def record(some: Orbits, rows: np.ndarray) -> Faults:
+        more = some.system.n_morphs - len(limits)
+        own = np.pad(take(limits, rows), ((0, more), (0, 0)), constant_values=np.nan)
+        end = _run_for(some, own, transient, window, tol, pulse)
+        mean[:, rows], variance[:, rows] = end.mean[: len(limits)], end.variance[: len(limits)]
+        extinct_at[rows] = end.extinct_at
+        return {rows.item(at): fault for at, fault in end.faults.items()}
+
+    for rows, translation in translations(orbits):
+        left[rows] = False
+        left[list(record(translated(orbits.take(rows), translation), rows))] = True
+    faults = record(orbits.take(left), np.flatnonzero(left)) if left.any() else {}
+    return Outcome(mean, variance, extinct_at, faults)
+
+
+def _run_for(
+    orbits: Orbits,
+    limits: np.ndarray,
+    transient: float,
+    window: float,
+    tol: float,
+    pulse: Callable[[], None],
+) -> Outcome:
     system, count, present = orbits.system, len(orbits), living(orbits.system, orbits.z)
     timing, faults = start_faults(orbits)
     if system.forced and not system.discrete:

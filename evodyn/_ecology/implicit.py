@@ -41,6 +41,10 @@ def numbers_of(found: Resident) -> np.ndarray:
 
 def variation(found: Resident, numbers: np.ndarray, level: int) -> Variation:
     """From a jet (parts, numbers, directions) of `numbers_of`. With one part, nothing varies."""
+    if source := found.source:
+        first = numbers.shape[1] - found.system.n_entries
+        order = np.append(np.arange(first), first + source.translation.order)
+        return variation(found.exact, numbers[:, order], level)
     block = found.require_settled().block.take(np.full(numbers.shape[-1], found.row))
     if len(numbers) == 1:
         return Variation(block, {})

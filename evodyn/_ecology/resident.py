@@ -9,11 +9,14 @@ import numpy as np
 
 from evodyn._ecology.conservation import conserved_totals, with_totals
 from evodyn._ecology.orbits import Orbits
-from evodyn._ecology.search import MEMBERS, search
-from evodyn._ecology.verdicts import KINDS, LOOP, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
+from evodyn._ecology.populations import search
+from evodyn._ecology.search import MEMBERS
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT, SAMPLE, UNSETTLED, WINDOW, Source, Verdicts
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._model.community import Community
+from evodyn._model.populations import DEEPEST, label
 from evodyn._model.states import entries_of, living, possible, state_of
+from evodyn._model.system import GONE
 from evodyn._model.values import as_dict, positive, whole
 from evodyn._numerics.parallel import map_on_cores
 
@@ -65,6 +68,33 @@ class Resident:
         return tuple(self.system.names[at] for at in np.flatnonzero(self.block.lost[:, self.row]))
 
     @cached_property
+    def lost(self) -> tuple[str, ...]:
+        """The species that are `extinct`, and then the populations among the variables."""
+        system, names = self.system, list(self.extinct)
+        vanished, count = self.block.vanished[:, self.row], len(system.morphs)
+        for name, part in zip(system.names[count:], system.entry_slices[count:], strict=True):
+            entries = np.flatnonzero(vanished[part]) + part.start - system.n_densities
+            if len(entries) == part.stop - part.start > 0:
+                names.append(name)
+            else:
+                names += [label(system.structure, entry) for entry in entries.tolist()]
+        return tuple(names)
+
+    @property
+    def source(self) -> Source | None:
+        return self.block.source[self.row]
+
+    @property
+    def exact(self) -> "Resident":
+        """Itself, in the layout in which its orbit can be followed through any trough."""
+        return self._translated or self
+
+    @cached_property
+    def _translated(self) -> "Resident | None":
+        source = self.source
+        return source and Resident(self.community, source.block, source.row, self.start)
+
+    @cached_property
     def precision(self) -> Precision:
         form = self.block.form[self.row]
         step = {SAMPLE: 3e-2, WINDOW: 1e-4}.get(form, 1e-6)
@@ -98,21 +128,6 @@ class Resident:
     def last(self) -> np.ndarray:
         """The state at which the search ended."""
         return self.block.orbits.z[:, self.row]
-
-    def resumption(self) -> np.ndarray:
-        """The state from which a later search continues.
-
-        A class or a variable that was fading is not empty: it may recover under other conditions.
-        """
-        system, z = self.system, self.last.copy()
-        parts = z[system.n_morphs :]
-        faded = self.block.support[:, self.row] & possible(system, z) & (parts == 0)
-        if faded.any():
-            initial = self.community.start_entries(None)
-            sizes = np.where(initial != 0, initial, np.sign(self.origin))
-            sizes[: system.n_densities] = 1
-            parts[faded] = TRACE * sizes[faded]
-        return z
 
     def entries(self, field: str) -> np.ndarray:
         """One of the verdict's moments, without the species' totals."""
@@ -166,6 +181,14 @@ class Resumed(dict[str, Any]):
         self.start = found.start
         self.detail = found.block.orbits.detail[found.row] if sized else None
 
+    @classmethod
+    def of(cls, found: Resident) -> "Resumed":
+        """The densities from which a search would continue, for the caller to change."""
+        z = start_state(found.community, found)[0]
+        logs = z[: found.system.n_morphs]
+        logs[(logs < DEEPEST) & (logs > GONE / 2)] = DEEPEST  # A trough must not round to 0.
+        return cls(found.system.named(entries_of(found.system, z)), found)
+
 
 def _is_warm(start: Any) -> bool:
     """Whether a search chose this start. The user's is a dict, an `Attractor` or None."""
@@ -173,7 +196,8 @@ def _is_warm(start: Any) -> bool:
 
 
 def gathered(residents: Sequence[Resident]) -> Verdicts:
-    """The verdicts of some residents of one system, as a block."""
+    """The verdicts of some residents whose `exact` forms are of one system, as a block."""
+    residents = [one.exact for one in residents]
     first = residents[0].block
     if any(one.block is not first for one in residents):
         places: dict[int, list[int]] = {}
@@ -190,7 +214,7 @@ def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarra
     system, start = community.system, getattr(start, "_resident", start)
     if not isinstance(start, Resident):
         return state_of(system, community.start_entries(start)), np.zeros(system.n_entries), False
-    earlier, z, orbits = start.system, start.resumption(), start.block.orbits
+    earlier, z, orbits = start.system, _with_traces(start), start.block.orbits
     if (earlier.names, earlier.classes) != (system.names, system.classes):
         raise ModelError(
             "start is the attractor of a model with other species, classes or variables."
@@ -202,6 +226,19 @@ def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarra
         z = state_of(system, community.start_entries(densities))
     floor = np.append(np.zeros(system.n_densities), orbits.floor[earlier.n_densities :, start.row])
     return z, floor, bool(orbits.stiff[start.row] and start.period)
+
+
+def _with_traces(found: Resident) -> np.ndarray:
+    """Its last state. A class or a variable that had faded may recover under other conditions."""
+    system, z = found.system, found.last.copy()
+    parts = z[system.n_morphs :]
+    faded = found.block.support[:, found.row] & possible(system, z) & (parts == 0)
+    if faded.any():
+        initial = found.community.start_entries(None)
+        sizes = np.where(initial != 0, initial, np.sign(found.origin))
+        sizes[: system.n_densities] = 1
+        parts[faded] = TRACE * sizes[faded]
+    return z
 
 
 def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits:

@@ -8,7 +8,7 @@ import numpy as np
 from evodyn._display import Displayed
 from evodyn._ecology.derivatives import differentiable
 from evodyn._ecology.implicit import Variation, entries_jet
-from evodyn._ecology.resident import Resident, gathered
+from evodyn._ecology.resident import Resident
 from evodyn._ecology.sampling import LONGEST, sharp_means
 from evodyn._ecology.verdicts import POINT
 from evodyn._errors import ConvergenceError, ModelError
@@ -26,7 +26,8 @@ class Attractor(Displayed):
     - `period`: the least period of a cycle, and otherwise None.
     - `lyapunov`: the largest Lyapunov exponent. Conserved totals are left out.
     - `mean`, `mean_error`: time averages by name, of shape (morphs, *classes) for a species.
-    - `extinct`: the names of the species that died out.
+    - `extinct`: the names of the species that died out, and of the variables that are populations
+      and did.
     - `reason`: what else there is to know, such as why nothing settled and what to try.
     - `horizon`: the time for which the orbit was followed. A longer transient would be missed.
     - `status`: 0 if the residents settled, 2 if extinct, 3 if unbounded and 4 if unresolved. Under
@@ -44,7 +45,7 @@ class Attractor(Displayed):
         self._traced: tuple[Any, Any] | None = None
         if is_traced((given, origin)):
             self._traced = given, resident.origin if origin is None else origin
-        self.kind, self.extinct, self.reason = resident.kind, resident.extinct, resident.reason
+        self.kind, self.extinct, self.reason = resident.kind, resident.lost, resident.reason
         self.horizon = float(resident.block.horizon[resident.row])
 
     @cached_property
@@ -85,8 +86,9 @@ class Attractor(Displayed):
 
     @cached_property
     def _means(self) -> list[np.ndarray]:
-        found = sharp_means(gathered([self._resident]), self._doublings)
-        return list(found[:, : self._resident.system.n_entries, 0])
+        resident = self._resident
+        found = sharp_means(resident.block.take(np.array([resident.row])), self._doublings)
+        return list(found[:, : resident.system.n_entries, 0])
 
     @cached_property
     def mean(self) -> dict[str, Any]:
@@ -96,7 +98,8 @@ class Attractor(Displayed):
         def averages(varied: Variation, level: int, _: Any) -> np.ndarray:
             if found.verdict.form == POINT:
                 return entries_jet(varied)
-            return varied.averages(level)["means"][:, : found.system.n_entries]
+            means = varied.averages(level)["means"][:, : found.system.n_entries]
+            return means[:, found.source.translation.places] if found.source else means
 
         if self._traced:
             found.require_settled()

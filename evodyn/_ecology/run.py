@@ -11,6 +11,7 @@ from evodyn._ecology.kernels.motion import DONE, PAUSED
 from evodyn._ecology.orbits import FOREVER, Orbits
 from evodyn._ecology.timing import Timing
 from evodyn._ecology.verdicts import KINDS, UNSETTLED, WINDOW, Verdicts, step_tolerance
+from evodyn._model.parts import Population
 from evodyn._model.states import levels, living, over_classes, over_morphs, possible
 from evodyn._model.system import FAINT, System
 from evodyn._numerics.lanes import Arrays
@@ -19,6 +20,7 @@ from evodyn._numerics.tables import Table, filled, largest, total
 FIRST_ROUND = 96  # steps
 SUSPECT = 12.0  # e-folds below its peak at which an entry is tested for dying out
 FALLEN = 25.0  # and at which it is believed to, where there is no closed orbit to test on
+SUNK = -1e20  # the least log density of a morph that is there
 STRETCHED = 30.0  # the log growth of a tangent that suggests chaos
 BOUNDED = 15.0  # and of one that is only being sheared
 LIGHT = 300  # the cost up to which the rules of a map are quick to compile and to iterate
@@ -174,7 +176,7 @@ class Run(Table):
         )
 
     def _go(self, span: Any, tangent: np.ndarray | None, options: Arrays) -> Arrays:
-        orbits, timing = self.orbits, self.timing
+        system, orbits, timing = self.system, self.orbits, self.timing
         clock = orbits.clock = timing.wound(orbits.clock)
         going = self.status <= PAUSED
         options |= {"stop": clock + going * span, "swings": self.swings}
@@ -185,6 +187,10 @@ class Run(Table):
             end = orbits.probe(
                 0 * orbits.y if tangent is None else tangent, timing.strobe, **options
             )
+        if system.free:
+            # Beside a state at rest, steps grow without limit. What declines is still not absent.
+            logs = end["z"][: system.n_morphs]
+            logs[living(system, orbits.z) & (logs < SUNK)] = SUNK
         orbits.z, orbits.clock, orbits.step = end["z"], end["clock"], end.get("step", orbits.step)
         self.status, self.swings = np.where(going, end["status"], self.status), end["swings"]
         self.steps = self.steps + end["steps"]
@@ -227,7 +233,8 @@ class Run(Table):
             present = (np.abs(fields["means"][: system.n_entries]) > 1e-290) & possible(system, z)
             present &= ~(self.fading & (self.orbits.y == 0))
             species = over_morphs(system, living(system, z), np.logical_or)
-            kept, extinct = np.concatenate([present, species]), ~species.any(0)
+            declared = [not isinstance(one, Population) for one in system.structure.species]
+            kept, extinct = np.concatenate([present, species]), ~species[declared].any(0)
             fields |= {
                 k: np.where(kept, fields[k], 0) for k in ("means", "variances", "mean_error")
             }

@@ -124,10 +124,20 @@ def _doublings(excess: np.ndarray) -> np.ndarray:
 def sharp_means(block: Verdicts, most: int = LONGEST) -> np.ndarray:
     """The rows' `means` and `mean_error`. A noise with a path gets a sample of its own for them."""
     found = np.array([block.means, block.mean_error])
-    if block.orbits.system.program.process and (rows := block.form == SAMPLE).any():
+    if not block.orbits.system.program.process:
+        return found
+    translated = block.source.astype(bool)
+    if (rows := (block.form == SAMPLE) & ~translated).any():
         with np.errstate(all="ignore"):
             new, old = _sampled_means(block.take(rows), most), found[..., rows]
         found[..., rows] = np.where((new[1] < old[1]) & (old[0] != 0), new, old)
+    parts: dict[int, list[int]] = {}
+    for row in np.flatnonzero(translated).tolist():
+        parts.setdefault(id(block.source[row].block), []).append(row)
+    for part in parts.values():
+        first, places = block.source[part[0]], [block.source[row].row for row in part]
+        means = sharp_means(first.block.take(np.array(places)), most)
+        found[..., part] = means[:, first.translation.observed]
     return found
 
 

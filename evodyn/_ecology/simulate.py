@@ -1,6 +1,7 @@
 """The time course of the residents."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from evodyn._ecology.faults import breakdown, raise_first, start_faults, state_f
 from evodyn._ecology.kernels.motion import DONE, PAUSED, broke_down
 from evodyn._ecology.noise import resolve_path
 from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.populations import translated, translations
 from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.timing import Timing
@@ -61,13 +63,14 @@ def simulate(
     timing, faults = (system.solver.timing(orbit), {}) if system.solver else start_faults(orbit)
     raise_first(faults)
     pulses, sides = _pulses(orbit, timing, until, most)
-    finer = resolve_path(orbit, timing, until, times[1])
-    states, steps = _follow(orbit.copy(), timing, np.append(timing.clock(times), sides))
-    steps //= finer
-    if samples is None and steps > 2 * (count + sides.size) and not system.discrete:
-        times = np.linspace(0, until, min(1000 * (steps // 1000) + 1, 10**6 + 1, most))
-        states, _ = _follow(orbit, timing, np.append(timing.clock(times), sides))
-    entries = entries_of(system, states).T.copy()
+    entries = None
+    for _, translation in translations(orbit):
+        with suppress(ModelError):  # It is no population after all, or a rule is at fault.
+            some = translated(orbit, translation)
+            times, entries = _course(some, timing, times, sides, most * (samples is None))
+            entries = entries[:, translation.places]
+    if entries is None:
+        times, entries = _course(orbit, timing, times, sides, most * (samples is None))
     entries[np.abs(entries) < 1e-290] = 0
     own = community.structure.own_name
     course, *jumps = np.split(entries, len(times) + np.array([0, len(pulses)]))
@@ -79,6 +82,19 @@ def simulate(
             named = state_variables(community, system.named(values), (own("pulse"),))
             variables |= {own(f"{name}_{side}"): one for name, one in named.items()}
     return dataset_of("simulation", community, variables, coords, seed=seed)
+
+
+def _course(
+    orbit: Orbits, timing: Timing, times: np.ndarray, sides: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times, made up to `most` if a flow needs more, and the entries there and at `sides`."""
+    finer = resolve_path(orbit, timing, times[-1], times[1])
+    states, steps = _follow(orbit.copy(), timing, np.append(timing.clock(times), sides))
+    steps //= finer
+    if most and steps > 2 * (len(times) + sides.size) and not orbit.system.discrete:
+        times = np.linspace(0, times[-1], min(1000 * (steps // 1000) + 1, 10**6 + 1, most))
+        states, _ = _follow(orbit, timing, np.append(timing.clock(times), sides))
+    return times, entries_of(orbit.system, states).T.copy()
 
 
 def _pulses(orbit: Orbits, timing: Timing, until: float, most: int) -> tuple[np.ndarray, ...]:

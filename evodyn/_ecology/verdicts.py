@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
+from evodyn._model.populations import Translation
 from evodyn._numerics.tables import Table, filled
 
 SETTLED_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic")
@@ -16,6 +17,15 @@ UNSETTLED, POINT, LOOP, WINDOW, SAMPLE = range(5)
 COARSE = 2  # levels of tolerance
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A `row` of the `block` that was found in a `translation` of the model."""
+
+    block: "Verdicts"
+    row: int
+    translation: Translation
+
+
 @dataclass
 class Verdicts(Table):
     """`orbits` stand on the attractors, or where the search ended. `kind` indexes `KINDS`.
@@ -24,6 +34,8 @@ class Verdicts(Table):
     - `nearby`: a state that differs from that of a point or a loop by about its error.
     - `members`: the states of a sample, of shape (size, members).
     - `support`: the entries that the residents occupy, or are only fading from.
+    - `lost`, `vanished`: the species that died out, and the entries of variables that did.
+    - `source`: the same verdict with all populations as species, if its troughs need that.
     - `means`, `variances`, `mean_error`: of the entries, and then of each species' total.
     - `decay`: the slowest rate of approach to a closed orbit, leaving out its phase.
     - `neutral`: in how many other directions its neighbours neither approach nor leave.
@@ -46,6 +58,8 @@ class Verdicts(Table):
     members: np.ndarray
     support: np.ndarray
     lost: np.ndarray
+    vanished: np.ndarray
+    source: np.ndarray
     means: np.ndarray
     variances: np.ndarray
     mean_error: np.ndarray
@@ -71,9 +85,9 @@ class Verdicts(Table):
             ("kind form neutral", 0, ()),
             ("span steps period lyapunov decay horizon", np.nan, ()),
             ("timescale", 1.0, ()),
-            ("members conserved failure", None, ()),
+            ("members conserved failure source", None, ()),
             ("means variances mean_error", np.nan, (n + species,)),
-            ("support", False, (n,)),
+            ("support vanished", False, (n,)),
             ("coarse", False, ()),
             ("terms", 0.0, (n,)),
             ("lost", False, (species,)),

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from evodyn._ecology.populations import search
 from evodyn._ecology.sampling import sharp_means
-from evodyn._ecology.search import search
 from evodyn._ecology.verdicts import KINDS, SETTLED_KINDS
 from evodyn._grids.pieces import Method, Piece, failure
 from evodyn._grids.points import Points, Pulse

@@ -1,6 +1,7 @@
 """Turning growth rates into estimates: each form of orbit has its own way to an honest error."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from evodyn._ecology.sampling import LONGEST, sampled, worst_error
 from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, WINDOW, Verdicts
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.rates import ABREAST, Rates, growth_rates
+from evodyn._model.system import System
 from evodyn._numerics.tables import take
 
 
@@ -60,7 +62,21 @@ def measure(
 
     Each row is refined until its `watched` quantities are accurate enough.
     """
-    whole, faults, results = gathered([one.require_settled() for one in residents]), {}, []
+    parts: dict[System, list[int]] = {}
+    for at, one in enumerate(residents):
+        parts.setdefault(one.require_settled().exact.system, []).append(at)
+    if len(parts) > 1:  # Their populations differ, and so do their kernels.
+        found, faults = [], {}
+        for places in parts.values():
+            some, table = [residents[at] for at in places], take(mutants, np.array(places))
+            own = partial(_among, summarise, np.array(places))
+            *pair, failed = measure(some, species, table, own, effort, watched, relative)
+            found.append(pair)
+            faults |= {places[row]: fault for row, fault in failed.items()}
+        order = np.argsort(np.concatenate(list(parts.values())))
+        value, error = np.concatenate(found, -1)[..., order]
+        return Measured(value, error, faults)
+    whole, faults, results = gathered(residents), {}, []
 
     def sample(rows: np.ndarray, level: Any, rough: Any = None, finer: Any = 0) -> Any:
         block, table = whole.take(rows), take(mutants, rows)
@@ -90,6 +106,11 @@ def measure(
     error = np.where(value == -np.inf, 0, np.where(error == error, error, np.inf))
     value[:, list(faults)] = error[:, list(faults)] = np.nan
     return Measured(value, error, faults)
+
+
+def _among(summarise: Summary, places: np.ndarray, rates: Rates, rows: np.ndarray) -> Any:
+    """A summary for the rows of a part, which lie at these places in the whole."""
+    return summarise(rates, places[rows])
 
 
 def _closed(sample: Sampler, _: Verdicts, rows: np.ndarray, *unused: Any) -> Any:

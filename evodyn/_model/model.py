@@ -40,10 +40,12 @@ class Structure:
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
     programs: dict[Any, Program] = field(default_factory=dict, init=False, repr=False)
     systems: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    translations: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         self.require_unchanged()  # Another process traces the rules for itself.
-        return {**self.__dict__, "imports": nullcontext, "programs": {}, "systems": {}}
+        caches = {"programs": {}, "systems": {}, "translations": {}}
+        return {**self.__dict__, "imports": nullcontext, **caches}
 
     def program(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
         """The rules as they were first traced, for parameters of these shapes."""

@@ -82,9 +82,13 @@ class Species:
         object.__setattr__(self, "traits", dict(self.traits))
 
 
+class Population(Species):
+    """A species that the user declared as one or more variables."""
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """State that does not reproduce. `dynamics(env, p)` gives its derivative or next value."""
+    """State that has no traits. `dynamics(env, p)` gives its derivative or next value."""
 
     name: str
     dynamics: Callable[..., Any]

@@ -114,7 +114,7 @@ def _classify(plane: Plane, site: Community, plan: Plan, root: Root) -> Search[F
         invadable_from_afar=bool(local and not flat and safe is False),
         invader=rival and tuple(np.ravel(rival.rival).tolist()),  # pyright: ignore
         kind=found.kind,
-        lost=found.extinct,
+        lost=found.lost,
         period=period,
         turns=round(period) if found.system.discrete and period > 0 else 0,
         rough=found.precision.rough,

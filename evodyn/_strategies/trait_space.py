@@ -14,7 +14,6 @@ from evodyn._invasion.gradient import derivatives
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import Selection, slopes
 from evodyn._model.community import Community
-from evodyn._model.states import entries_of
 
 QUICK, FAIR = Effort(0, 0), Effort(0, 5)
 SKETCH = Effort(0, 0, share=1e-4)  # enough to tell where a zero or a peak lies
@@ -231,8 +230,7 @@ class TraitSpace:
         """A start on the same branch, from which a species that had died out may come back."""
         if not found.extinct:
             return found
-        system = found.system
-        densities = system.named(entries_of(system, found.resumption()))
+        system, densities = found.system, Resumed.of(found)
         if isinstance(self.start, Attractor | Resident):
             absent, first = self.start.extinct, None
         else:
@@ -240,7 +238,7 @@ class TraitSpace:
         initial = system.named(self.base.start_entries(first))
         for name in found.extinct:
             densities[name] = initial[name] * (0 if name in absent else REINTRODUCED)
-        return Resumed(densities, found)
+        return densities
 
 
 def listing(values: Any) -> str:

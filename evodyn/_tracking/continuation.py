@@ -72,6 +72,15 @@ def locate(
     return position, seen[position][0], spread(position)
 
 
+def _lost_since(old: Resident, new: Resident) -> list[str]:
+    """The populations that only `new` lacks, in words. Variables that go together are one."""
+    names = [name for name in new.lost if name not in old.lost]
+    words = [f"Species {name!r}" for name in names if name in new.extinct]
+    if variables := [repr(name) for name in names if name not in new.extinct]:
+        words.append(f"The population of {' and '.join(variables)}")
+    return words
+
+
 class Walk:
     """The waypoints of a curve, the events that shaped it, and why it ends."""
 
@@ -85,7 +94,7 @@ class Walk:
     def advance(self) -> None:
         """Add the next waypoint, shorten the step, or set the outcome."""
         curve, here = self.curve, self.points[-1]
-        curve.largest = np.maximum(curve.largest, np.abs(here.found.entries("means")))
+        curve.note(here.found)
         length = min(self.length, self._longest(here))
         try:
             there = curve.step(here, length)
@@ -141,15 +150,13 @@ class Walk:
         self._name_change(here.found, there.found, x, error)
 
     def _name_change(self, old: Resident, new: Resident, x: np.ndarray, error: float) -> None:
-        for name in new.extinct:
-            if name not in old.extinct:
-                self._note("extinction", x, error, f"Species {name!r} dies out.")
-        for name in old.extinct:
-            if name not in new.extinct:
-                self._note("establishment", x, error, f"Species {name!r} establishes.")
+        for name in _lost_since(old, new):
+            self._note("extinction", x, error, f"{name} dies out.")
+        for name in _lost_since(new, old):
+            self._note("establishment", x, error, f"{name} establishes.")
         if old.kind != new.kind:
             self._note("kind", x, error, f"The attractor changes from {old.kind} to {new.kind}.")
-        elif old.extinct == new.extinct and differs(old, new):
+        elif old.lost == new.lost and differs(old, new):
             self._note(
                 "kind", x, error, f"The period goes from {old.period:.4g} to {new.period:.4g}."
             )

@@ -15,6 +15,7 @@ from evodyn._strategies.trait_space import FAIR, Rest, TraitSpace
 
 INSIDE = 1e-7  # of a trait's scale: on the bound itself, the gradient may jump
 JUMP = 0.2  # the largest relative change of mean density in one step
+FELT = 0.01  # the relative change in the others by which a newcomer shows that it has jumped
 STRAIGHT = 0.95  # the cosine of the most that the curve may turn between two waypoints
 CORNER = 1e-5  # a step so short that a turn in it is a corner
 
@@ -44,8 +45,8 @@ class Waypoint(NamedTuple):
 
 
 def differs(one: Resident, other: Resident) -> bool:
-    """Whether two attractors are of different kinds, species or multiples of a period."""
-    if (one.kind, one.extinct) != (other.kind, other.extinct):
+    """Whether two attractors are of different kinds, populations or multiples of a period."""
+    if (one.kind, one.lost) != (other.kind, other.lost):
         return True
     if one.kind != "cycle":
         return False
@@ -58,6 +59,14 @@ def _moments(found: Resident) -> np.ndarray:
     return np.array([found.entries("means"), np.sqrt(np.maximum(found.entries("variances"), 0))])
 
 
+def _absent(found: Resident) -> np.ndarray:
+    """The entries of the populations that have died out."""
+    absent = found.verdict.vanished.copy()
+    for part, lost in zip(found.system.entry_slices, found.verdict.lost, strict=False):
+        absent[part] = lost
+    return absent
+
+
 class Curve(TraitSpace):
     """A trait space with one more entry: a parameter, or a trait that does not evolve."""
 
@@ -68,6 +77,7 @@ class Curve(TraitSpace):
         self.scale = np.append(space.scale, abs(ends[1] - ends[0]))
         self.origin = np.append(space.origin, ends[0])
         self.largest = np.zeros(space.base.system.n_entries)  # mean densities met so far
+        self.absent = np.zeros(len(self.largest), bool)  # and entries that have been lost
 
     def community(self, x: np.ndarray) -> Community:
         traits = {**self.base.traits, **self.split(x)}
@@ -98,14 +108,20 @@ class Curve(TraitSpace):
         noise = 2 * (one.entries("mean_error") + other.entries("mean_error"))
         change = np.abs(after - before).max(axis=0) - noise
         system, usual = self.base.system, np.abs(self.base.start_entries(None))
+        shares, newcomers = [0.0], [0.0]
         for index, part in enumerate(system.entry_slices):
-            # A variable may pass through zero, and a species may only just have appeared.
-            sizeless = (
-                index >= len(system.morphs) or system.names[index] in one.extinct + other.extinct
-            )
-            if change[part].max() > JUMP * max(size[part].max(), usual[part].max() * sizeless) > 0:
-                return True
-        return False
+            # A variable may pass through zero, and a population may only just have appeared.
+            new = self.absent[part].any() or (_absent(one) | _absent(other))[part].any()
+            sizeless = new or index >= len(system.morphs)
+            if (scale := max(size[part].max(), usual[part].max() * sizeless)) > 0:
+                (newcomers if new else shares).append(change[part].max() / scale)
+        # Near its threshold a population multiplies in any step. It jumps only if that is felt.
+        return max(shares) > JUMP or (max(newcomers) > JUMP and max(shares) > FELT)
+
+    def note(self, found: Resident) -> None:
+        """Remember the sizes and the absences at a point of the curve."""
+        self.largest = np.maximum(self.largest, np.abs(found.entries("means")))
+        self.absent = self.absent | _absent(found)
 
     def waypoint(self, reading: Selection, held: np.ndarray, heading: np.ndarray) -> Waypoint:
         """A point with its tangent, which lies on the side of `heading`."""

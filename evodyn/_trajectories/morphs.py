@@ -10,7 +10,6 @@ from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import hessian_of
 from evodyn._model.community import Community
-from evodyn._model.states import entries_of
 from evodyn._trajectories.mutation import square_root
 
 MOST_MORPHS = 100
@@ -37,12 +36,9 @@ def regroup(
     one, traits = community.structure.species[species], dict(community.traits)
     for name, row in zip(one.traits, table, strict=True):
         traits[name] = row.reshape(()) if community.structure.closed_form else row
-    system, z = community.system, found.require_settled().resumption()
-    logs = z[: system.n_morphs]
-    logs[(logs < -600) & (logs > -1e20)] = -600  # a trough must not round to extinction
-    start = system.named(entries_of(system, z))
+    start = Resumed.of(found.require_settled())
     start[one.name] = shares @ start[one.name]
-    return settle(Community(community.model, traits), Resumed(start, found), tol, found.seed)
+    return settle(Community(community.model, traits), start, tol, found.seed)
 
 
 def keep(found: Resident, species: int, morphs: Sequence[int], tol: float) -> Resident:

@@ -1,0 +1,110 @@
+"""Following orbits with their populations held as species, and reporting them as declared.
+
+Which variables are populations depends on a row's parameters and start, so a block may fall into
+parts. A row whose rules fail in the translation, as when a map turns a variable negative, has no
+population there after all. It is followed as declared, which also words any true fault.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.search import MEMBERS
+from evodyn._ecology.search import search as search_as_given
+from evodyn._ecology.verdicts import LOOP, Source, Verdicts
+from evodyn._model.closure import Group, closed_groups, kinds_of
+from evodyn._model.parts import Variable
+from evodyn._model.populations import Translation
+from evodyn._model.system import System
+
+
+def translations(orbits: Orbits) -> Iterator[tuple[np.ndarray, Translation]]:
+    """The rows that have populations among their variables, in parts that have the same."""
+    system = orbits.system
+    if system.solver or system.n_entries == system.n_densities:
+        return
+    values, floor = orbits.y[system.n_densities :], orbits.floor[system.n_densities :]
+    signs = np.where(floor > 0, -1, np.sign(values))
+    rows: dict[bytes, list[int]] = {}
+    for row, key in enumerate(np.vstack([kinds_of(orbits.params), signs]).T):
+        rows.setdefault(key.tobytes(), []).append(row)
+    for key, part in rows.items():
+        if translation := _translation(system.structure, system, key):
+            yield np.array(part), translation
+
+
+@lru_cache(maxsize=256)
+def _translation(structure: Any, system: System, key: bytes) -> Translation | None:
+    """From the kinds of the parameters and the signs of the variables."""
+    params, signs = np.split(np.frombuffer(key), [system.n_densities - system.n_entries])
+    # A subclass is a translation's own variable, such as a mean trait.
+    plain = [type(one) is Variable for one in structure.variables for _ in range(one.initial.size)]
+    candidates = tuple(np.flatnonzero(plain & (signs >= 0)).tolist())
+    groups = closed_groups(system.program, kinds := tuple(params.tolist()), candidates)
+    # What starts empty stays so, in any form.
+    present: tuple[Group, ...] = tuple(group for group in groups if signs[list(group)].any())
+    return Translation.of(system, present, kinds) if present else None
+
+
+def translated(orbits: Orbits, translation: Translation) -> Orbits:
+    z, floor = translation.state(orbits.z), orbits.floor[translation.order]
+    return orbits.copy().but(system=translation.system, z=z, floor=floor)
+
+
+def search(
+    orbits: Orbits,
+    tol: float,
+    seeds: np.ndarray,
+    members: int = MEMBERS,
+    coarse: bool = False,
+    pulse: Callable[[], None] = lambda: None,
+    laps: Any = 0,
+) -> Verdicts:
+    """Where each orbit of a declared model settles. `search.py` explains the arguments."""
+
+    def searched(some: Orbits, rows: np.ndarray) -> Verdicts:
+        return search_as_given(some, tol, seeds[rows], members, coarse, pulse, laps[rows])
+
+    laps, left = laps + np.zeros(len(orbits)), np.ones(len(orbits), bool)
+    places, parts = [], []
+    for rows, translation in translations(orbits):
+        found = searched(translated(orbits.take(rows), translation), rows)
+        sound = ~found.failure.astype(bool)
+        places.append(rows[sound])
+        parts.append(_declared(found.take(sound), translation))
+        left[rows[sound]] = False
+    if left.any():
+        places.append(np.flatnonzero(left))
+        parts.append(searched(orbits.take(left), places[-1]))
+    if len(parts) == 1:
+        return parts[0]
+    return Verdicts.joined(parts).take(np.argsort(np.concatenate(places)))
+
+
+def _declared(found: Verdicts, translation: Translation) -> Verdicts:
+    """The verdicts in the declared layout. An orbit that may have troughs keeps its `source`."""
+    declared, system, places = translation.declared, translation.system, translation.places
+    z, nearby = map(translation.declared_state, (found.orbits.z, found.nearby))
+    block = found.but(
+        orbits=found.orbits.but(system=declared, z=z, floor=found.orbits.floor[places]),
+        nearby=nearby,
+        lost=found.lost[: len(declared.morphs)],
+        conserved=found.conserved.copy(),
+        source=found.source.copy(),
+        **{k: getattr(found, k)[places] for k in ("origin", "support", "vanished", "terms")},
+        **{k: getattr(found, k)[translation.observed] for k in ("means", "variances")},
+        mean_error=found.mean_error[translation.observed],
+    )
+    for species in range(len(declared.morphs), len(system.morphs)):
+        entries = translation.order[system.entry_slices[species]]
+        block.vanished[entries] = found.lost[species]
+        block.support[entries] |= found.lost[species]
+    for row, totals in enumerate(found.conserved):
+        if totals is not None:
+            block.conserved[row] = totals[:, places]
+    for row in np.flatnonzero(found.form >= LOOP).tolist():
+        block.source[row] = Source(found, row, translation)
+    return block
