@@ -8,6 +8,7 @@ import numpy as np
 
 from evodyn._ecology.newton import SINGULAR, Root
 from evodyn._ecology.run import LIGHT, Run
+from evodyn._ecology.shadowing import Shadow
 from evodyn._ecology.shooting import Balance, Equation
 from evodyn._numerics.linalg import eigenvalues, identity, inverse, times
 from evodyn._numerics.tables import largest, length, take, total
@@ -16,6 +17,7 @@ MAX_CREEPS = 6
 PATIENCE = 250, 1500  # the length of a round, in a flow and in a map, before a creep is tried
 SLOW = 0.02  # the most that a creeping orbit moves in one return
 ERROR = 0.01  # of a step along a creep, in coordinates
+FINENESS = 1, 8  # how many times more steps it takes, until it is sure of its basin
 BRIEF = 30.0  # returns, in which the fast modes die away
 LONGEST = 30.0  # step, in coordinates
 HORIZON = 1e13  # returns, or explicit steps
@@ -44,24 +46,58 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
     """Move the orbits that creep as far as can be seen, by pseudo-transient continuation.
 
     Successive returns that barely differ trace the flow dx/dτ = residual(x), and so does a stiff
-    flow itself. Linearly implicit Euler steps follow it in a few dozen solves.
+    flow itself. Linearly implicit Euler steps follow it in a few dozen solves. An orbit stays where
+    it is if even fine steps leave its basin in doubt.
     """
-    coordinates, x, rows = equation.coordinates, equation.coordinates.parked, np.arange(len(lag))
+    coordinates, x = equation.coordinates, equation.coordinates.parked
     unit = run.pace if equation.is_rate else np.ones(len(lag))  # of τ, in a plain step or return
     for _ in range(0 if equation.is_rate else 3):  # Let the fast modes, and the period, settle.
         x, lag = _stepped(x, lag, balance, balance.residual * (balance.size < SLOW))
         balance = equation(x, lag)
-    going, first, ends = _creeping(equation, balance, unit), x, x.copy()
-    tried, reach = going, np.full(len(lag), LONGEST)  # the longest step that may be tried
-    h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
-    ceiling = np.full(len(lag), 10.0)  # on its growth, which a failure lowers
+    tried = _creeping(equation, balance, unit)
     # The error of a step is measured against the orbit's own extent, if it has one.
     wide = (lag > 4 * run.timing.strobe) & (balance.stretch is not None)
+    ends, moved, doubtful = x.copy(), np.zeros_like(tried), tried.copy()
+    # A flow's own implicit steps are exact, and cheaper than a fine creep.
+    for fineness in FINENESS[:1] if equation.is_rate else FINENESS:
+        if len(rows := np.flatnonzero(doubtful)):
+            given = take(x, rows), lag[rows], unit[rows], wide[rows]
+            found = _followed(equation.take(rows), balance.take(rows), *given, fineness)
+            ends[:, rows], moved[rows], doubtful[rows] = found
+    moved &= ~doubtful
+    if balance.delay is not None:
+        run.oscillated = run.oscillated | moved
+    futile = tried & ~moved & ~doubtful & (not equation.is_rate)
+    run.creeps = np.where(futile, MAX_CREEPS, run.creeps + (moved | doubtful))
+    run.move(
+        moved,
+        coordinates.decode(
+            np.where(coordinates.active, ends, coordinates.encode(coordinates.anchor))
+        ),
+    )
+
+
+def _followed(
+    equation: Equation,
+    balance: Balance,
+    x: np.ndarray,
+    lag: np.ndarray,
+    unit: np.ndarray,
+    wide: np.ndarray,
+    fineness: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each creep ends, whether it got anywhere, and whether it may have left its basin."""
+    rows, first, ends = np.arange(len(lag)), x, x.copy()
+    going, doubtful = np.ones(len(lag), bool), np.zeros(len(lag), bool)
+    shadow = Shadow(np.zeros(x.shape), np.zeros(len(lag)))
+    reach = np.full(len(lag), LONGEST)  # the longest step that may be tried
+    h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
+    ceiling = np.full(len(lag), 10.0)  # on its growth, which a failure lowers
     travelled, moved = np.zeros(len(lag)), np.zeros(len(lag), bool)
-    for count in range(400):
+    for count in range(400 * fineness):
         if not going.any():
             break
-        equation, balance = equation.take(going), balance.take(going)
+        equation, balance, shadow = equation.take(going), balance.take(going), shadow.take(going)
         kept = rows, x, lag, h, reach, ceiling, unit, first, travelled, smallest, wide
         kept = (take(one, going) for one in kept)
         rows, x, lag, h, reach, ceiling, unit, first, travelled, smallest, wide = kept
@@ -71,12 +107,16 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         trial = equation(ahead, later)
         if not equation.is_rate:
             _return_to_slow_manifold(equation, ahead, later, trial, solver, h, stride)
-        error = largest(times(solver, trial.residual - balance.residual), active) / 2
+        slip = np.where(active, times(solver, trial.residual - balance.residual), 0) / 2
+        error = largest(slip)
         tol = ERROR * np.where(wide, 2 * balance.stretch.extent, 1) if wide.any() else ERROR
+        tol = tol / fineness**2
         ratio = error / np.minimum(tol, 0.6 * stride) + 0 * trial.size
         accepted = ratio <= 1
         x, lag = np.where(accepted, ahead, x), np.where(accepted, later, lag)
         balance.put(accepted, trial.take(accepted))
+        shadow.put(accepted, shadow.followed(balance, solver, h, step, slip).take(accepted))
+        doubtful[rows] = shadow.exposure > 0
         travelled += np.where(accepted, length(step), 0)
         factor = np.clip(0.85 / np.sqrt(np.where(accepted, error / tol, ratio)), 0.2, 10)
         factor = np.where(ratio == ratio, factor, 0.25)
@@ -88,18 +128,10 @@ def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> No
         far = largest(x - equation.peak, active & (equation.coordinates.ranges == 0)) > DEEP
         # Newton's method takes over from a point that has all but stopped.
         arrived = (balance.size <= balance.noise) | accepted & (stride < 1e-5) & (ratio > 0.7)
-        going = ~(circling | far | arrived) & (balance.speed > smallest)
+        going = ~(circling | far | arrived | shadow.is_lost) & (balance.speed > smallest)
         # Steps of a few returns cost more than following the orbit itself.
         going &= (h > min(3 + 3 * count, BRIEF) * unit) & (h < HORIZON * unit)
-    if balance.delay is not None:
-        run.oscillated = run.oscillated | moved
-    run.creeps = np.where(tried & ~moved & (not equation.is_rate), MAX_CREEPS, run.creeps + moved)
-    run.move(
-        moved,
-        coordinates.decode(
-            np.where(coordinates.active, ends, coordinates.encode(coordinates.anchor))
-        ),
-    )
+    return ends, moved, doubtful
 
 
 def _implicit_step(

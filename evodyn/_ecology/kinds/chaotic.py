@@ -15,7 +15,8 @@ ROWS = 256  # whose ensembles are held at once
 
 
 def recognise(run: Run) -> None:
-    run.stretched = run.stretched | (run.growth[1] > BOUNDED) & (run.growth[0] > BOUNDED / 3)
+    erratic = (run.growth[1] > BOUNDED) & (run.growth[0] > BOUNDED / 3)
+    run.stretched = run.stretched | erratic & _has_room(run)
     # Weak chaos shows as a moderate growth in two rounds running.
     stretching = (run.growth[1] > STRETCHED) | (run.growth.min(0) > BOUNDED)
     stretching &= run.length >= np.where(run.fading.any(0), 4000, 1000)
@@ -26,6 +27,11 @@ def recognise(run: Run) -> None:
     for first in range(0, stretching.sum(), ROWS):
         for part in run.among(stretching & ((np.cumsum(stretching) - 1) // ROWS == first // ROWS)):
             _sample(part)
+
+
+def _has_room(run: Run) -> np.ndarray:
+    """A flow needs three dimensions for chaos (Poincaré and Bendixson). A forcing is one."""
+    return run.system.discrete | ((run.peak > -np.inf).sum(0) + run.system.forced >= 3)
 
 
 def _sample(run: Run) -> None:
@@ -39,7 +45,7 @@ def _sample(run: Run) -> None:
     sizes = np.concatenate([np.ones((system.n_morphs, len(seeds))), np.abs(run.orbits.y)])
     z = run.orbits.z[:, None] + SCATTER * sizes[:, None] * np.stack(draws, -1)
     run.orbits.clock, run.ensembles = run.timing.wound(run.orbits.clock), run.ensembles + 1
-    run.stretched = np.ones_like(run.stretched)
+    run.stretched = _has_room(run)
     ensemble = Ensemble.starting(run, z, steps * run.pace)
     for _ in range(WINDOWS):
         for part in ensemble.where(run.open & ~run.moved):

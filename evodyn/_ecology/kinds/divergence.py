@@ -39,6 +39,8 @@ def recognise(run: Run) -> None:
             "parameters or the start."
             for entry in (now - np.maximum(levels(system, run.origin), 0)).argmax(0)[growing]
         ]
+        # Tangents grow in any blow-up. Only an orbit that stayed bounded was tried as chaos.
+        part.stretched = part.stretched & (part.ensembles > 0)
         part.decide(KINDS.index("unbounded"), reason=reasons)
 
 
