@@ -1,21 +1,27 @@
 """A community on its attractor, as the rest of the package sees it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from evodyn._ecology.conservation import conserved_totals, with_totals
 from evodyn._ecology.orbits import Orbits
-from evodyn._ecology.search import MEMBERS, search
-from evodyn._ecology.verdicts import KINDS, LOOP, POINT, SAMPLE, UNSETTLED, WINDOW, Verdicts
+from evodyn._ecology.populations import search
+from evodyn._ecology.search import MEMBERS
+from evodyn._ecology.verdicts import KINDS, LOOP, POINT, SAMPLE, UNSETTLED, WINDOW, Source, Verdicts
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._model.community import Community
+from evodyn._model.populations import DEEPEST, label
 from evodyn._model.states import entries_of, living, possible, state_of
-from evodyn._model.values import positive, whole
+from evodyn._model.system import GONE
+from evodyn._model.values import as_dict, positive, whole
 from evodyn._numerics.parallel import map_on_cores
 
 TRACE = 1e-14  # the share of its morph, or of its initial value, with which what faded starts again
+SAME_TOTAL = 1e-12, 1e-6  # relative gaps within the error of a closed orbit, and of any other
 BLOCK = 2**16  # the cost of the rules, over the residents that are solved together
 
 
@@ -37,10 +43,13 @@ class Precision(NamedTuple):
 
 
 class Resident:
-    """One `row` of a block of verdicts, with its community. `Attractor` documents the fields."""
+    """One `row` of a block of verdicts, with its community. `Attractor` documents the fields.
 
-    def __init__(self, community: Community, block: Verdicts, row: int) -> None:
-        self.community, self.block, self.row = community, block, row
+    `start` is the user's own, however many warm starts lie between. It sets the conserved totals.
+    """
+
+    def __init__(self, community: Community, block: Verdicts, row: int, start: Any = None) -> None:
+        self.community, self.block, self.row, self.start = community, block, row, start
         self.system, self.tol, self.seed = block.orbits.system, block.tol, block.seed.item(row)
         self.kind: str = KINDS[block.kind.item(row)]
         self.reason = str(block.reason[row])
@@ -57,6 +66,33 @@ class Resident:
     @cached_property
     def extinct(self) -> tuple[str, ...]:
         return tuple(self.system.names[at] for at in np.flatnonzero(self.block.lost[:, self.row]))
+
+    @cached_property
+    def lost(self) -> tuple[str, ...]:
+        """The species that are `extinct`, and then the populations among the variables."""
+        system, names = self.system, list(self.extinct)
+        vanished, count = self.block.vanished[:, self.row], len(system.morphs)
+        for name, part in zip(system.names[count:], system.entry_slices[count:], strict=True):
+            entries = np.flatnonzero(vanished[part]) + part.start - system.n_densities
+            if len(entries) == part.stop - part.start > 0:
+                names.append(name)
+            else:
+                names += [label(system.structure, entry) for entry in entries.tolist()]
+        return tuple(names)
+
+    @property
+    def source(self) -> Source | None:
+        return self.block.source[self.row]
+
+    @property
+    def exact(self) -> "Resident":
+        """Itself, in the layout in which its orbit can be followed through any trough."""
+        return self._translated or self
+
+    @cached_property
+    def _translated(self) -> "Resident | None":
+        source = self.source
+        return source and Resident(self.community, source.block, source.row, self.start)
 
     @cached_property
     def precision(self) -> Precision:
@@ -93,21 +129,6 @@ class Resident:
         """The state at which the search ended."""
         return self.block.orbits.z[:, self.row]
 
-    def resumption(self) -> np.ndarray:
-        """The state from which a later search continues.
-
-        A class or a variable that was fading is not empty: it may recover under other conditions.
-        """
-        system, z = self.system, self.last.copy()
-        parts = z[system.n_morphs :]
-        faded = self.block.support[:, self.row] & possible(system, z) & (parts == 0)
-        if faded.any():
-            initial = self.community.start_entries(None)
-            sizes = np.where(initial != 0, initial, np.sign(self.origin))
-            sizes[: system.n_densities] = 1
-            parts[faded] = TRACE * sizes[faded]
-        return z
-
     def entries(self, field: str) -> np.ndarray:
         """One of the verdict's moments, without the species' totals."""
         return getattr(self.block, field)[: self.system.n_entries, self.row]
@@ -136,25 +157,49 @@ class Resident:
         return self
 
     def nearby(self, *communities: Community, origin: np.ndarray | None = None) -> list["Resident"]:
-        """The attractors of other traits or parameters on the same branch, with the same morphs."""
-        conserved = origin is not None and len(self.conserved)
-        starts = [self.system.named(origin) if conserved else self] * len(communities)
-        others = settle_all(communities, starts, self.tol, self.seed)
+        """The attractors of other traits or parameters on the same branch, with the same morphs.
+
+        The entries `origin` take the place of the user's start.
+        """
+        start = copy(self)
+        if origin is not None and len(self.conserved):
+            start.start = self.system.named(origin)
+            if self.system.solver:  # It takes the totals from the start that it is given.
+                start = start.start
+        others = settle_all(communities, [start] * len(communities), self.tol, self.seed)
         if any((one.checked().require_settled().living() != self.living()).any() for one in others):
             raise ConvergenceError("A morph is lost within the step.")
         return others
 
 
 class Resumed(dict[str, Any]):
-    """Starting densities, whose individuals have the sizes of those that were `found`."""
+    """The densities of a warm start, in a search that has `found` another resident before.
 
-    def __init__(self, densities: dict[str, Any], found: Resident) -> None:
+    If it is `sized`, its individuals have the sizes that they had there.
+    """
+
+    def __init__(self, densities: dict[str, Any], found: Resident, sized: bool = True) -> None:
         super().__init__(densities)
-        self.block, self.row = found.block, found.row
+        self.start = found.start
+        self.detail = found.block.orbits.detail[found.row] if sized else None
+
+    @classmethod
+    def of(cls, found: Resident) -> "Resumed":
+        """The densities from which a search would continue, for the caller to change."""
+        z = start_state(found.community, found)[0]
+        logs = z[: found.system.n_morphs]
+        logs[(logs < DEEPEST) & (logs > GONE / 2)] = DEEPEST  # A trough must not round to 0.
+        return cls(found.system.named(entries_of(found.system, z)), found)
+
+
+def _is_warm(start: Any) -> bool:
+    """Whether a search chose this start. The user's is a dict, an `Attractor` or None."""
+    return isinstance(start, Resident | Resumed)
 
 
 def gathered(residents: Sequence[Resident]) -> Verdicts:
-    """The verdicts of some residents of one system, as a block."""
+    """The verdicts of some residents whose `exact` forms are of one system, as a block."""
+    residents = [one.exact for one in residents]
     first = residents[0].block
     if any(one.block is not first for one in residents):
         places: dict[int, list[int]] = {}
@@ -171,7 +216,7 @@ def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarra
     system, start = community.system, getattr(start, "_resident", start)
     if not isinstance(start, Resident):
         return state_of(system, community.start_entries(start)), np.zeros(system.n_entries), False
-    earlier, z, orbits = start.system, start.resumption(), start.block.orbits
+    earlier, z, orbits = start.system, _with_traces(start), start.block.orbits
     if (earlier.names, earlier.classes) != (system.names, system.classes):
         raise ModelError(
             "start is the attractor of a model with other species, classes or variables."
@@ -188,6 +233,19 @@ def start_state(community: Community, start: Any) -> tuple[np.ndarray, np.ndarra
     return z, floor, bool(orbits.stiff[start.row] and start.period)
 
 
+def _with_traces(found: Resident) -> np.ndarray:
+    """Its last state. A class or a variable that had faded may recover under other conditions."""
+    system, z = found.system, found.last.copy()
+    parts = z[system.n_morphs :]
+    faded = found.block.support[:, found.row] & possible(system, z) & (parts == 0)
+    if faded.any():
+        initial = found.community.start_entries(None)
+        sizes = np.where(initial != 0, initial, np.sign(found.origin))
+        sizes[: system.n_densities] = 1
+        parts[faded] = TRACE * sizes[faded]
+    return z
+
+
 def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits:
     """An orbit for each community of one system, from its own start."""
     known = {id(start): start for start in starts}
@@ -199,8 +257,10 @@ def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits
     orbits = Orbits.starting(communities[0].system, params, traits, z)
     orbits.floor, orbits.stiff = np.maximum(orbits.floor, floor), stiff
     for row, start in enumerate(starts if orbits.system.solver else ()):
-        if isinstance(earlier := getattr(start, "_resident", start), Resident | Resumed):
+        if isinstance(earlier := getattr(start, "_resident", start), Resident):
             orbits.detail[row] = earlier.block.orbits.detail[earlier.row]
+        elif isinstance(start, Resumed):
+            orbits.detail[row] = start.detail
     return orbits
 
 
@@ -219,16 +279,106 @@ def settle_all(
     members: int = MEMBERS,
     coarse: bool = False,
 ) -> list[Resident]:
-    """The attractor of each community, all of one system. A rule's fault is left as a `failure`."""
+    """The attractor of each community, all of one system. A rule's fault is left as a `failure`.
+
+    A warm start chooses the branch, and nothing else: conserved totals are those of the user's.
+    """
+    found = _searched(communities, starts, tol, seed, members, coarse)
+    again: dict[int, Any] = {}
+    origins: dict[int, np.ndarray] = {}
+    for at, (one, start) in enumerate(zip(found, starts, strict=True)):
+        if not _is_warm(start) or one.system.solver:  # Such a solver keeps the totals itself.
+            continue
+        if _depends_on_the_way(one, start):
+            again[at] = _cold_start(one)
+        elif len(totals := _totals(one)):
+            origins[at] = _cold_entries(one)
+            if not _has_totals(one, totals, origins[at]):
+                again[at] = _restart(one, totals, origins[at])
+    some = [communities[at] for at in again]
+    redone = _searched(some, list(again.values()), tol, seed, members, coarse)
+    for at, one in zip(again, redone, strict=True):
+        found[at] = one
+    for at, origin in origins.items():
+        found[at].origin = origin  # Derivatives weigh these entries anew.
+    return found
+
+
+def _depends_on_the_way(found: Resident, start: Resident | Resumed) -> bool:
+    """Whether only the user's start can say where it lies, since no rescaling of another would.
+
+    That holds along a neutral family.
+    """
+    if not isinstance(start, Resident) or max(found.system.morphs) > 1:
+        return False
+    return bool(found.block.neutral[found.row] and start.block.neutral[start.row])
+
+
+def _cold_start(found: Resident) -> Any:
+    """The user's start, for these morphs. Densities that were given for others are pooled."""
+    if not isinstance(start := as_dict(found.start), Mapping):
+        return found.start
+    densities, system = Resumed(dict(start), found, sized=False), found.system
+    for count, one in zip(system.morphs, system.structure.species, strict=True):
+        given = np.asarray(start.get(one.name, one.density))
+        if given.ndim > one.density.ndim and len(given) != count:
+            densities[one.name] = given.sum(axis=0)
+    return densities
+
+
+def _cold_entries(found: Resident) -> np.ndarray:
+    return entries_of(found.system, start_state(found.community, _cold_start(found))[0])
+
+
+def _totals(found: Resident) -> np.ndarray:
+    """The rows of its conserved totals, over all that it or the user's start holds."""
+    closed = found.block.form[found.row] in (POINT, LOOP)
+    if closed and not len(found.conserved):
+        return found.conserved  # Newton's method has met none.
+    orbit = orbits_of([found.community], [found.system.named(found.origin)])
+    sizes = np.abs([found.origin, _cold_entries(found), found.entries("means")])
+    with np.errstate(all="ignore"):
+        peak = np.log(np.fmax.reduce(sizes))
+        period = orbit.inspect(0)["edges"][-1, 0]
+        if not 0 < period < np.inf:
+            return found.conserved
+        return conserved_totals(orbit, found.origin, peak, period)
+
+
+def _has_totals(found: Resident, totals: np.ndarray, origin: np.ndarray) -> bool:
+    closed = found.block.form[found.row] in (POINT, LOOP)
+    sizes = np.abs(totals) @ (np.abs(origin) + np.abs(found.origin))
+    gaps = np.abs(totals @ (origin - found.origin))
+    return bool((gaps <= SAME_TOTAL[not closed] * sizes).all())
+
+
+def _restart(found: Resident, totals: np.ndarray, origin: np.ndarray) -> Any:
+    """Its warm start, rescaled to the totals of `origin`; or the user's, if that cannot be."""
+    entries = with_totals(totals, origin, found.origin)
+    return Resumed(found.system.named(entries if np.isfinite(entries).all() else origin), found)
+
+
+def _searched(
+    communities: Sequence[Community],
+    starts: Sequence[Any],
+    tol: float,
+    seed: int,
+    members: int,
+    coarse: bool,
+) -> list[Resident]:
+    """Where each start leads."""
+    asked = [start.start if _is_warm(start) else start for start in starts]
 
     def solve(first: int) -> list[Resident]:
         some = communities[first : first + size]
         orbits = orbits_of(some, starts[first : first + size])
         laps = np.array([_lap(start) for start in starts[first : first + size]])
         block = search(orbits, tol, np.full(len(some), seed), members, coarse, laps=laps)
-        return [Resident(one, block, row) for row, one in enumerate(some)]
+        return [Resident(one, block, row, asked[first + row]) for row, one in enumerate(some)]
 
-    size = min(max(BLOCK // communities[0].system.cost, 1), 1024) if communities else 1
+    if not communities:
+        return []
+    size = min(max(BLOCK // communities[0].system.cost, 1), 1024)
     blocks = map_on_cores(solve, range(0, len(communities), size), "Residents")
     return [one for block in blocks for one in block]
 

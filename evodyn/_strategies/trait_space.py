@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.resident import Resident, settle, settle_all
+from evodyn._ecology.resident import Resident, Resumed, settle, settle_all
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._invasion.fitness import fitness_of
@@ -14,7 +14,6 @@ from evodyn._invasion.gradient import derivatives
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import Selection, slopes
 from evodyn._model.community import Community
-from evodyn._model.states import entries_of
 
 QUICK, FAIR = Effort(0, 0), Effort(0, 5)
 SKETCH = Effort(0, 0, share=1e-4)  # enough to tell where a zero or a peak lies
@@ -231,8 +230,7 @@ class TraitSpace:
         """A start on the same branch, from which a species that had died out may come back."""
         if not found.extinct:
             return found
-        system = found.system
-        densities = system.named(entries_of(system, found.resumption()))
+        system, densities = found.system, Resumed.of(found)
         if isinstance(self.start, Attractor | Resident):
             absent, first = self.start.extinct, None
         else:
