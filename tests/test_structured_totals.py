@@ -72,6 +72,12 @@ def test_a_strategy_does_not_depend_on_its_guess(nutrient, guess):
     assert found.traits["q"] == pytest.approx(best_quota(), abs=1e-6)
 
 
+def test_a_strategy_keeps_the_total_of_the_attractor_that_it_starts_from(nutrient):
+    start = ed.attractor(nutrient, {"q": 0.3})
+    found = ed.singular_strategy(nutrient, {"q": 2.5}, start=start)
+    assert found.traits["q"] == pytest.approx(best_quota(), abs=1e-6)
+
+
 def test_evolution_and_tracking_keep_the_total(nutrient):
     assert ed.evolve(nutrient, {"q": 0.3}).q.values[-1] == pytest.approx(best_quota(), abs=1e-5)
     path = ed.track(nutrient, {"q": 1}, {"b": (0.5, 1.2)}, steps=3)

@@ -26,27 +26,44 @@ def translations(orbits: Orbits) -> Iterator[tuple[np.ndarray, Translation]]:
     system = orbits.system
     if system.solver or system.n_entries == system.n_densities:
         return
-    values, floor = orbits.y[system.n_densities :], orbits.floor[system.n_densities :]
-    signs = np.where(floor > 0, -1, np.sign(values))
     rows: dict[bytes, list[int]] = {}
-    for row, key in enumerate(np.vstack([kinds_of(orbits.params), signs]).T):
+    for row, key in enumerate(_keys(orbits)):
         rows.setdefault(key.tobytes(), []).append(row)
     for key, part in rows.items():
         if translation := _translation(system.structure, system, key):
             yield np.array(part), translation
 
 
-@lru_cache(maxsize=256)
-def _translation(structure: Any, system: System, key: bytes) -> Translation | None:
-    """From the kinds of the parameters and the signs of the variables."""
-    params, signs = np.split(np.frombuffer(key), [system.n_densities - system.n_entries])
+def population_entries(orbit: Orbits) -> np.ndarray:
+    """Which entries of one orbit belong to populations among its variables."""
+    system, (key,) = orbit.system, _keys(orbit)
+    members = [at for group in _groups(system, key)[0] for at in group]
+    return np.isin(np.arange(system.n_entries) - system.n_densities, members)
+
+
+def _keys(orbits: Orbits) -> np.ndarray:
+    """For each row, the kinds of its parameters and the signs of its variables."""
+    count = orbits.system.n_densities
+    signs = np.where(orbits.floor[count:] > 0, -1, np.sign(orbits.y[count:]))
+    return np.vstack([kinds_of(orbits.params), signs]).T
+
+
+def _groups(system: System, key: np.ndarray) -> tuple[tuple[Group, ...], tuple[float, ...]]:
+    """The populations, and the kinds of parameters for which they are closed."""
+    params, signs = np.split(key, [len(key) - (system.n_entries - system.n_densities)])
+    variables = system.structure.variables
     # A subclass is a translation's own variable, such as a mean trait.
-    plain = [type(one) is Variable for one in structure.variables for _ in range(one.initial.size)]
-    candidates = tuple(np.flatnonzero(plain & (signs >= 0)).tolist())
+    plain = [type(one) is Variable for one in variables for _ in range(one.initial.size)]
+    candidates = tuple(np.flatnonzero(np.array(plain, bool) & (signs >= 0)).tolist())
     groups = closed_groups(system.program, kinds := tuple(params.tolist()), candidates)
     # What starts empty stays so, in any form.
-    present: tuple[Group, ...] = tuple(group for group in groups if signs[list(group)].any())
-    return Translation.of(system, present, kinds) if present else None
+    return tuple(group for group in groups if signs[list(group)].any()), kinds
+
+
+@lru_cache(maxsize=256)
+def _translation(structure: Any, system: System, key: bytes) -> Translation | None:
+    groups, kinds = _groups(system, np.frombuffer(key))
+    return Translation.of(system, groups, kinds) if groups else None
 
 
 def translated(orbits: Orbits, translation: Translation) -> Orbits:

@@ -14,6 +14,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.populations import population_entries
 from evodyn._ecology.resident import Resident
 from evodyn._ecology.timing import Timing
 from evodyn._ecology.verdicts import LOOP, POINT, UNSETTLED, Verdicts
@@ -51,8 +52,8 @@ __all__ = [
 
 REVIVED = 10.0  # e-folds below its start at which a morph that was wrongly lost comes back
 FALLING = (
-    "A morph grows when it is rare, but keeps falling below 1e-11 of its peak, which is too deep "
-    "to follow beside a size distribution. Look at it with ed.simulate."
+    "A population grows when it is rare, but keeps falling below 1e-11 of its peak, which is too "
+    "deep to follow beside a size distribution. Look at it with ed.simulate."
 )
 _SHARED = "kind form span steps lost period lyapunov decay timescale neutral reason".split()
 _LIBRARIES = ThreadpoolController()
@@ -69,6 +70,8 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
     """As the engine's own search."""
     verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
 
+    populations = [population_entries(orbits.take(np.array([row]))) for row in range(len(orbits))]
+
     def solve(row: int) -> Solution | EvodynError:
         pulse()
         try:
@@ -82,6 +85,8 @@ def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], No
             verdicts.failure[row] = found
         else:
             _record(verdicts, np.array([row]), found)
+            empty = verdicts.means[: orbits.system.n_entries, row] == 0
+            verdicts.vanished[:, row] = populations[row] & empty
     return verdicts
 
 
@@ -125,6 +130,9 @@ def _with_survivors(
     solution = settled(start, timing, before, tol, seed)
     for retries in 2, 1, 0:
         head = solution.fine.population.head
+        # Only the errors in a deep trough take a population below zero, where it may explode.
+        if solution.fine.form == UNSETTLED and (head.y[population_entries(outer)] < 0).any():
+            break
         lost = living(system, outer.z) & ~living(system, head.z)
         if solution.fine.form not in (POINT, LOOP) or not (back := _invaders(solution, lost)).any():
             return solution
