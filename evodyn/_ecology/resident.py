@@ -183,6 +183,11 @@ class Resumed(dict[str, Any]):
         self.start = found.start
         self.detail = found.block.orbits.detail[found.row] if sized else None
 
+    def with_densities(self, densities: dict[str, Any]) -> "Resumed":
+        twin = copy(self)
+        twin.update(densities)
+        return twin
+
     @classmethod
     def of(cls, found: Resident) -> "Resumed":
         """The densities from which a search would continue, for the caller to change."""

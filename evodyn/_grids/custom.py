@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from evodyn._ecology.resident import Resumed
 from evodyn._errors import ModelError
 from evodyn._grids.pieces import Method, Piece, failure
 from evodyn._grids.points import Points, Pulse
@@ -56,8 +55,8 @@ class Custom:
         if "start" in self.options:
             named = samples.system.named(start.copy())
             densities = {k: v.reshape(samples.column(k)[1]) for k, v in named.items()}
-            sized: Any = samples.sized
-            options["start"] = densities if sized is None else Resumed(densities, sized)
+            sized = samples.sized
+            options["start"] = densities if sized is None else sized.with_densities(densities)
         result = as_dict(self._measure(model, **{name: options[name] for name in self.options}))
         if tracing and model._structure.systems:
             raise TypeError("a solver must be free to raise at the point where it fails")

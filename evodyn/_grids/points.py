@@ -57,7 +57,7 @@ class Points:
         params, traits, start = (rows.T.copy() for rows in (self.params, self.traits, self.start))
         orbits = Orbits.starting(self.system, params, traits, state_of(self.system, start))
         orbits.key = np.array([self.streams >> 32, self.streams & 0xFFFFFFFF], float)
-        orbits.detail.fill(_detail(self.sized))
+        orbits.detail.fill(None if self.sized is None else self.sized.detail)
         return orbits
 
     def column(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -103,9 +103,9 @@ class Grid:
     @property
     def sizes(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The meshes, and the shares at their nodes, with which structured species start."""
-        if (solution := _detail(self.sized)) is None:
+        if self.sized is None or self.sized.detail is None:
             return None
-        population = solution.coarse.population
+        population = self.sized.detail.coarse.population
         return population.meshes, population.weights()
 
     def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
@@ -139,10 +139,6 @@ class Grid:
             bits = _mix(np.ravel(value + 0.0).view("uint64") ^ np.frombuffer(digest[:8], "<u8"))
             total += bits if name in values else bits.sum()
         return _mix(total)
-
-
-def _detail(sized: Resumed | None) -> Any:
-    return None if sized is None else sized.block.orbits.detail[sized.row]
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:
