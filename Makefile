@@ -16,7 +16,7 @@ test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/python -m pip install -q --no-deps --force-reinstall .
 	.venv-lowest/bin/pytest -q -ra -n 2 --dist worksteal @tests/selection.txt
 
-lint: .venv/.installed-dev
+lint: .venv/.installed-dev .venv-lowest/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright

@@ -217,7 +217,7 @@ def _aperiodic(name: str, period: float) -> ModelError:
 
 def where(orbit: Orbits, t: float) -> str:
     """The time and the state of one orbit, for a message."""
-    with np.printoptions(precision=6, threshold=8, legacy="1.25"):
+    with np.printoptions(precision=6, threshold=8, legacy="1.25"):  # pyright: ignore
         named = orbit.system.named(entries_of(orbit.system, orbit.z)[:, 0])
         return ", ".join(
             [f"t = {t:.6g}", *(f"{k} = {np.array2string(v.squeeze())}" for k, v in named.items())]

@@ -119,7 +119,7 @@ def _totals(found: Resident, varied: Variation) -> np.ndarray | None:
         moved = {name: varied.jets[name][..., [lane]] for name in ("params", "traits")}
         changes = np.nan_to_num(sampled_changes(orbit, sizes, found.verdict.timescale, **moved))
         norms = np.abs(changes[0]).max(1, keepdims=True) + 1e-250
-        inverse = np.linalg.pinv(changes[0] / norms, rtol=1e-10) / norms.T
+        inverse = np.linalg.pinv(changes[0] / norms, rtol=1e-10) / norms.T  # pyright: ignore
         rows = jets.lengthened(found.conserved[None], len(changes)).copy()
         for _ in range(jets.order_of(changes)):
             rows[1:] -= jets.product(rows, changes, np.matmul)[1:] @ inverse

@@ -81,7 +81,7 @@ def _tree(ax: Axes, record: Record, name: str) -> None:
         norm=norm,
         rasterized=True,
     )
-    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="individuals")
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label="individuals")  # pyright: ignore
     halo = [withStroke(linewidth=2.4, foreground="white", alpha=0.7)]
     for path in paths:
         ax.plot(*path, color=VERMILION, lw=1.3, path_effects=halo, label="canonical equation")

@@ -86,7 +86,7 @@ def panels(
     `size` is in inches, and `options` go to `Figure.subplots`.
     """
     if ax is not None:
-        figure = ax.figure.figure  # the whole figure, also for axes in a subfigure
+        figure = ax.figure.figure  # the whole figure, also for axes in a subfigure  # pyright: ignore
         return figure, [ax]
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=_Figure)
     made = list(np.ravel(figure.subplots(rows, columns, squeeze=False, **options)))

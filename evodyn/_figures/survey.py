@@ -186,7 +186,7 @@ def _map(
             scale, palette = Normalize(-reach, reach), f"{style.DIVERGING}_r"
         cells = np.ma.masked_where((marks != "") | ~np.isfinite(values), values)
         mesh = ax.pcolormesh(*edges, cells.T, norm=scale, cmap=palette, rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, pad=0.02)
+        ax.figure.colorbar(mesh, ax=ax, pad=0.02)  # pyright: ignore
         labels, colours = marks, _colours(marks)
     if colours:
         codes = np.full(labels.shape, np.nan)

@@ -303,7 +303,7 @@ class Model(Displayed):
 
     def __repr__(self) -> str:
         def listing(values: dict[str, Any]) -> str:
-            with np.printoptions(threshold=12, legacy="1.25"):
+            with np.printoptions(threshold=12, legacy="1.25"):  # pyright: ignore
                 return ", ".join(f"{k}={' '.join(str(v).split())}" for k, v in values.items())
 
         names = ", ".join(one.name for one in self._structure.species)

@@ -102,7 +102,7 @@ class TraitSpace:
         held = (inward != 0) & (reading.sign != inward)
         for entry in np.flatnonzero((inward != 0) & ~held).tolist():
             # The gradient jumps at a bound where the patches come apart, as at no dispersal.
-            held[entry] = self.sign_beside(reading, entry, inward[entry]) == -inward[entry]
+            held[entry] = self.sign_beside(reading, entry, inward[entry]) == -inward[entry]  # pyright: ignore
         return held
 
     def settle(self, x: np.ndarray, near: Selection | None) -> Resident:

@@ -100,7 +100,7 @@ def constraint(population: Population, sizes: np.ndarray) -> Constraint:
     movable = np.where(occupied.any(1, keepdims=True), occupied, own)
     norms = np.abs(movable).max(1) + 1e-300
     shift = np.zeros(gradient.shape[::-1])
-    shift[: system.n_entries] = np.linalg.pinv(movable / norms[:, None], rtol=1e-10) / norms
+    shift[: system.n_entries] = np.linalg.pinv(movable / norms[:, None], rtol=1e-10) / norms  # pyright: ignore
     return Constraint(totals.excess(worth, logs, y[None])[0], gradient[:, kept], shift[kept])
 
 

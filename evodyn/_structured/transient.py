@@ -79,7 +79,7 @@ def _of_all_sizes(population: Population, timing: Timing) -> Population:
     meshes = [
         extended(x, len(stages[at]) - 1, 0) for x, (at, _) in zip(laid.meshes, kinds, strict=True)
     ]
-    weights = [np.tile(SIZE.weights, used(x)) / used(x) for x in meshes]
+    weights = [np.tile(SIZE.weights, used(x)) / used(x) for x in meshes]  # pyright: ignore
     return Population.of(laid.head, meshes, weights, laid.lifetime)
 
 
