@@ -23,6 +23,10 @@ class ConvergenceError(EvodynError):
     """Something that could not be solved, or that does not exist."""
 
 
+class FitnessJumps(ConvergenceError):
+    """Fitness is discontinuous at the resident, so there is no selection gradient."""
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ModelError:
     """The error for a name that is not among `known`, with the nearest one suggested."""
     by_case = {choice.lower(): choice for choice in known}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
+from evodyn._model.axes import Axis
 from evodyn._model.model import Model, Structure, require_model
 from evodyn._model.system import Numbers, System
 from evodyn._model.values import as_densities, as_dict, as_numbers
@@ -95,17 +96,12 @@ class Community:
             ]
         return ", ".join(texts) or "the model's defaults"
 
+    def axis(self, name: str) -> Axis:
+        return Axis.of(self.structure.traits[name])
+
     def trait_scale(self, name: str) -> float:
         """The size of a substantial change in a trait, which tolerances are relative to."""
-        trait = self.structure.traits[name]
-        width = trait.bounds[1] - trait.bounds[0]
-        if np.isfinite(width):
-            return width
-        origin = next((bound for bound in trait.bounds if np.isfinite(bound)), 0.0)
-        values = np.append(self.traits[name], trait.default)
-        largest = float(np.max(np.abs(values - origin)))
-        # A trait declared at its origin gives no hint of its units.
-        return largest if trait.default != origin else max(largest, 1.0)
+        return self.axis(name).common_scale(self.traits[name])
 
     def start_entries(self, start: Mapping[str, Any] | None) -> Any:
         """The entries of the starting state: the model's own, overridden by `start`."""
