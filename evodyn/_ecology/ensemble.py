@@ -99,7 +99,6 @@ class Ensemble(Table):
 
     def advance(self) -> None:
         run = self.run
-        run.search.pulse()
         end = self.follow(self.z)
         self.z, self.status, self.clocks = end["z"], end["status"], end["clock"]
         self.steps = mean(end["steps"]) * self.span / (span := mean(end["length"]))

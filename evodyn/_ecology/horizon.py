@@ -1,6 +1,5 @@
 """Runs of a fixed length, which end early if a species falls below its limit."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,6 @@ def run_for(
     transient: float,
     window: float,
     tol: float,
-    pulse: Callable[[], None],
 ) -> Outcome:
     """Average over the `window` that follows the `transient`. A limit of NaN is none."""
     mean, variance = np.empty(limits.shape), np.empty(limits.shape)
@@ -43,7 +41,7 @@ def run_for(
     def record(some: Orbits, rows: np.ndarray) -> Faults:
         more = some.system.n_morphs - len(limits)
         own = np.pad(take(limits, rows), ((0, more), (0, 0)), constant_values=np.nan)
-        end = _run_for(some, own, transient, window, tol, pulse)
+        end = _run_for(some, own, transient, window, tol)
         mean[:, rows], variance[:, rows] = end.mean[: len(limits)], end.variance[: len(limits)]
         extinct_at[rows] = end.extinct_at
         return {rows.item(at): fault for at, fault in end.faults.items()}
@@ -61,7 +59,6 @@ def _run_for(
     transient: float,
     window: float,
     tol: float,
-    pulse: Callable[[], None],
 ) -> Outcome:
     system, count, present = orbits.system, len(orbits), living(orbits.system, orbits.z)
     timing, faults = start_faults(orbits)
@@ -75,7 +72,6 @@ def _run_for(
     for counted, until in enumerate(np.cumsum([transient + system.discrete, window])):
         stops = timing.clock(until + np.zeros(count))
         while len(rows := np.flatnonzero(going & (orbits.clock < stops))):
-            pulse()
             part, stop = orbits.take(rows), stops[rows]
             if system.discrete:  # Early legs are short, so that the dead do not hold up the living.
                 stop = np.minimum(stop, part.clock + np.clip(8 * part.clock, 64, LEG))

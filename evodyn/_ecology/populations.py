@@ -5,7 +5,7 @@ parts. A row whose rules fail in the translation, as when a map turns a variable
 population there after all. It is followed as declared, which also words any true fault.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -77,13 +77,12 @@ def search(
     seeds: np.ndarray,
     members: int = MEMBERS,
     coarse: bool = False,
-    pulse: Callable[[], None] = lambda: None,
     laps: Any = 0,
 ) -> Verdicts:
     """Where each orbit of a declared model settles. `search.py` explains the arguments."""
 
     def searched(some: Orbits, rows: np.ndarray) -> Verdicts:
-        return search_as_given(some, tol, seeds[rows], members, coarse, pulse, laps[rows])
+        return search_as_given(some, tol, seeds[rows], members, coarse, laps[rows])
 
     laps, left = laps + np.zeros(len(orbits)), np.ones(len(orbits), bool)
     places, parts = [], []

@@ -1,6 +1,6 @@
 """The orbits that a search follows, and what it has seen of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -33,7 +33,6 @@ class Search(NamedTuple):
     verdicts: Verdicts
     members: int
     level: int
-    pulse: Callable[[], None]
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Following a block of orbits in ever longer rounds, until a kind of attractor claims each."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,26 +24,24 @@ def search(
     seeds: np.ndarray,
     members: int = MEMBERS,
     coarse: bool = False,
-    pulse: Callable[[], None] = lambda: None,
     laps: Any = 0,
 ) -> Verdicts:
     """Where each orbit settles. No row's verdict depends on the others.
 
     Chaos is sampled by up to `members` orbits. A `coarse` search takes long steps, and few.
-    `pulse` is called often, and may raise. The first round is long enough for `laps` of steps.
+    The first round is long enough for `laps` of steps.
     """
     if orbits.system.solver:
-        return orbits.system.solver.search(orbits, tol, seeds, pulse)
+        return orbits.system.solver.search(orbits, tol, seeds)
     verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
     verdicts.coarse[:] = coarse
     # Empty entries have log size −∞, and failed guesses overflow: both are handled by value.
     with np.errstate(all="ignore"):
         timing, faults = start_faults(orbits)
-        run = Run.starting(Search(verdicts, members, -COARSE * coarse, pulse), orbits, timing)
+        run = Run.starting(Search(verdicts, members, -COARSE * coarse), orbits, timing)
         run.length = np.maximum(run.length, laps)
         run.fail(period_faults(orbits, timing) | faults)
         while run.open.any():
-            pulse()
             run = run.take(run.open)
             (stochastic.settle if run.system.noisy else _round)(run)
     return verdicts

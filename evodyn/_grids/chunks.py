@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import closing
+from contextvars import copy_context
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
@@ -13,16 +14,13 @@ import numpy as np
 from evodyn._grids.cluster import stream_on_cluster
 from evodyn._grids.derived import Derivation
 from evodyn._grids.pieces import Method, Piece
-from evodyn._grids.points import Grid, Points, Pulse
+from evodyn._grids.points import Grid, Points
+from evodyn._numerics.cancellation import cancelled_when
 from evodyn._numerics.parallel import core_count, worker_pool
 
 Result = TypeVar("Result")
 MAX_NUMBERS = 2**21  # in the parameters and states of one chunk
 MOST_CHUNKS = 2048  # of a measure that would take points almost singly
-
-
-class _Stopped(BaseException):
-    """Ends a thread whose result is no longer wanted. It is no failure of a point."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,9 @@ class Job:
     method: Method
     blank: dict[str, np.ndarray]  # the columns of a point that failed
 
-    def __call__(self, index: np.ndarray, pulse: Pulse = lambda: None) -> list[Piece]:
+    def __call__(self, index: np.ndarray) -> list[Piece]:
         points, names, pieces = prepare(self.grid, self.derivation, index)
-        for piece in self.method.run(points, pulse) if len(points.index) else ():
+        for piece in self.method.run(points) if len(points.index) else ():
             rows, derived = np.searchsorted(points.index, piece.points), {}
             for name in names:
                 column, shape = points.column(name)
@@ -85,19 +83,19 @@ def run(
         yield from map(job, chunks)
 
 
-def on_threads(job: Callable[..., Result], chunks: Iterable[Any]) -> Iterator[Result]:
-    """`job(chunk, pulse)` of each chunk, as they finish. `pulse` ends a job that is not wanted."""
+def on_threads(job: Callable[[Any], Result], chunks: Iterable[Any]) -> Iterator[Result]:
+    """`job` of each chunk, as they finish. Those that are no longer wanted are cancelled."""
     stop, chunks, pending = threading.Event(), iter(chunks), set()
 
-    def pulse() -> None:
-        if stop.is_set():
-            raise _Stopped
+    def work(chunk: Any) -> Result:
+        with cancelled_when(stop.is_set):
+            return job(chunk)
 
     pool = worker_pool()
     try:
         while True:
             more = islice(chunks, 2 * core_count() - len(pending))
-            pending |= {pool.submit(job, chunk, pulse) for chunk in more}
+            pending |= {pool.submit(copy_context().run, work, chunk) for chunk in more}
             if not pending:
                 return
             finished, pending = wait(pending, 1.0, FIRST_COMPLETED)

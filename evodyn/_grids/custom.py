@@ -10,11 +10,12 @@ import numpy as np
 
 from evodyn._errors import ModelError
 from evodyn._grids.pieces import Method, Piece, failure
-from evodyn._grids.points import Points, Pulse
+from evodyn._grids.points import Points
 from evodyn._grids.traced import Traced
 from evodyn._invasion.estimate import Estimate
 from evodyn._model.model import Model
 from evodyn._model.values import as_dict
+from evodyn._numerics.cancellation import checkpoint
 from evodyn._numerics.tracing import is_traced
 
 OPTIONS = ("start", "tol", "seed")
@@ -69,14 +70,14 @@ class Custom:
             raise ModelError(message)
         return _flat(result)
 
-    def _together(self, points: Points, _: Pulse) -> list[Piece]:
+    def _together(self, points: Points) -> list[Piece]:
         assert self._traced
         return [Piece(points.index, self._traced(_rows(points)))]
 
-    def _one_by_one(self, points: Points, pulse: Pulse) -> list[Piece]:
+    def _one_by_one(self, points: Points) -> list[Piece]:
         pieces = []
         for index, *row in zip(points.index, *_rows(points), strict=True):
-            pulse()
+            checkpoint()
             try:
                 columns = {name: _cell(name, v)[None] for name, v in self._call(*row).items()}
                 pieces.append(Piece(np.array([index]), columns))

@@ -9,7 +9,7 @@ import numpy as np
 from evodyn._ecology.horizon import Outcome, run_for
 from evodyn._errors import ModelError, unknown_name
 from evodyn._grids.pieces import Method, Piece, failure
-from evodyn._grids.points import Points, Pulse
+from evodyn._grids.points import Points
 from evodyn._model.states import over_classes
 from evodyn._model.system import System
 from evodyn._model.values import as_dict, as_numbers, positive, whole
@@ -84,10 +84,10 @@ class FixedHorizon:
             limits = self.threshold * start
         return np.where(start > 0, limits, np.nan)
 
-    def _measure(self, points: Points, pulse: Pulse) -> list[Piece]:
+    def _measure(self, points: Points) -> list[Piece]:
         spans = float(self.transient), float(self.window)
         with np.errstate(all="ignore"):
-            end = run_for(points.orbits(), self._limits(points), *spans, points.tol, pulse)
+            end = run_for(points.orbits(), self._limits(points), *spans, points.tol)
         sound = ~np.isin(np.arange(len(points.index)), list(end.faults))
         columns = {
             name: values[sound] for name, values in self._columns(points.system, end).items()

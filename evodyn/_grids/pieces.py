@@ -31,9 +31,9 @@ def failure(points: Any, error: Exception) -> Piece:
 
 
 class Method(NamedTuple):
-    """How to measure points, `size` at a time. `run(points, pulse)` calls `pulse` often."""
+    """How to measure points, `size` at a time."""
 
-    run: Callable[[Any, Callable[[], None]], list[Piece]]
+    run: Callable[[Any], list[Piece]]
     size: int
     threaded: bool = True
 

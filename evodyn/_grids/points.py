@@ -1,7 +1,7 @@
 """The points of a survey: their parameters, traits, starting densities and random streams."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -174,6 +174,3 @@ def _axes(model: Model, over: Any, free: bool) -> dict[str, np.ndarray]:
             )
         axes[name] = structure.trait_values(name, values) if name in model.traits else values
     return axes
-
-
-Pulse = Callable[[], None]

@@ -6,7 +6,7 @@ from evodyn._ecology.populations import search
 from evodyn._ecology.sampling import sharp_means
 from evodyn._ecology.verdicts import KINDS, SETTLED_KINDS
 from evodyn._grids.pieces import Method, Piece, failure
-from evodyn._grids.points import Points, Pulse
+from evodyn._grids.points import Points
 from evodyn._model.system import System
 
 MEMBERS = 16  # of an ensemble under chaos
@@ -18,8 +18,8 @@ def method(system: System) -> Method:
     return Method(_measure, int(np.clip(2**29 / (steps * system.cost), 4, 2**14)))
 
 
-def _measure(points: Points, pulse: Pulse) -> list[Piece]:
-    found = search(points.orbits(), points.tol, points.seeds, MEMBERS, pulse=pulse)
+def _measure(points: Points) -> list[Piece]:
+    found = search(points.orbits(), points.tol, points.seeds, MEMBERS)
     means, errors = sharp_means(found, DOUBLINGS)
     moments = (x[points.system.n_entries :] for x in (means, found.variances, errors))
     columns = _columns(points.system, found.kind, found.period, found.lyapunov, *moments)

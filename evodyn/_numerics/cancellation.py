@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
-_conditions: list[Callable[[], bool]] = []
+_conditions: ContextVar[tuple[Callable[[], bool], ...]] = ContextVar("conditions", default=())
 
 
 class Cancelled(BaseException):
@@ -12,16 +13,16 @@ class Cancelled(BaseException):
 
 @contextmanager
 def cancelled_when(condition: Callable[[], bool]) -> Iterator[None]:
-    """Once `condition()` holds, every thread of the process stops before its next kernel."""
-    _conditions.append(condition)
+    """Once `condition()` holds, this thread and its workers stop before their next kernel."""
+    token = _conditions.set((*_conditions.get(), condition))
     try:
         checkpoint()
         yield
     finally:
-        _conditions.remove(condition)
+        _conditions.reset(token)
 
 
 def checkpoint() -> None:
     """A place where stopping leaves nothing half done, as it would in an import or a compiler."""
-    if _conditions and any(condition() for condition in _conditions):
+    if any(condition() for condition in _conditions.get()):
         raise Cancelled

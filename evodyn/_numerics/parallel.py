@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -39,8 +40,10 @@ def map_on_cores(job: Callable[[Item], Result], items: Sequence[Item], label: st
     results, pool = [], worker_pool()
     try:
         with progress(label, len(items)) as report, _libraries().limit(limits=1):
-            for result in pool.map(job, items):
-                results.append(result)
+            # In the caller's context, the workers learn when it is cancelled.
+            futures = [pool.submit(copy_context().run, job, item) for item in items]
+            for future in futures:
+                results.append(future.result())
                 report(len(results))
     finally:
         pool.shutdown(cancel_futures=True)

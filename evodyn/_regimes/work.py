@@ -13,7 +13,6 @@ from evodyn._grids import settled
 from evodyn._grids.chunks import on_threads
 from evodyn._grids.cluster import stream_on_cluster
 from evodyn._grids.pieces import Piece
-from evodyn._grids.points import Pulse
 from evodyn._grids.store import Store
 from evodyn._numerics.parallel import core_count
 from evodyn._regimes.batching import Search, complete, together
@@ -104,15 +103,9 @@ class Work:
                 yield from (found for _, found in results)
 
 
-def _solve(
-    plane: Plane, search: Any, numbered: list[tuple[int, Any]], pulse: Pulse = lambda: None
-) -> dict[int, Any]:
-    def answer(requests: list[Any]) -> list[Any]:
-        pulse()
-        return plane.answer(requests)
-
+def _solve(plane: Plane, search: Any, numbered: list[tuple[int, Any]]) -> dict[int, Any]:
     with np.errstate(all="ignore"):
-        results = complete(together(search(plane, item) for _, item in numbered), answer)
+        results = complete(together(search(plane, item) for _, item in numbered), plane.answer)
     return {at: result for (at, _), result in zip(numbered, results, strict=True)}
 
 

@@ -5,7 +5,7 @@ orbits is the `Solution` behind it, which a later search starts from.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -66,14 +66,13 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def search(orbits: Orbits, tol: float, seeds: np.ndarray, pulse: Callable[[], None]) -> Verdicts:
+def search(orbits: Orbits, tol: float, seeds: np.ndarray) -> Verdicts:
     """As the engine's own search."""
     verdicts = Verdicts.unknown(orbits, entries_of(orbits.system, orbits.z), seeds, tol)
 
     populations = [population_entries(orbits.take(np.array([row]))) for row in range(len(orbits))]
 
     def solve(row: int) -> Solution | EvodynError:
-        pulse()
         try:
             with _quietly():
                 return _solved(orbits.take(np.array([row])), tol, seeds.item(row))
