@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from math import nan
 
 
 class EvodynError(Exception):
@@ -24,7 +25,19 @@ class ConvergenceError(EvodynError):
 
 
 class FitnessJumps(ConvergenceError):
-    """Fitness is discontinuous at the resident, so there is no selection gradient."""
+    """Fitness is discontinuous at the resident, so there is no selection gradient.
+
+    `below` and `above` are the fitness of mutants whose `trait` is just below and just above the
+    resident's. Each is NaN beyond a bound, and 0 where it is within its error.
+    """
+
+    def __init__(
+        self, *args: object, trait: str = "", below: float = nan, above: float = nan
+    ) -> None:
+        super().__init__(*args)
+        self.trait = trait
+        self.below = below
+        self.above = above
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> ModelError:

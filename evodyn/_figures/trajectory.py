@@ -30,6 +30,7 @@ OUTCOMES = {
     "cycle": "The traits cycle",
     "extinct": "An evolving species dies out",
     "unbounded": "Growth without limit",
+    "fitness-jump": "Fitness jumps: no gradient to follow",
     "unresolved": "Not settled: followed only this far",
 }
 MOST_EVENTS = 30  # of one kind; more would hide the paths

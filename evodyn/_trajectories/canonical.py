@@ -11,8 +11,8 @@ from evodyn._ecology.resident import (
     Resumed,
     settle,
 )
-from evodyn._errors import ConvergenceError, ModelError
-from evodyn._invasion.gradient import derivatives_of
+from evodyn._errors import FitnessJumps, ModelError
+from evodyn._invasion.gradient import derivatives
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import slopes
 from evodyn._model.community import Community
@@ -54,6 +54,7 @@ class Sample(NamedTuple):
     state: np.ndarray
     state_errors: np.ndarray
     fault: str
+    jump: FitnessJumps | None = None  # the fault, if it is a jump in fitness
 
     @property
     def gradient(self) -> np.ndarray:
@@ -232,21 +233,21 @@ class Canonical:
             target[count:] = np.bincount(system.owner, source[: system.n_densities])[self.morph]
         if not self.rules.weighted:
             values[count:], errors[count:] = 1, 0
-        fault = ""
+        fault, jump = "", None
         if not all(found.living(species).any() for species in self.species):
             fault = "An evolving species has died out."
         else:
-            try:
-                values[:count], errors[:count] = derivatives_of(
-                    found, slopes(self.order), EFFORTS[self.level]
-                )
-                if not np.isfinite([values, errors]).all():
-                    fault = "The selection gradient is not finite there."
-                else:
-                    self.strongest = max(self.strongest, *np.abs(values[:count] * self.scales(x)))
-            except ConvergenceError as error:
-                fault = str(error)
-        return Sample(x, found, values, errors, state, state_errors, fault)
+            measured = derivatives([found], slopes(self.order), EFFORTS[self.level])
+            values[:count], errors[:count] = measured.value[:, 0], measured.error[:, 0]
+            if isinstance(error := measured.faults.get(0), ModelError):
+                raise error
+            if error:
+                fault, jump = str(error), error if isinstance(error, FitnessJumps) else None
+            elif not np.isfinite([values, errors]).all():
+                fault = "The selection gradient is not finite there."
+            else:
+                self.strongest = max(self.strongest, *np.abs(values[:count] * self.scales(x)))
+        return Sample(x, found, values, errors, state, state_errors, fault, jump)
 
     def lost(self, sample: Sample) -> list[int]:
         """The species whose extinction ends the run.

@@ -62,7 +62,7 @@ def evolve(
 
     The Dataset holds traits, gradients and mean densities over (time, morph), and the events on
     the way. `attrs["outcome"]` is "converged", "boundary", "cycle", "extinct", "unbounded",
-    "unresolved" or "time", and `attrs["reason"]` says it in words.
+    "fitness-jump", "unresolved" or "time", and `attrs["reason"]` says it in words.
     """
     community, (tol, seed) = plain_community(model, resident, "evolve"), solver_options(tol, seed)
     names = evolving_traits(community, resident)

@@ -13,6 +13,7 @@ import numpy as np
 
 from evodyn._errors import ModelError
 from evodyn._trajectories.canonical import Canonical, Sample
+from evodyn._trajectories.cliffs import cliff_between
 from evodyn._trajectories.interpolant import Interpolant, neighbours
 from evodyn._trajectories.path import Path, velocity_slope
 
@@ -161,7 +162,7 @@ class Stepper:
                 continue
             if equation.lost(trial):
                 self.lethal = trial.x
-            elif trial.fault and trial.found.kind != "unbounded":
+            elif trial.fault and not trial.jump and trial.found.kind != "unbounded":
                 detours = self._detour(trial, detours)
                 continue
             densities = self._interpolant(nearby, length, state=True)
@@ -175,7 +176,9 @@ class Stepper:
                 interpolant = self._interpolant([*nearby, trial], length)
                 path = Path(equation, interpolant, 2 * length, guess.duration or span, accuracy)
                 error = self._error(guess, path, trial, rough or detours > 0)
-                if error <= 1:
+                if error <= 1 and here.precision.cheap:
+                    steady = not cliff_between(equation, here, here.x, trial.x, drops_only=True)
+                if error <= 1 and steady:
                     densities = self._interpolant([*nearby, trial], length, state=True)
                     step = Step(path, here, trial, densities, miss, False, jumped)
                     self._accept(step, guess, error, rejected)

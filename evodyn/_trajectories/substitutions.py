@@ -109,7 +109,7 @@ class _Sequence:
         when = f"After {self.time:,} mutations, at {found.community.describe()},"
         if lost := [name for name in names if name in found.extinct]:
             return "extinct", f"{when} {' and '.join(map(repr, lost))} cannot persist."
-        if fault := self.here.fault or self.fault:
+        if fault := self.fault or ("" if self.here.jump else self.here.fault):
             outcome = "unbounded" if found.kind == "unbounded" else "unresolved"
             return outcome, f"{when} the ecology is {outcome}. {fault}"
         if max(system.morphs) > max_morphs:

@@ -8,6 +8,7 @@ import numpy as np
 from evodyn._ecology.resident import Resident
 from evodyn._trajectories import morphs
 from evodyn._trajectories.canonical import Canonical, Rules, Sample
+from evodyn._trajectories.cliffs import cliff_between
 from evodyn._trajectories.convergence import Ending, is_near_rest, rest_of, vanishing
 from evodyn._trajectories.history import History
 from evodyn._trajectories.recurrence import Landmarks, Recurrence
@@ -20,6 +21,7 @@ FAR = 1e9  # beyond this, a trait has run away
 SAME = 1e-4  # morphs that have come this close are one, and so are the places of two events
 BRANCH_WITHIN = 1e-4  # a clear branching point need not be approached more closely
 FADED = 1e-4  # a density that falls linearly is extrapolated to zero from this near
+BLURRED_WITHIN = 0.05  # the widest differences of fitness reach this far
 
 AT_REST = ("converged", "boundary")
 
@@ -87,7 +89,7 @@ class Trajectory:
         """Go on from a resident whose morphs may be new, without those that are dead or twins."""
         equation = self.equation = Canonical(found.community, self.rules)
         self.x, here = x, equation.read(found)
-        if not here.fault and (equation.sides(here.x) * equation.mutable).any():
+        if (here.jump or not here.fault) and (equation.sides(here.x) * equation.mutable).any():
             here = equation.solve(x, found)
         self._record(here)
         if here.fault:
@@ -126,6 +128,8 @@ class Trajectory:
         blurred = blurred and doubt > 1e3 * np.min(
             [(s.error * stepper.scales).max() for s in stepper.memory + list(stepper.recent)]
         )
+        if cornered or blurred or stepper.rough:
+            self._stop_beside_cliff()
         if (cornered or blurred) and (~self.equation.held(stepper.here, self.x)).sum() > 1:
             return self._slide()
         ending = rest_of(stepper, cornered)
@@ -143,6 +147,8 @@ class Trajectory:
             raise _Ended("time", f"The traits are still moving, at {self.place()}.{cycling}")
         before, began = self.x, self.time
         step = stepper.step(self.until - self.time)
+        if step.broken:
+            self._stop_at(cliff_between(self.equation, step.before, before, step.after.x, True))
         self._write(step)
         self._watch_for_edge(step)
         if step.broken:
@@ -153,6 +159,20 @@ class Trajectory:
         if growth.max() > (FAR if self.until == np.inf or self.time == began else 1e30):
             self._finish(Ending("unbounded"))
         self._drop(self.equation.twins(self.x, before, SAME * stepper.unit))
+
+    def _stop_beside_cliff(self) -> None:
+        """End at a cliff that lies so near as to blur the gradient."""
+        equation, here = self.equation, self.stepper.here
+        reach = np.diag(BLURRED_WITHIN * self.stepper.scales)
+        for entry in np.flatnonzero(equation.mutable & (here.error > 0.1 * np.abs(here.gradient))):
+            ends = np.clip(here.x + np.outer([-1, 1], reach[entry]), equation.low, equation.high)
+            self._stop_at(cliff_between(equation, here, ends[0], ends[1], drops_only=False))
+
+    def _stop_at(self, cliff: Sample | None) -> None:
+        if cliff:
+            self.x = cliff.x
+            self._record(cliff)
+            self._fail(cliff)
 
     def _write(self, step: Step) -> None:
         """Record the rows of a step, and move to its end."""
@@ -189,6 +209,8 @@ class Trajectory:
     def _fail(self, sample: Sample, step: Step | None = None) -> NoReturn:
         """End at a resident that has no gradient."""
         found, lost = sample.found, self.equation.lost(sample)
+        if sample.jump:
+            raise _Ended("fitness-jump", f"The run stops at {self.place()}. {sample.jump}")
         if not lost:
             outcome = "unbounded" if found.kind == "unbounded" else "unresolved"
             raise _Ended(outcome, f"The resident at {self.place()} is {outcome}. {sample.fault}")
