@@ -11,9 +11,10 @@ from evodyn._fitting.observations import Observations
 from evodyn._fitting.unknowns import Unknowns, describe, with_entries
 from evodyn._model.community import Community, trait_dict
 from evodyn._model.model import Model
-from evodyn._strategies.broyden import find_rest
+from evodyn._strategies.batching import run
 from evodyn._strategies.implicit_function import Shift, shift_of
 from evodyn._strategies.perturbation import Perturbation
+from evodyn._strategies.search import find_rest
 from evodyn._strategies.singular import space_of_guess
 from evodyn._strategies.stability import Answer, negative_definite
 from evodyn._strategies.strategy import Strategy
@@ -71,7 +72,7 @@ class Problem:
                 self.on_solve()
             try:
                 space = space_of_guess(model, guess, start, self.tol, self.seed)
-                return Strategy(space, find_rest(space))
+                return Strategy(space, run(find_rest(space)))
             except EvodynError as failure:
                 failures.append(failure)
         raise type(failures[0])(f"With {describe(entries, numbers)}: {failures[0]}") from None

@@ -1,39 +1,20 @@
-"""Selection among some residents: all that the code above this folder needs to know of them."""
+"""The gradient and the Hessian of fitness as vectors and matrices, over some traits and morphs."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.resident import Precision, Resident, gathered
+from evodyn._ecology.resident import Resident, gathered
 from evodyn._ecology.sampling import paired_plan
 from evodyn._errors import ConvergenceError
 from evodyn._invasion.gradient import Entry, derivatives_of, mutants_around
-from evodyn._invasion.measuring import FULL, Effort
-from evodyn._invasion.rates import growth_rates
+from evodyn._invasion.measuring import FULL, Effort, Measured, measure
+from evodyn._invasion.rates import Rates, growth_rates
 
 PAIRED = 5  # doublings of a window whose samples are compared between residents
 
 Order = Sequence[tuple[str, int]]  # the trait and the morph of each entry of a vector
-
-
-class Selection(NamedTuple):
-    """The `gradient` at the traits `x`, with its `error`, and the residents that were `found`."""
-
-    x: np.ndarray
-    found: Resident
-    gradient: np.ndarray
-    error: np.ndarray
-
-    @property
-    def sign(self) -> np.ndarray:
-        """The direction of selection, or 0 where the error hides it."""
-        return np.where(np.abs(self.gradient) > self.error, np.sign(self.gradient), 0)
-
-    @property
-    def precision(self) -> Precision:
-        return self.found.precision
 
 
 def slopes(order: Order) -> list[Entry]:
@@ -61,6 +42,24 @@ def hessian_of(
     entries, places = curvatures(found, order)
     value, error = (np.append(x, 0)[places] for x in derivatives_of(found, entries, effort))
     return value, error
+
+
+def mutant_derivatives(
+    residents: Sequence[Resident], species: int, mutants: np.ndarray, effort: Effort
+) -> Measured:
+    """Fitness and its highest derivative, from a jet (parts, traits, mutants, residents).
+
+    The first mutant is the one against which the others are measured. The results list every
+    mutant's fitness, and then every mutant's derivative. They are autodiff's alone, and so those of
+    one branch of a rule that has several.
+    """
+
+    def summarise(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        samples = np.concatenate([rates.rate[0], rates.rate[-1]], axis=1)
+        rounding = np.nan_to_num(rates.rounding.max(axis=0), posinf=0)
+        return samples, np.concatenate([rounding + rounding[0], 0 * rounding])
+
+    return measure(residents, species, mutants, summarise, effort, relative=True)
 
 
 def gradient_samples(

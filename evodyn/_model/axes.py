@@ -4,7 +4,7 @@ A trait's *scale* at a value is the size of a substantial change there. Its *pos
 scales, so searches that take even steps in position are even in the logarithm where that suits.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -38,6 +38,11 @@ class Axis:
         return self.high - self.low < np.inf
 
     @property
+    def uniform(self) -> bool:
+        """Whether the scale is the same everywhere."""
+        return self.finest == self.widest
+
+    @property
     def logarithmic(self) -> bool:
         """Whether the bounds call for a logarithmic plot."""
         return self.bounded and self.low > 0 and self.high / self.low >= 10**DECADES
@@ -48,7 +53,7 @@ class Axis:
 
     def common_scale(self, values: ArrayLike) -> float:
         """One scale for several morphs: the finest within bounds, and without them their extent."""
-        if self.finest == self.widest:
+        if self.uniform:
             return self.widest
         scales = self.scale(values)
         return float(scales.min() if self.bounded else scales.max())
@@ -56,7 +61,7 @@ class Axis:
     def position(self, values: ArrayLike) -> np.ndarray:
         """The integral of one over the scale, from the origin."""
         offset = np.subtract(values, self.origin)
-        if self.finest == self.widest:
+        if self.uniform:
             return offset / self.widest
         distance = np.abs(offset)
         inner, outer = self._knees
@@ -68,7 +73,7 @@ class Axis:
     def value(self, positions: ArrayLike) -> np.ndarray:
         """The inverse of `position`. It stops at the bounds, and gives them exactly."""
         length = np.abs(positions)
-        if self.finest == self.widest:
+        if self.uniform:
             distance = length * self.widest
         else:
             inner, outer = self._knees
@@ -82,9 +87,21 @@ class Axis:
         values = np.where(np.less_equal(positions, self.position(self.low)), self.low, values)
         return np.where(np.greater_equal(positions, self.position(self.high)), self.high, values)
 
+    def offset(self, first: ArrayLike, second: ArrayLike) -> np.ndarray:
+        """How many scales the second values lie beyond the first."""
+        if self.uniform:
+            return np.subtract(second, first) / self.widest
+        return self.position(second) - self.position(first)
+
     def moved(self, values: ArrayLike, scales: ArrayLike) -> np.ndarray:
         """The values that lie so many scales further on, or the bound that comes first."""
-        return self.value(self.position(values) + scales)
+        if self.uniform:
+            return np.clip(np.add(values, np.multiply(scales, self.widest)), self.low, self.high)
+        return np.where(np.equal(scales, 0), values, self.value(self.position(values) + scales))
+
+    def around(self, values: ArrayLike) -> "Axis":
+        """The axis for a search from these values. They tell more of its units than the default."""
+        return self if self.bounded else replace(self, finest=self.common_scale(values))
 
     def spaced(self, first: float, last: float, count: int) -> np.ndarray:
         """Values that a plot of this trait shows at even distances."""

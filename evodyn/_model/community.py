@@ -62,6 +62,17 @@ class Community:
             vars(other).update(system=self.system, numbers=Numbers(self.numbers.params, row))
         return others
 
+    def with_traits(self, traits: dict[str, np.ndarray], columns: np.ndarray) -> "Community":
+        """Other values of the same shapes, which stand at these `columns` of `numbers.traits`.
+
+        It shares the system and the parameters, which would cost more to make than a solve.
+        """
+        row = self.numbers.traits.copy()
+        row[columns] = np.concatenate([value.ravel() for value in traits.values()])
+        other = Community(self.model, self.traits | traits)
+        vars(other).update(system=self.system, numbers=Numbers(self.numbers.params, row))
+        return other
+
     @property
     def structure(self) -> Structure:
         return self.model._structure

@@ -64,13 +64,13 @@ def strategy(one: Strategy) -> Markup:
     """Its classification in words, and the numbers that this rests on."""
     labels, reading = entry_labels(one.traits), one._rest.reading
     columns = {
-        "Value": (reading.x, one._local.trait_error),
+        "Value": (reading.x, one._trait_error),
         "Selection gradient": (reading.gradient, reading.error),
     }
     if not one._rest.held.all() and not one._rest.kink:
         for word, (matrix, error) in (
-            ("Curvature", one._local.hessian),
-            ("Slope", one._local.jacobian),
+            ("Curvature", one._hessian),
+            ("Slope", one._jacobian),
         ):
             for at, label in enumerate(labels):
                 columns[word + f" with {label}" * (len(labels) > 1)] = matrix[:, at], error[:, at]
@@ -83,7 +83,7 @@ def strategies(found: Sequence[Strategy]) -> Markup:
     """A row for each. The search for distant invaders is not started for it."""
     rows = []
     for one in found:
-        values = map(estimate, one._rest.reading.x, one._local.trait_error)
+        values = map(estimate, one._rest.reading.x, one._trait_error)
         pairs = zip(entry_labels(one.traits), values, strict=True)
         answers = _ANSWERS[one.convergence_stable], _ANSWERS[one.uninvadable]
         place = ", ".join(f"{label} = {value}" for label, value in pairs)

@@ -121,7 +121,7 @@ def invasion(strategy: Strategy) -> str:
         return f"No mutant {within} can invade."
     if strategy.uninvadable is False:
         return "Nearby mutants can invade."
-    if not strategy._search[1]:
+    if not strategy._rivals.complete:
         return "No invader was found, but the growth rule fails for some mutants."
     if strategy.label == "neutral":
         return f"No mutant {within} has an advantage, but some are neutral and may drift in."

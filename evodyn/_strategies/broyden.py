@@ -1,45 +1,58 @@
-"""Solving for a point at which selection stops, in any number of traits, species and morphs."""
+"""Broyden's method for a point at which selection stops, in any number of traits and morphs.
+
+It works on the entries that no bound holds, within a trust region, and in positions and slopes, so
+that no trait's units matter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from evodyn._errors import ConvergenceError
-from evodyn._invasion.measuring import FULL
-from evodyn._invasion.selection import Selection
-from evodyn._strategies.bracketing import nearest_rest
-from evodyn._strategies.trait_space import FAIR, Rest, TraitSpace, Unviable
+from evodyn._strategies.batching import Search
+from evodyn._strategies.corners import ZONE, may_be_on_corner, probed
+from evodyn._strategies.readings import differences, held_entries, read
+from evodyn._strategies.records import Cause, Reading, Rest, Unviable
+from evodyn._strategies.trait_space import TraitSpace
+
+# In scales:
+FIRST_RADIUS = 0.1
+WIDEST_RADIUS = 0.25
+WIDEST_FAR_RADIUS = 2.0  # with an unbounded trait, whose scale grows as it goes
+CORNER_RADIUS = 0.05  # A step that fails although it is so short may have crossed a corner.
+SHORT_MOVE = 1e-3
+ROUNDING = 1e-9  # A step so short may be lost in rounding.
 
 ITERATIONS = 80
-FIRST_RADIUS, WIDEST_RADIUS = 0.1, 0.25  # of each trait's scale
+CORRECTIONS = 14  # the iterations of a corrector, which starts close by
+TARGET = 1e-2  # times the tolerance: the distance from the zero that is close enough
+POLISH = 1e-4  # times that: the distance to which steps go on while they still help
+CORRECTOR_POLISH = 0.1
+CONTRACTION = 0.7  # of each move over the last, on the way to a true zero
+PATIENCE = 11  # residents that are not viable, of which one that does not settle counts as
+UNSETTLED = 4
 MERGED = 1e-3  # of the distance between two morphs in the guess
+MERGING = 30 * MERGED  # the same for Newton's steps, which would only halve it each time
+APPROACH = 0.2  # the share of their separation that two morphs keep in one step
 
 
 class Stalled(ConvergenceError):
     """An iteration that led nowhere."""
 
 
-def find_rest(space: TraitSpace) -> Rest:
-    """The singular strategy nearest the space's origin."""
-    failed = f"No singular strategy was found from {space.describe(space.origin)}."
-    if not all(space.gaps(space.origin)):
-        raise ConvergenceError(f"{failed} Two of its morphs are the same: give each its own value.")
-    try:
-        first = space.read(space.origin, None)
-    except Unviable as failure:
-        raise ConvergenceError(
-            f"{failed} {failure} Give a guess, or a start, at which every morph persists."
-        ) from None
-    if len(space.order) == 1:
-        return sharpened(space, nearest_rest(space, first))
-    try:
-        try:
-            rest = iterate(space, first, relax=False)
-        except (Stalled, Unviable):
-            rest = iterate(space, first, relax=True)
-    except (Stalled, Unviable) as failure:
-        raise ConvergenceError(
-            f"{failed} {failure} Try another guess, or ed.evolve to see where selection leads."
-        ) from None
-    return sharpened(space, rest)
+class Arclength(NamedTuple):
+    """Makes the method a corrector of continuation, in a space whose last entry is a parameter.
+
+    A further row keeps each step across the `normal`. The entries `held` stay so, and the point
+    stays within `reach`. `jacobian` is that of the last point, and `check` may refuse a reading.
+    """
+
+    normal: np.ndarray
+    held: np.ndarray
+    jacobian: np.ndarray
+    reach: float
+    check: Callable[[Reading], None]
 
 
 def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -49,146 +62,230 @@ def least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(matrix / size[:, None], target / size, rcond=1e-9)[0]
 
 
-def iterate(space: TraitSpace, here: Selection, relax: bool) -> Rest:
-    """Broyden's method in a trust region, on the entries that no bound holds.
+def broyden(
+    space: TraitSpace, first: Reading, *, relax: bool = False, arclength: Arclength | None = None
+) -> Search[Rest]:
+    """The zero that is reached from `first`. It raises `Stalled`, or `Unviable`.
 
     With `relax`, each step is one of implicit Euler along the gradient, which becomes Newton's near
     an attracting strategy. That reaches those at a bound, from which Newton's method may lead away.
     """
-    scale, radius, apart = space.scale, FIRST_RADIUS, space.gaps(here.x)
-    widest = WIDEST_RADIUS if np.isfinite(space.high - space.low).all() else 1e3
-    target, moves, failures = 1e-2 * min(space.tol, 1e-6), [np.inf, np.inf], 0
-    jacobian = measured = np.zeros((len(scale), len(scale)))
-    known, fresh, blocked = np.zeros(len(scale), bool), False, ""
-    free = ~space.held(here)
-    for _ in range(ITERATIONS):
-        # Where a gradient only fades away, the steps towards its zero do not shrink.
-        closing = moves[-1] < max(0.7 * moves[-2], 1e-3) or len(moves) < 5
-        if not free.any() or (not here.sign[free].any() and (closing or here.precision.random)):
-            return Rest(here, ~free)
-        if not known[free].all():
-            measured = space.differences(here, np.flatnonzero(free))
-            jacobian, known, fresh = measured.copy(), free, True
-        gradient, block = here.gradient[free], jacobian[np.ix_(free, free)]
-        excess = np.maximum(np.abs(gradient) - here.error[free], 0)
-        allowed = target * np.abs(measured[np.ix_(free, free)]).sum(axis=1)
-        close_enough = closing and (excess <= allowed).all()
-        if close_enough and (excess <= 1e-4 * allowed).all():
-            return Rest(here, ~free)
-        step = np.zeros(len(scale))
-        if relax and not close_enough:
-            step[free] = _implicit_step(block * scale[free, None], gradient * scale[free], radius)
-        else:
-            step[free] = least_squares(block, -gradient)
-            step *= radius / max(np.abs(step).max(), radius)
-        x = _within_reach(space, here.x, step * scale)
-        step = (x - here.x) / scale
-        length, there = np.abs(step).max(), None
+    return _Iteration(space, first, relax, arclength).run()
+
+
+class _Iteration:
+    """The state: the reading `here`, its `free` entries, the `jacobian` and the `radius`.
+
+    The Jacobian is `known` in some columns, and `fresh` if no update has changed it since.
+    """
+
+    def __init__(
+        self, space: TraitSpace, first: Reading, relax: bool, arclength: Arclength | None
+    ) -> None:
+        self.space = space
+        self.relax = relax
+        self.arclength = arclength
+        self.first = self.here = first
+        self.free = np.ones(len(first.gradient), bool)
+        self.jacobian = np.zeros((len(first.gradient), len(first.x)))
+        self.known = np.zeros(len(first.x), bool)
+        self.radius = FIRST_RADIUS
+        self.widest = WIDEST_RADIUS if space.bounded.all() else WIDEST_FAR_RADIUS
+        self.target = TARGET * min(space.tol, 1e-8 if arclength else 1e-6)
+        if arclength:
+            self.jacobian = arclength.jacobian
+            self.known[:] = True
+            self.radius = self.widest = arclength.reach
+        self.measured = self.jacobian
+        self.fresh = False
+        self.moves = [np.inf, np.inf]
+        self.setbacks = 0
+        self.obstacle = ""
+
+    @property
+    def moving(self) -> np.ndarray:
+        """The free entries, and the parameter if there is one."""
+        return np.append(self.free, True) if self.arclength else self.free
+
+    def run(self) -> Search[Rest]:
+        self.free = yield from self._free_at(self.here)
+        for _ in range(CORRECTIONS if self.arclength else ITERATIONS):
+            if (yield from self._step()):
+                return Rest(self.here, ~self.free)
+            if self.radius < self.target or self.setbacks > PATIENCE:
+                break
+        where = self.space.describe(self.here.x)
+        raise Stalled(f"Selection was still acting at {where}. {self.obstacle}".strip())
+
+    def _free_at(self, reading: Reading) -> Search[np.ndarray]:
+        if self.arclength:
+            return ~self.arclength.held
+        return ~(yield from held_entries(self.space, reading))
+
+    def _step(self) -> Search[bool]:
+        """Try one step, and return whether selection has stopped."""
+        if not self.free.any():
+            return True
+        typical = max(np.abs(self.first.slope).max(), np.abs(self.measured).max())
+        hidden = (self.here.sign[self.free] == 0).any()
+        if hidden and may_be_on_corner(self.here, typical) and not self.here.precision.random:
+            yield from self._look_for_corner()
+        if self._is_level():
+            return True
+        if not self.known[self.moving].all():
+            yield from self._measure_jacobian()
+        close_enough = self._is_within(self.target)
+        if self._is_within(self.target * (CORRECTOR_POLISH if self.arclength else POLISH)):
+            return True
+        relaxing = self.relax and not close_enough
+        wanted = self._implicit_step() if relaxing else self._newton_step()
+        x = self._within_reach(wanted)
+        step = self.space.offset(self.here.x, x)
+        if not step.any() and 0 < np.abs(wanted).max() < ROUNDING:
+            return True
+        there = yield from self._read(x)
+        if there:
+            free = yield from self._free_at(there)
+            if self._is_progress(there, free, step, relaxing):
+                self._accept(there, free, step)
+                return False
+        if not close_enough:
+            yield from self._reject(np.abs(step).max(), blocked=step.any() and not there)
+        return close_enough
+
+    def _is_closing_in(self) -> bool:
+        """Where a gradient only fades away, the steps towards its zero do not shrink."""
+        *_, before, last = self.moves
+        return len(self.moves) < 5 or last < max(CONTRACTION * before, SHORT_MOVE)
+
+    def _is_level(self) -> bool:
+        if self.here.sign[self.free].any():
+            return False
+        return self._is_closing_in() or self.here.precision.random
+
+    def _is_within(self, distance: float) -> bool:
+        """Whether the gradient that is left puts the zero within this distance."""
+        excess = np.abs(self.here.slope) - self.here.slope_error
+        allowed = distance * np.abs(self.measured[:, self.moving]).sum(axis=1)
+        return self._is_closing_in() and bool((excess <= allowed)[self.free].all())
+
+    def _measure_jacobian(self) -> Search[None]:
+        found = yield from differences(self.space, self.here, np.flatnonzero(self.moving))
+        self.jacobian = self.measured = found.value
+        self.known = self.moving.copy()
+        self.fresh = True
+
+    def _look_for_corner(self) -> Search[bool]:
+        """Go on with the rounded gradient if there is a corner nearby, and say whether there is."""
+        if self.here.rounded:
+            return False
+        self.here = yield from probed(self.space, self.here)
+        if self.here.rounded:
+            self.known[:] = False
+            self.radius = min(max(self.radius, ZONE), self.widest)
+        return self.here.rounded
+
+    def _correction(self, reading: Reading, free: np.ndarray) -> np.ndarray:
+        """Newton's step from a reading, with the present Jacobian."""
+        matrix, target, moving = self.jacobian[free], -reading.slope[free], free
+        if self.arclength:
+            matrix = np.vstack([matrix, self.arclength.normal])
+            target = np.append(target, 0)
+            # An entry that the normal pins stays exactly where it is.
+            moving = np.append(free, True) & (np.abs(self.arclength.normal) != 1)
+        step = np.zeros(len(reading.x))
+        step[moving] = least_squares(matrix[:, moving], target)
+        return step
+
+    def _newton_step(self) -> np.ndarray:
+        step = self._correction(self.here, self.free)
+        return step * self.radius / max(np.abs(step).max(), self.radius)
+
+    def _implicit_step(self) -> np.ndarray:
+        """The longest step of implicit Euler that stays within the radius and follows the flow."""
+        jacobian = self.jacobian[np.ix_(self.free, self.free)]
+        slope = self.here.slope[self.free]
+        growth = np.real(np.linalg.eigvals(jacobian)).max()
+        shift = max(2 * growth, 1e-6 * np.abs(slope).max() / self.radius)  # one over the time step
+        step = np.zeros(len(self.free))
+        while True:
+            step[self.free] = least_squares(shift * np.eye(len(slope)) - jacobian, slope)
+            if np.abs(step).max() <= self.radius:
+                return step
+            shift *= 1.5
+
+    def _within_reach(self, step: np.ndarray) -> np.ndarray:
+        """The end of a step, shortened so that no two morphs meet or pass each other."""
+        before = self.space.separations(self.here.x)
+        while True:
+            x = self.space.moved(self.here.x, step)
+            pairs = zip(before, self.space.separations(x), strict=True)
+            if all(old @ new >= APPROACH * (old @ old) for old, new in pairs):
+                return x
+            step = CONTRACTION * step
+
+    def _read(self, x: np.ndarray) -> Search[Reading | None]:
+        """The reading at the end of a step, unless it goes nowhere or cannot be taken."""
+        if (x == self.here.x).all():
+            return None
+        if self.arclength:
+            if np.linalg.norm(self.space.offset(self.first.x, x)) > self.arclength.reach:
+                return None
+            there = yield from read(self.space, x, self.here)
+            self.arclength.check(there)
+            return there
         try:
-            there = space.read(x, here) if length else None
+            return (yield from read(self.space, x, self.here))
         except Unviable as failure:
-            blocked, failures = str(failure), failures + (4 if failure.cause == "unresolved" else 1)
-        if there is not None and _progress(
-            space, here, there, jacobian, relax and not close_enough
-        ):
-            surprise = there.gradient - here.gradient - jacobian @ step
-            if there.precision.random:
-                surprise -= np.clip(surprise, -there.error - here.error, there.error + here.error)
-            jacobian, fresh = jacobian + np.outer(surprise, step) / (step @ step), False
-            if (space.inward(x) != space.inward(here.x)).any():
-                known = np.zeros_like(known)  # the gradient may jump at a bound
-            free = ~space.held(there)
-            here, radius = there, min(max(radius, 2 * length), widest)
-            moves.append(length)
-            if (space.gaps(x) < (1 if relax else 30) * MERGED * apart).any():
-                raise Stalled(f"Two morphs merge near {space.describe(x)}: try one morph fewer.")
-        elif close_enough:
-            return Rest(here, ~free)
-        elif not fresh and (there is not None or not length):
-            known, radius = np.zeros_like(known), max(length / 2, radius / 4)
-        else:
-            radius = length / 3
-        if radius < target or failures > 11:
-            break
-    raise Stalled(f"Selection was still acting at {space.describe(here.x)}. {blocked}".strip())
+            self.obstacle = str(failure)
+            self.setbacks += UNSETTLED if failure.cause == Cause.UNRESOLVED else 1
+            return None
 
+    def _is_progress(
+        self, there: Reading, free_there: np.ndarray, step: np.ndarray, relaxing: bool
+    ) -> bool:
+        here = self.here
+        free = self.free & free_there
+        if not there.sign[free].any():
+            return True
+        if relaxing:  # The step must have followed the flow.
+            miss = np.abs(there.slope - here.slope - self.jacobian @ step)
+            miss -= there.slope_error + here.slope_error
+            return bool(miss[free].max() <= np.abs(here.slope[self.free]).max())
+        # Deuflhard's natural monotonicity, eased where a bound has caught an entry.
+        before = np.linalg.norm(self._correction(here, free))
+        after = np.linalg.norm(self._correction(there, free))
+        return bool(after < before * (1 if (free == self.free).all() else 2))
 
-def _implicit_step(jacobian: np.ndarray, gradient: np.ndarray, radius: float) -> np.ndarray:
-    """The longest step of implicit Euler that stays within the radius and follows the flow."""
-    growth = np.real(np.linalg.eigvals(jacobian)).max()
-    shift = max(2 * growth, 1e-6 * np.abs(gradient).max() / radius)
-    while True:
-        step = least_squares(shift * np.eye(len(gradient)) - jacobian, gradient)
-        if np.abs(step).max() <= radius:
-            return step
-        shift *= 1.5
-
-
-def _within_reach(space: TraitSpace, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """`x + step` within the bounds, shortened so that no two morphs meet or pass each other."""
-    before = space.offsets(x)
-    while True:
-        moved = np.clip(x + step, space.low, space.high)
-        pairs = zip(before, space.offsets(moved), strict=True)
-        if all(old @ new >= 0.2 * (old @ old) for old, new in pairs):
-            return moved
-        step = 0.7 * step
-
-
-def _progress(
-    space: TraitSpace, here: Selection, there: Selection, jacobian: np.ndarray, relax: bool
-) -> bool:
-    """Whether a step is worth keeping."""
-    was_free, scale = ~space.held(here), space.scale
-    free = was_free & ~space.held(there)
-    if not there.sign[free].any():
-        return True
-    if relax:
-        expected = here.gradient + jacobian @ ((there.x - here.x) / scale)
-        miss = np.maximum(np.abs(there.gradient - expected) - there.error - here.error, 0)
-        return bool((miss * scale)[free].max() <= np.abs(here.gradient * scale)[was_free].max())
-    block = jacobian[np.ix_(free, free)]
-    before, after = (np.linalg.norm(least_squares(block, r.gradient[free])) for r in (here, there))
-    return bool(after < before * (1 if (free == was_free).all() else 2))
-
-
-def sharpened(space: TraitSpace, rest: Rest) -> Rest:
-    """Under chaos or noise, the strategy again from the longest samples. Otherwise, itself."""
-    here, free = rest.reading, ~rest.held
-    if not here.precision.random:
-        return rest
-    if not free.any():
-        rest = rest._replace(reading=space.measure(here, FULL))
-        if not space.held(rest.reading)[rest.held].all() and not here.sign.all():
-            return sharpened(space, rest._replace(held=space.held(rest.reading), within=np.inf))
-        return rest
-    block = space.differences(here, np.flatnonzero(free))[np.ix_(free, free)]
-    if abs(np.log(max(block[0, 0] / rest.slope, 1e-9))) > 1:  # The step met another attractor.
-        block[0, 0] = rest.slope
-    # Beyond the bracket lie other strategies, or none.
-    low = np.maximum(space.low, here.x - 2 * rest.within)
-    high = np.minimum(space.high, here.x + 2 * rest.within)
-    for effort in (FAIR, FULL, FULL, FULL, FULL):
-        here = space.measure(here, effort)
-        step = np.zeros(len(free))
-        step[free] = least_squares(block, -here.gradient[free])
+    def _accept(self, there: Reading, free: np.ndarray, step: np.ndarray) -> None:
+        here, space = self.here, self.space
+        surprise = there.slope - here.slope - self.jacobian @ step
+        if there.precision.random:
+            noise = there.slope_error + here.slope_error
+            surprise -= np.clip(surprise, -noise, noise)
+        self.jacobian = self.jacobian + np.outer(surprise, step) / (step @ step)
+        self.fresh = False
+        if (space.inward(there.x) != space.inward(here.x)).any():
+            self.known[:] = False  # The gradient may jump at a bound.
         length = np.abs(step).max()
-        x = here.x + step * space.scale * FIRST_RADIUS / max(length, FIRST_RADIUS)
-        x, strays = np.clip(x, low, high), np.clip(x, space.low, space.high)
-        strays = (x != strays).any()
-        if (length > FIRST_RADIUS or strays) and effort == FULL and not here.sign[free].any():
-            return Rest(here, rest.held)  # too flat to do better
-        # After a step of a few error bars, what remains is far below them.
-        done = effort == FULL and not strays
-        done = done and (np.abs(here.gradient) <= 4 * here.error)[free].all()
-        gradient = np.where(free, 0, here.gradient)
-        here = Selection(x, space.settle(x, here), gradient, here.error)
-        if done:
-            return Rest(here, space.inward(x) != 0)
-    here = space.measure(here, FULL)
-    if not here.sign[~space.held(here)].any():
-        return Rest(here, space.held(here))
-    raise ConvergenceError(
-        f"Short samples put a singular strategy near {space.describe(here.x)}, but longer ones did "
-        "not bear it out. The gradient may jump there, or only come close to zero."
-    )
+        self.here = there
+        self.free = free
+        self.radius = min(max(self.radius, 2 * length), self.widest)
+        self.moves.append(length)
+        closest = (MERGED if self.relax else MERGING) * space.gaps(self.first.x)
+        if (space.gaps(there.x) < closest).any():
+            raise Stalled(f"Two morphs merge near {space.describe(there.x)}: try one morph fewer.")
+
+    def _reject(self, length: float, blocked: bool) -> Search[None]:
+        """Blame a corner, or else a stale Jacobian, or else the length of the step."""
+        if length < CORNER_RADIUS and (yield from self._look_for_corner()):
+            return
+        if self.arclength:
+            self.known[:] = False
+            if self.fresh:  # The predictor will try again from nearer.
+                self.setbacks = PATIENCE + 1
+        elif self.fresh or blocked:
+            self.radius = length / 3
+        else:
+            self.known[:] = False
+            self.radius = max(length / 2, self.radius / 4)

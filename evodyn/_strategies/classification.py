@@ -1,230 +1,330 @@
-"""What mutants and residents close to a singular strategy do."""
+"""What mutants and residents close to a singular strategy do, and the label that follows.
 
-from functools import cached_property
+The criteria are those of Geritz et al. (1998), and for several traits of Leimar (2009).
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.resident import Resident
-from evodyn._invasion.jacobian import slope_jacobian
-from evodyn._invasion.measuring import Effort
-from evodyn._invasion.selection import hessian_of
-from evodyn._numerics.progress import progress
-from evodyn._strategies.invaders import Mutants
+from evodyn._strategies.batching import Search, remembered, together
+from evodyn._strategies.corners import ridge_curvature
+from evodyn._strategies.expansion import Expansion, Matrix
+from evodyn._strategies.invaders import Rivals, rivals_of
+from evodyn._strategies.mutants import Mutants
+from evodyn._strategies.readings import sign_beside
+from evodyn._strategies.records import Rest
 from evodyn._strategies.stability import Answer, all_of, negative_definite, stable, strongly_stable
-from evodyn._strategies.trait_space import FAIR, Rest, TraitSpace, Unviable
+from evodyn._strategies.trait_space import TraitSpace, Type
 
-Matrix = tuple[np.ndarray, np.ndarray]  # entries and their errors
-EXACT = 1e-10  # of a trait's scale: a strategy known so well needs no second look beside it
-FLAT = 1e-5  # the curvature that counts as none, relative to the slope
+FLAT = 1e-5  # the curvature that counts as none, relative to the Jacobian or to that further out
+TRIAL_DISTANCES = np.logspace(-6, -1, 6)  # scales, of the mutants that decide where it is flat
+CLEAR = 2  # error bars, by which such a mutant's fitness must differ from zero
+OWN_REACH = 0.25  # scales, within which a mutant may be on the resident's own peak
+OWN_CORNER_REACH = 1e-3
+OWN_DROP = 4  # error bars, by which fitness falls before a mutant has left that peak
+
+
+class Curvature(NamedTuple):
+    """The Hessian of one type's fitness, per scale squared, in the directions that it may take.
+
+    Those are the columns of `basis`, over its `entries`: all but those that selection presses
+    against a bound, and at a corner only those along its ridge.
+    """
+
+    matrix: Matrix
+    entries: np.ndarray
+    basis: np.ndarray
+
+    def restricted(self, matrix: Matrix) -> Matrix:
+        """Another matrix over the same entries, in the same directions."""
+        spread = np.abs(self.basis)
+        value = self.basis.T @ matrix.value @ self.basis
+        return Matrix(value, spread.T @ matrix.error @ spread)
+
+
+class Invasion(NamedTuple):
+    """Whether the mutants near one type all fail, and whether its fitness has no curvature."""
+
+    fails: Answer
+    flat: bool = False
 
 
 class Classification:
-    """The second-order picture at a rest point, each part computed when first asked for."""
+    """Each verdict is a search that is run when it is first needed."""
 
-    def __init__(self, space: TraitSpace, rest: Rest, effort: Effort) -> None:
-        self.effort = effort
-        self.space, self.rest, self.reading = space, rest, rest.reading
-        self.found, self.free = rest.reading.found, ~rest.held
-        self.random = self.found.precision.random
-        self.inward = space.inward(rest.reading.x)[: len(space.order)] * rest.held
-        # Entries that selection presses against their bound, not merely leaves there.
+    def __init__(self, space: TraitSpace, rest: Rest) -> None:
+        self.space = space
+        self.rest = rest
+        self.reading = rest.reading
+        self.expansion = Expansion(space, rest)
+        self.free = ~rest.held
+        self.random = rest.reading.precision.random
+        self.inward = space.inward(rest.reading.x) * rest.held
+        # Entries that selection presses against their bound, and those that it draws off.
         self.pressed = rest.held & (rest.reading.sign == -self.inward)
+        self.drawn = rest.held & (rest.reading.sign == self.inward)
+        self._corners = {corner.entries[0]: corner for corner in rest.reading.corners}
 
-    @cached_property
-    @progress("Classifying")
-    def _slopes(self) -> Matrix:
-        return slope_jacobian(self.found, self.space.names, self.effort, self.rest.secant)
+    @remembered
+    def label(self) -> Search[str]:
+        invasions = yield from self.invasions()
+        disruptive = any(one.fails is False and not one.flat for one in invasions)
+        if not disruptive and any(one.flat for one in invasions):
+            return "neutral"
+        attracts = yield from self.converges()
+        uninvadable = yield from self.uninvadable()
+        if attracts is None or uninvadable is None:
+            return "undecided"
+        if uninvadable:
+            return "css" if attracts else "garden-of-eden"
+        if not attracts:
+            return "repeller"
+        coexist = yield from self.coexist()
+        return {True: "branching", False: "invadable", None: "undecided"}[coexist]
 
-    @cached_property
-    def trait_error(self) -> np.ndarray:
-        """How far the true strategy may be."""
-        error, free, x = np.zeros(len(self.free)), self.free, self.reading.x
-        if free.any():
-            block = self._slopes[0][np.ix_(free, free)]
-            error[free] = np.inf
-            if np.isfinite(block).all() and not self.rest.kink:
-                size = np.abs(block).max(axis=1, keepdims=True) + 1e-300
-                units = self.space.scale[free] / self.space.scale[free].max()
-                inverse = units[:, None] * np.linalg.pinv(block / size * units, 1e-13) / size.T
-                left = (np.abs(self.reading.gradient) + self.reading.error)[free]
-                # Newton's step falls short of a multiple root.
-                error[free] = (np.abs(inverse) @ left) * (1 if self.random else 4)
-            rounding = np.spacing(np.maximum(np.abs(x), self.space.scale))
-            error[free] = (np.minimum(error, self.rest.within) + rounding)[free]
-        if len(error) == 1 and not self.random:
-            # Where the slope says little, close in on the change of sign.
-            for step in np.logspace(-3, -7, 5) * self.space.scale[0]:
-                if 2 * step < error[0]:
-                    if not (sign := self._sign_at(step)):
-                        break
-                    if self._sign_at(-step) == -sign:
-                        error[0] = step
-        return error
+    # Nearby mutants
 
-    def _sign_at(self, step: float) -> float:
-        try:
-            return self.space.read(self.reading.x + step, self.reading).sign[0]
-        except Unviable:
-            return np.nan
+    @remembered
+    def curvatures(self) -> Search[dict[Type, Curvature]]:
+        """Of each type that has a direction left to take."""
+        curvatures = {}
+        for kind, own in self.space.types.items():
+            level = ~self.pressed[own]
+            entries = np.array(own)[level]
+            corner = self._corners.get(own[0])
+            basis = _along_ridge(corner.slopes[:, level]) if corner else np.eye(len(entries))
+            if not basis.size or self.drawn[own].any():
+                continue
+            if corner:
+                found = yield from ridge_curvature(self.space, self.reading, kind, corner)
+                whole = Curvature(Matrix(*found).block(level), entries, basis)
+                curvatures[kind] = whole._replace(matrix=whole.restricted(whole.matrix))
+            else:
+                hessian = (yield from self.expansion.hessian()).times(self.expansion.areas)
+                curvatures[kind] = Curvature(hessian.block(entries), entries, basis)
+        return curvatures
 
-    @cached_property
-    def _beside(self) -> list[Resident] | None:
-        """Residents as far away as the true strategy may be, or None if that is no distance."""
-        space, x = self.space, self.reading.x
-        exact = EXACT * (100 if self.found.precision.rough else 1) * space.scale
-        if (self.trait_error <= exact).all() or self.rest.kink:
-            return None
-        others = []
-        for step in np.diag(np.minimum(self.trait_error, 0.02 * space.scale))[self.free]:
-            for side in (1, -1):
-                if ((x + side * step >= space.low) & (x + side * step <= space.high)).all():
-                    try:
-                        others.append(space.settle(x + side * step, self.reading))
-                        break
-                    except Unviable:
-                        continue
-        return others
+    @remembered
+    def invasions(self) -> Search[list[Invasion]]:
+        invasions = []
+        for kind in self.space.types:
+            invasions.append((yield from self._invasion(kind)))
+        return invasions
 
-    def _widened(self, here: Matrix, others: list[Matrix]) -> Matrix:
-        """A matrix whose error covers the doubt about where the strategy lies."""
-        matrix, error = here
-        for other, other_error in others:
-            change = np.nan_to_num(np.abs(other - matrix), nan=np.inf)
-            error = error + (np.maximum(change - other_error, 0) if self.random else change)
-        if self._beside is None and self.free.any() and not self.rest.kink:
-            scale, free = self.space.scale, self.free
-            size = np.nan_to_num(np.fmax(np.abs(self._slopes[0]), np.abs(matrix)), posinf=0)
-            largest = (size * scale)[:, free].max(axis=1, keepdims=True) / scale
-            doubt = 1e3 * (self.trait_error / scale).max() * largest
-            error = error + doubt * ((error > 0) | (matrix != 0))
-        return matrix, np.where(np.isnan(error), np.inf, error)
+    def uninvadable(self) -> Search[Answer]:
+        return all_of(one.fails for one in (yield from self.invasions()))
 
-    @cached_property
-    @progress("Classifying")
-    def hessian(self) -> Matrix:
-        others = [hessian_of(other, self.space.order, FAIR) for other in self._beside or ()]
-        matrix, error = self._widened(hessian_of(self.found, self.space.order, self.effort), others)
-        return matrix, np.maximum(error, error.T)
+    def _is_invaded_at_once(self, kind: Type) -> bool:
+        """Whether fitness rises in proportion to the distance: off a bound, or out of a corner."""
+        entries = self.space.types[kind]
+        corner = self._corners.get(entries[0])
+        return bool(self.drawn[entries].any() or (corner and not corner.peak))
 
-    @cached_property
-    def jacobian(self) -> Matrix:
-        names, here = self.space.names, self._slopes[0]
-        others = [slope_jacobian(other, names, FAIR, here) for other in self._beside or ()]
-        return self._widened(self._slopes, others)
-
-    def mutants(self, species: int) -> Mutants:
-        left = (np.abs(self.reading.gradient) + self.reading.error) * self.free
-        residual = left * (0 if self.rest.kink else 1 if self.random else 10)
-        # Beside a corner, the mutant right on it is fitter than the resident.
-        floor = 3 * (left * self.trait_error).sum() if self.rest.kink else 0.0
-        return Mutants(self.space, self.reading.x, self.found, species, residual, floor)
-
-    @cached_property
-    def invasion(self) -> list[tuple[Answer, bool]]:
-        """For each morph, whether nearby mutants all fail, and whether fitness has no curvature."""
-        return [self._invasion(key[0], np.array(rows)) for key, rows in self.space.types.items()]
-
-    def _invasion(self, species: int, entries: np.ndarray) -> tuple[Answer, bool]:
-        if (self.rest.held & (self.reading.sign == self.inward))[entries].any():
-            return False, False
-        level = entries[~self.pressed[entries]]
-        if not len(level):
-            return True, False
-        matrix, error = (part[np.ix_(level, level)] for part in self.hessian)
-        answer = None if self.rest.kink else negative_definite(matrix, error)
+    def _invasion(self, kind: Type) -> Search[Invasion]:
+        if self._is_invaded_at_once(kind):
+            return Invasion(False)
+        curvature = (yield from self.curvatures()).get(kind)
+        if curvature is None:
+            return Invasion(True)
+        fails = negative_definite(*curvature.matrix)
         # On two bounds at once, the direction in which fitness rises may be closed.
-        if answer or (answer is False and self.rest.held[level].sum() < 2):
-            return answer, False
+        cornered = self.rest.held[curvature.entries].sum() > 1
+        if fails or (fails is False and not cornered):
+            return Invasion(fails)
         if self.random:
-            return None, False
-        scale = self.space.scale[level]
-        matrix, error = (part * np.outer(scale, scale) for part in (matrix, error))
-        values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
-        answer, bend = self._try_mutants(species, entries, level, vectors.T)
-        if self.free[level].any():
-            slopes = self._slopes[0][level] * np.outer(scale, self.space.scale)
-            bend = bend and max(bend, np.nan_to_num(np.abs(slopes[:, self.free])).max())
-        doubt = abs(values[-1]) + np.abs(error).sum(axis=1).max()
-        return answer, not bend or bool(doubt <= FLAT * bend and not self.rest.kink)
+            return Invasion(None)
+        return (yield from self._invasion_by_trial(kind, curvature))
 
-    def _try_mutants(
-        self, species: int, entries: np.ndarray, level: np.ndarray, axes: np.ndarray
-    ) -> tuple[Answer, float]:
-        """The verdict of the nearest mutants that have one, and the curvature further out."""
-        mutants, distances = self.mutants(species), np.logspace(-6, -1, 6)
-        here, answers, bend = self.reading.x[entries], [], 0.0
-        rays = np.vstack([axes, np.eye(len(level)), np.ones(len(level))])
-        for ray in np.unique(np.vstack([rays, -rays]), axis=0):
-            direction = np.zeros(len(entries))
-            direction[np.isin(entries, level)] = ray
-            points = here + distances[:, None] * direction * mutants.scale
-            points = np.clip(points, mutants.low, mutants.high)
-            if (points != here).any():
-                value, error = mutants.fitness(points)
-                clear = np.flatnonzero(np.abs(value) > 2 * error)
-                answers.append(bool(value[clear[0]] < 0) if len(clear) else None)
-                bend = max(bend, abs(value[clear[-1]]) / distances[-1] ** 2 if len(clear) else 0)
-        return all_of(answers), bend
+    def _invasion_by_trial(self, kind: Type, curvature: Curvature) -> Search[Invasion]:
+        """Where the Hessian cannot tell, the nearest mutants that have a verdict decide."""
+        matrix, error = curvature.matrix
+        values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+        rays = np.vstack([vectors.T, np.eye(len(matrix)), np.ones(len(matrix))]) @ curvature.basis.T
+        rays = np.unique(np.vstack([rays, -rays]), axis=0)
+        mutants = Mutants(self.space, self.rest, kind[0])
+        resident = mutants.residents[kind[1]]
+        steps = np.zeros((len(rays), len(TRIAL_DISTANCES), len(resident)))
+        level = np.isin(self.space.types[kind], curvature.entries)
+        steps[..., level] = rays[:, None] * TRIAL_DISTANCES[:, None]
+        points = np.clip(resident + steps, mutants.low, mutants.high)
+        points = points[(points != resident).any(axis=(1, 2))]
+        value, doubt = yield from mutants.fitness(points.reshape(-1, len(resident)))
+        answers: list[Answer] = []
+        bend = 0.0  # the curvature further out
+        clear = (np.abs(value) > CLEAR * doubt).reshape(points.shape[:2])
+        for along, signed in zip(value.reshape(clear.shape), clear, strict=True):
+            answers.append(bool(along[signed][0] < 0) if signed.any() else None)
+            if signed.any():
+                bend = max(bend, abs(along[signed][-1]) / TRIAL_DISTANCES[-1] ** 2)
+        if bend and self.free[curvature.entries].any() and not self.rest.kink:
+            jacobian = (yield from self.expansion.rough_jacobian()).times(self.expansion.areas)
+            rows = np.nan_to_num(jacobian.value[curvature.entries][:, self.free])
+            bend = max(bend, np.abs(rows).max())
+        most = abs(values[-1]) + error.sum(axis=1).max()
+        return Invasion(all_of(answers), flat=not bend or bool(most <= FLAT * bend))
+
+    # Pairs of nearby types
+
+    @remembered
+    def coexist(self) -> Search[Answer]:
+        """Whether two types close to an invadable morph can invade each other.
+
+        Types a step v to either side do if v'(H − J)v > 0, where J is the morph's own block of the
+        Jacobian. With one entry, that follows from H > 0 and J < 0.
+        """
+        if len(self.free) == 1 and (yield from self.converges()):
+            return True
+        curvatures = yield from self.curvatures()
+        answers: list[Answer] = []
+        for kind, invasion in zip(self.space.types, (yield from self.invasions()), strict=True):
+            if self._is_invaded_at_once(kind):
+                return True
+            if kind in curvatures and invasion.fails is not True:
+                advantage = yield from self.advantage_of_rarity(curvatures[kind])
+                answers.append(negative_definite(*advantage))
+        if False in answers:
+            return True
+        # Where rarity gives no advantage at all, one of the two always wins.
+        return None if self.random and None in answers else False
+
+    def advantage_of_rarity(self, curvature: Curvature) -> Search[Matrix]:
+        """H − J, per scale squared. The exact Jacobian is used where the rough cannot tell."""
+
+        def advantage(jacobian: Matrix) -> Matrix:
+            own = jacobian.times(self.expansion.areas).block(curvature.entries)
+            own = curvature.restricted(own)
+            return Matrix(curvature.matrix.value - own.value, curvature.matrix.error + own.error)
+
+        if self.free[curvature.entries].all():
+            rough = advantage((yield from self.expansion.rough_jacobian()))
+            if negative_definite(*rough) is not None:
+                return rough
+        return advantage((yield from self.expansion.jacobian()))
+
+    # Nearby residents
 
     @cached_property
     def density(self) -> np.ndarray:
         """The mean total density of each entry's morph."""
-        means = self.found.system.named(self.found.entries("means"))
-        species = self.space.base.structure.species
-        pairs = zip(self.space.species, self.space.order, strict=True)
-        return np.array([means[species[index].name][morph].sum() for index, (_, morph) in pairs])
+        found = self.reading.found
+        means = found.system.named(found.entries("means"))
+        names = [self.space.base.structure.species[index].name for index in self.space.species]
+        pairs = zip(names, self.space.order, strict=True)
+        return np.array([means[name][morph].sum() for name, (_, morph) in pairs])
 
-    @cached_property
-    def _bounds_attract(self) -> Answer:
-        answers = []
-        for entry in np.flatnonzero(self.rest.held).tolist():
-            sign = self.space.sign_beside(self.reading, entry, self.inward[entry])
-            sign = sign or self.reading.sign[entry]
-            answers.append(bool(sign == -self.inward[entry]) if sign else None)
-        return all_of(answers)
+    @remembered
+    def converges(self) -> Search[Answer]:
+        """Whether the strategy attracts under the default canonical equation."""
+        if self.rest.attracts is not None:
+            return self.rest.attracts
+        return (yield from self._converges(strongly=False))
 
-    def converges(self, strongly: bool) -> Answer:
-        """Whether the strategy attracts: under the default canonical equation, or under all."""
-        bounds, level = self._bounds_attract, self.free | (self.reading.sign == 0)
-        if bounds is False or level.sum() == 0:
-            return bounds
-        answer = self._attracts(self.free, strongly) if self.free.any() else True
-        if level.sum() > max(self.free.sum(), 1):
+    @remembered
+    def converges_strongly(self) -> Search[Answer]:
+        """Whether it attracts under every mutational covariance."""
+        answer = yield from self.converges()
+        if answer is False or len(self.free) == 1:
+            return answer
+        return (yield from self._converges(strongly=True))
+
+    def _converges(self, strongly: bool) -> Search[Answer]:
+        bounds = yield from self._bounds_attract()
+        if bounds is False:
+            return False
+        answer = (yield from self._free_entries_attract(strongly)) if self.free.any() else True
+        level = self.free | (self.reading.sign == 0)
+        if answer and level.sum() > max(self.free.sum(), 1) and not self.rest.kink:
             # A trait that only rests on its bound may be drawn off it by the others.
-            coupled = np.isfinite(np.add(*self.jacobian)[np.ix_(level, level)]).all()
-            if answer and coupled and self._attracts(level, strongly) is False:
+            jacobian = yield from self.expansion.jacobian()
+            if jacobian.block(level).finite and self._stable(jacobian, level, strongly) is False:
                 answer = None
         return all_of([bounds, answer])
 
-    def _attracts(self, chosen: np.ndarray, strongly: bool) -> Answer:
-        matrix, error = (part[np.ix_(chosen, chosen)] for part in self.jacobian)
-        density, entries = self.density[chosen], np.flatnonzero(chosen)
-        if len(entries) == 1:
-            answer = None if self.rest.kink else stable(matrix, error)
-            if answer is None:
-                signs = [self.space.sign_beside(self.reading, entries[0], s) * s for s in (1, -1)]
-                answer = all_of(bool(sign < 0) if sign else None for sign in signs)
-            return answer
+    @remembered
+    def _bounds_attract(self) -> Search[Answer]:
+        def attracts(entry: int) -> Search[Answer]:
+            inward = self.inward[entry]
+            sign = yield from sign_beside(self.space, self.reading, entry, inward)
+            sign = sign or self.reading.sign[entry]
+            return bool(sign == -inward) if sign else None
+
+        return all_of((yield from together(map(attracts, np.flatnonzero(self.rest.held).tolist()))))
+
+    def _free_entries_attract(self, strongly: bool) -> Search[Answer]:
+        """By the rough Jacobian, or else the exact one, or else the signs on either side."""
+        for jacobian in self.expansion.rough_jacobian, self.expansion.jacobian:
+            answer = self._stable((yield from jacobian()), self.free, strongly)
+            if answer is not None:
+                return answer
+        if self.free.sum() > 1:
+            return None
+        entry = int(self.free.argmax())
+        sides = (1, -1)
+        signs = yield from together(sign_beside(self.space, self.reading, entry, s) for s in sides)
+        pairs = zip(signs, sides, strict=True)
+        return all_of(bool(sign != side) if sign else None for sign, side in pairs)
+
+    def _stable(self, jacobian: Matrix, chosen: np.ndarray, strongly: bool) -> Answer:
+        matrix, error = jacobian.block(chosen)
+        density = self.density[chosen] if len(matrix) > 1 else np.ones(1)
         if strongly:
-            order = self.space.order
-            rows = [(int(self.space.species[i]), order[i][1], order[i][0]) for i in entries]
+            species, order = self.space.species, self.space.order
+            rows = [(int(species[at]), order[at][1], order[at][0]) for at in np.flatnonzero(chosen)]
             return strongly_stable(matrix, error, density, rows)
         if negative_definite(matrix, error):
             return True
-        if self.random:
-            means = self.found.entries("means")
-            doubt = self.found.entries("mean_error") / np.where(means, np.abs(means), np.inf)
-            error = error + doubt[: self.found.system.n_densities].max() * np.abs(matrix)
+        if self.random and len(matrix) > 1:  # The densities have errors too.
+            found = self.reading.found
+            means = found.entries("means")
+            doubt = found.entries("mean_error") / np.where(means, np.abs(means), np.inf)
+            error = error + doubt[: found.system.n_densities].max() * np.abs(matrix)
         return stable(density[:, None] * matrix, density[:, None] * error)
 
-    def too_near(self, mutants: Mutants, points: np.ndarray, error: np.ndarray) -> np.ndarray:
-        """Which mutants lie on a resident's own peak, where fitness has not yet left its error."""
-        morph, offset = mutants.nearest(points)
-        entries = mutants.entries[morph]
-        drop = np.abs(offset * (self.reading.gradient * self.pressed)[entries]).sum(axis=1)
-        if not self.pressed[mutants.entries].all() and not self.rest.kink:
-            level = offset * ~self.pressed[entries]
-            curvature = np.nan_to_num(self.hessian[0])[entries[:, :, None], entries[:, None]]
-            drop += np.abs(np.einsum("ni,nij,nj->n", level, curvature, level)) / 2
-        reach = 1e-3 if self.rest.kink else 0.25
-        return (drop <= 4 * error) & (np.abs(offset) <= reach * mutants.scale).all(axis=1)
+    # Distant mutants
+
+    @remembered
+    def rivals(self) -> Search[Rivals]:
+        """Of every evolving species."""
+        curvatures = yield from self.curvatures()
+        searches = []
+        for species in dict.fromkeys(self.space.species.tolist()):
+            mutants = Mutants(self.space, self.rest, species)
+            searches.append(rivals_of(mutants, partial(self._on_own_peak, mutants, curvatures)))
+        found = yield from together(searches)
+        peaks = sorted((peak for one in found for peak in one.peaks), key=lambda p: -p.fitness)
+        return Rivals(peaks, all(one.complete for one in found))
+
+    def globally_uninvadable(self) -> Search[Answer]:
+        local = yield from self.uninvadable()
+        if local is False:
+            return False
+        rivals = yield from self.rivals()
+        if rivals.invader:
+            return False
+        return True if local and rivals.all_fail else None
+
+    def _on_own_peak(
+        self,
+        mutants: Mutants,
+        curvatures: dict[Type, Curvature],
+        points: np.ndarray,
+        error: np.ndarray,
+    ) -> np.ndarray:
+        """Which mutants lie so near a resident that fitness has not yet left its error."""
+        morphs, offsets = mutants.nearest(points)
+        pressure = np.abs(self.reading.slope * self.pressed)[mutants.entries[morphs]]
+        drop = (np.abs(offsets) * pressure).sum(axis=1)
+        for morph, entries in enumerate(mutants.entries):
+            if curvature := curvatures.get((mutants.species, morph)):
+                steps = offsets[:, ~self.pressed[entries]] @ curvature.basis
+                matrix = np.nan_to_num(curvature.matrix.value)
+                drop += (morphs == morph) * np.abs((steps @ matrix * steps).sum(axis=1)) / 2
+        reach = OWN_CORNER_REACH if self.rest.kink else OWN_REACH
+        return (drop <= OWN_DROP * error) & (np.abs(offsets) <= reach).all(axis=1)
+
+
+def _along_ridge(slopes: np.ndarray) -> np.ndarray:
+    """The directions in which branches with these slopes stay equal, as columns."""
+    return np.linalg.svd(np.diff(slopes, axis=0))[2][len(slopes) - 1 :].T

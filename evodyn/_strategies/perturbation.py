@@ -8,7 +8,9 @@ from evodyn._invasion.gradient import as_quantity
 from evodyn._invasion.selection import gradient_samples, slopes
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._strategies.broyden import find_rest
+from evodyn._strategies.batching import run
+from evodyn._strategies.expansion import Expansion
+from evodyn._strategies.search import find_rest
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import TraitSpace
 
@@ -75,12 +77,14 @@ class Perturbation:
 
     def strategy(self, shift: np.ndarray) -> Samples:
         """The free traits of the strategy solved anew."""
-        space, community = self.space, self.community(self.values + shift)
-        rest = self.rest
+        space, rest = self.space, self.rest
         if shift.any():
-            rest = find_rest(TraitSpace(community, space.names, self.found, space.tol, space.seed))
+            community = self.community(self.values + shift)
+            space = TraitSpace(community, space.names, self.found, space.tol, space.seed)
+            rest = run(find_rest(space))
         free = ~self.rest.held
-        return rest.reading.x[None, free], np.minimum(rest.within, 1e-8 * space.scale)[free]
+        error = run(Expansion(space, rest).trait_error())
+        return rest.reading.x[None, free], error[free]
 
     def automatic(self, numbers: np.ndarray, level: int) -> np.ndarray:
         """The gradient's highest derivative, from a jet (parts, values, directions)."""

@@ -1,179 +1,319 @@
 """A scan of one trait for every zero of its selection gradient."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from itertools import groupby, pairwise
 
 import numpy as np
 
-from evodyn._invasion.selection import Selection
+from evodyn._invasion.budget import Budget
 from evodyn._model.wording import stretch
-from evodyn._strategies.bracketing import FREE, SAMPLED_GAP, rest_at_bound, root_between, towards
-from evodyn._strategies.trait_space import Rest, TraitSpace, Unviable
+from evodyn._strategies.batching import Search, together
+from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between, towards
+from evodyn._strategies.corners import probed
+from evodyn._strategies.nearest import FARTHEST, rest_at_bound
+from evodyn._strategies.readings import NEAREST, beside, read_all
+from evodyn._strategies.records import Findings, Notes, Reading, Rest, Sample, Unviable
+from evodyn._strategies.trait_space import CENTRE, TraitSpace
 
-CENTRE = 3  # scales either side of its default, over which an unbounded trait is scanned evenly
-FINEST = 1e-7  # of the trait's scale
+# In scales:
+SAME_HINT = 1e-7  # Closer values would add nothing but noise to an interpolation.
+HIDING = 1e-3  # A wider stretch without a gradient may hide a strategy.
+CONTINUUM = 0.02  # A wider stretch of zero gradient is worth a note.
+NEAR_HINT = 0.05  # An edge of viability so near a hint is approached closely.
 
-Sample = Selection | Unviable
-
-
-@dataclass
-class Notes:
-    """What a search met besides strategies. `doubts` mean that it may have missed one."""
-
-    facts: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-
-
-def searched_range(space: TraitSpace) -> np.ndarray:
-    """The bounds, or a few scales from the default where there is none."""
-    reach = CENTRE * space.scale * np.array([[-1], [1]])
-    return np.clip(space.origin + reach, space.low, space.high)
-
-
-def read_all(space: TraitSpace, points: np.ndarray) -> list[Sample]:
-    """The gradient at each point, from the call's own start, as an invasibility plot has it."""
-    samples = space.read_all(list(points), [None] * len(points))
-    if all(isinstance(one, Unviable) for one in samples):
-        for mistake in filter(None, (getattr(one, "mistake", None) for one in samples)):
-            raise mistake
-    return samples
+OUTWARD_BLOCK = 4  # residents that are solved together on the way along an unbounded trait
+FAST_RATIO = 10.0  # between the distances of those that only follow selection further out
+LED_HALVINGS = 6  # towards an edge of viability to which selection leads
+HINTED_HALVINGS = 14
+THREE_ZEROS = 0.4  # the sag, as a share of the change across a bracket, that may hide two more
+GOLDEN = 0.6180339887498949
 
 
-def scan(space: TraitSpace, count: int, notes: Notes) -> list[Rest]:
+def scan(space: TraitSpace) -> Search[Findings]:
     """The strategies of a space with one entry."""
-    (low,), (high,) = searched_range(space)
-    samples: dict[float, Sample] = {}
-
-    def add(values: np.ndarray) -> None:
-        fresh = [x for x in np.unique(np.clip(values, space.low, space.high)) if x not in samples]
-        if fresh:
-            samples.update(zip(fresh, read_all(space, np.array(fresh)[:, None]), strict=True))
-
-    add(np.append(np.linspace(low, high, count), space.origin))
-    readings = [one for one in samples.values() if isinstance(one, Selection)]
-    cheap = all(one.found.precision.cheap for one in readings)
-    random = any(one.precision.random for one in readings)
-    if cheap:
-        add(np.linspace(low, high, 3 * count - 2))
-    closer = (high - low) * np.logspace(
-        -2, -3 if random else -6, 2 if random else 9 if cheap else min(1 + count // 5, 9)
-    )
-    farther = CENTRE * space.scale * 1.5 ** np.arange(1, 21 if cheap else 9)
-    for bound, side in (space.low[0], 1), (space.high[0], -1):
-        if np.isfinite(bound):
-            add(bound + side * closer)
-            continue
-        for x in space.origin[0] - side * farther:
-            add(np.array([x]))
-            if isinstance(samples[x], Unviable):
-                break
-    _extend(space, samples)
-    finest = max((SAMPLED_GAP if random else FINEST) * space.scale[0], 8 * np.spacing(abs(high)))
-    _refine(space, samples, finest, count * (40 if cheap else 6), notes)
-    rests = []
-    for viable, group in groupby(sorted(samples), lambda x: isinstance(samples[x], Selection)):
-        values = list(group)
-        if viable:
-            rests += _rests_along(space, [samples[x] for x in values], notes)  # pyright: ignore
-            continue
-        failures = [one for x in values if isinstance(one := samples[x], Unviable)]
-        worst = next((one for one in failures if one.cause in ("unresolved", "invalid")), None)
-        hides = worst and np.ptp(np.clip(values, low, high)) > 1e-3 * (high - low)
-        hides = hides or _turns(samples, values[0], values[-1]) and worst
-        (notes.doubts if hides else notes.facts).append(
-            f"There is no selection gradient {stretch(space.names[0], values[0], values[-1])}. "
-            f"{worst if hides else failures[len(failures) // 2]}".strip()
-        )
-    return rests
+    return _Scan(space).run()
 
 
-def _turns(samples: dict[float, Sample], first: float, last: float) -> bool:
-    """Whether selection has opposite directions on the two sides of a gap."""
-    before = samples.get(max((x for x in samples if x < first), default=np.nan))
-    after = samples.get(min((x for x in samples if x > last), default=np.nan))
-    if isinstance(before, Selection) and isinstance(after, Selection):
-        return bool(before.sign[0] != after.sign[0])
-    return False
+class _Scan:
+    """`samples` are by trait value. They start from the user's start, as in an invasibility plot."""
 
+    def __init__(self, space: TraitSpace) -> None:
+        self.space = space
+        self.plan = space.plan
+        (self.axis,) = space.axes
+        (self.first,), (self.last,) = space.central_range()
+        self.samples: dict[float, Sample] = {}
+        self.notes = Notes()
 
-def _extend(space: TraitSpace, samples: dict[float, Sample]) -> None:
-    """Follow each viable stretch outwards for as long as its own population persists."""
-    for values in sorted(samples), sorted(samples, reverse=True):
-        for here, there in pairwise(values):
-            last = samples[here]
-            if isinstance(last, Selection) and isinstance(samples[there], Unviable):
-                readings, failure = towards(space, last, there)
-                if readings and not failure and readings[-1].x[0] != there:
-                    readings += towards(space, readings[-1], there)[0]
-                samples.update({one.x[0]: one for one in readings})
+    def run(self) -> Search[Findings]:
+        yield from self._add([*self._even(1), *self._landmarks()])
+        budget = self.space.budget(*(one.found for one in self._readings()))
+        yield from self._add([*self._even(budget.density), *self._near_edges(budget)])
+        yield from together(self._outwards(side, budget) for side in (-1, 1))
+        yield from together(self._walks_to_edges(budget))
+        yield from self._refine(budget)
+        rests: list[Rest] = []
+        for viable, values in groupby(sorted(self.samples), self._is_viable):
+            if viable:
+                rests += yield from self._rests_along(self._readings(values))
+            else:
+                self._note_gap(list(values))
+        samples = [(np.array([x]), self.samples[x]) for x in sorted(self.samples)]
+        return Findings(rests, self.notes, samples)
 
+    def _is_viable(self, x: float) -> bool:
+        return isinstance(self.samples[x], Reading)
 
-def _refine(
-    space: TraitSpace, samples: dict[float, Sample], finest: float, budget: int, notes: Notes
-) -> None:
-    """Halve each interval in which the gradient bends enough to hide a pair of zeros."""
-    while True:
-        row, pairs = [samples[x] for x in sorted(samples)], []
-        for index, (a, b) in enumerate(pairwise(row)):
-            if isinstance(a, Selection) and isinstance(b, Selection):
-                around = [x for x in row[max(index - 1, 0) : index + 3] if isinstance(x, Selection)]
-                # Chaos has periodic windows on every scale, and they would draw in all the work.
-                least = finest * (3 if a.precision.random or b.precision.random else 1)
-                if b.x[0] - a.x[0] > least and _may_hide(a, b, around):
-                    pairs.append((a, b))
-        if not pairs:
+    def _readings(self, values: Iterable[float] | None = None) -> list[Reading]:
+        samples = (self.samples[x] for x in (self.samples if values is None else values))
+        return [one for one in samples if isinstance(one, Reading)]
+
+    def _add(self, values: Iterable[float], nears: list[Reading] | None = None) -> Search[None]:
+        fresh = [x for x in dict.fromkeys(values) if x not in self.samples]
+        points = list(np.array(fresh, float)[:, None])
+        found = yield from read_all(self.space, points, nears or [None] * len(fresh))
+        self.samples.update(zip(fresh, found, strict=True))
+
+    def _even(self, density: int) -> list[float]:
+        """Values over the central range, `density` times as many as the plan asks for."""
+        axis = self.axis
+        # Bounds that span decades hold several scales, and each gets its share of the points.
+        length = float(axis.offset(self.first, self.last))
+        intervals = max(round((self.plan.points - 1) * (length if axis.bounded else 1)), 1)
+        intervals *= density
+        shares = (np.arange(intervals) + self.plan.phase) / intervals
+        if axis.bounded:
+            return axis.moved(self.first, shares * length).tolist()
+        return (self.first + shares * (self.last - self.first)).tolist()
+
+    def _landmarks(self) -> list[float]:
+        """The ends of the range, the default or the hints, and values that part the hints."""
+        if not self.plan.brief:
+            marks = [self.first, self.last, *self.space.origin]
+        else:
+            marks = [self.first, self.last]
+        hints = np.sort(np.ravel(self.plan.hints))
+        if len(hints):
+            apart = self.axis.offset(hints[:-1], hints[1:])
+            marks += [hints[0], *hints[1:][apart > SAME_HINT]]
+            marks += [*self.axis.moved(hints[:-1], apart / 2)[apart > 2 * SAME_HINT]]
+            # A strategy that is running off to infinity needs a resident beyond it.
+            beyond = hints - np.clip(hints, self.first, self.last)
+            marks += [*(hints + FAST_RATIO * beyond)[beyond != 0]]
+        return np.clip(marks, self.axis.low, self.axis.high).tolist()
+
+    def _near_edges(self, budget: Budget) -> list[float]:
+        """Values ever closer to each bound, where much can happen in little room."""
+        axis = self.axis
+        count = budget.near_bound_count
+        if budget.density == 1:
+            count = min(count, 1 + self.plan.points // 5)
+        farthest, nearest = np.log(budget.near_bound)
+        if self.plan.brief:
+            shares = (np.arange(count) + self.plan.phase / GOLDEN * 7 % 1) / count
+        else:
+            shares = np.linspace(0, 1, count)
+        distances = np.exp(farthest + shares * (nearest - farthest))
+        values = []
+        for bound, inward in (axis.low, 1), (axis.high, -1):
+            if np.isfinite(bound):
+                values += axis.moved(bound, inward * distances).tolist()
+        if not axis.bounded and axis.finest > FAST_RATIO:
+            # A large default does not prove that the units are large.
+            steps = np.log(FAST_RATIO * axis.finest) / np.log(budget.outward_ratio)
+            sizes = axis.finest / budget.outward_ratio ** np.arange(1, steps)
+            around = axis.origin + np.concatenate([sizes, -sizes])
+            values += np.clip(around, axis.low, axis.high).tolist()
+        return values
+
+    def _outwards(self, side: int, budget: Budget) -> Search[None]:
+        """Along an unbounded trait, until the population fails or there is no reason to go on."""
+        if np.isfinite(self.axis.high if side > 0 else self.axis.low):
             return
-        if (budget := budget - len(pairs)) < 0:
-            notes.doubts.append(
-                f"The gradient is too rough between {space.names[0]} = {pairs[0][0].x[0]:.6g} and "
-                f"{pairs[-1][1].x[0]:.6g} to be sure of every strategy: raise points."
-            )
-            return
-        middles = [(a.x + b.x) / 2 for a, b in pairs]
-        samples.update(
-            zip(np.ravel(middles), space.read_all(middles, [a for a, _ in pairs]), strict=True)
-        )
+        origin = self.space.origin[0]
+        # Nor does a small default prove that the units are small.
+        unit = max(self.axis.finest, 1)
+        distance = CENTRE * self.axis.finest
+        end = self.samples[self.last if side > 0 else self.first]
+        while distance < FARTHEST * unit:
+            exploring = distance < budget.reach * unit or not self._readings()
+            if exploring:
+                ratios = budget.outward_ratio ** np.arange(1, OUTWARD_BLOCK + 1)
+            elif isinstance(end, Reading) and end.sign[0] == side:
+                ratios = np.array([FAST_RATIO])
+            else:
+                return
+            distances = distance * ratios[: 1 if self.plan.brief else None]
+            values = (origin + side * distances).tolist()
+            yield from self._add(values)
+            distance = distances[-1]
+            end = self.samples[values[-1]]
+            if isinstance(end, Unviable) and self._readings():
+                return
 
+    def _walks_to_edges(self, budget: Budget) -> list[Search[None]]:
+        walks = []
+        for values in sorted(self.samples), sorted(self.samples, reverse=True):
+            groups = [list(group) for _, group in groupby(values, self._is_viable)]
+            for inner, outer in pairwise(groups):
+                if isinstance(last := self.samples[inner[-1]], Reading):
+                    walks.append(self._walk(last, outer, budget))
+        return walks
 
-def _may_hide(a: Selection, b: Selection, around: list[Selection]) -> bool:
-    x, value, error = np.array([[one.x[0], one.gradient[0], one.error[0]] for one in around]).T
-    x, sag = (x - a.x[0]) / (b.x[0] - a.x[0]), 0.0
-    for start in range(len(around) - 2):
-        part = slice(start, start + 3)
-        weights = 1 / (x[part, None] - x[part] + np.eye(3)).prod(axis=1)
-        # The parabola through three readings leaves the chord by a quarter of this.
-        sag = max(sag, abs(weights @ value[part]) - 2 * np.abs(weights) @ error[part])
-    if a.sign[0] * b.sign[0] > 0:
-        return sag > min(abs(a.gradient[0]), abs(b.gradient[0]))
-    return sag > 0.4 * abs(a.gradient[0] - b.gradient[0])
+    def _walk(self, last: Reading, values: list[float], budget: Budget) -> Search[None]:
+        """Follow a population into values at which the user's start fails, while it persists."""
+        for x in values:
+            target = np.array([x])
+            for _ in range(2):
+                halvings = self._halvings(last, x, budget)
+                readings, failure = yield from towards(self.space, last, target, halvings)
+                self.samples.update({one.x[0]: one for one in readings})
+                if failure:
+                    return
+                last = readings[-1]
+                if last.x[0] == x:
+                    break
+            else:
+                return
 
+    def _halvings(self, last: Reading, x: float, budget: Budget) -> int:
+        """Residents at the edge of viability settle slowly, so go close only for a likely zero."""
+        hints = [hint for (hint,) in self.plan.hints if self.axis.low < hint < self.axis.high]
+        if any(abs(self.axis.offset(last.x[0], hint)) < NEAR_HINT for hint in hints):
+            return HINTED_HALVINGS
+        repelled = last.sign[0] * (x - last.x[0]) < 0
+        return budget.edge_halvings if repelled else max(budget.edge_halvings, LED_HALVINGS)
 
-def _rests_along(space: TraitSpace, row: list[Selection], notes: Notes) -> list[Rest]:
-    """The strategies along one unbroken stretch of readings."""
-    ends = row[:1] + row[1:][-1:]
-    rests = [rest_at_bound(space, end) for end in ends]
-    signed = [index for index, one in enumerate(row) if one.sign[0]]
-    for before, after in pairwise([-1, *signed, len(row)]):
-        level, inner = row[before + 1 : after], before >= 0 and after < len(row)
-        random = any(one.precision.random for one in level)
-        if inner and row[before].sign[0] != row[after].sign[0]:
-            rests += _crossing(space, row[before], row[after], row, notes)
-        elif level and not random and (inner or not signed and not any(rests)):
-            rests.append(Rest(level[len(level) // 2], FREE))  # it touches zero, or stays there
-        wide = len(level) > 2 and level[-1].x[0] - level[0].x[0] > 0.02 * space.scale[0]
-        if wide or (level and random and inner and row[before].sign[0] == row[after].sign[0]):
-            where = stretch(space.names[0], level[0].x[0], level[-1].x[0])
-            (notes.doubts if random else notes.facts).append(
-                f"The gradient is zero within its error {where}: any value there may be singular."
-            )
-    return [rest for rest in rests if rest]
+    def _refine(self, budget: Budget) -> Search[None]:
+        """Halve each interval in which the gradient bends enough to hide a pair of zeros."""
+        allowance = self.plan.points * budget.refinements
+        while True:
+            pairs = []
+            for viable, values in groupby(sorted(self.samples), self._is_viable):
+                if viable:
+                    pairs += self._suspect_pairs(self._readings(values), budget)
+            if not pairs:
+                return
+            allowance -= len(pairs)
+            if allowance < 0:
+                self.notes.doubts.append(
+                    f"The gradient is too rough between {self.space.names[0]} = "
+                    f"{pairs[0][0].x[0]:.6g} and {pairs[-1][1].x[0]:.6g} to be sure of every "
+                    "strategy: raise points."
+                )
+                return
+            lefts, rights = np.array([(a.x[0], b.x[0]) for a, b in pairs]).T
+            middles = self.axis.moved(lefts, self.axis.offset(lefts, rights) / 2)
+            yield from self._add(middles.tolist(), [a for a, _ in pairs])
 
+    def _suspect_pairs(self, row: list[Reading], budget: Budget) -> list[tuple[Reading, Reading]]:
+        """The neighbours in an unbroken row between which the gradient may reach zero unseen."""
+        if len(row) < 3:
+            return []
+        table = np.array([(one.x[0], one.scale[0], one.gradient[0], one.error[0]) for one in row])
+        x, scale, gradient, error = table.T
+        slope, error = gradient * scale, error * scale
+        widths = self.axis.offset(x[:-1], x[1:])
+        # The parabola through three readings leaves a chord by a quarter of its sag.
+        left, right = widths[:-1], widths[1:]
+        weights = 1 / np.array([left * (left + right), -left * right, right * (left + right)])
+        bends = np.abs((weights * [slope[:-2], slope[1:-1], slope[2:]]).sum(axis=0))
+        bends -= 2 * (np.abs(weights) * [error[:-2], error[1:-1], error[2:]]).sum(axis=0)
+        bends = np.concatenate([[0], bends, [0]])
+        sag = np.maximum(bends[:-1], bends[1:]) * widths**2
+        sign = np.sign(slope) * (np.abs(slope) > error)
+        same_sign = sign[:-1] * sign[1:] > 0
+        clearance = np.minimum(np.abs(slope[:-1]), np.abs(slope[1:]))
+        allowed = np.where(same_sign, clearance, THREE_ZEROS * np.abs(np.diff(slope)))
+        finest = np.where(same_sign, budget.finest, budget.finest_bracket)
+        divisible = (widths > finest) & (np.diff(x) > 8 * np.spacing(np.abs(x[1:])))
+        return [(row[at], row[at + 1]) for at in np.flatnonzero(divisible & (sag > allowed))]
 
-def _crossing(
-    space: TraitSpace, a: Selection, b: Selection, row: list[Selection], notes: Notes
-) -> list[Rest]:
-    said: list[str] = []
-    rest = root_between(space, a, b, said, row)
-    for note in said:
-        (notes.doubts if "is unresolved" in note else notes.facts).append(note)
-    return [rest] if rest else []
+    def _rests_along(self, row: list[Reading]) -> Search[list[Rest]]:
+        """The strategies along one unbroken row of readings, in order."""
+        ends = yield from together(self._at_bound(row, inward) for inward in (1, -1))
+        on_bounds = [rest for rest in ends if rest]
+        signed = [index for index, one in enumerate(row) if one.sign[0]]
+        searches = []
+        for before, after in pairwise([-1, *signed, len(row)]):
+            level = row[before + 1 : after]
+            enclosed = before >= 0 and after < len(row)
+            crosses = enclosed and row[before].sign[0] != row[after].sign[0]
+            random = any(one.precision.random for one in level)
+            if crosses:
+                searches.append(self._zeros_between(row[before], row[after], row))
+            elif level and not random and (enclosed or not (signed or on_bounds)):
+                searches.append(self._touching(level[len(level) // 2]))
+            wide = len(level) > 2 and self.axis.offset(level[0].x[0], level[-1].x[0]) > CONTINUUM
+            if wide or (random and enclosed and not crosses):
+                where = stretch(self.space.names[0], level[0].x[0], level[-1].x[0])
+                note = f"The gradient is zero within its error {where}"
+                self.notes.add(f"{note}: any value there may be singular.", doubt=random)
+        inner = [rest for found in (yield from together(searches)) for rest in found]
+        # A zero that rounding has moved off a bound is the strategy on that bound.
+        inner = [rest for rest in inner if all(self._apart(rest, end) for end in on_bounds)]
+        return sorted(on_bounds + inner, key=lambda rest: rest.reading.x[0])
+
+    def _apart(self, one: Rest, other: Rest) -> bool:
+        return abs(self.space.offset(one.reading.x, other.reading.x)[0]) > NEAREST
+
+    def _at_bound(self, row: list[Reading], inward: int) -> Search[Rest | None]:
+        """The strategy at one end of a row. The next reading often saves a look just inside."""
+        end, *others = row[::inward][:2]
+        if self.space.inward(end.x)[0] != inward:
+            return None
+        if others and end.sign[0] and others[0].sign[0] == end.sign[0]:
+            return Rest(end, HELD, 0.0, attracts=True) if end.sign[0] == -inward else None
+        return (yield from rest_at_bound(self.space, end))
+
+    def _touching(self, reading: Reading) -> Search[list[Rest]]:
+        """Where the gradient touches zero, or stays there."""
+        reading = yield from probed(self.space, reading)
+        return [] if reading.sign[0] else [Rest(reading, FREE)]
+
+    def _zeros_between(self, a: Reading, b: Reading, row: list[Reading]) -> Search[list[Rest]]:
+        for end, other in (a, b), (b, a):
+            if inward := self.space.inward(end.x)[0]:
+                inside = yield from beside(self.space, end, 0, inward)
+                if inside and inside.sign[0] == other.sign[0] and self._hugs(end, inside):
+                    return []  # The gradient jumps at the bound itself.
+        try:
+            rest = yield from root_between(self.space, a, b, row)
+        except NoZero as failure:
+            self.notes.add(str(failure), doubt=failure.doubtful)
+            return []
+        if rest.attracts == (a.sign[0] > 0) or rest.reading.precision.random:
+            return [rest]
+        # It may be the middle one of three.
+        root = rest.reading
+        left, right = yield from together(beside(self.space, root, 0, side) for side in (-1, 1))
+        if not (left and right and a.x[0] < left.x[0] and right.x[0] < b.x[0]):
+            return [rest]
+        if left.sign[0] != right.sign[0]:
+            rest = rest._replace(attracts=bool(left.sign[0] > 0))
+        brackets = [pair for pair in ((a, left), (right, b)) if pair[0].sign != pair[1].sign]
+        more = yield from together(self._zeros_between(*pair, row) for pair in brackets)
+        return [rest, *(one for found in more for one in found)]
+
+    def _hugs(self, end: Reading, inside: Reading) -> bool:
+        """Whether no zero could be told from the bound between these two."""
+        return end.precision.random or abs(self.space.offset(end.x, inside.x)[0]) < 2 * NEAREST
+
+    def _note_gap(self, values: list[float]) -> None:
+        """Say why these values have no gradient, and whether that may hide a strategy."""
+        failures = [one for x in values if isinstance(one := self.samples[x], Unviable)]
+        worst = next((one for one in failures if one.cause.hides), None)
+        first, last = np.clip([values[0], values[-1]], self.first, self.last)
+        wide = self.axis.offset(first, last) > HIDING
+        hides = worst is not None and (wide or self._turns_across(values[0], values[-1]))
+        where = stretch(self.space.names[0], values[0], values[-1])
+        reason = worst if hides else failures[len(failures) // 2]
+        self.notes.add(f"There is no selection gradient {where}. {reason}".strip(), doubt=hides)
+
+    def _turns_across(self, first: float, last: float) -> bool:
+        """Whether selection has opposite directions on the two sides of a gap."""
+        before = self.samples.get(max((x for x in self.samples if x < first), default=np.nan))
+        after = self.samples.get(min((x for x in self.samples if x > last), default=np.nan))
+        if isinstance(before, Reading) and isinstance(after, Reading):
+            return bool(before.sign[0] != after.sign[0])
+        return False

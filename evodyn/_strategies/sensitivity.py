@@ -36,7 +36,7 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
         self.strategy, self._params, self._shift = strategy, params, shift
         self._random, self._values = random, np.concatenate([*map(np.ravel, params.values())])
         x, held = strategy._rest.reading.x, strategy._rest.held
-        doubt = np.maximum(shift.trait_error, 1e-12 * strategy._space.scale)
+        doubt = np.maximum(shift.trait_error, 1e-12 * strategy._rest.reading.scale)
         divisor = np.where(held, np.inf, np.where(np.abs(x) > doubt, x, np.nan))[:, None]
         factor = np.where(np.isfinite(self._values), self._values, 0) / divisor
         self._elasticity = shift.slope * factor + 0.0

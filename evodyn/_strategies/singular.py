@@ -10,7 +10,8 @@ from evodyn._model.community import Community, trait_dict
 from evodyn._model.model import Model
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import is_traced
-from evodyn._strategies.broyden import find_rest
+from evodyn._strategies.batching import run
+from evodyn._strategies.search import find_rest
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.taylor import traced_strategy
 from evodyn._strategies.trait_space import TraitSpace
@@ -42,7 +43,7 @@ def singular_strategy(
 
     def solve(model: Model, guess: Mapping[str, Any], start: Any = start) -> Strategy:
         space = space_of_guess(model, guess, start, tol, seed)
-        return Strategy(space, find_rest(space))
+        return Strategy(space, run(find_rest(space)))
 
     if is_traced((model, guess, start)):
         return traced_strategy(model, guess, solve, start)

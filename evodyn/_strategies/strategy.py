@@ -1,7 +1,6 @@
 """A singular strategy and its classification."""
 
-from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,21 +9,24 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import unknown_name
 from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.fitness import fitness_of
-from evodyn._invasion.measuring import FULL, Effort
+from evodyn._invasion.measuring import Effort
 from evodyn._model.model import Model
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import plain
+from evodyn._strategies.batching import Search, run
 from evodyn._strategies.classification import Classification
-from evodyn._strategies.invaders import Peak
-from evodyn._strategies.stability import Answer, all_of
-from evodyn._strategies.trait_space import Rest, TraitSpace, listing
+from evodyn._strategies.expansion import Matrix
+from evodyn._strategies.invaders import Peak, Rivals
+from evodyn._strategies.records import Rest
+from evodyn._strategies.stability import Answer
+from evodyn._strategies.trait_space import TraitSpace, listing
 
-LABELS = {
-    (True, True): "css",
-    (True, False): "branching",
-    (False, True): "garden-of-eden",
-    (False, False): "repeller",
-}
+Result = TypeVar("Result")
+
+# The landscape that a figure shows:
+LANDSCAPE_EFFORT = Effort(0, 3, longest=2**16, share=0.02)
+LANDSCAPE_REACH = 2  # scales beyond the residents and their invader, where there is no bound
+CLOSE_UP = np.linspace(-0.02, 0.02, 17)  # scales, round each of them
 
 
 class Strategy(Displayed):
@@ -40,16 +42,19 @@ class Strategy(Displayed):
       canonical equation, and under every mutational covariance.
     - `best_invader`, `best_invader_fitness`: the fittest mutant, if any can invade.
     - `at_bound`: the names of the traits held at a bound.
-    - `label`: "css", "branching", "garden-of-eden", "repeller", "neutral" or "undecided".
+    - `label`: "css", "branching", "invadable", "garden-of-eden", "repeller", "neutral" or
+      "undecided".
     - `reason`: the local verdict in words.
 
     A verdict is None where the error bars cannot tell. Each is computed when first asked for.
     """
 
-    def __init__(self, space: TraitSpace, rest: Rest, effort: Effort = FULL) -> None:
-        self._space, self._rest, self._local = space, rest, Classification(space, rest, effort)
-        self.traits: dict[str, Any] = self._by_trait(rest.reading.x)
+    def __init__(self, space: TraitSpace, rest: Rest) -> None:
+        self._space = space
+        self._rest = rest
+        self._local = Classification(space, rest)
         self._found = rest.reading.found
+        self.traits: dict[str, Any] = self._by_trait(rest.reading.x)
         self.attractor = Attractor(self._found)
         self.order = list(space.order)
         held = (name for (name, _), held in zip(space.order, rest.held, strict=True) if held)
@@ -61,7 +66,7 @@ class Strategy(Displayed):
 
     @property
     def trait_error(self) -> dict[str, Any]:
-        return self._by_trait(self._local.trait_error)
+        return self._by_trait(self._trait_error)
 
     @property
     def gradient(self) -> dict[str, Estimate]:
@@ -71,51 +76,40 @@ class Strategy(Displayed):
 
     @property
     def hessian(self) -> np.ndarray:
-        return self._local.hessian[0].copy()
+        return self._hessian.value.copy()
 
     @property
     def hessian_error(self) -> np.ndarray:
-        return self._local.hessian[1].copy()
+        return self._hessian.error.copy()
 
     @property
     def jacobian(self) -> np.ndarray:
-        return self._local.jacobian[0].copy()
+        return self._jacobian.value.copy()
 
     @property
     def jacobian_error(self) -> np.ndarray:
-        return self._local.jacobian[1].copy()
+        return self._jacobian.error.copy()
 
     @property
     def uninvadable(self) -> Answer:
-        return all_of(answer for answer, _ in self._local.invasion)
+        return _classifying(self._local.uninvadable())
 
-    @cached_property
+    @property
     def convergence_stable(self) -> Answer:
-        return self._local.converges(strongly=False)
+        return _classifying(self._local.converges())
 
-    @cached_property
+    @property
     def strongly_convergence_stable(self) -> Answer:
-        if self.convergence_stable is False:
-            return False
-        return self._local.converges(strongly=True)
+        return _classifying(self._local.converges_strongly())
 
     @property
     def label(self) -> str:
-        verdicts = self._local.invasion
-        disruptive = any(answer is False and not flat for answer, flat in verdicts)
-        if not disruptive and any(flat for _, flat in verdicts):
-            return "neutral"
-        if self.convergence_stable is None or self.uninvadable is None:
-            return "undecided"
-        return LABELS[self.convergence_stable, self.uninvadable]
+        return _classifying(self._local.label())
 
     @property
     def globally_uninvadable(self) -> Answer:
-        if self.uninvadable is False or self._invader:
-            return False
-        peaks, complete = self._search
-        clear = complete and all(peak.fitness < -peak.error for peak in peaks)
-        return True if clear and self.uninvadable else None
+        with progress("Searching for invaders"):
+            return run(self._local.globally_uninvadable())
 
     @property
     def best_invader(self) -> dict[str, float] | None:
@@ -147,6 +141,8 @@ class Strategy(Displayed):
         if self.label == "neutral":
             rest = "Some mutants are neutral." if self.uninvadable is None else invasion
             invasion = f"Fitness has no curvature there. {rest}"
+        if self.label == "invadable":
+            invasion += " No two of them can coexist, so it does not branch."
         notes = [f"{self._attraction}.", invasion]
         if self.at_bound:
             notes.append(f"A bound holds {' and '.join(self.at_bound)}.")
@@ -164,7 +160,7 @@ class Strategy(Displayed):
             f"attractor: {self._found.kind}{period}",
         ]
         if not self._rest.held.all() and not self._rest.kink:
-            for name, matrix in ("curvature", self._local.hessian), ("slope", self._local.jacobian):
+            for name, matrix in ("curvature", self._hessian), ("slope", self._jacobian):
                 lines.append(f"{name}: {Estimate(*map(np.squeeze, matrix))}".replace("\n", ""))
         lines.append(self.reason)
         if peak := self._invader:
@@ -173,7 +169,7 @@ class Strategy(Displayed):
             lines.append(f"The best invader is {mutant}, with s = {peak.fitness:.6g}{beyond}.")
         elif self.globally_uninvadable:
             lines.append("No mutant within the bounds can invade.")
-        elif not self._search[1]:
+        elif not self._rivals.complete:
             lines.append("No invader was found, but the growth rule fails for some mutants.")
         else:
             lines.append("No mutant was found whose fitness is above its error.")
@@ -185,20 +181,35 @@ class Strategy(Displayed):
     def _by_trait(self, vector: np.ndarray) -> dict[str, Any]:
         return {name: plain(value) for name, value in self._space.split(vector).items()}
 
-    @cached_property
-    @progress("Searching for invaders")
-    def _search(self) -> tuple[list[Peak], bool]:
-        """The rival peaks of every evolving species, highest first, and whether none was missed."""
-        peaks, complete = [], True
-        for species in np.unique(self._space.species).tolist():
-            mutants = self._local.mutants(species)
-            more, whole = mutants.peaks(partial(self._local.too_near, mutants), self._local.effort)
-            peaks, complete = peaks + more, complete and whole
-        return sorted(peaks, key=lambda peak: -peak.fitness), complete
+    @property
+    def _trait_error(self) -> np.ndarray:
+        return _classifying(self._local.expansion.trait_error())
+
+    @property
+    def _hessian(self) -> Matrix:
+        return self._unless_corner(self._local.expansion.hessian())
+
+    @property
+    def _jacobian(self) -> Matrix:
+        return self._unless_corner(self._local.expansion.jacobian())
+
+    def _unless_corner(self, search: Search[Matrix]) -> Matrix:
+        """The entries of a type whose fitness has a corner have no derivative."""
+        value, error = _classifying(search)
+        cornered = np.zeros(len(value), bool)
+        for corner in self._rest.reading.corners:
+            cornered[corner.entries] = True
+        rows = cornered[:, None] & ((value != 0) | (error != 0) | cornered)
+        return Matrix(np.where(rows, np.nan, value), np.where(rows, np.inf, error))
+
+    @property
+    def _rivals(self) -> Rivals:
+        with progress("Searching for invaders"):
+            return run(self._local.rivals())
 
     @property
     def _invader(self) -> Peak | None:
-        return next((peak for peak in self._search[0] if peak.fitness > peak.error), None)
+        return self._rivals.invader
 
     def _landscape(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Mutant values of one trait, with their fitness and its error.
@@ -207,19 +218,27 @@ class Strategy(Displayed):
         """
         if name not in self._space.names:
             raise unknown_name("evolving trait", name, self._space.names)
-        found, structure = self._rest.reading.found, self._space.base.structure
-        species, (low, high) = structure.owner(name), structure.traits[name].bounds
+        found = self._found
+        structure = found.community.structure
+        species = structure.owner(name)
         row = list(structure.species[species].traits).index(name)
-        residents, scale = found.table(species), found.community.trait_scale(name)
+        residents = found.table(species)
         marks = residents[row]
         if self._invader and name in self._invader.traits and not self._invader.endless:
             marks = np.append(marks, self._invader.traits[name])
-        low = low if np.isfinite(low) else marks.min() - 2 * scale
-        high = high if np.isfinite(high) else marks.max() + 2 * scale
-        close = marks[:, None] + (high - low) * np.linspace(-0.02, 0.02, 17)
-        spread = np.linspace(low, high, 51 if found.precision.dear else 151)
-        values = np.concatenate([spread, marks, close.ravel()])
-        values = np.unique(np.clip(values, low, high))
+        axis = found.community.axis(name)
+        margin = LANDSCAPE_REACH * found.community.trait_scale(name)
+        low = axis.low if np.isfinite(axis.low) else marks.min() - margin
+        high = axis.high if np.isfinite(axis.high) else marks.max() + margin
+        widths = axis.scale(marks)[:, None] if axis.bounded else high - low
+        close = marks[:, None] + widths * CLOSE_UP
+        spread = axis.spaced(low, high, self._space.budget(found).landscape_points)
+        values = np.unique(np.clip(np.concatenate([spread, marks, close.ravel()]), low, high))
         table = residents[:, np.abs(values[:, None] - residents[row]).argmin(axis=1)]
         table[row] = values
-        return values, *fitness_of(found, species, table, Effort(0, 3, longest=2**16, share=0.02))
+        return values, *fitness_of(found, species, table, LANDSCAPE_EFFORT)
+
+
+def _classifying(search: Search[Result]) -> Result:
+    with progress("Classifying"):
+        return run(search)

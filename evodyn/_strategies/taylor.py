@@ -77,7 +77,7 @@ class _Series:
         self.near, self.columns, self.shift = near, columns, shift_of(near, columns)
         self.free, self.where = ~near.rest.held, where
         self.terms = [self.shift.slope]
-        slight = SLIGHT * near.space.scale[:, None] / near.sizes[columns]
+        slight = SLIGHT * near.rest.reading.scale[:, None] / near.sizes[columns]
         if not (self.shift.error <= 1e-2 * (np.abs(self.shift.slope).max(axis=0) + slight)).all():
             raise ConvergenceError(
                 f"The strategy at {where} has no reliable derivative. It may be next to a fold, or "

@@ -110,7 +110,7 @@ def _invaded(strategy: Strategy, rules: Rules, max_morphs: int) -> Resident:
     """The attractor after the best invader has arrived."""
     found = strategy._found
     community, structure = found.community, found.community.structure
-    peaks = [peak for peak in strategy._search[0] if peak.fitness > peak.error]
+    peaks = [peak for peak in strategy._rivals.peaks if peak.fitness > peak.error]
     if peaks and peaks[0].endless:
         raise _failure(
             f"{strategy!r} is invaded by ever more extreme mutants, such as {peaks[0].traits}. "

@@ -1,0 +1,161 @@
+"""Reading the selection gradient at a point of a trait space, and beside it."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from evodyn._ecology.resident import Resident
+from evodyn._invasion.measuring import Effort
+from evodyn._strategies.batching import Search, together
+from evodyn._strategies.corners import rounded
+from evodyn._strategies.records import Differences, Reading, Sample, Unviable
+from evodyn._strategies.requests import FAIR, SKETCH, Gradient, Settle
+from evodyn._strategies.trait_space import TraitSpace
+
+NEAREST = 1e-10  # scales: a change of sign that lies closer to a point is a jump at that point
+BEND = 100.0  # the relative change of a Jacobian over one scale, at most, away from folds
+CLOSE_MORPHS = 0.1  # scales: between closer morphs, the gradient changes over their distance
+
+
+def fair(space: TraitSpace) -> Effort:
+    """The effort for a sample that was too short to give a sign."""
+    return FAIR._replace(most=min(FAIR.most, space.plan.effort.most))
+
+
+def read_all(
+    space: TraitSpace,
+    points: Sequence[np.ndarray],
+    nears: Sequence[Reading | None],
+    effort: Effort | None = None,
+) -> Search[list[Sample]]:
+    """The gradient at each point. Its residents start from those near, or from the user's start.
+
+    By default, a sample is lengthened only if its sign is in doubt.
+    """
+    if not len(points):
+        return []
+    pairs = zip(points, nears, strict=True)
+    samples = yield [Settle(space, x, near.found if near else None) for x, near in pairs]
+    due = [at for at, found in enumerate(samples) if isinstance(found, Resident)]
+    residents = list(samples)
+    for attempt in (effort,) if effort else (SKETCH, fair(space)):
+        if due:
+            answers = yield [Gradient(space, points[at], residents[at], attempt) for at in due]
+            for at, answer in zip(due, answers, strict=True):
+                samples[at] = answer
+        due = [at for at in due if _in_doubt(samples[at])]
+    due = [at for at, near in enumerate(nears) if near and near.rounded]
+    if due := [at for at in due if isinstance(samples[at], Reading)]:
+        answers = yield from together(rounded(space, samples[at]) for at in due)
+        for at, answer in zip(due, answers, strict=True):
+            samples[at] = answer
+    return samples
+
+
+def _in_doubt(sample: Sample) -> bool:
+    return isinstance(sample, Reading) and sample.precision.random and not sample.sign.all()
+
+
+def read(
+    space: TraitSpace, x: np.ndarray, near: Reading | None, effort: Effort | None = None
+) -> Search[Reading]:
+    """`read_all` at one point. It raises `Unviable`."""
+    (sample,) = yield from read_all(space, [x], [near], effort)
+    if isinstance(sample, Unviable):
+        raise sample
+    return sample
+
+
+def measured(space: TraitSpace, reading: Reading, effort: Effort) -> Search[Reading]:
+    """The plain gradient among the same residents, with another effort."""
+    (sample,) = yield [Gradient(space, reading.x, reading.found, effort)]
+    if isinstance(sample, Unviable):
+        raise sample
+    return sample
+
+
+def beside(
+    space: TraitSpace, reading: Reading, entry: int, side: float, steps: Sequence[float] = ()
+) -> Search[Reading | None]:
+    """The nearest reading with one entry moved to a side at which selection on it is clear."""
+
+    def clear_at(step: float) -> Search[Reading | None]:
+        x = space.nudged(reading.x, entry, side * step)
+        (sample,) = yield from read_all(space, [x], [reading])
+        return sample if isinstance(sample, Reading) and sample.sign[entry] else None
+
+    for step in steps or space.budget(reading.found).side_steps:
+        if other := (yield from clear_at(step)):
+            turned = other.sign[entry] == -reading.sign[entry]
+            if turned and not reading.precision.random:  # A zero may lie in between.
+                return (yield from clear_at(NEAREST)) or other
+            return other
+    return None
+
+
+def sign_beside(space: TraitSpace, reading: Reading, entry: int, side: float) -> Search[float]:
+    """The direction of selection on one entry when it is moved a little, or 0 if that is unclear."""
+    other = yield from beside(space, reading, entry, side)
+    return other.sign[entry] if other else 0.0
+
+
+def held_entries(space: TraitSpace, reading: Reading) -> Search[np.ndarray]:
+    """The entries on a bound that selection does not move off it, or brings straight back."""
+    inward = space.inward(reading.x)
+    held = inward != 0
+    # The gradient jumps at a bound where the patches come apart, as at no dispersal.
+    for entry in np.flatnonzero(held & (reading.sign == inward)).tolist():
+        sign = yield from sign_beside(space, reading, entry, inward[entry])
+        held[entry] = sign == -inward[entry]
+    return held
+
+
+def differences(
+    space: TraitSpace, reading: Reading, entries: Iterable[int], *, central: bool = False
+) -> Search[Differences]:
+    """The Jacobian's columns for these entries. The others are left at zero.
+
+    Where a step leaves the bounds or meets residents that are not viable, it goes the other way.
+    """
+    budget = space.budget(reading.found)
+    closeness = np.clip(space.gaps(reading.x).min(initial=np.inf) / CLOSE_MORPHS, 0.01, 1)
+    step = closeness * (budget.central_step if central else budget.step)
+    effort = fair(space) if reading.precision.random else None
+
+    def quotient(entry: int, steps: float) -> Search[np.ndarray | Unviable]:
+        """The difference quotient and its noise."""
+        x = space.nudged(reading.x, entry, steps * step)
+        length = space.offset(reading.x, x)[entry]
+        if abs(length) < step / 2:
+            return Unviable(f"At {space.describe(x)} the bounds leave no room for a step.")
+        (other,) = yield from read_all(space, [x], [reading], effort)
+        if isinstance(other, Unviable):
+            return other
+        noise = other.slope_error + reading.slope_error
+        return np.array([(other.slope - reading.slope) / length, noise / abs(length)])
+
+    def column(entry: int) -> Search[np.ndarray]:
+        """The value, the noise, and the truncation if two steps show it."""
+        if central:
+            # Steps of unequal length also show the truncation of an odd function.
+            ahead, behind = yield from together([quotient(entry, 1), quotient(entry, -2)])
+            if not (isinstance(ahead, Unviable) or isinstance(behind, Unviable)):
+                value, noise = (2 * ahead + behind) / 3
+                return np.array([value, noise, np.abs(ahead[0] - behind[0]) / 3])
+            found = behind if isinstance(ahead, Unviable) else ahead
+        else:
+            found = yield from quotient(entry, 1)
+            if isinstance(found, Unviable):
+                found = yield from quotient(entry, -1)
+        if isinstance(found, Unviable):
+            raise found
+        return np.array([*found, np.nan * found[0]])
+
+    entries = list(entries)
+    table = np.zeros((3, len(reading.gradient), len(reading.x)))
+    for entry, found in zip(entries, (yield from together(map(column, entries))), strict=True):
+        table[..., entry] = found
+    value, noise, truncation = table
+    # A one-sided difference cannot show its own truncation.
+    usual = min(BEND * step, 0.1) * np.abs(value).max(axis=1, keepdims=True)
+    return Differences(value, noise, np.where(np.isnan(truncation), usual, truncation))

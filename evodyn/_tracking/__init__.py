@@ -1,1 +1,0 @@
-"""Singular strategies along a parameter."""
