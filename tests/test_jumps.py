@@ -8,6 +8,7 @@ import pytest
 from zoo import single
 
 import evodyn as ed
+from evodyn._invasion.gradient import derivatives_of
 
 text = ed.Model.from_equations
 
@@ -186,3 +187,9 @@ def test_a_corner_or_a_cusp_is_no_jump(power, x):
         assert abs(gradient.value) < gradient.error
     else:
         assert gradient.value <= -1 + 1e-6
+
+
+def test_a_corner_has_no_sharp_curvature():
+    model = single(lambda t, env, p: 1 - jnp.abs(t["x"] - 0.5) - env.total("N"), 1, "continuous")
+    value, error = derivatives_of(ed.attractor(model)._resident, [(0, ("x", "x"))])
+    assert value[0] < -1e3 and error[0] > 1e2

@@ -304,7 +304,9 @@ def _look_closer(
         resolved = (finer.agreed | faded) & telling
         # A step in fitness that lies beside the resident, however near, is no part of its slope.
         steplike = finer.roughness > np.maximum(STEPLIKE * coarse.roughness, steepest)
-        believed = resolved | (steplike & np.isfinite(finer.automatic))
+        steplike &= np.isfinite(finer.automatic)
+        # A step in the slope is a corner, and must go on blurring the curvature.
+        believed = resolved | steplike if len(asked[0][2]) == 1 else resolved
         measured.value[rows[believed]] = finer.automatic[believed]
         measured.error[rows[believed]] = finer.automatic_error[believed]
         smooth += rows[resolved].tolist()
