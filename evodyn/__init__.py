@@ -9,4 +9,4 @@ import lazy_loader as _lazy
 _jax.config.update("jax_enable_x64", True)
 
 __getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -1,5 +1,7 @@
 # The public names. Each is imported at its first use.
 
+from ._bifurcations.regimes import regimes as regimes
+from ._bifurcations.track import track as track
 from ._ecology.alternatives import attractors as attractors
 from ._ecology.attractor import attractor as attractor
 from ._ecology.results import Attractor as Attractor
@@ -32,7 +34,6 @@ from ._model.parts import Pulse as Pulse
 from ._model.parts import Species as Species
 from ._model.parts import Trait as Trait
 from ._model.parts import Variable as Variable
-from ._regimes.regimes import regimes as regimes
 from ._strategies.census import singular_strategies as singular_strategies
 from ._strategies.sensitivity import Sensitivity as Sensitivity
 from ._strategies.sensitivity import sensitivity as sensitivity
@@ -40,7 +41,6 @@ from ._strategies.singular import singular_strategy as singular_strategy
 from ._strategies.strategy import Strategy as Strategy
 from ._structured.stages import Stage as Stage
 from ._structured.stages import StructuredSpecies as StructuredSpecies
-from ._tracking.track import track as track
 from ._trajectories.assemble import assemble as assemble
 from ._trajectories.evolve import evolve as evolve
 from ._trajectories.substitutions import substitutions as substitutions

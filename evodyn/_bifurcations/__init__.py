@@ -1,1 +1,1 @@
-"""The outcomes of evolution over two parameters, and the curves between them."""
+"""Where the outcome of evolution changes: along one parameter, and over two."""

@@ -1,156 +1,115 @@
-"""Every singular strategy at one place, with its label and its margins."""
+"""Every singular strategy at one place of a plane, with its verdicts and its margins."""
 
-from itertools import groupby
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._invasion.selection import Selection
-from evodyn._model.community import Community
-from evodyn._regimes.batching import Search, together
-from evodyn._regimes.invaders import Invaders, Invasion
-from evodyn._regimes.newton import Starts
-from evodyn._regimes.plane import Curvature, Plane, Read
-from evodyn._regimes.records import Census, Finding, Margins, Plan, Root
-from evodyn._regimes.scan import Scan
-from evodyn._strategies.classification import FLAT
-from evodyn._strategies.stability import Answer, all_of, negative_definite
-from evodyn._strategies.strategy import LABELS
-from evodyn._strategies.trait_space import Rest, Unviable
+from evodyn._bifurcations.branches import has_doubled
+from evodyn._bifurcations.findings import Finding, examined
+from evodyn._bifurcations.plane import Place, Plane
+from evodyn._strategies.batching import Search, together
+from evodyn._strategies.census import where_it_looked
+from evodyn._strategies.classification import Classification
+from evodyn._strategies.records import Cause, Findings, Reading, Unviable
+from evodyn._strategies.search import find_all
+from evodyn._strategies.trait_space import Plan, TraitSpace
 
-UNKNOWN = ("unresolved", "invalid")  # why there may be no reading, although residents persist
-FATES = {"extinct": "extinction", "unbounded": "growth without limit"}
+FATES = {Cause.EXTINCT: "extinction", Cause.UNBOUNDED: "growth without limit"}
 
 
-def census(plane: Plane, plan: Plan) -> Search[Census]:
-    """The strategies at the plan's place."""
-    site = plane.site(plan.place)
-    roots, readings = yield from (Scan if len(plane.order) == 1 else Starts)(
-        plane, site, plan
-    ).run()
-    findings = yield from together(_classify(plane, site, plan, root) for root in roots)
-    doubt, regime = _doubt(plane, readings), "+".join(one.label for one in findings)
+class Task(NamedTuple):
+    """Where and how to take a census, and which of the dearer margins are `wanted`."""
+
+    place: Place
+    plan: Plan
+    wanted: tuple[str, ...] = ()
+
+    def guided(self, *others: "Census") -> "Task":
+        """A task that also looks where these censuses found something."""
+        findings = [one for census in others for one in census.findings]
+        hints = dict.fromkeys([*self.plan.hints, *(one.x for one in findings)])
+        rivals = dict.fromkeys(
+            [*self.plan.rivals, *(one.invader for one in findings if one.invader)]
+        )
+        return self._replace(plan=self.plan._replace(hints=tuple(hints), rivals=tuple(rivals)))
+
+
+class Census(NamedTuple):
+    """The strategies at a place. `regime` joins their labels, or says why there are none.
+
+    It is `undecided` if a label is, or if a strategy may have been missed.
+    """
+
+    place: Place
+    findings: tuple[Finding, ...]
+    regime: str
+    undecided: bool
+    reason: str
+
+    @property
+    def signature(self) -> Hashable:
+        """All that is the same throughout a region."""
+        return self.regime, *(one.signature for one in self.findings)
+
+    @property
+    def rough(self) -> bool:
+        return any(one.rough for one in self.findings)
+
+    @property
+    def richness(self) -> tuple[int, int, bool]:
+        """A search can miss a strategy, an invader or a viable resident, but it invents none."""
+        invaded = sum(one.invadable_from_afar for one in self.findings)
+        return len(self.findings), invaded, self.regime == "none"
+
+    def differs(self, other: "Census") -> bool:
+        """Whether a boundary lies between two places. A flow's period may have doubled there."""
+        if self.signature != other.signature:
+            return True
+        pairs = zip(self.findings, other.findings, strict=True)
+        return any(has_doubled(a.period, b.period) for a, b in pairs)
+
+
+def census(plane: Plane, task: Task) -> Search[Census]:
+    space = plane.at(task.place, task.plan)
+    found = yield from find_all(space)
+    searches = (examined(Classification(space, rest), task.wanted) for rest in found.rests)
+    findings = yield from together(searches)
+    doubts = found.notes.doubts
     for one in findings:
-        if one.label == "undecided":
-            # Long steps along a flow may be all that hides the verdict.
-            if not (plan.fine or one.rough or plane.base.system.discrete):
-                return (yield from census(plane, plan._replace(fine=True)))
-            where = plane.describe(np.array(one.x))
-            doubt = doubt or f"The error bars cannot tell what the strategy at {where} is."
-    if findings or doubt:
-        return Census(plan.place, tuple(findings), regime or "undecided", bool(doubt), doubt)
-    regime, reason = _absence(readings)
-    return Census(plan.place, (), regime, False, reason)
+        if one.label != "undecided":
+            continue
+        # Long steps along a flow may be all that hides the verdict.
+        if task.plan.coarse and not (one.rough or space.base.system.discrete):
+            return (yield from census(plane, task._replace(plan=task.plan._replace(coarse=False))))
+        where = space.describe(np.array(one.x))
+        doubts.append(f"The error bars cannot tell what the strategy at {where} is.")
+    if findings or doubts:
+        regime = "+".join(one.label for one in findings) or "undecided"
+        return Census(task.place, tuple(findings), regime, bool(doubts), next(iter(doubts), ""))
+    regime, reason = _absence(space, found)
+    return Census(task.place, (), regime, False, reason)
 
 
-def _doubt(plane: Plane, readings: list[tuple[np.ndarray, Any]]) -> str:
-    """Why a strategy may have been missed: no gradient over a wide stretch, or where it turns."""
-    groups = [list(group) for _, group in groupby(readings, lambda one: type(one[1]))]
-    for at, group in enumerate(groups):
-        unknown = [pair for pair in group if getattr(pair[1], "cause", "") in UNKNOWN]
-        if unknown:
-            points = np.clip([x for x, _ in unknown], *plane.searched)
-            wide = (np.ptp(points, axis=0) > 0.02 * plane.scale).any() or len(groups) == 1
-            turns = len(plane.order) == 1 and 0 < at < len(groups) - 1
-            if wide or (turns and groups[at - 1][-1][1].sign != groups[at + 1][0][1].sign):
-                return str(unknown[len(unknown) // 2][1])
-    return ""
-
-
-def _absence(readings: list[tuple[np.ndarray, Any]]) -> tuple[str, str]:
+def _absence(space: TraitSpace, found: Findings) -> tuple[str, str]:
     """The regime of a place with no strategy, and the reason."""
-    viable = [one for _, one in readings if isinstance(one, Selection)]
-    failures = [(x, one) for x, one in readings if isinstance(one, Unviable)]
+    viable = [one for _, one in found.samples if isinstance(one, Reading)]
+    failures = [(x, one) for x, one in found.samples if isinstance(one, Unviable)]
+    jumps = [one for _, one in failures if one.cause == Cause.JUMP]
+    looked = where_it_looked(space, found)
+    if len(jumps) > len(viable):
+        return "no-gradient", str(jumps[len(jumps) // 2])
     if not viable:
-        if any(one.cause == "unbounded" for _, one in failures):
-            return "unbounded", "Wherever the population persists, it grows without limit."
-        return "extinct", "The population dies out at every value of the traits that was tried."
-    for x, failure in failures:
-        last = min(viable, key=lambda one: np.abs(one.x - x).sum())
-        if failure.cause in FATES and last.sign @ (x - last.x) > 0:
-            return failure.cause, f"Selection leads to {FATES[failure.cause]}. {failure}"
-    return "none", "Selection never stops: the traits run off, or the gradient jumps across zero."
-
-
-def _classify(plane: Plane, site: Community, plan: Plan, root: Root) -> Search[Finding]:
-    rest, found = root.rest, root.rest.reading.found
-    inward, sign = plane.inward(rest.reading.x) * rest.held, rest.reading.sign
-    level = ~(rest.held & (sign == -inward))  # the entries that are not pressed against a bound
-    margins: Margins = {**root.margins, **_room(plane, rest)}
-    local: Answer = not (rest.held & (sign == inward)).any()
-    size = 0.0
-    if local and level.any():
-        matrix, error = yield from _curvature(plane, site, plan, root, level)
-        local = None if rest.kink else negative_definite(matrix, error)
-        # On two bounds at once, the direction in which fitness rises may be closed.
-        local = None if local is False and rest.held[level].sum() > 1 else local
-        if np.isfinite(matrix + error).all():
-            top, doubt = np.linalg.eigvalsh(matrix)[-1].item(), error.sum(axis=1).max().item()
-            margins["curvature"], size = (top, doubt), abs(top) + doubt
-    flat, safe, rival = False, local, None
-    if local is not False:
-        searches = (Invaders(plane, plan, rest, index).search() for index, _ in plane.types)
-        invasions: list[Invasion] = yield from together(searches)
-        if local is None and not found.precision.random:
-            local, bend = (
-                all_of(one.nearest for one in invasions),
-                max(one.bend for one in invasions),
+        if any(one.cause == Cause.UNBOUNDED for _, one in failures):
+            return (
+                "unbounded",
+                f"Wherever the population persists, it grows without limit. {looked}",
             )
-            flat = not bend or (size <= FLAT * max(bend, root.slope) and not rest.kink)
-        safe = all_of([local, *(one.all for one in invasions)])
-        if rivals := [one for one in invasions if one.rival is not None]:
-            rival = max(rivals, key=lambda one: one.height)
-            margins |= {"rival": rival.height} if plan.careful else {}
-    label = "neutral" if flat else LABELS.get((root.attracts, local), "undecided")  # pyright: ignore
-    if -np.inf < (decay := found.block.decay.item(found.row)) < 0:
-        margins["decay"] = decay, 0.0
-    period = found.period if found.kind == "cycle" else np.nan
-    return Finding(
-        x=tuple(rest.reading.x.tolist()),
-        inward=tuple(inward.astype(int).tolist()),
-        label=label,
-        attracts=root.attracts,
-        globally_uninvadable=safe,
-        invadable_from_afar=bool(local and not flat and safe is False),
-        invader=rival and tuple(np.ravel(rival.rival).tolist()),  # pyright: ignore
-        kind=found.kind,
-        lost=found.lost,
-        period=period,
-        turns=round(period) if found.system.discrete and period > 0 else 0,
-        rough=found.precision.rough,
-        margins=margins,
-    )
-
-
-def _room(plane: Plane, rest: Rest) -> Margins:
-    """How far each free trait is from its bounds. An infinite one is reached as 1/x vanishes."""
-    x, margins = rest.reading.x, {}
-    room = np.minimum(x - plane.low, plane.high - x) / plane.scale
-    far = np.abs(x - plane.origin) / plane.scale
-    room = np.where(far > 1, 1 / np.maximum(far, 1), room)
-    error = rest.within / plane.scale / np.maximum(far, 1) ** 2
-    for entry in np.flatnonzero(~rest.held & (room < np.inf)).tolist():
-        margins[f"room {entry}"] = room.item(entry), error.item(entry)
-    return margins
-
-
-def _curvature(
-    plane: Plane, site: Community, plan: Plan, root: Root, level: np.ndarray
-) -> Search[tuple[np.ndarray, np.ndarray]]:
-    """The Hessian per scale squared. Its error covers the doubt about where the strategy lies."""
-    here, scale = root.rest.reading, plane.scale
-    within = np.minimum(root.rest.within / scale, 0.02) * ~root.rest.held
-
-    def measured(reading: Selection) -> Search[np.ndarray]:
-        (answer,) = yield [Curvature(reading.found)]
-        return (answer * np.outer(scale, scale))[:, level][..., level]
-
-    matrix, error = yield from measured(here)
-    size, doubt = np.abs(matrix).max(), within.max() * max(root.slope, np.abs(matrix).max())
-    # Only a slight curvature could be due to that doubt, and is worth a look beside.
-    if error.max() + 10 * doubt < size < 1e5 * doubt:
-        way = np.where(here.x - plane.low > plane.high - here.x, -1, 1)
-        (other,) = yield [Read(site, here.x + way * within * scale, here, plan.fine)]
-        if isinstance(other, Selection):
-            return matrix, error + 2 * np.abs((yield from measured(other))[0] - matrix)
-    return matrix, error + 10 * doubt
+        return "extinct", f"The population dies out at every value that was tried. {looked}"
+    for x, failure in failures:
+        if failure.cause in FATES:
+            last = min(viable, key=lambda one, x=x: np.abs(space.offset(one.x, x)).sum())
+            if last.sign @ space.offset(last.x, x) > 0:
+                return failure.cause.value, f"Selection leads to {FATES[failure.cause]}. {failure}"
+    why = "Selection never stops: the traits run off, or the gradient jumps across zero."
+    return "none", f"{why} {looked}"

@@ -1,83 +1,152 @@
 """The census at every node of the grid.
 
-Each node is first scanned at a few trait values, shifted differently from its neighbours'. Together
-they scan the trait finely. A node is then searched again wherever a neighbour found something else,
-so what a few nodes saw spreads over its whole region.
+The *anchors*, a coarser grid, get the full search of `singular_strategies`. Each other node
+continues their strategies and invaders, and looks at a few more trait values, which are shifted
+from node to node so that together they scan the traits finely. A node that then has less than a
+neighbour is searched again, first with that neighbour's hints and then in full. So what a few nodes
+saw spreads over its whole region, and no boundary rests on a brief search.
 """
 
+from bisect import bisect_right
 from itertools import product
 
 import numpy as np
 
-from evodyn._regimes.census import census
-from evodyn._regimes.records import GOLDEN, Census, Plan, guided
-from evodyn._regimes.work import Work
+from evodyn._bifurcations.census import Census, Task, census
+from evodyn._bifurcations.verdicts import GOLDEN
+from evodyn._bifurcations.work import Work
+from evodyn._strategies.trait_space import TraitSpace
 
 Node = tuple[int, int]
 Nodes = dict[Node, Census]
 
-SCANNED = 8000  # trait values that the nodes try between them, at first
-FEWEST, MOST = 4, 60  # and that one node tries
+SCANNED = 5000  # trait values that the brief searches try between them
+FEWEST, MOST = 3, 20  # and that one of them tries
 ASIDE = np.array([0.031, 0.019])  # of a cell
+# The shares of all the work that are done after the anchors, the first look, and the spreading.
+ANCHORED, LOOKED, SPREAD = 0.1, 0.4, 0.55
 
 
-def survey_nodes(work: Work, shape: tuple[int, int]) -> Nodes:
-    """The census at each node."""
-    count = int(np.clip(SCANNED // (shape[0] * shape[1]), FEWEST, MOST))
-    count = min(count, 2 * FEWEST) if work.plane.base.system.noisy else count
-    plans = {
-        (i, j): Plan((i / (shape[0] - 1), j / (shape[1] - 1)), count, (0.5 + at * GOLDEN) % 1)
-        for at, (i, j) in enumerate(product(*map(range, shape)))
-    }
-    nodes = dict(zip(plans, work.map(census, list(plans.values()), (0, 0.35)), strict=True))
-    tried: dict[Node, set[tuple[object, ...]]] = {node: set() for node in nodes}
-    done = 0.35
-    # First spread what some nodes missed, so that only true boundaries get a look from both sides.
-    for both_sides in False, True:
-        changed = set(nodes)
+class Grid:
+    """`full` is the plan of the full search."""
+
+    def __init__(self, work: Work, shape: tuple[int, int], anchors: int) -> None:
+        self.work = work
+        self.shape = shape
+        self.full = work.plane.space.plan
+        self.lines = [_anchor_lines(count, anchors) for count in shape]
+        self.points = int(np.clip(SCANNED // (shape[0] * shape[1]), FEWEST, MOST))
+        self.nodes: Nodes = {}
+
+    def survey(self) -> Nodes:
+        anchors = list(product(*self.lines))
+        self._take({node: Task(self._place(node), self.full) for node in anchors}, 0, ANCHORED)
+        others = [node for node in product(*map(range, self.shape)) if node not in self.nodes]
+        self._take({node: self._from_anchors(node) for node in others}, ANCHORED, LOOKED)
+        self._spread(set(anchors))
+        return self.nodes
+
+    def _place(self, node: Node) -> tuple[float, float]:
+        return node[0] / (self.shape[0] - 1), node[1] / (self.shape[1] - 1)
+
+    def _brief(self, node: Node, turn: int = 0) -> Task:
+        number = node[0] * self.shape[1] + node[1]
+        phase = (0.5 + number * GOLDEN + turn / 2) % 1
+        return Task(
+            self._place(node), self.full._replace(points=self.points, phase=phase, brief=True)
+        )
+
+    def _take(self, tasks: dict[Node, Task], first: float, last: float) -> None:
+        found = self.work.map(census, list(tasks.values()), (first, last))
+        self.nodes.update(zip(tasks, found, strict=True))
+
+    def _from_anchors(self, node: Node) -> Task:
+        """With hints from the anchors around. Those of anchors that are alike are interpolated."""
+        groups: dict[object, list[tuple[float, Census]]] = {}
+        sides = (_neighbouring_lines(at, lines) for at, lines in zip(node, self.lines, strict=True))
+        for (i, across), (j, along) in product(*sides):
+            anchor = self.nodes[i, j]
+            faces = tuple(one.inward for one in anchor.findings)
+            groups.setdefault(faces, []).append((across * along, anchor))
+        space = self.work.plane.space
+        return self._brief(node).guided(*(_blend(space, group) for group in groups.values()))
+
+    def _spread(self, searched_in_full: set[Node]) -> None:
+        hinted: dict[Node, set[object]] = {node: set() for node in self.nodes}
+        changed = set(self.nodes)
+        done = LOOKED
         while changed:
-            again = {}
-            for node in sorted({near for one in changed for near in _around(one, nodes)}):
-                here = nodes[node]
-                others = {nodes[near].signature: nodes[near] for near in _around(node, nodes)}
-                others.pop(here.signature)
-                if here.rough or not both_sides:
-                    others = {key: one for key, one in others.items() if _richer(one, here)}
-                if others.keys() - tried[node]:
-                    tried[node] |= {*others}
-                    plan = plans[node]._replace(phase=(plans[node].phase + 0.5) % 1)
-                    again[node] = guided(plan, here, *others.values())
-            found = work.map(census, list(again.values()), (done, done := (2 * done + 0.55) / 3))
-            pairs = dict(zip(again, found, strict=True))
-            changed = {at for at, new in pairs.items() if new.signature != nodes[at].signature}
-            nodes |= pairs
-    return nodes
+            tasks = {}
+            for node in sorted({near for one in changed for near in around(one, self.nodes)}):
+                here = self.nodes[node]
+                others = {
+                    self.nodes[near].signature: self.nodes[near]
+                    for near in around(node, self.nodes)
+                }
+                richer = {key: one for key, one in others.items() if one.richness > here.richness}
+                news = richer.keys() - hinted[node]
+                hinted[node] |= news
+                if news and node not in searched_in_full:
+                    task = self._brief(node, 1)
+                elif news or ((richer or here.undecided) and node not in searched_in_full):
+                    task = Task(self._place(node), self.full)
+                    searched_in_full.add(node)
+                else:
+                    continue
+                tasks[node] = task.guided(here, *richer.values())
+            before = done
+            done = (2 * done + SPREAD) / 3
+            self._take(tasks, before, done)
+            changed = set(tasks)
+
+    def off_the_boundaries(self) -> Nodes:
+        """The nodes, with those moved a little that fill no cell, since they may lie on a boundary."""
+        signatures = {node: one.signature for node, one in self.nodes.items()}
+        solid: set[Node] = set()
+        for i, j in product(range(self.shape[0] - 1), range(self.shape[1] - 1)):
+            corners = list(product((i, i + 1), (j, j + 1)))
+            if all(signatures[corner] == signatures[i, j] for corner in corners):
+                solid.update(corners)
+        last = np.subtract(self.shape, 1)
+        tasks = {}
+        for node in sorted(self.nodes.keys() - solid):
+            if not self.nodes[node].rough:
+                u, v = ((node + np.where(node == last, -ASIDE, ASIDE)) / last).tolist()
+                others = {signatures[near]: self.nodes[near] for near in around(node, self.nodes)}
+                tasks[node] = self._brief(node)._replace(place=(u, v)).guided(*others.values())
+        moved = self.work.map(census, list(tasks.values()), (SPREAD, SPREAD))
+        return self.nodes | dict(zip(tasks, moved, strict=True))
 
 
-def off_the_boundaries(work: Work, nodes: Nodes, shape: tuple[int, int]) -> Nodes:
-    """The nodes, with those moved a little that fill no cell, since they may lie on a boundary."""
-    signatures, solid = {node: one.signature for node, one in nodes.items()}, set()
-    for i, j in product(range(shape[0] - 1), range(shape[1] - 1)):
-        corners = list(product((i, i + 1), (j, j + 1)))
-        if all(signatures[corner] == signatures[i, j] for corner in corners):
-            solid.update(corners)
-    last, plans = np.subtract(shape, 1), {}
-    for node in sorted(nodes.keys() - solid):
-        if not nodes[node].rough:
-            u, v = ((node + np.where(node == last, -ASIDE, ASIDE)) / last).tolist()
-            others = {signatures[near]: nodes[near] for near in _around(node, nodes)}
-            plans[node] = guided(Plan((u, v), FEWEST, 0.5), nodes[node], *others.values())
-    return nodes | dict(
-        zip(plans, work.map(census, list(plans.values()), (0.55, 0.57)), strict=True)
-    )
-
-
-def _around(node: Node, nodes: Nodes) -> list[Node]:
+def around(node: Node, nodes: Nodes) -> list[Node]:
     """A node and its neighbours. The nearest come last."""
     i, j = node
     steps = (1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1), (0, 0)
     return [(i + a, j + b) for a, b in steps if (i + a, j + b) in nodes]
 
 
-def _richer(one: Census, other: Census) -> bool:
-    return len(one.findings) > len(other.findings)
+def _anchor_lines(count: int, anchors: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, anchors).round().astype(int)).tolist()
+
+
+def _neighbouring_lines(at: int, lines: list[int]) -> list[tuple[int, float]]:
+    """The anchors' lines on either side, each with its weight in a linear interpolation."""
+    if at in lines:
+        return [(at, 1.0)]
+    after = bisect_right(lines, at)
+    first, last = lines[after - 1], lines[after]
+    share = (at - first) / (last - first)
+    return [(first, 1 - share), (last, share)]
+
+
+def _blend(space: TraitSpace, group: list[tuple[float, Census]]) -> Census:
+    """The nearest of some censuses, with each strategy at its weighted mean over all of them."""
+    nearest = max(group, key=lambda pair: pair[0])[1]
+    weights = [weight for weight, _ in group]
+    findings = []
+    for rank, one in enumerate(nearest.findings):
+        x = np.array(one.x)
+        offsets = [space.offset(x, np.array(other.findings[rank].x)) for _, other in group]
+        mean = space.moved(x, np.average(offsets, axis=0, weights=weights))
+        findings.append(one._replace(x=tuple(mean.tolist())))
+    return nearest._replace(findings=tuple(findings))

@@ -8,32 +8,39 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evodyn._bifurcations.boundaries import Boundaries
+from evodyn._bifurcations.crossings import Crossing
+from evodyn._bifurcations.diagram import dataset
+from evodyn._bifurcations.grid import Grid, Nodes
+from evodyn._bifurcations.plane import Plane
+from evodyn._bifurcations.ranges import Range, checked_range
+from evodyn._bifurcations.work import Work
 from evodyn._ecology.resident import solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
+from evodyn._grids import points as grids
 from evodyn._grids.cluster import require_client
-from evodyn._grids.points import Grid
 from evodyn._grids.question import Question
 from evodyn._grids.store import Store
+from evodyn._invasion.budget import Budget
+from evodyn._invasion.measuring import Effort
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._numerics.progress import progress
-from evodyn._regimes.curves import Boundaries
-from evodyn._regimes.dataset import dataset
-from evodyn._regimes.grid import Nodes, off_the_boundaries, survey_nodes
-from evodyn._regimes.plane import Plane, Read
-from evodyn._regimes.records import Crossing
-from evodyn._regimes.work import Work
-from evodyn._strategies.census import trait_names
-from evodyn._strategies.trait_space import TraitSpace
-from evodyn._tracking.track import _range
+from evodyn._strategies.batching import run, together
+from evodyn._strategies.census import default_points, trait_names
+from evodyn._strategies.readings import read_all
+from evodyn._strategies.records import Reading, Unviable
+from evodyn._strategies.trait_space import Plan, TraitSpace
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 POINTS, MAX_POINTS = 41, 501
 PROMISED = 1e-6  # of the parameters' ranges
+EFFORT = Effort(2, 2)  # of the longest samples under chaos or noise
+TRIAL_SHARES = 0.5, 0.13, 0.87  # of each range, at which the model is tried first
 
 
 @progress("Regimes")
@@ -62,36 +69,39 @@ def regimes(
     """
     community = Community.of(model, None)
     names = trait_names(community, traits)
-    ranges, shape = _ranges(model, over, names), _shape(points)
-    plane = Plane(TraitSpace(community, names, start, *solver_options(tol, seed)), ranges)
+    ranges = _ranges(model, over, names)
+    shape = _shape(points)
+    plan = Plan(default_points(community, names), coarse=True, effort=EFFORT)
+    space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
+    plane = Plane(space, ranges)
     axes = plane.values([np.arange(count) / (count - 1) for count in shape])
-    grid = Grid(model, axes, False, start, plane.tol, plane.seed)
+    values = grids.Grid(model, axes, False, start, space.tol, space.seed)
     if client is not None:
         require_client(client)
-    measure = f"the regimes of {', '.join(plane.names)}"
-    question = None if store is None else Question(grid, measure, None)
-    _check_rules(plane)
+    measure = f"the regimes of {', '.join(space.names)}"
+    question = None if store is None else Question(values, measure, None)
+    budget = _trial(plane)
     with (
         Store(store, question) if question else nullcontext() as kept,
         progress("Regimes", 1) as report,
     ):
-        work, curves = Work(plane, kept, client, report), []
-        nodes = survey_nodes(work, shape)
+        work = Work(plane, kept, client, report)
+        grid = Grid(work, shape, budget.anchors)
+        nodes = grid.survey()
+        curves = []
         if not community.system.noisy:
-            curves = Boundaries(work, off_the_boundaries(work, nodes, shape), shape).follow()
+            curves = Boundaries(work, grid.off_the_boundaries(), shape).follow()
     _warn(plane, nodes, curves)
     return dataset(plane, axes, nodes, curves)
 
 
-def _ranges(model: Model, over: Any, evolving: list[str]) -> dict[str, tuple[float, float]]:
+def _ranges(model: Model, over: Any, evolving: list[str]) -> dict[str, Range]:
     if not isinstance(over, Mapping) or len(over) != 2:
         raise ModelError(
             f'over must name two parameters, as in {{"K": (1, 10), "d": (0, 1)}}, not {over!r}. '
             "For one, use ed.track."
         )
-    return dict(
-        _range(model, {name: given}, dict.fromkeys(evolving)) for name, given in over.items()
-    )
+    return {name: checked_range(model, name, given, evolving) for name, given in over.items()}
 
 
 def _shape(points: Any) -> tuple[int, int]:
@@ -101,27 +111,23 @@ def _shape(points: Any) -> tuple[int, int]:
     return whole(counts[0], "points", 3, MAX_POINTS), whole(counts[1], "points", 3, MAX_POINTS)
 
 
-def _check_rules(plane: Plane) -> None:
-    """Raise for a mistake in the model that shows wherever it is tried, before the long work."""
-    shares = 0.5, 0.13, 0.87
-    sites = [plane.site((u, v)) for u in shares for v in shares]
-    first, last = plane.searched
-    traits = [plane.origin, *(first + share * (last - first) for share in shares)]
-    mistake = None
-    for site in sites:
-        readings = plane.answer([Read(site, x, None, False) for x in traits])
-        mistakes = [getattr(reading, "mistake", None) for reading in readings]
-        if not all(mistakes):
-            return
-        mistake = mistake or mistakes[0]
-    if mistake:
-        raise mistake
+def _trial(plane: Plane) -> Budget:
+    """The budget for a few residents. It raises for a mistake that shows wherever they are."""
+    space = plane.space
+    low, high = space.central_range()
+    span = space.offset(low, high)
+    traits = [space.origin, *(space.moved(low, share * span) for share in TRIAL_SHARES)]
+    spaces = [plane.at((u, v), space.plan) for u in TRIAL_SHARES for v in TRIAL_SHARES]
+    found = run(together(read_all(one, traits, [None] * len(traits)) for one in spaces))
+    samples = [sample for at_place in found for sample in at_place]
+    mistakes = [one.mistake for one in samples if isinstance(one, Unviable) and one.mistake]
+    if len(mistakes) == len(samples):
+        raise mistakes[0]
+    return space.budget(*(one.found for one in samples if isinstance(one, Reading)))
 
 
 def _warn(plane: Plane, nodes: Nodes, curves: list[list[Crossing]]) -> None:
-    def where(place: Any) -> str:
-        return ", ".join(f"{name} = {value:.6g}" for name, value in plane.values(place).items())
-
+    where = plane.describe
     if open_ := [one for one in nodes.values() if one.undecided]:
         warnings.warn(
             f"{len(open_):,} of {len(nodes):,} points are undecided. The first is at "

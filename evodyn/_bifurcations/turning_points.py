@@ -1,156 +1,205 @@
 """Folds of a curve of strategies, and the places along it at which a verdict changes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._bifurcations import margins
+from evodyn._bifurcations.branches import differs
+from evodyn._bifurcations.continuation import Walk
+from evodyn._bifurcations.events import invasion_event
+from evodyn._bifurcations.findings import Finding
+from evodyn._bifurcations.locating import Event, locate, reading_at
+from evodyn._bifurcations.margins import Margin
+from evodyn._bifurcations.verdicts import guided
 from evodyn._errors import ConvergenceError
-from evodyn._invasion.selection import Selection
+from evodyn._strategies.batching import Search, run
+from evodyn._strategies.classification import Classification
+from evodyn._strategies.records import Reading
 from evodyn._strategies.stability import Answer
-from evodyn._strategies.strategy import Strategy
-from evodyn._tracking.continuation import Event, Walk, locate
-from evodyn._tracking.curve import differs
+
+SAMPLED_PACE = 0.1  # the parameter's share of a sampled tangent, below which it has no direction
+KINKED = 0.5  # the cosine of a turn in which a verdict may change without passing through zero
+ASIDE = 1e-3  # of the way to a waypoint: how far beside an event its sides are judged
+
+Verdict = Callable[[Classification], Search[Answer]]
+TestFunction = Callable[[Classification], Search[Margin | None]]
 
 
-def _signed(verdict: Answer, size: Callable[[], float]) -> float:
-    """Negative where a verdict is true, positive where it is false, and smooth in between."""
-    if verdict is None:
-        return 0.0
-    return (-1 if verdict else 1) * max(float(np.nan_to_num(abs(size()), nan=1.0)), 1e-100)
+class _Change(NamedTuple):
+    """A verdict turns between the places `first` and `last`, and is `gained` or lost there."""
+
+    first: float
+    last: float
+    gained: bool
+
+    def holds(self, event: Event) -> bool:
+        return self.first <= event.place <= self.last
+
+    @property
+    def true_side(self) -> float:
+        return self.last if self.gained else self.first
+
+    @property
+    def false_side(self) -> float:
+        return self.first if self.gained else self.last
 
 
-def _top(matrix: np.ndarray) -> float:
-    if not (matrix.size and np.isfinite(matrix).all()):
-        return 1
-    return np.real(np.linalg.eigvals(matrix)).max()
+def turning_points(walk: Walk, findings: list[Finding]) -> list[Event]:
+    """The folds and changes of verdict. Those at a bound belong to that event, and are left out."""
+    at_bounds = {event.place for event in walk.events if event.name == "bound"}
+    events = []
+    for _, group in groupby(range(len(walk.points)), lambda at: walk.points[at].held.tobytes()):
+        if indices := [at for at in group if at not in at_bounds]:
+            events += _Leg(walk, findings, indices).events()
+    return events
 
 
-def disruption(strategy: Strategy) -> float:
-    level, scale = ~strategy._local.pressed, strategy._space.scale
-    matrix = (strategy.hessian * np.outer(scale, scale))[np.ix_(level, level)]
-    # Right at the change, the verdict rests on higher derivatives.
-    verdict = None if strategy.label == "neutral" else strategy.uninvadable
-    return _signed(verdict, lambda: _top(matrix))
-
-
-def repulsion(strategy: Strategy) -> float:
-    local, free = strategy._local, strategy._local.free
-    return _signed(
-        strategy.convergence_stable,
-        lambda: _top((local.density[:, None] * strategy.jacobian)[np.ix_(free, free)]),
-    )
-
-
-def rivalry(strategy: Strategy) -> float:
-    peaks = strategy._search[0]
-    return _signed(strategy.globally_uninvadable, lambda: peaks[0].fitness if peaks else 1.0)
+def _resists_neighbours(local: Classification) -> Search[Answer]:
+    """Right at the change the verdict rests on higher derivatives, and does not count."""
+    invasions = yield from local.invasions()
+    if any(one.flat for one in invasions) and (yield from local.label()) == "neutral":
+        return None
+    return (yield from local.uninvadable())
 
 
 class _Leg:
-    """Waypoints `first` to `last` of a walk, with the same entries held at their bounds."""
+    """Some consecutive waypoints of a walk, with the same entries held at their bounds."""
 
-    def __init__(self, walk: Walk, strategies: list[Strategy], indices: list[int]) -> None:
-        self.walk, self.strategies, self.indices = walk, strategies, indices
+    def __init__(self, walk: Walk, findings: list[Finding], indices: list[int]) -> None:
+        self.walk = walk
+        self.curve = walk.curve
+        self.points = walk.points
+        self.findings = findings
+        self.indices = indices
         self.held = walk.points[indices[0]].held
-        self.events: list[Event] = []
 
-    def changes(self, verdict: Callable[[int], Answer]) -> list[tuple[int, int, bool]]:
-        """Pairs of waypoints between which a verdict turns, and what it turns to."""
-        decided = [(index, verdict(index)) for index in self.indices]
-        decided = [(index, answer) for index, answer in decided if answer is not None]
-        return [(a, b, bool(new)) for (a, old), (b, new) in pairwise(decided) if old != new]
-
-    def find(
-        self, name: str, reason: str, test: Callable[[Selection], float], ends: tuple[float, float]
-    ) -> Event:
-        walk, (first, last) = self.walk, sorted(ends)
-        points = walk.points[int(first) : int(np.ceil(last)) + 1]
-        # A verdict that turns where the attractor changes is best located by that change.
-        corner = next((e for e in walk.events if first < e.position < last), None)
-        jumps = corner and (corner.name == "jump" or points[0].tangent @ points[-1].tangent < 0.5)
-        if corner and (jumps or name == "fold" and differs(points[0].found, points[-1].found)):
-            event = corner._replace(name=name, reason=reason)
-        else:
-            try:
-                position, reading, error = locate(walk.curve, walk.points, test, ends)
-                event = Event(name, position, reading.x, error, reason)
-            except ConvergenceError:
-                x, error = (points[0].x + points[-1].x) / 2, np.ptp([p.x[-1] for p in points])
-                event = Event(name, (first + last) / 2, x, float(error), reason)
-        self.events.append(event)
-        return event
-
-    def judged(self, test: Callable[[Strategy], float]) -> Callable[[Selection], float]:
-        known = {id(self.walk.points[i].reading): self.strategies[i] for i in self.indices}
-        return lambda r: test(known.get(id(r)) or self.walk.curve.strategy(r, self.held))
-
-    def folds(self) -> None:
-        curve, points = self.walk.curve, self.walk.points
-
-        def forwards(index: int) -> Answer:
-            slope, strategy = points[index].tangent[-1], self.strategies[index]
-            doubt = (strategy._local.trait_error / curve.scale[:-1]).max()
-            if doubt > points[index].found.precision.step:
-                return None  # the tangent of so ill-defined a point means little
-            return (
-                bool(slope > 0) if abs(slope) > 0.1 * points[index].found.precision.random else None
-            )
-
-        for a, b, _ in self.changes(forwards):
-            heading = points[a].tangent + points[b].tangent
-            self.find(
-                "fold",
-                "The strategy meets another, and the curve turns back.",
-                lambda r, heading=heading: curve.waypoint(r, self.held, heading).tangent[-1],
-                (a, b),
-            )
-
-    def verdicts(self) -> None:
-        strategies, folds = self.strategies, [event.position for event in self.events]
-        for a, b, gained in self.changes(lambda i: strategies[i].convergence_stable):
-            if not any(a <= position <= b for position in folds):
-                reason = "Selection now leads " + ("to it." if gained else "away from it.")
-                self.find("convergence", reason, self.judged(repulsion), (a, b))
+    def events(self) -> list[Event]:
+        folds = [self._fold(change) for change in self._changes(self._goes_forwards)]
+        events = list(folds)
+        for change in self._changes(lambda at: self.findings[at].attracts):
+            if not any(map(change.holds, folds)):
+                events.append(self._convergence(change))
         local = []
-        for a, b, gained in self.changes(lambda i: strategies[i].uninvadable):
-            reason = "Nearby mutants can " + ("no longer invade." if gained else "now invade.")
-            event = self.find("branching", reason, self.judged(disruption), (a, b))
-            turns = [e for e in self.events[:-1] if a <= e.position <= b]
-            side = b if any(e.position < event.position for e in turns) else a
-            if strategies[side].convergence_stable is False:
-                self.events[-1] = event._replace(name="invadability")
-            local.append(event.position)
-        for a, b, gained in self.changes(lambda i: strategies[i].globally_uninvadable):
-            safe, ends = (b if gained else a), [a, b]
-            inside = [position for position in local if a <= position <= b]
-            if inside:
-                # Does a distant mutant invade before the nearby ones do?
-                turn = min(inside, key=lambda position: abs(position - safe))
-                ends = [safe, turn + 1e-3 * (safe - turn)]
-                if not self._invaded_from_afar(ends[1]):
-                    continue
-            reason = "A distant mutant can " + ("no longer invade." if gained else "now invade.")
-            self.find("global-stability", reason, self.judged(rivalry), (min(ends), max(ends)))
+        for change in self._changes(lambda at: self.findings[at].uninvadable):
+            local += self._invasion(change, events)
+        labels = {"branching": True, "invadable": False}
+        for change in self._changes(lambda at: labels.get(self.findings[at].label)):
+            if not any(map(change.holds, events + local)):
+                events.append(self._coexistence(change))
+        for change in self._changes(lambda at: self.findings[at].globally_uninvadable):
+            events += self._global_stability(change, local)
+        return events + local
 
-    def _invaded_from_afar(self, position: float) -> bool:
-        curve, index = self.walk.curve, int(position)
+    def _changes(self, verdict: Callable[[int], Answer]) -> list[_Change]:
+        decided = [(at, answer) for at in self.indices if (answer := verdict(at)) is not None]
+        return [_Change(a, b, new) for (a, old), (b, new) in pairwise(decided) if old != new]
+
+    def _goes_forwards(self, at: int) -> Answer:
+        point = self.points[at]
+        doubt = (self.findings[at].error / point.reading.scale[:-1]).max()
+        if doubt > self.curve.budget(point.found).step:
+            return None  # The tangent of so ill-defined a point means little.
+        pace = point.tangent[-1]
+        return bool(pace > 0) if abs(pace) > (SAMPLED_PACE if point.random else 0) else None
+
+    def _fold(self, change: _Change) -> Event:
+        heading = self.points[int(change.first)].tangent + self.points[int(change.last)].tangent
+
+        def pace(reading: Reading) -> float:
+            return self.curve.waypoint(reading, self.held, heading).tangent[-1]
+
+        reason = "The strategy meets another, and the curve turns back."
+        return self._located("fold", reason, pace, change)
+
+    def _convergence(self, change: _Change) -> Event:
+        reason = f"Selection now leads {'to' if change.gained else 'away from'} it."
+        test = self._test(Classification.converges, margins.slope, change)
+        return self._located("convergence", reason, test, change)
+
+    def _invasion(self, change: _Change, turns: list[Event]) -> list[Event]:
+        """Where nearby mutants begin to invade, and where they then begin to coexist, if later."""
+        reason = f"Nearby mutants can {'no longer' if change.gained else 'now'} invade."
+        test = self._test(_resists_neighbours, margins.curvature, change)
+        event = self._located("", reason, test, change)
+        # The label on the invaded side may have changed again before the next waypoint.
+        far = label = self.findings[int(change.false_side)].label
+        aside = event.place + ASIDE * (change.false_side - event.place)
+        if any(map(change.holds, turns)) or (len(self.held) > 1 and far != "repeller"):
+            with suppress(ConvergenceError):
+                near = run(self._classification_at(aside, change).label())
+                label = near if near in ("branching", "invadable", "repeller") else far
+        events = [event._replace(name=invasion_event(label))]
+        if {label, far} == {"branching", "invadable"}:
+            first, last = sorted((aside, change.false_side))
+            at_last = far if last == change.false_side else label
+            events.append(self._coexistence(_Change(first, last, at_last == "branching")))
+        return events
+
+    def _coexistence(self, change: _Change) -> Event:
+        reason = f"Nearby types can {'now' if change.gained else 'no longer'} coexist."
+        test = self._test(Classification.coexist, margins.coexistence, change)
+        return self._located("branching", reason, test, change)
+
+    def _global_stability(self, change: _Change, local: list[Event]) -> list[Event]:
+        """Where a distant mutant begins to invade, unless the nearby ones come first."""
+        safe = change.true_side
+        if places := [event.place for event in local if change.holds(event)]:
+            turn = min(places, key=lambda place: abs(place - safe))
+            before = turn + ASIDE * (safe - turn)
+            try:
+                there = self._classification_at(before, change, brief=False)
+            except ConvergenceError:
+                return []
+            if not (run(there.uninvadable()) and run(there.rivals()).invader):
+                return []
+            change = _Change(min(safe, before), max(safe, before), change.gained)
+        reason = f"A distant mutant can {'no longer' if change.gained else 'now'} invade."
+        test = self._test(Classification.globally_uninvadable, margins.rival, change, brief=False)
+        return [self._located("global-stability", reason, test, change)]
+
+    def _classification(self, reading: Reading, change: _Change, brief: bool) -> Classification:
+        ends = self.findings[int(change.first)], self.findings[int(np.ceil(change.last))]
+        plan = guided(self.curve, 0, *ends)._replace(brief=brief)
+        return self.curve.classification(reading, self.held, plan)
+
+    def _classification_at(
+        self, place: float, change: _Change, brief: bool = True
+    ) -> Classification:
+        return self._classification(reading_at(self.curve, self.points, place), change, brief)
+
+    def _test(
+        self, verdict: Verdict, size: TestFunction, change: _Change, brief: bool = True
+    ) -> Callable[[Reading], float]:
+        """A test function that takes its sign from the verdict, so that the two cannot disagree."""
+
+        def test(reading: Reading) -> float:
+            local = self._classification(reading, change, brief)
+            answer = run(verdict(local))
+            if answer is None:
+                return 0.0
+            margin = run(size(local))
+            return (-1 if answer else 1) * (max(abs(margin[0]), 1e-100) if margin else 1.0)
+
+        return test
+
+    def _located(
+        self, name: str, reason: str, test: Callable[[Reading], float], change: _Change
+    ) -> Event:
+        first, last, _ = change
+        points = self.points[int(first) : int(np.ceil(last)) + 1]
+        # A verdict that turns where the attractor changes is best located by that change.
+        if edge := next((one for one in self.walk.events if first < one.place < last), None):
+            kinked = edge.name == "jump" or points[0].tangent @ points[-1].tangent < KINKED
+            if kinked or (name == "fold" and differs(points[0].found, points[-1].found)):
+                return edge._replace(name=name, reason=reason)
         try:
-            before, after = self.walk.points[index : index + 2]
-            reading = curve.between(before, after, position - index)
+            place, reading, error = locate(self.curve, self.points, test, (first, last))
         except ConvergenceError:
-            return False
-        strategy = curve.strategy(reading, self.held)
-        return bool(strategy.uninvadable and strategy.best_invader)
-
-
-def turning_points(walk: Walk, strategies: list[Strategy]) -> list[Event]:
-    """The folds and changes of verdict. Those at a bound belong to that event, and are left out."""
-    events, corners = [], {e.position for e in walk.events if e.name == "bound"}
-    for _, group in groupby(range(len(walk.points)), lambda i: walk.points[i].held.tobytes()):
-        if indices := [index for index in group if index not in corners]:
-            leg = _Leg(walk, strategies, indices)
-            leg.folds()
-            leg.verdicts()
-            events += leg.events
-    return events
+            x = (points[0].x + points[-1].x) / 2
+            spread = float(np.ptp([point.x[-1] for point in points]))
+            return Event(name, (first + last) / 2, x, spread, reason)
+        return Event(name, place, reading.x, error, reason)

@@ -9,16 +9,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from evodyn._bifurcations.census import Census, Task, census
+from evodyn._bifurcations.crossings import Crossing
+from evodyn._bifurcations.findings import Finding
+from evodyn._bifurcations.plane import Plane
 from evodyn._grids import settled
 from evodyn._grids.chunks import on_threads
 from evodyn._grids.cluster import stream_on_cluster
 from evodyn._grids.pieces import Piece
 from evodyn._grids.store import Store
 from evodyn._numerics.parallel import core_count
-from evodyn._regimes.batching import Search, complete, together
-from evodyn._regimes.census import census
-from evodyn._regimes.plane import Plane
-from evodyn._regimes.records import Census, Crossing, Finding, Plan, guided
+from evodyn._strategies.batching import Search, run, together
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -71,13 +72,15 @@ class Work:
         if not store or (self._confirmed and not store.altered):
             return
         # No fingerprint vouches for an opaque program, so there chance is no excuse.
-        exact = self.plane.base.system.program.opaque and not store.mixed
+        exact = self.plane.space.base.system.program.opaque and not store.mixed
         compare = partial(_difference, exact=exact)
         if not stored and not self._confirmed:
-            # The first stage is lost. The strategies of later ones must then be found again.
+            # The first stage is lost, or is an earlier release's, which searched in another way. The
+            # strategies that the store holds must then be found again.
             results = map(_decode, self._kept.values())
             stored = dict(enumerate(one for one in results if isinstance(one, Census)))
-            items = [guided(Plan(one.place, TRIES, 0.5), one) for one in stored.values()]
+            plan = self.plane.space.plan._replace(points=TRIES, phase=0.5, brief=True)
+            items = [Task(one.place, plan).guided(one) for one in stored.values()]
             search, compare = census, _missing
 
         def difference(chosen: np.ndarray) -> str | None:
@@ -92,7 +95,7 @@ class Work:
     def _run(self, search: Any, numbered: list[tuple[int, Any]]) -> Any:
         client, job = self.client, partial(_solve, self.plane, search)
         workers = core_count() if client is None else max(sum(client.nthreads().values()), 1)
-        size = max(settled.method(self.plane.base.system).size // RESIDENTS, 1)
+        size = max(settled.method(self.plane.space.base.system).size // RESIDENTS, 1)
         count = min(workers * -(-len(numbered) // (size * workers)), len(numbered))
         # Slow places lie together. Chunks from all over the plane keep the workers equally busy.
         chunks = [numbered[first::count] for first in range(count)]
@@ -104,8 +107,7 @@ class Work:
 
 
 def _solve(plane: Plane, search: Any, numbered: list[tuple[int, Any]]) -> dict[int, Any]:
-    with np.errstate(all="ignore"):
-        results = complete(together(search(plane, item) for _, item in numbered), plane.answer)
+    results = run(together(search(plane, item) for _, item in numbered))
     return {at: result for (at, _), result in zip(numbered, results, strict=True)}
 
 
@@ -115,15 +117,17 @@ def _difference(plane: Plane, old: Any, new: Any, exact: bool) -> str | None:
         return None if _agree(plane, old, new, exact) else _change(plane, old, new)
     if len(old) == len(new) and all(map(_coincide, old, new)):
         return None
-    return f"The boundary near {_where(plane, [*old, *new][0])} has changed."
+    return f"The boundary near {plane.describe([*old, *new][0].place)} has changed."
 
 
 def _missing(plane: Plane, old: Census, new: Census) -> str | None:
     """The difference in words, if the new census lacks a strategy of the old one."""
     if old.undecided or new.undecided:
         return None
-    allowed = (ROUGHLY if old.rough else CLOSE) * plane.scale
-    found = all(any(_near(one, other, allowed) for other in new.findings) for one in old.findings)
+    allowed = ROUGHLY if old.rough else CLOSE
+    found = all(
+        any(_near(plane, one, other, allowed) for other in new.findings) for one in old.findings
+    )
     return None if found else _change(plane, old, new)
 
 
@@ -133,13 +137,14 @@ def _agree(plane: Plane, old: Census, new: Census, exact: bool) -> bool:
     by_chance = not exact and (old.rough or new.rough)
     if old.regime != new.regime or (not by_chance and old.differs(new)):
         return False
-    allowed = (ROUGHLY if by_chance else CLOSE) * plane.scale
+    allowed = ROUGHLY if by_chance else CLOSE
     pairs = zip(old.findings, new.findings, strict=False)
-    return all(_near(one, other, allowed) for one, other in pairs)
+    return all(_near(plane, one, other, allowed) for one, other in pairs)
 
 
-def _near(one: Finding, other: Finding, allowed: np.ndarray) -> bool:
-    return bool((np.abs(np.subtract(one.x, other.x)) < allowed).all())
+def _near(plane: Plane, one: Finding, other: Finding, allowed: float) -> bool:
+    offset = plane.space.offset(np.array(one.x), np.array(other.x))
+    return bool((np.abs(offset) < allowed).all())
 
 
 def _coincide(one: Crossing, other: Crossing) -> bool:
@@ -147,16 +152,13 @@ def _coincide(one: Crossing, other: Crossing) -> bool:
     return one.kind == other.kind and bool(distance < CLOSE + one.error + other.error)
 
 
-def _where(plane: Plane, found: Census | Crossing) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in plane.values(found.place).items())
-
-
 def _change(plane: Plane, old: Census, new: Census) -> str:
     def listed(found: Census) -> str:
         places = [", ".join(f"{x:.7g}" for x in one.x) for one in found.findings]
         return f"{found.regime} ({'; '.join(places) or 'none'})"
 
-    return f"At {_where(plane, old)}, the strategies were {listed(old)} and are now {listed(new)}."
+    where = plane.describe(old.place)
+    return f"At {where}, the strategies were {listed(old)} and are now {listed(new)}."
 
 
 def _key(item: Any) -> int:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
+from evodyn._bifurcations.regimes import POINTS
+from evodyn._bifurcations.regimes import regimes as find_regimes
 from evodyn._cli import common
 from evodyn._cli.common import AsJson, ModelName, Outputs, Report, Seed, Settings, Tolerance
 from evodyn._cli.survey import Scheduler, StoreFolder, Workers, client_of
 from evodyn._errors import ModelError
 from evodyn._files.record import Record
-from evodyn._regimes.regimes import POINTS
-from evodyn._regimes.regimes import regimes as find_regimes
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -33,6 +33,10 @@ class Axis:
     def of(trait: Trait) -> "Axis":
         return _axis(*trait.bounds, float(trait.default))
 
+    @staticmethod
+    def linear(low: float, high: float) -> "Axis":
+        return Axis(low, high, low, 1.0, high - low, high - low)
+
     @property
     def bounded(self) -> bool:
         return self.high - self.low < np.inf
@@ -122,7 +126,7 @@ def _axis(low: float, high: float, default: float) -> Axis:
         nearest = max(low, -high)  # how close to zero the trait comes
         if 0 < RELATIVE * nearest < width:
             return Axis(low, high, 0.0, RELATIVE, RELATIVE * nearest, width)
-        return Axis(low, high, low, 1.0, width, width)
+        return Axis.linear(low, high)
     origin = next((bound for bound in (low, high) if np.isfinite(bound)), 0.0)
     # A trait declared at its origin gives no hint of its units.
     return Axis(low, high, origin, 1.0, abs(default - origin) or 1.0, np.inf)

@@ -42,6 +42,9 @@ class Plan(NamedTuple):
     effort: Effort = FULL
 
 
+FULL_SEARCH = Plan()
+
+
 class TraitSpace:
     """The entries of a point are those of `order`: (trait, morph), morphs innermost.
 
@@ -55,7 +58,7 @@ class TraitSpace:
         start: Any,
         tol: float,
         seed: int,
-        plan: Plan = Plan(),  # noqa: B008
+        plan: Plan = FULL_SEARCH,
     ) -> None:
         structure = community.structure
         chosen = set(names)
@@ -90,6 +93,12 @@ class TraitSpace:
         other = copy(self)
         other.base = community
         other.plan = plan
+        return other
+
+    def including(self, x: np.ndarray) -> Self:
+        """The same space, in which no unbounded trait has a finer scale than it has at `x`."""
+        other = copy(self)
+        other._lay_out([axis.around(value) for axis, value in zip(self.axes, x, strict=True)])
         return other
 
     def budget(self, *residents: Resident) -> Budget:

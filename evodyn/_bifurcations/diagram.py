@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evodyn._bifurcations.census import Census
+from evodyn._bifurcations.crossings import Crossing
+from evodyn._bifurcations.findings import Finding
+from evodyn._bifurcations.grid import Nodes
+from evodyn._bifurcations.plane import Plane
 from evodyn._model.labels import dataset_of
-from evodyn._regimes.grid import Nodes
-from evodyn._regimes.plane import Plane
-from evodyn._regimes.records import Census, Crossing, Finding
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 def dataset(
     plane: Plane, axes: dict[str, np.ndarray], nodes: Nodes, curves: list[list[Crossing]]
 ) -> "Dataset":
-    own, shape = plane.base.structure.own_name, [len(axis) for axis in axes.values()]
+    own, shape = plane.space.base.structure.own_name, [len(axis) for axis in axes.values()]
     censuses = [nodes[node] for node in sorted(nodes)]
     curves = sorted(map(_distinct, curves), key=lambda curve: (curve[0].kind, -len(curve)))
     sides = [one for curve in curves for point in curve for one in (point.before, point.after)]
@@ -53,7 +55,7 @@ def dataset(
         "boundary_kind": (own("boundary"), np.array([curve[0].kind for curve in curves], str)),
     }
     variables = {own(name): field for name, field in fields.items()}
-    for entry, name in enumerate(plane.names):
+    for entry, name in enumerate(plane.space.names):
         variables[name] = by_strategy(lambda one, entry=entry: one.x[entry], np.nan, float)
     for name in axes:
         rows = [[plane.values(one.place)[name] for one in curve] for curve in curves]
@@ -68,9 +70,15 @@ def dataset(
         while (name := own(name)) in variables:  # a parameter may be named "error" or "left"
             name += "_"
         variables[name] = field
-    attrs = {"over": json.dumps(list(axes)), "evolving": json.dumps(plane.names)}
+    attrs = {"over": json.dumps(list(axes)), "evolving": json.dumps(plane.space.names)}
     return dataset_of(
-        "regimes", plane.base, variables, axes, **attrs, tol=plane.tol, seed=plane.seed
+        "regimes",
+        plane.space.base,
+        variables,
+        axes,
+        **attrs,
+        tol=plane.space.tol,
+        seed=plane.space.seed,
     )
 
 
@@ -104,7 +112,7 @@ def _words(plane: Plane, census: Census) -> str:
     """All that tells a region from the others, as in "css at x = 0 + repeller; cycle"."""
     strategies, attractors = [], []
     for one in census.findings:
-        held = zip(plane.names, one.x, one.inward, strict=True)
+        held = zip(plane.space.names, one.x, one.inward, strict=True)
         bounds = ", ".join(f"{name} = {x:g}" for name, x, inward in held if inward)
         afar = " (invadable)" * one.invadable_from_afar
         strategies.append(one.label + f" at {bounds}" * bool(bounds) + afar)

@@ -5,10 +5,9 @@ from itertools import combinations, product
 
 import numpy as np
 
-from evodyn._regimes.crossings import Cut, crossings
-from evodyn._regimes.grid import Node, Nodes
-from evodyn._regimes.records import Crossing
-from evodyn._regimes.work import Work
+from evodyn._bifurcations.crossings import Crossing, Cut, crossings
+from evodyn._bifurcations.grid import Node, Nodes
+from evodyn._bifurcations.work import Work
 
 Edge = tuple[Node, Node]
 Mark = tuple[Edge, int]  # one of the crossings of an edge
