@@ -29,27 +29,23 @@ def is_clean(found):
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")),
         CLEAN.replace("\n", "\r"),
-        "K1;x;Fläche\r\n2,5;0,125;ö\r\n1.200;0,5;ü\r\n".encode("cp1252"),
+        "K1;x;Fläche\r\n2,5;0,125;ö\r\n1200;0,5;ü\r\n".encode("cp1252"),
         "sep=;\nK1;x\n2.5;0.125\n1200;0.5\n",
         'K1,x\n"2,5","0,125"\n1200,"0,5"\n',
-        "K1\tx\n2.5\t1.25E-01\n1\u00a0200\t50%\n",
+        "K1\tx\n2.5\t1.25E-01\n1200\t0,5\n",
+        "K1 | x\n2.5 | 0.125\n1200 | 0.5\n",
         "K1   x\n 2.5  0.125\n1200  .5\n",
         "Evolved x along K1\nx,\n\n" + CLEAN,
         "# x,K1\n" + CLEAN + "# the end\n",
         "K1,x,\n,,\n2.5,0.125,\n\n7,,\n8,NA\nK1,x,\n1200,0.5\n",
-        ',site,X , k_1 (mg/L),x (sd)\n0,"a,\nb",0.125,2.5,1\n1,c,0.5,"1,200",1\n',
-        '"K1" "x"\n"1" 2.5 0.125\n"2" 1200 0.5\n',  # R's write.table
-        '"K1","x"\n"1",2.5,0.125\n"2",1200,0.5\n',
-        '"K1" "x" "pot"\n"a" 2.5 0.125 "5\\" wide"\n"b" 1200 0.5 NA\n',
+        ',site,X , k_1 (mg/L),x (sd)\n0,"a, b",0.125,2.5,1\n1,c,0.5,"1200",1\n',
+        '"K1" "x" "pot"\n2.5 0.125 "a  b"\n1200 0.5 NA\n',  # R's write.table, with no row names
         '"";"K1";"x"\n"1";2,5;1,25e-01\n"2";1200;0,5\n',  # R's write.csv2
-        "K1\tx\n1\t2.5\t0.125\n2\t1200\t0.5\n",
-        "#,K1,x\n1,2.5,0.125\n2,1200,0.5\n",
-        "tank,K1,x\n#1,2.5,0.125\n#2,1200,0.5\n",
-        "tank,K1,x\n#1,2.5,0.125\n##2,7,0.7\n# leaked, 2 days\n#3,1200,0.5\n",
-        'K1,x,note\n2.5,0.125,"one\n# two"\n"1200" ,0.5\n',
-        "K1,x\n2.5,1.25×10⁻¹\n1.2 x 10^3,０.５\n",
+        'tank,K1,x\n"#1",2.5,0.125\n##2,7,0.7\n# leaked, 2 days\n"#3",1200,0.5\n',
+        'K1,x,note\n2.5,0.125,5" pot\n"1200" ,0.5\n',
+        'A "title\nK1,x\n2.5,0.125,,,\n# a "comment\n1200,0.5\n\x1a',
     ],
 )
 def test_each_spelling_gives_the_clean_numbers(content, tmp_path):
@@ -62,7 +58,7 @@ def test_each_spelling_gives_the_clean_numbers(content, tmp_path):
         ("", "is empty"),
         ("1,2\n3,4\n", "no header row"),
         ("K1,x\n", "no observed value"),
-        ("K1,x\n2,5,0,125\n", "line 2 has 4 cells"),
+        ("K1,x\n2,5,0,125\n", "line 2 has more cells"),
         ("K1;x\n1.200;0,5\n", "could be 1.2 or 1200"),
         ("K1,x\n1,0.1\n,0.2\n", "line 3 .* is empty"),
         ("K1,x\n1,0.1\n2,<0.01\n", "'<0.01' in line 3"),
@@ -72,23 +68,34 @@ def test_each_spelling_gives_the_clean_numbers(content, tmp_path):
         ("site,K1,x\na,1,0.1\nb,2,0.2\nTotal,3,0.3\n", "line 4 .* summary"),
         ("h_,x\n1,0.1\n", "could be 'h' or 'H'"),
         ("y,x\n1,0.1\n", r"from y\[0\]"),
-        ('K1,x,note\n1,0.1,"a\n2,0.2,b\n', "never closed"),
+        ('K1,x,note\n1,0.1,"a\n2,0.2,b\n', "line 2 has a quotation"),
         ("K1,x\n10²,0.5\n", "'10²' in line 2"),
         ("K1,x\n1,0.5¹\n", "'0.5¹' in line 2"),
         ('K1,x\n"1"2,0.5\n', "line 2 has a quotation"),
-        ('K1,x\n"1\n200",0.5\n', "line 2 opens a quotation"),
+        ('K1,x\n"1\n200",0.5\n', "line 2 has a quotation"),
         ("K1,mean x,x (sd)\n1,.5,.01\n2,1,.02\n", "no header row that names a trait"),
         ('K1,x,site\n1,.5,lake\n2,1,"\n3,.7,"\n4,.9,pond\n', "line 3 .* ditto"),
         ('site,K1,x\nlake,1,.5\n",2,1\n",3,.7\n', "line 3 .* ditto"),
         ('x,site\n,"\n0.5,"\n0.7,pond\n', "line 2 .* ditto"),
-        ("tank,K1,x\nA,1,.5\n#2,2,lost\n", "'lost' in line 3"),
-        ("K1 x se\n1 0.5 0.01\n2 0.02\n", "line 3 has 2 cells"),
-        ("site,K1,x\na,1,0.5\n2,0.7\n", "line 3 has 2 cells"),
-        ("K1,x\n1,0,5\n2,0,7\n", "line 2 has 3 cells"),
+        ("tank,K1,x\nA,1,.5\n#2,2,lost\n", "line 3 may be a comment"),
+        ("K1 x se\n1 0.5 0.01\n2 0.02\n", "line 3 has fewer cells"),
+        ("site,K1,x\na,1,0.5\n2,0.7\n", "line 3 has fewer cells"),
+        ("K1,x\n1,0,5\n2,0,7\n", "line 2 has more cells"),
         ("1,0.1\nK1,x\n2,0.2\n", "line 1 is a row of numbers above"),
-        ("K1,x\n1,0.1\nK1,x,h\n2,0.2,3\n", "line 2 is a row of numbers above"),
-        ("# K1 x\n1 0.1\n# x K1\n0.2 1\n", "line 3 has the titles in another order"),
-        (b"PK\x03\x04", "workbook"),
+        ("K1,x\n1,0.1\nK1,x,h\n2,0.2,3\n", "line 2 .* numbers above"),
+        ("# K1 x\n1 0.1\n", "line 1 is a comment"),
+        ("#,K1,x\n1,2.5,0.125\n", "line 1 is a comment"),
+        ("tank,K1,x\nA,1,.5\n#2,2,1\n", "line 3 may be a comment"),
+        ("K1,x\n1,.5\n#DIV/0!,1\n", "line 3 may be a comment"),
+        ('"K1" "x"\n"1" 2.5 0.125\n', "line 2 has more cells"),
+        ('K1,x,note\n2.5,0.125,"one\ntwo"\n', "line 2 has a quotation"),
+        ("K1,x\n\n5%,.5\n", "'5%' in line 3"),
+        ("K1;x\n1 200;1\n", "'1 200' in line 2"),
+        ("K1;x\n1.200;1\n2,5;1\n", "'1.200' in line 2 .* could be"),
+        ('K1,x\n"1,200",0.5\n', "'1,200' in line 2 .* could be"),
+        ("K1,x\n2.5,1.25×10⁻¹\n", "in line 2 .* not a number"),
+        (CLEAN.encode("utf-16-le"), "byte-order mark"),
+        (b"PK\x03\x04\x14\0", "workbook"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(content, message, tmp_path):
@@ -96,33 +103,35 @@ def test_what_is_ambiguous_or_wrong_is_named(content, message, tmp_path):
         read(content, tmp_path)
 
 
-@pytest.mark.parametrize("titles", ["K1,x", "K1 x", "Run 7 of x\nK1\tx"])
+@pytest.mark.parametrize("title", ["", "Run 7 of x\n"])
 @pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
-def test_what_numpy_saves(titles, delimiter, tmp_path):
-    np.savetxt(path := tmp_path / "t", [[2.5, 0.125], [1200, 0.5]], "%e", delimiter, header=titles)
+def test_what_numpy_saves(title, delimiter, tmp_path):
+    path, header = tmp_path / "t", f"{title}K1{delimiter}x"
+    np.savetxt(path, [[2.5, 0.125], [1200, 0.5]], "%e", delimiter, header=header, comments="")
     is_clean(observations_of(path, model, None))
 
 
 def test_what_pandas_saves(tmp_path):
     frame = pd.DataFrame({"K1": [2.5, 1200], "x": [0.125, 0.5], "site": ['5" pot', "#2"]})
-    for options in {}, {"sep": "\t"}, {"sep": ";", "decimal": ","}, {"quoting": 1}, {"sep": " "}:
+    for options in {}, {"sep": "\t"}, {"sep": ";", "decimal": ","}, {"quoting": 1}, {"sep": "|"}:
         is_clean(read(frame.to_csv(**options), tmp_path))
-    is_clean(read(frame.set_index("site").to_csv(), tmp_path))
-    is_clean(read(frame[["K1", "x"]].to_string(), tmp_path))
+    is_clean(read(frame.to_csv(sep=" ", index=False), tmp_path))
+    is_clean(read(frame.set_index("site").to_csv(quoting=2), tmp_path))
+    is_clean(read(frame[["K1", "x"]].to_string(index=False), tmp_path))
 
 
 @pytest.mark.parametrize(
     ("content", "conditions", "said"),
     [
-        ("tank,K1,x\nA,1,.5\n#2,2,1\n#3,3,.7\nB,4,.9\n", [1, 2, 3, 4], ""),
         ("# Trial 3\nK1,x\n1,.5\n# the end\n", [1], ""),
         ("K1,x\n1,.5\n#2,1\n# 3,.7\n", [1], "2 rows that are commented out with #: lines 3 and 4"),
-        ("tank,K1,x\nA,1,.5\n#B,2,1\n", [1], "1 row that is commented out with #: line 3"),
-        ("tank,K1,x\n1,1,.5\n#2,2,1\n3,3,.7\n", [1, 3], "1 row that is commented out"),
+        ("tank,K1,x\nA,1,.5\n# B,2,1\n", [1], "1 row that is commented out with #: line 3"),
+        ("tank,K1,x\n1,1,.5\n##2,2,1\n3,3,.7\n", [1, 3], "1 row that is commented out"),
         ("K1,x\n1,.5\n2,NA\n3,-\n", [1], "2 rows with no observation: line 3 and line 4"),
         ("h,20\nK1,x\n1,.5\n", [1], "numbers above the header, in line 1"),
-        ("K1,x\n5%,.5\n", [0.05], "'5%' in line 2 of data.csv, read as 0.05"),
-        ("K1;x\n1.200;1\n2,5;1\n", [1200, 2.5], "read as 1200"),
+        ("K1;x\n1,200;1\n2,5;1\n", [1.2, 2.5], ""),
+        ("K1,x\n−1.200,1\n", [-1.2], ""),
+        ("K1,x,α\n1,.5,a\n".encode("cp1253"), [1], "In Windows-1252 they are ['K1', 'x', 'á']"),
         ("k1,x\n1,.5\n", [1], "'k1' was taken for the model's 'K1'"),
         ("h,x,K1 (log)\n1,.5,2\n", [1], "ignored. Did you mean 'K1'?"),
         ("K1 (mg),x\n1,.5\n", [1], "'K1 (mg)' was taken for the model's 'K1'"),
@@ -136,7 +145,7 @@ def test_whatever_is_skipped_or_converted_is_said(content, conditions, said, tmp
 
 
 def test_a_fit_says_what_was_skipped_and_what_was_guessed(tmp_path):
-    (path := tmp_path / "data.csv").write_text("tank,K,x\nA,1,.5\n#2,2,1\n# C,3,9\nB,4,2\n")
+    (path := tmp_path / "data.csv").write_text("tank,K,x\nA,1,.5\nD,2,1\n# C,3,9\nB,4,2\n")
     trait = {"x": ed.Trait(0.5, (0, 10))}
     line = ed.Model.from_fitness(
         lambda y, x, p: -((y["x"] - p["a"] * p["K"]) ** 2), trait, {"a": 1.0, "K": 1.0, "n": 1.0}

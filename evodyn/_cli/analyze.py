@@ -26,7 +26,7 @@ from evodyn._cli.common import (
 from evodyn._cli.questions import MOST_POINTS
 from evodyn._ecology.resident import solver_options
 from evodyn._errors import ModelError
-from evodyn._model.loading import _find, _source
+from evodyn._model.loading import _find, source_of
 from evodyn._model.values import whole
 from evodyn._numerics.atomic import replacing
 from evodyn._report.page import page
@@ -79,7 +79,8 @@ def analyze(
     solver = {"tol": tol, "seed": seed}
     analysis = Analysis(loaded, names, folder, solver, points, max_morphs, thorough)
     model_file = _find(model)
-    source = loaded.equations or _source(model_file)  # before a long run, in which it may change
+    # It is read before a long run, in which it may change.
+    source = loaded.equations or source_of(model_file).content
     analysis.run()
     options: dict[str, Any] = {"--out": out, "--points": points, "--thorough": thorough}
     options |= {"--max-morphs": max_morphs, "--tol": tol, "--seed": seed}

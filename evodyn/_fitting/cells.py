@@ -1,28 +1,19 @@
-"""The numbers in a table's cells, however they are spelt, and never by a guess.
-
-`0,125`, `1 200`, `1.2×10³` and `50%` are read. So is `1.200`, as 1200, in a column that has `2,5`.
-`10²`, a footnote's mark, and a `1,200` that its column does not settle are refused.
-"""
+"""The numbers in a table's cells, with a decimal point or a decimal comma, and never by a guess."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._fitting.columns import tidy
 
 MOST_ROWS = 10**6
+MOST_LISTED = 6
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "."}
-_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)")
-# By decimal mark: a number whose thousands are set apart.
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’])\d{3}(\1\d{3})*(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’])\d{3}(\1\d{3})*(,\d*)?"),
-}
-_TIMES_TEN = re.compile(r"(?<=\d) ?[×x·*] ?10(\^[-+−]?\d+|[⁻⁺]?[⁰¹²³⁴-⁹]+)$")
+_NUMBER = re.compile(r"[+-]?((\d+\.?|\d*[.,]\d+)(e[+-]?\d+)?|inf|infinity)")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # such as 1,200, which has two readings
 
 
 class Table(NamedTuple):
@@ -41,81 +32,76 @@ class Table(NamedTuple):
 
 def listed(items: list[str]) -> str:
     """The first few, and the number of the rest."""
-    *first, last = items if len(items) <= 6 else [*items[:5], f"{len(items) - 5:,} more"]
+    if len(items) > MOST_LISTED:
+        shown = MOST_LISTED - 1
+        items = [*items[:shown], f"{len(items) - shown:,} more"]
+    *first, last = items
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _readings(cell: object) -> dict[str, float]:
-    """The number that a cell spells with each decimal mark that makes sense of it."""
-    if isinstance(cell, int | float | np.integer | np.floating):
-        return dict.fromkeys(".,", float(cell))
-    text = _TIMES_TEN.sub(lambda power: "e" + tidy(power[1]).lstrip("^"), str(cell).strip())
-    # Tidying would join a power, a footnote's mark or a second line to the digits before it.
-    if any(unicodedata.category(c) == "No" or c in "\n\t" for c in text):
-        return {}
-    text = re.sub("[−–—‐]", "-", tidy(text).casefold()).replace("∞", "inf").lstrip("'")
-    text = re.sub(r'^="(.*)"$', r"\1", text)  # how a spreadsheet is told to keep text
-    if text in _MISSING:
-        return dict.fromkeys(".,", np.nan)
-    text, divisor = text.removesuffix("%").strip(), 100 if text.endswith("%") else 1
-    found = {}
-    for mark, other in (".,", ",."):
-        digits = re.sub(f"[{other} '’]", "", text) if _GROUPED[mark].fullmatch(text) else text
-        if other not in digits and _PLAIN.fullmatch(digits := digits.replace(mark, ".")):
-            found[mark] = float(digits) / divisor
-    return found
+def _spelling(cell: object) -> str:
+    return str(cell).strip().lower().replace("−", "-")
 
 
 def is_number(cell: object) -> bool:
     """Whether a cell spells a number, and not a missing one."""
-    return any(value == value for value in _readings(cell).values())
+    return bool(_NUMBER.fullmatch(_spelling(cell)))
 
 
 def is_numeric(cells: Iterable[object]) -> bool:
     """Whether a column holds nothing but numbers, and at least one."""
-    readings = [_readings(cell) for cell in cells]
-    return all(readings) and any(np.isfinite(max(one.values())) for one in readings)
+    filled = set(map(_spelling, cells)) - _MISSING
+    return bool(filled) and all(map(is_number, filled))
+
+
+def _decimal_marks(cells: Iterable[object]) -> set[str]:
+    """The marks of the cells in which they cannot be setting thousands apart."""
+    texts = {_spelling(cell) for cell in cells if isinstance(cell, str)}
+    plain = [text for text in texts if is_number(text) and not _THOUSANDS.fullmatch(text)]
+    return {mark for mark in ".," if any(mark in text for text in plain)}
 
 
 def numbers_of(table: Table, positions: Iterable[int]) -> dict[int, np.ndarray]:
     """These columns as floats, with NaN for an empty cell.
 
-    Whether 1,234 is above or below 2 is settled by the other cells: first those of its column.
-    The table's remarks get the first cell of each column that was so settled, or was in per cent.
+    The mark in 1,234 must be shown to be decimal by other cells: first by those of its column.
     """
-    readings = {at: [_readings(cell) for cell in table.columns[at]] for at in positions}
-    marks = {
-        at: {m for one in column if len(one) == 1 for m in one} for at, column in readings.items()
-    }
-    # Only semicolons hint that a point might not be a decimal point.
-    elsewhere = set().union(*marks.values()) or ({"."} if table.separator != ";" else set())
-    converted: dict[int, str] = {}
+    marks = {at: _decimal_marks(table.columns[at]) for at in positions}
+    elsewhere = set().union(*marks.values())
+    if not elsewhere and table.separator != ";":  # Only semicolons cast doubt on a point.
+        elsewhere = {"."}
+    return {at: _column(table, at, own or elsewhere) for at, own in marks.items()}
 
-    def number(at: int, row: int) -> float:
-        options, cell = readings[at][row], str(table.columns[at][row])
-        where = f"The column {table.titles[at]!r} has {cell[:40]!r} in {table.places[row]}"
-        if not options:
+
+def _column(table: Table, at: int, marks: set[str]) -> np.ndarray:
+    numbers = np.full(len(table.places), np.nan)
+    for row, cell in enumerate(table.columns[at]):
+        if isinstance(cell, Real):
+            numbers[row] = float(cell)
+            continue
+        text = _spelling(cell)
+        if text in _MISSING:
+            continue
+        if fault := _fault(text, marks):
             raise ModelError(
-                f"{where}, which is not a number. Correct it, leave it empty if it is missing, or "
-                "remove the row if it is a remark."
+                f"The column {table.titles[at]!r} has {str(cell)[:40]!r} in {table.places[row]}, "
+                f"which {fault}"
             )
-        mark, thousands = next(iter(options)), False
-        if len(options) > 1 and abs(options["."] - options[","]) > 0:
-            known = marks[at] or elsewhere & set(cell)
-            if len(known) != 1:
-                raise ModelError(
-                    f"{where}, which could be {options['.']:g} or {options[',']:g}. Write it "
-                    "without a mark between the thousands, or with one more decimal."
-                )
-            (mark,) = known
-            thousands = mark not in cell
-        if thousands or "%" in cell:
-            converted.setdefault(
-                at, f"{where}, read as {options[mark]:g}, and any others likewise."
-            )
-        return options[mark]
-
-    rows = range(len(table.places))
-    numbers = {at: np.array([number(at, row) for row in rows]) for at in readings}
-    table.remarks.extend(converted.values())
+        numbers[row] = float(text.replace(",", "."))
     return numbers
+
+
+def _fault(text: str, marks: set[str]) -> str:
+    """Why a cell cannot be read, where other cells have these decimal marks."""
+    if not is_number(text):
+        return (
+            "is not a number. Write it plainly, as in 1200.5 or 1.2e-3, leave it empty if it is "
+            "missing, or begin the row with # if it is a remark."
+        )
+    if _THOUSANDS.fullmatch(text) and marks != set(text) & set(".,"):
+        small = float(text.replace(",", "."))
+        return (
+            f"could be {small:g} or {1000 * small:g}. Write it without a mark between the "
+            "thousands, or with one more decimal."
+        )
+    return ""

@@ -1,234 +1,227 @@
-"""A CSV file as a table: every row is read, or counted in a remark, or refused by its line.
+"""A CSV file as a table. pandas reads the cells, and this says which lines are the table.
 
-Skipped are a title, comments, empty rows and a repeated header. The header may be a comment, as
-from `numpy.savetxt`, or lack a title for the row names, as from R's `write.table`. Refused are a
-row with the wrong number of cells, a row of totals, numbers above the header, and quotation marks
-that would hide a row.
+Skipped are title lines, comments, empty rows and a repeated header. Every other line is one row,
+or is refused by its number. So lines are held as a Series, whose index is that number.
 """
 
 import re
-from itertools import islice
+from io import StringIO
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from evodyn._errors import ModelError
 from evodyn._fitting.cells import MOST_ROWS, Table, is_number, listed
 from evodyn._fitting.columns import name_of, tidy
-from evodyn._fitting.records import Record, records, split, text_of
 from evodyn._model.model import Structure
+from evodyn._model.text_files import Text, text_of
 
-HEADER_WITHIN = 100  # rows from the top
-SEPARATORS = ";\t,| "
+MOST_BYTES = 64 * 2**20
+HEADER_WITHIN = 100  # lines from the top, besides comments and empty ones
+BLANKS = " "  # as a separator, it stands for any run of spaces and tabs
+SEPARATORS = ";", "\t", ",", "|", BLANKS
+_EMPTY_ROW = r'(?:[\s,;|\x1a]|"")*'  # \x1a is DOS's end of file
+
+Lines = Any  # a Series of text, by line number
 
 
 class Header(NamedTuple):
-    """`separator` is that of the rows below. `comment` is true as `numpy.savetxt` writes it."""
+    """`named` are the positions of the titles that mean a parameter or a trait."""
 
     line: int
-    titles: list[str]
     separator: str
-    comment: bool
+    titles: list[str]
+    named: list[int]
 
 
 def read_table(path: Path, structure: Structure) -> Table:
     """The table in a file, whose header is the row that names a trait."""
-    text = text_of(path)
-    if not text.strip():
+    text = _text(path)
+    lines = pd.Series(re.split(r"\r*\n|\r", text.content), dtype=object)
+    lines.index += 1
+    lines = lines[~lines.str.fullmatch(_EMPTY_ROW)]
+    if lines.empty:
         raise ModelError(f"{path.name} is empty.")
-    lines = text.split("\n")
-    header = _header(lines, structure)
-    if header is None:
+    is_comment = lines.str.match(r"\s*#")
+    comments = lines[is_comment]
+    lines = lines[~is_comment]
+    try:
+        header = _header(lines, structure)
+        if header is None:
+            raise _no_header(lines, comments, structure)
+        rows = _rows(lines, header)
+        doubts = _numbers_above(lines, header)
+        remarks = _rows_in_comments(comments, header)
+    except ModelError as error:
+        raise ModelError(f"In {path.name}, {error}", line=error.line) from None
+    if text.assumed and not all(title.isascii() for title in header.titles):
+        remarks.append(f"The titles are not in UTF-8. In Windows-1252 they are {header.titles}.")
+    columns = [cells.to_numpy() for _, cells in rows.items()]
+    places = [f"line {line} of {path.name}" for line in rows.index]
+    return Table(header.titles, columns, places, remarks, doubts, header.separator)
+
+
+def _text(path: Path) -> Text:
+    try:
+        return text_of(path, MOST_BYTES)
+    except OSError as error:
+        raise ModelError(f"The data file {str(path)!r} cannot be read: {error.strerror}.") from None
+    except ModelError as error:
         raise ModelError(
-            f"{path.name} has no header row that names a trait ({', '.join(structure.traits)}). It "
-            f"begins {tidy(text.strip().splitlines()[0][:200])[:60]!r}. Title each column with the "
-            "name of a trait or a parameter."
-        )
-    if len(lines) > MOST_ROWS and sum(map(bool, lines[header.line :])) > MOST_ROWS:
-        raise ModelError(f"{path.name} has more than the limit of {MOST_ROWS:,} rows.")
-    return _Reading(path.name, header, structure).table(lines)
+            f"{path.name}: {error} If it is a workbook or a netCDF file, save it as CSV, or read "
+            "it with pandas or xarray and pass the result."
+        ) from None
 
 
-def _header(lines: list[str], structure: Structure) -> Header | None:
-    """The row that names most of the model's names, a trait among them, with numbers below it."""
-    best, found = (False, False, 0), None
+def _refuse_first(faulty: Any, fault: str) -> None:
+    """Raise for the first line at which the Series `faulty` is true."""
+    if faulty.any():
+        line = int(faulty.idxmax())
+        raise ModelError(f"line {line} {fault}", line=line)
+
+
+def _spaced(lines: Lines, separator: str) -> Lines:
+    if separator == BLANKS:
+        return lines.str.replace(r"\s+", BLANKS, regex=True).str.strip()
+    return lines
+
+
+def _masked(lines: Lines, separator: str) -> Lines:
+    """The lines with a letter for each quoted cell, so that every separator left is a true one."""
+    mark = re.escape(separator)
+    quoted = rf'(^|{mark}) *"(?:[^"]|"")*+" *?(?={mark}|$)'
+    return _spaced(lines, separator).str.replace(quoted, r"\1q", regex=True)
+
+
+def _is_misquoted(lines: Lines, separator: str) -> Any:
+    """Whether a quotation does not end with its cell, so that it would swallow what follows."""
+    return _masked(lines, separator).str.contains(rf'(?:^|{re.escape(separator)}) *"')
+
+
+def _widths(masked: Lines, separator: str) -> Any:
+    return masked.str.count(re.escape(separator)) + 1
+
+
+def _cells(lines: Lines, separator: str, width: int | None = None) -> Any:
+    """A DataFrame with `width` cells of each line that is not misquoted, or with all of them."""
+    lines = lines[~_is_misquoted(lines, separator)]
+    if lines.empty:
+        return pd.DataFrame(columns=range(width or 0))
+    columns = list(range(width or _widths(_masked(lines, separator), separator).max()))
+    # pandas takes the width from the first line.
+    ruler = separator.join(map(str, columns))
+    source = StringIO("\n".join([ruler, *_spaced(lines, separator)]))
+    options: dict[str, Any] = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    options |= {"usecols": columns, "index_col": False, "skipinitialspace": True}
+    cells = pd.read_csv(source, sep=separator, **options)
+    return cells.map(str.strip).set_axis(lines.index).set_axis(columns, axis="columns")
+
+
+def _header(lines: Lines, structure: Structure) -> Header | None:
+    """Of the lines that name a trait, the one that looks most like a header."""
+    ranked = []
     for separator in SEPARATORS:
-        if separator == " " and best[0]:
-            break  # Spaces would split a title, such as "mu along K1", into names too.
-        rows, comments = [], []
-        for record in islice(records(lines, separator), 100 * HEADER_WITHIN):
-            (comments if record.comment else rows).append(record)
-            if len(rows) == HEADER_WITHIN:
-                break
-        options = [
-            (Header(row.line, row.cells, separator, False), rows[at + 1 : at + 3] + comments[-2:])
-            for at, row in enumerate(rows)
-        ]
-        # A comment is the header only of the numbers that follow it, however it sets titles apart.
-        first = rows[0] if rows else Record(0, [], [])
-        for comment in [one for one in comments if one.line < first.line][::-1][:HEADER_WITHIN]:
-            for mark in dict.fromkeys(separator + SEPARATORS):
-                titles = split(comment.lines[0].strip().lstrip("#").lstrip(" "), mark)
-                if len(titles) == len(first.cells) and any(map(is_number, first.cells)):
-                    options.append((Header(comment.line, titles, separator, True), [first]))
-        for header, below in options:
-            names = {name_of(title, structure) for title in header.titles if not is_number(title)}
-            cells = [cell for row in below if row.line > header.line for cell in row.cells]
-            score = any(map(is_number, cells)), not header.comment, len(names - {None})
-            if names & set(structure.traits) and score > best:
-                best, found = score, header
-    return found
-
-
-class _Reading:
-    """The rows under a header, and what a reader of the result should know about them."""
-
-    def __init__(self, file: str, header: Header, structure: Structure) -> None:
-        self.file, self.header, self.structure = file, header, structure
-        self.titles = [" ".join(title.split()) for title in header.titles]
-        self.remarks: list[str] = []
-        self.doubts: list[str] = []
-
-    def table(self, lines: list[str]) -> Table:
-        header, above, below = self.header, [], []
-        for record in records(lines, header.separator):
-            if record.line < header.line:
-                above += [] if record.comment else [record]
-            elif record.line > header.line and record.cells != header.titles:
-                self._check_record(record)
-                below.append(record)
-        if header.comment:
-            self.remarks.append(f"The titles are those in the comment on line {header.line}.")
-        self._title_row_names([row for row in below if not row.comment])
-        self._check_above(above)
-        rows = self._without_comments(below)
-        self._check_widths(rows)
-        columns = [[_cell(row.cells, at) for row in rows] for at in range(len(self.titles))]
-        places = [f"line {row.line} of {self.file}" for row in rows]
-        return Table(self.titles, columns, places, self.remarks, self.doubts, header.separator)
-
-    def _refusal(self, record: Record, fault: str) -> ModelError:
-        return ModelError(f"In {self.file}, line {record.line} {fault}")
-
-    def _check_record(self, record: Record) -> None:
-        if record.fault.startswith("field larger"):
-            raise self._refusal(
-                record, "has a huge cell, or a quotation mark that is never closed."
-            )
-        if record.fault:
-            raise self._refusal(
-                record,
-                "has a quotation mark that is never closed, or has text after it is. Remove it, "
-                "and write out what a ditto mark stands for.",
-            )
-        if record.comment and self.header.comment and sorted(record.cells) == sorted(self.titles):
-            raise self._refusal(record, "has the titles in another order. Keep to one order.")
-
-    def _is_row(self, cells: list[str]) -> bool:
-        """Whether these cells have a number under a trait or a parameter."""
-        return any(
-            is_number(cell) and name_of(title, self.structure)
-            for title, cell in zip(self.titles, cells, strict=False)
-        )
-
-    def _title_row_names(self, rows: list[Record]) -> None:
-        """R's `write.table` and pandas' `to_string` give the first column no title."""
-        if {len(row.cells) for row in rows} != {len(self.titles) + 1}:
-            return
-        names = [row.cells[0] for row in rows]
-        if len(set(names)) < len(names) or not any(row.cells[-1] for row in rows):
-            return
-        quoted = all(re.match(r'\s*"[^",]*"', row.lines[0]) for row in rows) and not all(
-            row.lines[0].count('"') >= 2 * len(row.cells) for row in rows
-        )
-        counted = names in ([str(at + first) for at in range(len(rows))] for first in (0, 1))
-        labelled = not any(map(is_number, names)) and name_of(self.titles[0], self.structure)
-        # Decimal commas also make a row one cell too long.
-        if quoted or labelled or counted and self.header.separator != ",":
-            self.titles.insert(0, "")
-            (self.remarks if quoted or labelled else self.doubts).append(
-                "The header is one title short, so the first column was read as the rows' names."
-            )
-
-    def _check_above(self, above: list[Record]) -> None:
-        for row in above:
-            if self._is_row(row.cells) and all(map(is_number, filter(None, row.cells))):
-                raise self._refusal(
-                    row,
-                    f"is a row of numbers above the header, which is line {self.header.line}. "
-                    "Give the file one table, with its header first.",
-                )
-        if lines := [row.line for row in above if any(map(is_number, row.cells))]:
-            self.doubts.append(f"Skipped the numbers above the header, in {_lines(lines)}.")
-
-    def _without_comments(self, below: list[Record]) -> list[Record]:
-        """`#2` is a label if it could not be another of its column's labels, commented out."""
-        plain = [row.cells[0] for row in below if not row.comment]
-        labels = not name_of(self.titles[0], self.structure)
-        numbered = any(re.fullmatch(r"\d\S*", label) for label in plain)
-        rows, skipped, unsure = [], [], False
-        for row in below:
-            if not row.comment:
-                rows.append(row)
+        top = _cells(lines.iloc[:HEADER_WITHIN], separator)
+        rows = top.to_numpy().tolist()
+        for at, cells in enumerate(rows):
+            names = [None if is_number(cell) else name_of(cell, structure) for cell in cells]
+            if not any(name in structure.traits for name in names):
                 continue
-            cells = _parsed_as_data(row, self.header.separator)
-            label = labels and self._is_row(cells) and re.fullmatch(r"#( ?\d|\w)[^#]*", cells[0])
-            if label and (not plain or re.fullmatch(r"# ?\d\S*", cells[0]) and not numbered):
-                rows.append(row._replace(cells=cells))
-            elif any(map(is_number, row.cells)):
-                skipped.append(row.line)
-                unsure = unsure or bool(label)
-        if skipped:
-            count = "1 row that is" if len(skipped) == 1 else f"{len(skipped):,} rows that are"
-            said = f"Skipped {count} commented out with #: {_lines(skipped)}."
-            advice = " If # begins a label, put the label in quotation marks."
-            (self.doubts if unsure else self.remarks).append(said + advice * unsure)
-        return rows
-
-    def _hides_rows(self, record: Record) -> bool:
-        """Whether a quotation over several lines is ditto marks, rather than a long remark."""
-        separator = self.header.separator
-        ditto = '"' in map(str.strip, record.lines[0].split(separator.strip(" ") or None))
-        return ditto or sum(self._is_row(split(line, separator)) for line in record.lines) > 1
-
-    def _check_widths(self, rows: list[Record]) -> None:
-        """A row may stop short only of columns of text, since any of its cells could be the gap."""
-        width, separator = len(self.titles), self.header.separator
-        needed = width
-        while needed and separator != " " and not name_of(self.titles[needed - 1], self.structure):
-            if any(is_number(_cell(row.cells, needed - 1)) for row in rows):
-                break
-            needed -= 1
-        for row in rows:
-            if row.lines[1:] and self._hides_rows(row):
-                raise self._refusal(
-                    row,
-                    f"opens a quotation that runs to line {row.line + len(row.lines) - 1}, and "
-                    "would hide a row. Write out what a ditto mark stands for.",
-                )
-            count = len(row.cells)
-            told = f"has {count} cell{'s' * (count > 1)}, but the header has {width}."
-            if any(row.cells[width:]):
-                raise self._refusal(
-                    row,
-                    f"{told} Title every column. With decimal commas, separate the cells with "
-                    "semicolons.",
-                )
-            if count < needed and any(map(is_number, row.cells)):
-                raise self._refusal(row, f"{told} Write NA for a value that is missing.")
+            width = max(column for column, cell in enumerate(cells) if cell) + 1
+            named = [column for column, name in enumerate(names) if name]
+            header = Header(int(top.index[at]), separator, cells[:width], named)
+            heads_numbers = any(_has_data(below, header) for below in rows[at + 1 : at + 2])
+            # Blanks come last, since they would split a title such as "x along K" into names too.
+            ranked.append(((heads_numbers, len(named), separator != BLANKS, width), header))
+    return max(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 
-def _parsed_as_data(comment: Record, separator: str) -> list[str]:
-    """A comment's cells, if its `#` were part of the first."""
-    mark = re.match(r"\s*(#+ *)", comment.lines[0])
-    assert mark
-    if separator == " " and mark[1].endswith(" "):
-        return ["#", *comment.cells]
-    return [mark[1] + comment.cells[0], *comment.cells[1:]]
+def _has_data(cells: Any, header: Header) -> bool:
+    return any(is_number(cells[column]) for column in header.named)
 
 
-def _cell(cells: list[str], at: int) -> str:
-    return cells[at] if at < len(cells) else ""
+def _no_header(lines: Lines, comments: Lines, structure: Structure) -> ModelError:
+    if hidden := _header(comments.str.replace("#", " "), structure):
+        return ModelError(
+            f"line {hidden.line} is a comment, and no other names a trait. If it is the header, "
+            'remove its #. numpy.savetxt leaves that out with comments="".',
+            line=hidden.line,
+        )
+    first = tidy(pd.concat([lines, comments]).iloc[0][:200])[:60]
+    return ModelError(
+        f"there is no header row that names a trait ({', '.join(structure.traits)}). It begins "
+        f"{first!r}. Title each column with the name of a trait or a parameter."
+    )
+
+
+def _rows(lines: Lines, header: Header) -> Any:
+    """The cells below the header, as a DataFrame with one column for each title."""
+    separator = header.separator
+    width = len(header.titles)
+    lines = lines[(lines.index > header.line) & (lines != lines[header.line])]
+    if len(lines) > MOST_ROWS:
+        raise ModelError(f"there are more than the limit of {MOST_ROWS:,} rows.")
+    _refuse_first(
+        _is_misquoted(lines, separator),
+        "has a quotation mark that is not closed at the end of its cell. Keep each cell on one "
+        "line, and write out what a ditto mark stands for.",
+    )
+    masked = _masked(lines, separator)
+    _refuse_first(
+        _widths(masked.str.rstrip(f"{separator} "), separator) > width,
+        f"has more cells than the header's {width}. Title every column, also one of row names. "
+        "With decimal commas, separate the cells with semicolons.",
+    )
+    rows = _cells(lines, separator, width)
+    # Any cell of a short row could be the one that is missing, unless only remarks are.
+    numeric = [column for column in rows if any(map(is_number, rows[column]))]
+    needed = width if separator == BLANKS else max(*header.named, *numeric, 0) + 1
+    short = rows[_widths(masked, separator) < needed]
+    _refuse_first(
+        short.map(is_number).any(axis="columns"),
+        f"has fewer cells than the header's {width}. Write NA for a value that is missing.",
+    )
+    return rows
+
+
+def _numbers_above(lines: Lines, header: Header) -> list[str]:
+    """A doubt if the title lines hold numbers, which may have been meant as conditions."""
+    above = _cells(lines[lines.index < header.line], header.separator, len(header.titles))
+    numbers = above.map(is_number).astype(bool)
+    nothing_else = (numbers | (above == "")).all(axis="columns")
+    # A lone number, such as a year, is a title unless the table has only one column.
+    several = numbers.sum(axis="columns") >= min(2, len(header.titles))
+    _refuse_first(
+        nothing_else & several,
+        f"is a row of numbers above the header, which is line {header.line}. Give the file one "
+        "table, with its header first.",
+    )
+    skipped = above.index[numbers.any(axis="columns")].tolist()
+    return [f"Skipped the numbers above the header, in {_lines(skipped)}."] if skipped else []
+
+
+def _rows_in_comments(comments: Lines, header: Header) -> list[str]:
+    """A remark if rows are commented out. One that may only begin with # is refused."""
+    comments = comments[comments.index > header.line]
+    cells = _cells(comments.str.lstrip("# \t"), header.separator, len(header.titles))
+    numbers = cells.map(is_number).astype(bool)
+    # As a label such as "#2", or a spreadsheet's "#N/A", the # would be part of the first cell.
+    attached = comments[cells.index].str.match(r"\s*#(\w|\s+\d)").astype(bool)
+    is_value = numbers[0] & (0 in header.named)
+    is_row = numbers[header.named].any(axis="columns")
+    _refuse_first(
+        is_row & attached & ~is_value,
+        "may be a comment, or a row whose first cell begins with #. Put that cell in quotation "
+        "marks, or begin a comment with ##.",
+    )
+    skipped = cells.index[is_row].tolist()
+    if not skipped:
+        return []
+    count = "1 row that is" if len(skipped) == 1 else f"{len(skipped):,} rows that are"
+    return [f"Skipped {count} commented out with #: {_lines(skipped)}."]
 
 
 def _lines(numbers: list[int]) -> str:
-    return f"line{'s' * (len(numbers) > 1)} {listed(list(map(str, numbers)))}"
+    word = "line" if len(numbers) == 1 else "lines"
+    return f"{word} {listed(list(map(str, numbers)))}"

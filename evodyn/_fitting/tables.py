@@ -11,7 +11,6 @@ import numpy as np
 from evodyn._errors import ModelError
 from evodyn._fitting.cells import MOST_ROWS, Table
 from evodyn._fitting.columns import name_of
-from evodyn._fitting.delimited import read_table
 from evodyn._model.model import Model
 from evodyn._model.values import as_dict, is_series
 
@@ -19,8 +18,11 @@ from evodyn._model.values import as_dict, is_series
 def table_of(data: Any, model: Model) -> Table:
     """Arrays get a column for each entry, titled as in K[0]."""
     if isinstance(data, str | os.PathLike):
+        from evodyn._fitting.delimited import read_table  # and with it pandas, which is slow
+
         return read_table(Path(data).expanduser(), model._structure)
-    pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
+    pandas = sys.modules.get("pandas")
+    xarray = sys.modules.get("xarray")
     if xarray and isinstance(data, xarray.DataArray):
         data = data.to_dataset(name=data.name or "value")
     if xarray and isinstance(data, xarray.Dataset):

@@ -4,8 +4,8 @@ import ast
 import inspect
 import os
 import sys
-import tokenize
 import traceback
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -14,6 +14,10 @@ from typing import Any
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.model import Model
 from evodyn._model.siblings import Siblings
+from evodyn._model.text_files import Text, text_of
+
+# The micro sign, and the letter that it stands for. Nearly every code page has it in one place.
+_MICRO = "µμ"
 
 
 def shipped_models() -> dict[str, Path]:
@@ -32,9 +36,23 @@ def is_text(path: Path) -> bool:
 
 def summary_of(path: Path) -> str:
     """The first line of a model file's docstring, or of its opening comment."""
+    source = source_of(path).content
     if is_text(path):
-        return path.read_text("utf-8").partition("\n")[0].lstrip("# ")
-    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+        return source.partition("\n")[0].lstrip("# ").rstrip()
+    return (ast.get_docstring(ast.parse(source)) or "").partition("\n")[0]
+
+
+def source_of(path: Path) -> Text:
+    """The text of a model file."""
+    most_bytes = None
+    if is_text(path):
+        from evodyn._model.equations.source import MAX_BYTES
+
+        most_bytes = MAX_BYTES
+    try:
+        return text_of(path, most_bytes)
+    except ModelError as error:
+        raise ModelError(f"{path.name}: {error}") from None
 
 
 def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
@@ -44,13 +62,11 @@ def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
     is run as Python. It defines `model`, or a function `build(**options)` that returns one.
     """
     path = _find(name_or_path)
-    if is_text(path):
-        return _read(path, options)
-    siblings = Siblings(path.resolve().parent)
-    with siblings.importable():
-        model = _built(path, options)
-    if not model._structure.programs:
-        model._structure = replace(model._structure, imports=siblings.importable)
+    source = source_of(path)
+    load = _from_equations if is_text(path) else _from_python
+    model = load(path, source.content, options)
+    if source.assumed:
+        _warn_of_letters(path, model)
     return model
 
 
@@ -59,28 +75,48 @@ def build_options(name_or_path: str | os.PathLike[str]) -> list[inspect.Paramete
     path = _find(name_or_path)
     if is_text(path):
         return []
+    source = source_of(path).content
     with Siblings(path.resolve().parent).importable():
-        build = getattr(_execute(path), "build", None)
+        build = getattr(_execute(path, source), "build", None)
     return list(inspect.signature(build).parameters.values()) if callable(build) else []
 
 
-def _read(path: Path, options: dict[str, Any]) -> Model:
-    from evodyn._model.equations.source import read_text
+def _warn_of_letters(path: Path, model: Model) -> None:
+    """Show the names that would be other letters if the file were in another code page."""
+    parts = (*model.species, *model.variables)
+    names = [*model.params, *model.traits, *(one.name for one in parts)]
+    doubtful = [name for name in names if not all(c.isascii() or c in _MICRO for c in name)]
+    if doubtful:
+        warnings.warn(
+            f"{path.name} is not in UTF-8. Read as Windows-1252, it has the names {doubtful}. "
+            "Save it as UTF-8 to be sure of its letters.",
+            stacklevel=3,
+        )
 
+
+def _from_equations(path: Path, source: str, options: dict[str, Any]) -> Model:
     if options:
         raise ModelError(
             f"{path.name} holds equations, so it takes no options such as {next(iter(options))!r}. "
             "To change a parameter, use with_params()."
         )
     try:
-        return Model.from_equations(read_text(path))
+        return Model.from_equations(source)
     except ModelError as error:
         joint = "," if error.line else ":"
         raise ModelError(f"{path.name}{joint} {error}", line=error.line) from None
 
 
-def _built(path: Path, options: dict[str, Any]) -> Model:
-    module = _execute(path)
+def _from_python(path: Path, source: str, options: dict[str, Any]) -> Model:
+    siblings = Siblings(path.resolve().parent)
+    with siblings.importable():
+        model = _built(path, _execute(path, source), options)
+    if not model._structure.programs:
+        model._structure = replace(model._structure, imports=siblings.importable)
+    return model
+
+
+def _built(path: Path, module: ModuleType, options: dict[str, Any]) -> Model:
     build = getattr(module, "build", None)
     if callable(build) and (options or not hasattr(module, "model")):
         signature = inspect.signature(build)
@@ -126,13 +162,13 @@ def _find(name_or_path: Any) -> Path:
     raise unknown_name("shipped model", str(path), shipped)
 
 
-def _execute(path: Path) -> ModuleType:
+def _execute(path: Path, source: str) -> ModuleType:
     module = ModuleType(f"evodyn_model_{path.stem}")
     module.__file__ = str(path)
     # Registered only while it runs: afterwards its functions travel to other processes by value.
     sys.modules[module.__name__] = module
     try:
-        exec(compile(_source(path), str(path), "exec"), module.__dict__)
+        exec(compile(source, str(path), "exec"), module.__dict__)
     except Exception as error:
         raise _broken(path, error) from None
     finally:
@@ -140,23 +176,13 @@ def _execute(path: Path) -> ModuleType:
     return module
 
 
-def _source(path: Path) -> str:
-    data = path.read_bytes()
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return data.decode("utf-16")
-    try:
-        with tokenize.open(path) as file:
-            return file.read()
-    except (UnicodeDecodeError, SyntaxError):
-        raise ModelError("Its text is not in UTF-8. Save it again in that encoding.") from None
-
-
 def _broken(path: Path, error: Exception) -> ModelError:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError) and error.filename == str(path):
-        lines, cause = [error.lineno], f"{type(error).__name__}: {error.msg}"
+        lines = [error.lineno]
+        cause = f"{type(error).__name__}: {error.msg}"
     place = f", line {lines[-1]}" if lines else ""
     message = f"The model file {path.name}{place} could not be loaded. {cause}"
     return ModelError(message, line=lines[-1] if lines else None)

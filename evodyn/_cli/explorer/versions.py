@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 from evodyn._cli.common import assigned, load
 from evodyn._errors import ModelError
-from evodyn._model.equations.source import read_text
-from evodyn._model.loading import is_text
+from evodyn._model.loading import is_text, source_of
 from evodyn._model.model import Model
 from evodyn._numerics.identity import digest_of
 
@@ -93,10 +92,7 @@ class ModelFile(NamedTuple):
 
     def _text(self) -> str:
         self._require_file()
-        try:
-            return _as_in_a_browser(read_text(self.path))
-        except ModelError as error:
-            raise ModelError(f"{self.path.name}: {error}") from None
+        return _as_in_a_browser(source_of(self.path).content)
 
     def _require_file(self) -> None:
         if self.stamp() is None:

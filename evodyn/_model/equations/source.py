@@ -1,15 +1,15 @@
-"""The text of a model: its limits, its encoding, and the places in it that errors point at."""
+"""The text of a model: its limits, and the places in it that errors point at."""
 
 import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 from evodyn._errors import ModelError
 
 MAX_CHARACTERS = 100_000
+MAX_BYTES = 4 * MAX_CHARACTERS + 4  # of its file: in UTF-32, with the byte-order mark
 MAX_NAME = 100
 MAX_BRACKETS = 50  # open at one time
 MAX_DEPTH = 200  # of operations within operations, with the definitions put in
@@ -73,39 +73,10 @@ def require_text(text: object) -> None:
         )
     if text.lower().endswith(".txt") and "=" not in text:
         raise ModelError("This is the name of a file. To read it, use ed.load_model(path).")
+    if text.startswith("{\\rtf"):
+        raise ModelError("This is rich text. Save the file again as plain text, in UTF-8.")
     if len(text) > MAX_CHARACTERS:
-        raise _too_long()
-
-
-def _too_long() -> ModelError:
-    return ModelError(
-        f"The text is too long: the limit is {MAX_CHARACTERS:,} characters. Write a model of "
-        "that size in Python, with arrays."
-    )
-
-
-def read_text(path: Path) -> str:
-    """A file's text, in any encoding that a common editor saves."""
-    most = 4 * MAX_CHARACTERS + 4
-    with path.open("rb") as file:
-        data = file.read(most + 1)
-    if len(data) > most:
-        raise _too_long()
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeError:
-            continue
-        if "\0" not in text and not text.startswith("{\\rtf"):
-            return text.removeprefix("\ufeff")
-    raise ModelError("This is not plain text. Save the file again as plain text, in UTF-8.")
-
-
-def _encodings(data: bytes) -> list[str]:
-    if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return ["utf-32"]
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return ["utf-16"]
-    if b"\0" in data:  # Most characters of a model have a high byte of zero.
-        return ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+        raise ModelError(
+            f"The text is too long: the limit is {MAX_CHARACTERS:,} characters. Write a model of "
+            "that size in Python, with arrays."
+        )
