@@ -52,3 +52,58 @@ def test_a_fitness_function_knows_one_resident_only():
     assert result.coexist.values.tolist() == [[0, 1, 1], [1, 0, 0], [1, 0, 0]]
     with pytest.raises(ed.ModelError, match="one resident only"):
         ed.trait_evolution(line(), "x")
+
+
+def pair_gradient(x, other, supply):
+    """On x, where each morph has the capacity `supply` − 0.3 x² and a kernel of variance 0.09."""
+    c = np.exp(-((x - other) ** 2) / 0.18)
+    density = (supply - 0.3 * other**2 - c * (supply - 0.3 * x**2)) / (1 - c**2)
+    return -0.6 * x + (x - other) / 0.09 * c * density
+
+
+def assert_pairs_have(result, supply):
+    x, y = np.meshgrid(result.resident, result.mutant, indexing="ij")
+    chosen = result.coexist.values
+    x, y, supply = x[chosen], y[chosen], np.broadcast_to(supply, chosen.shape)[chosen]
+    assert chosen.sum() > 4
+    assert result.gradient_resident.values[chosen] == approx(pair_gradient(x, y, supply))
+    assert result.gradient_mutant.values[chosen] == approx(pair_gradient(y, x, supply))
+
+
+COMPETITION = """
+    dN[i]/dt = N[i] * (R - 0.3 * x[i]^2 - sum(exp(-(x[i] - x[j])^2 / 0.18) * N[j]))
+    species N = 1
+    trait x = 0.1 in [-1, 1]
+"""
+
+
+@pytest.mark.parametrize("mutants", [None, [0.9, -0.3, 0.1]])
+@pytest.mark.parametrize(("branch", "supply"), [(0, 3), (1, 1), (None, 1)])
+def test_pairs_keep_to_the_branch(branch, supply, mutants):
+    bistable = "dR/dt = -(R - 1) * (R - 2) * (R - 3)\nvariable R = 0.9"
+    model = ed.Model.from_equations(COMPETITION + bistable)
+    result = ed.trait_evolution(model, "x", np.linspace(-1, 1, 6), mutants=mutants, branch=branch)
+    assert_pairs_have(result, supply)
+
+
+def test_each_pair_is_on_the_attractor_of_its_resident():
+    """The mean trait moves the threshold, so the start leads up for x < 0 and down for x > 0."""
+    bistable = "dR/dt = -(R - 1) * (R - 2 - sum(x[j] * N[j]) / N / 2) * (R - 3)\nvariable R = 2"
+    model = ed.Model.from_equations(COMPETITION + bistable)
+    values = np.linspace(-1, 1, 6)
+    assert_pairs_have(ed.trait_evolution(model, "x", values), np.where(values < 0, 3, 1)[:, None])
+
+
+def test_a_predator_that_needs_both_morphs_comes_back_on_a_branch():
+    """One morph has a density of at most 3, and the predator holds their total at 4."""
+    model = ed.Model.from_equations(
+        COMPETITION.replace("(R -", "(R - P -")
+        + """dR/dt = -(R - 1) * (R - 2 - sum(x[j] * N[j]) / N / 2) * (R - 3)
+        dP/dt = P * (N - 4)
+        species P = 0.1
+        variable R = 2"""
+    )
+    result = ed.trait_evolution(model, "x", [-0.6, -0.3, 0.3, 0.6], branch=0)
+    assert (result.attractors == 2).all()
+    expected = 0.6 * 0.3 - 0.6 / 0.09 * np.exp(-2) * 2
+    assert result.gradient_resident.values[1, 2] == approx(expected)

@@ -293,7 +293,9 @@ class Analysis:
             values = np.union1d(outside, np.linspace(*detail, points * 2 // 3 + 1))
         community = Community.of(self.model.with_traits(**held), None)
         brief = not (self.thorough or self.points)
-        result = invasibility(community, name, values, values, None, **self.solver, brief=brief)
+        result = invasibility(
+            community, name, values, values, None, **self.solver, brief=brief
+        ).data
         others = ", ".join(f"{k} = {verdict.trait_text(single[0], k)}" for k in held)
         fixed = f"The plot holds {others}." * bool(held)
         self.said["Invasibility"].append(verdict.paragraph(verdict.residents(result), fixed))

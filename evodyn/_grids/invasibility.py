@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from itertools import chain
+from math import ceil
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,11 @@ WIDE = 7 * ABREAST  # mutants abreast, in a grid that is large enough to repay t
 ORBITS = 1e5  # that sample chaos, over all cells
 BLOCK = 128  # residents in one task for a thread
 SHIPPED = 8  # residents in one task for a cluster
+FEWEST_MEMBERS = 12  # of an ensemble, below which its error bar is itself too uncertain
+# A grid repays the wide kernel with at most so many classes, and at least so many of the rest.
+WIDE_CLASSES, WIDE_MUTANTS, WIDE_CELLS = 3, 40, 1000
+# Long steps will do where no error exceeds this many times `tol`: per unit of time, and per period.
+COARSE_RATE, COARSE_PERIOD = 50, 1e3
 
 
 class Row(NamedTuple):
@@ -43,8 +49,17 @@ class Row(NamedTuple):
     reason: str
 
 
-def trait_axis(community: Community, trait: str, values: Any, argument: str) -> np.ndarray:
-    """The values of one axis: those given, or evenly spaced over the trait's bounds."""
+class Plot(NamedTuple):
+    """The result, with each resident on the attractor that it shows."""
+
+    data: "Dataset"
+    residents: list[Resident]
+
+
+def trait_axis(
+    community: Community, trait: str, values: Any, argument: str, count: int = POINTS
+) -> np.ndarray:
+    """The values of one axis: those given, or `count` across the trait's bounds."""
     if not isinstance(trait, str):
         raise ModelError(f"trait must be the name of one trait, not {trait!r}.")
     structure = community.structure
@@ -56,7 +71,7 @@ def trait_axis(community: Community, trait: str, values: Any, argument: str) -> 
                 f"Trait {trait!r} has no finite bounds to plot between. Give its values, as in "
                 "np.linspace(0, 1, 101), or declare its bounds."
             )
-        return np.linspace(*bounds, POINTS)
+        return community.axis(trait).spaced(*bounds, count)
     if np.ndim(values) != 1 or not len(values):
         raise ModelError(
             f"{argument} must be a flat list of trait values, as in np.linspace(0, 1, 101)."
@@ -76,23 +91,29 @@ def rows_of(
     """The fitness of every mutant among each set of residents; NaN if its species is not there."""
     if not residents:
         return []
-    structure, blank = residents[0].system.structure, np.full(len(mutants), np.nan)
-    species, rows, present = structure.owner(trait), [], []
+    structure = residents[0].system.structure
+    species = structure.owner(trait)
     name = structure.species[species].name
+    blank = np.full(len(mutants), np.nan)
+    rows, present = [], []
     for at, found in enumerate(residents):
         if found.settled and name in found.extinct:
             rows.append(Row(blank, blank, "extinct", f"Species {name!r} dies out."))
+            continue
+        rows.append(Row(blank, blank, found.kind, found.reason))
+        if found.settled:
+            present.append(at)
+    if not present:
+        return rows
+    table = mutant_table(residents[present[0]], species, {trait: mutants})[..., None]
+    tables = np.broadcast_to(table, (*table.shape[:2], len(present)))
+    value, error, faults = fitnesses([residents[at] for at in present], species, tables, effort)
+    raise_first({row: fault for row, fault in faults.items() if isinstance(fault, ModelError)})
+    for row, at in enumerate(present):
+        if row in faults:
+            rows[at] = Row(blank, blank, "unresolved", str(faults[row]))
         else:
-            rows.append(Row(blank, blank, found.kind, found.reason))
-            present += [at] * found.settled
-    if present:
-        table = mutant_table(residents[present[0]], species, {trait: mutants})[..., None]
-        tables = np.broadcast_to(table, (*table.shape[:2], len(present)))
-        value, error, faults = fitnesses([residents[at] for at in present], species, tables, effort)
-        raise_first({row: fault for row, fault in faults.items() if isinstance(fault, ModelError)})
-        for row, at in enumerate(present):
-            failed = Row(blank, blank, "unresolved", str(faults[row])) if row in faults else None
-            rows[at] = failed or rows[at]._replace(fitness=value[:, row], error=error[:, row])
+            rows[at] = rows[at]._replace(fitness=value[:, row], error=error[:, row])
     return rows
 
 
@@ -117,25 +138,28 @@ def pairwise_invasibility(
 ) -> "Dataset":
     """The fitness of every mutant against every resident.
 
-    `values` are the residents, by default 101 across the trait's bounds, and `mutants` default to
-    the same. The result has `fitness` and `error` over (`resident`, `mutant`), and `kind`, `reason`
-    and `attractors` over `resident`. Fitness is NaN where the resident is extinct or unsettled.
+    `values` are the residents, by default 101 across the trait's bounds: even in the logarithm if
+    those span three decades. `mutants` default to the same. The result has `fitness` and `error`
+    over (`resident`, `mutant`), and `kind`, `reason` and `attractors` over `resident`. Fitness is
+    NaN where the resident is extinct or unsettled.
 
     `attractors` counts the alternative states that were found. Each resident settles from `start`,
     unless `branch` picks one of them: 0 is that in which the trait's species is most abundant, and
     a resident with too few takes its last. `client` is a dask client that shares the work.
     """
-    community, (tol, seed) = Community.of(model, None), solver_options(tol, seed)
-    residents = trait_axis(community, trait, values, "values")
-    mutants = residents if mutants is None else trait_axis(community, trait, mutants, "mutants")
-    branch = None if branch is None else whole(branch, "branch")
-    cells = len(residents) * len(mutants)
-    if cells > MAX_CELLS or len(residents) > MAX_RESIDENTS:
-        raise ModelError(
-            f"That is {cells:,} cells for {len(residents):,} residents, and the limits are "
-            f"{MAX_CELLS:,} and {MAX_RESIDENTS:,}. Use fewer values."
-        )
-    return invasibility(community, trait, residents, mutants, start, tol, seed, branch, client)
+    community = Community.of(model, None)
+    residents, mutants = axes_of(community, trait, values, mutants)
+    return invasibility(community, trait, residents, mutants, start, tol, seed, branch, client).data
+
+
+def axes_of(
+    community: Community, trait: str, values: Any, mutants: Any, count: int = POINTS
+) -> tuple[np.ndarray, np.ndarray]:
+    """A user's residents and mutants, checked."""
+    residents = trait_axis(community, trait, values, "values", count)
+    if mutants is None:
+        return residents, residents
+    return residents, trait_axis(community, trait, mutants, "mutants")
 
 
 @progress("Invasibility")
@@ -150,55 +174,63 @@ def invasibility(
     branch: int | None = None,
     client: Any = None,
     brief: bool = False,
-) -> "Dataset":
-    """The plot, from checked arguments.
+) -> Plot:
+    """The plot over checked values.
 
     A `brief` one averages as briefly as the default grid, and tries no other starts with sizes.
     """
-    cells = max(len(residents) * len(mutants), POINTS**2 * brief)
-    few = community.system.classes[community.structure.owner(trait)] <= 3
-    effort, order = (
-        grid_effort(cells, few and len(mutants) >= 40 and cells >= 1000),
-        np.argsort(residents),
-    )
+    tol, seed = solver_options(tol, seed)
+    branch = None if branch is None else whole(branch, "branch")
+    cells = len(residents) * len(mutants)
+    if cells > MAX_CELLS or len(residents) > MAX_RESIDENTS:
+        raise ModelError(
+            f"That is {cells:,} cells for {len(residents):,} residents, and the limits are "
+            f"{MAX_CELLS:,} and {MAX_RESIDENTS:,}. Use fewer values."
+        )
+    if brief:
+        cells = max(cells, POINTS**2)
+    classes = community.system.classes[community.structure.owner(trait)]
+    wide = classes <= WIDE_CLASSES and len(mutants) >= WIDE_MUTANTS and cells >= WIDE_CELLS
+    effort = grid_effort(cells, wide)
+    members = int(np.clip(ORBITS / cells, FEWEST_MEMBERS, MEMBERS))
 
-    members = int(np.clip(ORBITS / cells, 12, MEMBERS))
+    def rows_at(found: dict[int, Resident]) -> dict[int, Row]:
+        return dict(zip(found, rows_of(list(found.values()), trait, mutants, effort), strict=True))
 
     def solve(values: np.ndarray) -> list[tuple[Resident, Row]]:
         rows: dict[int, Row] = {}
 
         def accurate(found: dict[int, Resident]) -> Iterable[int]:
-            for at, row in zip(
-                found, rows_of(list(found.values()), trait, mutants, effort), strict=True
-            ):
-                enough = tol * min(50, 1e3 / (found[at].period or 1))
+            for at, row in rows_at(found).items():
+                enough = tol * min(COARSE_RATE, COARSE_PERIOD / (found[at].period or 1))
                 if row.kind != "unresolved" and not (row.error > enough).any():
                     rows[at] = row
             return rows
 
-        communities, starts = community.varied(trait, values), [start] * len(values)
-        found = settle_coarsely(communities, starts, tol, seed, accurate, members)
-        left = {at: one.checked() for at, one in enumerate(found) if at not in rows}
-        rows |= zip(left, rows_of(list(left.values()), trait, mutants, effort), strict=True)
+        communities = community.varied(trait, values)
+        found = settle_coarsely(communities, [start] * len(values), tol, seed, accurate, members)
+        rows |= rows_at({at: one.checked() for at, one in enumerate(found) if at not in rows})
         return [(one, rows[at]) for at, one in enumerate(found)]
 
     if client is None:
-        blocks = np.array_split(residents, -(-len(residents) // BLOCK))
+        blocks = np.array_split(residents, ceil(len(residents) / BLOCK))
         solved = list(chain(*map_on_cores(solve, blocks, "Invasibility")))
     else:
         from evodyn._grids.cluster import map_on_cluster
 
         tasks = [residents[i : i + SHIPPED] for i in range(0, len(residents), SHIPPED)]
         solved = list(chain(*map_on_cluster(client, solve, tasks, f"Invasibility of {trait}")))
-    line, rows = [solved[index][0] for index in order], [row for _, row in solved]
-    states = along_axis(line, probed=not (brief and community.system.solver))
+    shown = [found for found, _ in solved]
+    rows = [row for _, row in solved]
+    order = np.argsort(residents)
+    states = along_axis([shown[at] for at in order], not (brief and community.system.solver))
     counts = np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:
         chosen = {i: _branch(s, trait, branch) for i, s in zip(order, states, strict=True) if s[1:]}
-        again = rows_of(list(chosen.values()), trait, mutants, effort)
-        for index, row in zip(chosen, again, strict=True):
-            rows[index] = row
+        for at, row in rows_at(chosen).items():
+            shown[at] = chosen[at]
+            rows[at] = row
     own = community.structure.own_name
     dims = own("resident"), own("mutant")
     variables = {
@@ -217,4 +249,4 @@ def invasibility(
             "to see each."
         )
     coords = dict(zip(dims, (residents, mutants), strict=True))
-    return dataset_of("pairwise_invasibility", community, variables, coords, **attrs)
+    return Plot(dataset_of("pairwise_invasibility", community, variables, coords, **attrs), shown)
