@@ -1,4 +1,5 @@
 import pytest
+from exploring import FLAGS, find_chromium
 
 
 @pytest.fixture(scope="module")
@@ -9,6 +10,16 @@ def client():
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
         with distributed.Client(cluster) as client:
             yield client
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=find_chromium(), args=FLAGS)
+        yield browser
+        browser.close()
 
 
 def pytest_collection_modifyitems(items):

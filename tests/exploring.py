@@ -75,16 +75,6 @@ in_a_browser = pytest.mark.skipif(
 
 
 @contextmanager
-def chromium():
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=find_chromium(), args=FLAGS)
-        yield browser
-        browser.close()
-
-
-@contextmanager
 def watched(browser, address, status="Up to date"):
     """The page, which must raise no error and fetch nothing from elsewhere."""
     page, faults = browser.new_page(viewport={"width": 1400, "height": 900}), []

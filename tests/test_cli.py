@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import evodyn as ed
 from evodyn._cli.app import app
 from evodyn._cli.common import load
+from evodyn._errors import FitnessJumps
 
 CHATTY = """
 import evodyn as ed
@@ -162,3 +163,39 @@ def test_the_end_of_a_trajectory_is_classified_on_its_own_attractor():
     path = ed.evolve(model, {"a": 0.7436, "x": 1.3747})
     end = strategy_at(model, path, -1, [], {})
     assert end.traits == pytest.approx({name: path[name][-1, 0].item() for name in "ax"}, 1e-6)
+
+
+PARTNERS = """
+dN[i]/dt = N[i] * (1 - N + 0.1 * x[i]^2 + 0.2 * x[i] * xbar - x[i] * sum(y[j] * P[j]) / P)
+dP[i]/dt = P[i] * (1 - P - (y[i] - xbar)^2 / 2)
+xbar = sum(x[j] * N[j]) / N
+species N = 1
+species P = 1
+trait x = 0.1 in [-1, 1]
+trait y = 0 in [-1, 1]
+"""
+
+
+def test_a_minimum_without_coexistence_is_not_said_to_branch(folder, monkeypatch):
+    """The partner makes x = 0 attract, but no two nearby types invade each other."""
+    monkeypatch.setattr(ed.Strategy, "label", "invadable")
+    (folder / "partners.txt").write_text(PARTNERS)
+    data = data_of("analyze partners.txt --points 5")
+    assert data["verdict"].startswith("x evolves to 0 and y stays at 0.")
+    assert "no two nearby types can coexist" in data["verdict"]
+    assert "x = 0, y = 0 is an invadable attractor." in data["text"]
+    assert "branch" not in data["text"]
+
+
+def test_a_jump_in_fitness_is_a_verdict_and_no_failure(monkeypatch):
+    def jump(*arguments, **options):
+        raise FitnessJumps("Fitness jumps. Use ed.substitutions.")
+
+    class Nothing(list):
+        notes = ("There is no gradient anywhere.",)
+
+    monkeypatch.setattr(ed, "evolve", jump, raising=False)
+    monkeypatch.setattr(ed, "singular_strategies", lambda *_, **__: Nothing(), raising=False)
+    data = data_of("analyze chatty.py --points 5")
+    assert data["verdict"] == "Fitness jumps. Use ed.substitutions. There is no gradient anywhere."
+    assert not data["failures"]

@@ -18,7 +18,6 @@ import pytest
 from exploring import (
     EQUATIONS,
     box,
-    chromium,
     download,
     expect,
     explorer,
@@ -68,12 +67,6 @@ def address(tmp_path_factory):
     path.write_text(MODEL)
     with explorer(path) as address:
         yield address
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture

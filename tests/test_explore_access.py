@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
-from exploring import EQUATIONS, chromium, download, explorer, in_a_browser, request, watched
+from exploring import EQUATIONS, download, explorer, in_a_browser, request, watched
 
 from evodyn._cli.explorer.opening import Opener
 
@@ -28,12 +28,6 @@ def path(tmp_path_factory):
 def address(path):
     with explorer(path) as address:
         yield address
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture

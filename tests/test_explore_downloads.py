@@ -7,7 +7,6 @@ import pytest
 from exploring import (
     EQUATIONS,
     box,
-    chromium,
     download,
     expect,
     explorer,
@@ -53,12 +52,11 @@ def build(r=1.0, s=1.0):
 
 
 @in_a_browser
-def test_the_download_gives_the_pages_verdict(tmp_path, monkeypatch):
+def test_the_download_gives_the_pages_verdict(browser, tmp_path, monkeypatch):
     path = tmp_path / "fish.txt"
     path.write_text(LAID_OUT.format(**WRITTEN), "utf-8")
     with (
         explorer(path, "--set", "c=0.25", "--set", "top=inf") as address,
-        chromium() as browser,
         watched(browser, address) as page,
     ):
         assert "x = 0.25 is a branching point" in page.inner_text("#strategies")

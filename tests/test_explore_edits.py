@@ -8,7 +8,6 @@ import pytest
 from exploring import (
     EQUATIONS,
     box,
-    chromium,
     download,
     expect,
     explorer,
@@ -30,12 +29,6 @@ model = ed.Model.from_fitness(
     lambda y, x, p: -((y["x"] - PEAK - p["c"]) ** 2), {"x": ed.Trait(0.3, (-2, 2))}, {"c": 0.0}
 )
 """
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
 
 
 @pytest.fixture

@@ -1,5 +1,8 @@
 """Figures show what the results say. Most are read back from their pixels."""
 
+import re
+from pathlib import Path
+
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,8 +12,10 @@ from matplotlib.colors import to_rgb
 import evodyn as ed
 from evodyn._figures.coexistence import COEXIST
 from evodyn._figures.invasibility import INVADES
+from evodyn._figures.marks import LABELS, LOCAL_CSS
 from evodyn._figures.signs import UNDECIDED
 from evodyn._figures.style import symbol
+from evodyn._report.verdict import NAMES
 
 PAIR = 0.4420268802
 # In the Gaussian model, s(x, y) has the sign of (y − x)(y − SLOPE x).
@@ -204,3 +209,21 @@ def test_what_has_no_figure_is_refused(pip):
         ed.plot(pip, ax=plt.subplots(2)[1])
     with pytest.raises(ed.ModelError, match="strategies"):
         ed.plot(pip, strategies=[0.5])
+
+
+def test_every_label_has_words_and_a_look_of_its_own():
+    assert set(LABELS) == set(NAMES) >= {"invadable"}
+    looks = [*LABELS.values(), LOCAL_CSS]
+    assert len({(one.marker, one.colour) for one in looks}) == len(looks)
+    chart = (Path(ed.__file__).parent / "_cli/explorer/page/chart.js").read_text("utf-8")
+    assert {one.marker for one in looks} <= set(re.findall(r'^  "?(.)"?: "M', chart, re.M))
+
+
+def test_regimes_without_a_gradient_or_without_coexistence():
+    result = ed.load(Path(__file__).parent / "samples/0.2.3/regimes.nc")
+    names = np.where(result.region_regime == "css", "no-gradient", "invadable")
+    figure = ed.plot(
+        result.assign(region_regime=("region", names), region_description=("region", names))
+    )
+    written = {text.get_text() for text in figure.axes[0].texts}
+    assert written == {"no gradient: fitness jumps", "invadable"}

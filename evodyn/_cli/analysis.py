@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import evodyn as ed
+from evodyn._cli.budget import budget_for
 from evodyn._cli.common import write_file
 from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
 from evodyn._ecology.results import Attractor
-from evodyn._errors import ConvergenceError, EvodynError
+from evodyn._errors import ConvergenceError, EvodynError, FitnessJumps
 from evodyn._files.record import Record
 from evodyn._grids.invasibility import invasibility
 from evodyn._invasion.spans import close_up, trait_span
@@ -30,14 +31,6 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 WIDTH = 100
-POINTS, SAMPLED_POINTS = 101, 41
-SAMPLED_SCAN = 15  # the residents at which to look for strategies, under chaos or noise
-# Where each resident has a size distribution: the scan, then the plot at rest and on cycles.
-SIZED_SCAN, SIZED_POINTS, SIZED_CYCLING_POINTS = 9, 25, 15
-SIZED_CYCLING_TOL = 1e-6  # of a trajectory
-FEW_STARTS = 8  # for other attractors, where each is a size distribution or a noise's whole path
-FEW_DOUBLINGS = 5  # of the window in which a noise's means are sampled
-BRIEF = 300  # solves in a trajectory of several traits, where the population fluctuates
 SECTIONS = (
     "Verdict",
     "At the start",
@@ -61,8 +54,13 @@ class Analysis:
         max_morphs: int,
         thorough: bool,
     ) -> None:
-        self.model, self.names, self.folder, self.solver = model, names, folder, solver
-        self.points, self.max_morphs, self.thorough = points, max_morphs, thorough
+        self.model = model
+        self.names = names
+        self.folder = folder
+        self.solver = solver
+        self.points = points
+        self.max_morphs = max_morphs
+        self.thorough = thorough
         self.said: dict[str, list[str]] = {section: [] for section in SECTIONS}
         self.data: dict[str, Any] = {"attractor": None, "trajectory": None, "strategies": None}
         self.data |= {"end": None, "coalition": None, "failures": []}
@@ -77,15 +75,17 @@ class Analysis:
 
     def run(self) -> None:
         """A mistake that shows at the start is raised. Any later failure is only recorded."""
-        self.start = self._briefly(ed.attractor(self.model, **self.solver))
+        self.start = ed.attractor(self.model, **self.solver)
+        self.budget = budget_for(self.start._resident, self.thorough)
+        self._briefly(self.start)
         self._part("the attractor", self._attractor)
         self._part("other attractors", self._alternatives)
         if self.names:
             self._part("the trajectory", self._trajectory)
             self._part("the singular strategies", self._census)
             self._part("the end of the trajectory", self._ending)
-            if self.path is not None and self.end is None:
-                self.said["Verdict"].append(_for_the_shell(self.path.attrs["reason"]))
+            if self.end is None:
+                self._without_an_end()
             self._part("large mutations", self._coalition)
         else:
             ecology = verdict.ecology(self.start)
@@ -135,8 +135,22 @@ class Analysis:
         except KeyboardInterrupt:
             self.interrupted = True
             self._failed(what, ConvergenceError("It was interrupted, and the rest was left out."))
+        except FitnessJumps as jump:  # That there is no gradient is a finding.
+            self._conclude(str(jump))
         except Exception as error:
             self._failed(what, error)
+
+    def _conclude(self, *sentences: str) -> None:
+        """Add to the verdict whatever it does not say already."""
+        said = self.said["Verdict"]
+        said += [one for one in dict.fromkeys(map(_for_the_shell, sentences)) if one not in said]
+
+    def _without_an_end(self) -> None:
+        """Say why the trajectory stopped; and if there is no strategy either, what there is."""
+        if self.path is not None:
+            self._conclude(self.path.attrs["reason"])
+        if not self.strategies:
+            self._conclude(*self.data.get("notes", ()))
 
     def _failed(self, what: str, error: Exception) -> None:
         expected = isinstance(error, EvodynError | OSError)
@@ -176,8 +190,7 @@ class Analysis:
     def _alternatives(self) -> None:
         if self.model._structure.closed_form:
             return
-        sampled = self.start._resident.system.program.process and not self.thorough
-        options = {"starts": FEW_STARTS} if self._is_brief or sampled else {}
+        options = {} if self.budget.starts is None else {"starts": self.budget.starts}
         # The first is the start's own, whose means are known already.
         found = [self.start, *ed.attractors(self.model, **options, **self.solver)[1:]]
         self.data["attractors"] = [attractor_data(self._briefly(one)) for one in found]
@@ -190,21 +203,18 @@ class Analysis:
             self._write(found, "attractors", ".png")
 
     def _census(self) -> None:
-        cheap = len(self.names) == 1 or only_equilibria(self.model, self.names, self.solver)
-        if not cheap and not self.thorough:
+        tried = self.budget.residents_at_rest if len(self.names) > 1 else 0
+        if tried and not only_equilibria(self.model, self.names, tried, self.solver):
             return self.said["Singular strategies"].append(
                 "Only the end of the trajectory was classified. A search of several traits at "
                 "once can take many minutes where the population fluctuates: add --thorough for "
                 "it, or name one trait."
             )
-        options: dict[str, Any] = {**self.solver}
-        if self.start._resident.precision.random:
-            options["points"] = SAMPLED_SCAN
-        elif self._is_brief and len(self.names) == 1:
-            options["points"] = SIZED_SCAN
+        options: dict[str, Any] = {**self.solver, **self.budget.search_options(len(self.names))}
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
             found = ed.singular_strategies(self.model, self.names, **options)
-        self.strategies, self.data["notes"] = list(found), list(found.notes)
+        self.strategies = list(found)
+        self.data["notes"] = list(found.notes)
         said = [verdict.classified(one) for one in self.strategies]
         self.said["Singular strategies"] += [*said, *found.notes] or ["None was found."]
         self.data["strategies"] = [self._summary(one) for one in self.strategies]
@@ -214,8 +224,7 @@ class Analysis:
     def _trajectory(self) -> None:
         resident = {name: self.model.traits[name].default for name in self.names}
         options = {"branching": True, "max_morphs": self.max_morphs, **self.solver}
-        if self._is_brief and self.start.period:  # Such a cycle's fitness has no more digits.
-            options["tol"] = max(options["tol"], SIZED_CYCLING_TOL)
+        options["tol"] = max(options["tol"], self.budget.finest_tol)
         path = self.path = ed.evolve(self.model, resident, **options)
         self.data["trajectory"] = trajectory_data(path)
         if not (rows := verdict.branching_rows(path)):
@@ -230,21 +239,22 @@ class Analysis:
     def _ending(self) -> None:
         if (path := self.path) is None:
             return
-        said, outcome = self.said["Verdict"], path.attrs["outcome"]
+        said = self.said["Verdict"]
         if rows := verdict.branching_rows(path):
             fork = strategy_at(self.model, path, rows[0], self.strategies, self.solver)
-            said.append(
-                f"Evolution leads to {verdict.place(fork)}, a branching point, where the "
-                f"population splits in two. {verdict.ecology(fork.attractor, 'there')}"
-            )
+            said.append(verdict.first_split(fork))
         said += filter(None, [verdict.paragraph(verdict.branchings(path, 1), verdict.events(path))])
-        if outcome not in ("converged", "boundary"):
+        # A trajectory that tried in vain to split has come to its end too.
+        last = verdict.traits_at(path, -1)
+        stuck = any(one.label == "invadable" and is_near(one, last) for one in self.strategies)
+        if path.attrs["outcome"] not in ("converged", "boundary") and not stuck:
             return
         end = strategy_at(self.model, path, -1, self.strategies, self.solver)
         first = verdict.traits_at(path, 0)
         moved = {name: not is_near(end, {name: first[name]}) for name in self.names}
         said.append(verdict.arrival(end, moved))
-        self.end, self.data["end"] = end, self._summary(end)
+        self.end = end
+        self.data["end"] = self._summary(end)
         if not any(end is one for one in self.strategies):
             self.said["Singular strategies"].insert(0, verdict.classified(end))
             self._write(end, "end", ".png")
@@ -256,13 +266,14 @@ class Analysis:
         if source is None or source.best_invader is None or self.model._structure.closed_form:
             return
         options = {"start": source.attractor, "max_morphs": self.max_morphs, **self.solver}
-        if len(self.names) > 1 and not self.thorough and not source._found.precision.cheap:
-            if self.path is not None and self.path.attrs["solves"] > BRIEF:
+        most_solves = budget_for(source.attractor._resident, self.thorough).joint_solves
+        if len(self.names) > 1 and most_solves:
+            if self.path is not None and self.path.attrs["solves"] > most_solves:
                 return self.said["Verdict"].append(
                     "Large mutations were not followed, since that may take minutes here: add "
                     "--thorough for it."
                 )
-            options["max_solves"] = BRIEF
+            options["max_solves"] = most_solves
         try:
             found = ed.assemble(self.model, source.traits, **options)
         except ConvergenceError as error:  # That there is no such coalition is a finding.
@@ -271,7 +282,8 @@ class Analysis:
                 reason = re.sub(r"[Rr]aise max_solves.*", "--thorough goes further.", reason)
             return self.said["Verdict"].append(f"Large mutations were followed too. {reason}")
         self.said["Verdict"].append(verdict.coalition(found, None if self.end else source))
-        self.assembled, self.data["coalition"] = found, self._summary(found)
+        self.assembled = found
+        self.data["coalition"] = self._summary(found)
         self._write(found, "coalition", ".png")
 
     def _invasibility(self, name: str) -> None:
@@ -283,16 +295,14 @@ class Analysis:
         marks += [self.assembled] if self.assembled and not held else []
         places = [value for one in marks for value in np.ravel(one.traits[name])]
         low, high = trait_span(self.start._community, name, places)
-        usual = SAMPLED_POINTS if self.start._resident.precision.random else POINTS
-        if self._is_brief:
-            usual = SIZED_POINTS if self.start.period is None else SIZED_CYCLING_POINTS
-        points = self.points or usual
-        values = np.linspace(low, high, points)
-        if detail := close_up(places, low, high):
+        axis = self.start._community.axis(name)
+        points = self.points or self.budget.plot_points
+        values = axis.spaced(low, high, points)
+        if detail := close_up(axis, places, low, high):
             outside = values[(values < detail[0]) | (values > detail[1])]
-            values = np.union1d(outside, np.linspace(*detail, points * 2 // 3 + 1))
+            values = np.union1d(outside, axis.spaced(*detail, points * 2 // 3 + 1))
         community = Community.of(self.model.with_traits(**held), None)
-        brief = not (self.thorough or self.points)
+        brief = self.budget.brief_plot and not self.points
         result = invasibility(
             community, name, values, values, None, **self.solver, brief=brief
         ).data
@@ -310,18 +320,13 @@ class Analysis:
             )
 
     def _briefly(self, found: Attractor) -> Attractor:
-        if not self.thorough:
-            found._doublings = FEW_DOUBLINGS
+        if self.budget.doublings is not None:
+            found._doublings = self.budget.doublings
         return found
 
     def _summary(self, strategy: Strategy) -> dict[str, Any]:
         self._briefly(strategy.attractor)
         return strategy_data(strategy)
-
-    @property
-    def _is_brief(self) -> bool:
-        """Whether to use coarse grids, since each resident is a transport equation."""
-        return bool(self.start._resident.system.solver) and not self.thorough
 
     def _stem(self, name: str) -> str:
         """A file name for a trait that no other shares, even where case is ignored."""

@@ -11,7 +11,7 @@ from evodyn._files.record import Record
 from evodyn._invasion.spans import spread
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._report.verdict import traits_at
+from evodyn._report.verdict import morph_scales, traits_at
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -19,11 +19,13 @@ if TYPE_CHECKING:
 
 NEAR = 3e-4  # in trait scales: a trajectory branches up to about this far from a strategy
 VAGUE = 0.02  # and may end this far from one, where selection is weak or rough
+ERROR_BARS = 3  # of a strategy's traits, that are allowed besides
+SAME_TOTAL = 0.1  # the relative gap in mean densities within which two attractors are one
 
 
-def only_equilibria(model: Model, names: list[str], solver: dict[str, Any]) -> bool:
-    """Whether a dozen residents from all over the bounds sit still or die out."""
-    table = spread(Community.of(model, None), names, 12)
+def only_equilibria(model: Model, names: list[str], count: int, solver: dict[str, Any]) -> bool:
+    """Whether so many residents from all over the bounds sit still or die out."""
+    table = spread(Community.of(model, None), names, count)
     residents = [{}, *(dict(zip(names, row, strict=True)) for row in table.T[::-1])]
     kinds = (ed.attractor(model, resident, **solver).kind for resident in residents)
     return all(kind in ("equilibrium", "extinct") for kind in kinds)
@@ -32,27 +34,28 @@ def only_equilibria(model: Model, names: list[str], solver: dict[str, Any]) -> b
 def is_near(strategy: Strategy, traits: dict[str, Any], within: float = NEAR) -> bool:
     """Whether these trait values are those of the strategy."""
     community = strategy.attractor._community
-    return all(
-        np.shape(value) == np.shape(strategy.traits[name])
-        and np.all(
-            np.abs(strategy.traits[name] - np.array(value))
-            <= within * community.trait_scale(name) + 3 * strategy.trait_error[name]
-        )
-        for name, value in traits.items()
-    )
+    for name, value in traits.items():
+        if np.shape(value) != np.shape(strategy.traits[name]):
+            return False
+        allowed = within * morph_scales(community, name) + ERROR_BARS * strategy.trait_error[name]
+        if not np.all(np.abs(strategy.traits[name] - np.array(value)) <= allowed):
+            return False
+    return True
 
 
 def strategy_at(
     model: Model, path: "Dataset", row: int, known: Sequence[Strategy], solver: dict[str, Any]
 ) -> Strategy:
     """The strategy at a row of a trajectory, on the attractor that the population is on."""
-    record, traits = Record(path), traits_at(path, row)
-    kind, here = record["kind"].values[row], path.isel({record.own("time"): row})
+    record = Record(path)
+    traits = traits_at(path, row)
+    kind = record["kind"].values[row]
+    here = path.isel({record.own("time"): row})
     totals = {name: float(here[name].sum()) for name in record.species}
 
     def same_attractor(one: Strategy) -> bool:
         means = [one.attractor.mean[name].sum() for name in totals]
-        return one.attractor.kind == kind and np.allclose(means, [*totals.values()], 0.1, 0)
+        return one.attractor.kind == kind and np.allclose(means, [*totals.values()], SAME_TOTAL, 0)
 
     for one in known:
         if is_near(one, traits) and same_attractor(one):

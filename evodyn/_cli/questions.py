@@ -24,6 +24,7 @@ from evodyn._cli.common import (
 )
 from evodyn._cli.summaries import trajectory_data
 from evodyn._errors import ModelError
+from evodyn._model.axes import Axis
 from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._report import verdict
@@ -50,7 +51,9 @@ def pip(
 ) -> Report:
     """Make a pairwise-invasibility plot."""
     loaded = load(model, settings)
-    values = np.linspace(*_range(loaded, trait, span), whole(points, "--points", 2, MOST_POINTS))
+    low, high = _range(loaded, trait, span)
+    count = whole(points, "--points", 2, MOST_POINTS)
+    values = Axis.of(loaded.traits[trait]).spaced(low, high, count)
     paths = check_outputs(out)
     result = ed.pairwise_invasibility(loaded, trait, values, tol=tol, seed=seed, branch=branch)
     files = [file for path in paths for file in write_file(result, path)]

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 FORM = "NAME=FROM:TO"
+NO_GRADIENT = (
+    "Where there is no gradient, fitness jumps at the resident. Use ed.substitutions there, whose "
+    "mutations have a finite size."
+)
 
 
 def regimes(
@@ -79,6 +83,8 @@ def _summary(result: "Dataset") -> tuple[list[str], dict[str, Any]]:
         lines.append(
             f"  {count / regions.size:>6.1%}  {record['region_description'].values[region]}"
         )
+    if (record["regime"].values == "no-gradient").any():
+        lines.append(NO_GRADIENT)
     kinds = record["boundary_kind"].values.tolist()
     lines.append("The boundaries:" if kinds else "No boundary was located.")
     for index, kind in enumerate(kinds):

@@ -68,15 +68,16 @@ def _selection(ax: Axes, plane: Plane) -> list[Any]:
     rows, columns = np.nonzero(chosen & known)
     if len(rows):
         places = np.stack([plane.x[rows], plane.y[columns]], axis=1)
-        step = 1e-6 * min(np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim()))
-        moves = np.stack(
-            [(one / np.where(known, length, 1))[rows, columns] for one in gradients], 1
-        )
-        to_axes = ax.transScale + ax.transLimits
-        arrows = to_axes.transform(places + step * moves) - to_axes.transform(places)
+        arrows = np.stack([one[rows, columns] for one in gradients], axis=1)
+        label = "selection gradient"
+        if plane.logarithmic:
+            # In the trait itself, selection on the smaller morph would hide that on the larger.
+            arrows *= places
+            label += f"\nin log {plane.label}"
+        arrows /= [np.ptp(plane.plotted(np.array(ends))) for ends in (ax.get_xlim(), ax.get_ylim())]
         arrows /= np.hypot(*arrows.T)[:, None]
         scale = max(1.3 * max(known.shape) / stride, ARROWS)
         ax.quiver(*places.T, *arrows.T, color=INK, pivot="middle", scale=scale, width=0.004)
         arrow: dict[str, Any] = {"marker": r"$\rightarrow$", "markersize": 11, "markeredgewidth": 0}
-        key.append(Line2D([], [], color=INK, linestyle="", label="selection gradient", **arrow))
+        key.append(Line2D([], [], color=INK, linestyle="", label=label, **arrow))
     return key

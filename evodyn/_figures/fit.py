@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from evodyn._figures.scales import scale_to
 from evodyn._figures.sensitivity import entry_symbol
 from evodyn._figures.style import GREY, INK, colour, heading, legend, panels
 from evodyn._files.numbers import as_dataset
@@ -46,9 +47,15 @@ def draw(result: Any, ax: Axes | None) -> Figure:
             label=f"{key}observed",
         )
         text = "trait" if shared else entry_symbol(name, record)
+        traits = [record.axis(one) for one in (names if shared else [name])]
+        # An error of measurement may carry a value to zero or below, where it must still be seen.
+        positive = not (record["observed"].values[:, _columns(labels, name, shared)] <= 0).any()
+        if positive:
+            scale_to(panel, "y", *traits)
         if along is None:
-            middle = float(fitted.mean())
-            panel.axline((middle, middle), slope=1, color=GREY, linewidth=1, label="a perfect fit")
+            if positive:
+                scale_to(panel, "x", *traits)
+            _diagonal(panel, fitted)
             panel.set(xlabel=f"fitted {text}", ylabel=f"observed {text}")
         else:
             order = np.argsort(along)
@@ -68,3 +75,17 @@ def draw(result: Any, ax: Axes | None) -> Figure:
     heading(axes[0], "\n".join(parts) if len(parts) <= IN_HEADING else f"{len(parts)} parameters")
     legend(axes[0], inside=True)
     return figure
+
+
+def _columns(labels: list[str], name: str, shared: bool) -> list[bool]:
+    """Which columns of observations are in the panel of this trait."""
+    return [shared or label.partition("[")[0] == name for label in labels]
+
+
+def _diagonal(ax: Axes, fitted: np.ndarray) -> None:
+    middle = float(fitted.mean())
+    look: dict[str, Any] = {"color": GREY, "linewidth": 1, "label": "a perfect fit"}
+    if ax.get_xscale() == "log":  # where matplotlib takes no slope
+        ax.axline((middle, middle), (1.001 * middle, 1.001 * middle), **look)
+    else:
+        ax.axline((middle, middle), slope=1, **look)

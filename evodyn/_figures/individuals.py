@@ -9,9 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from evodyn._figures import simulation
+from evodyn._figures.scales import scale_to
 from evodyn._figures.style import INK, VERMILION, heading, panels, symbol
-from evodyn._figures.trajectory import _paths
+from evodyn._figures.trajectory import morph_paths
 from evodyn._files.record import Record
+from evodyn._invasion.spans import as_plotted, from_plotted
+from evodyn._model.axes import Axis
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
 SHADES = LinearSegmentedColormap.from_list("individuals", ["#EDEDED", "#A6A6A6", INK])
 DECADES = 4  # of the counts that have a shade of their own
 ROWS = 100  # at most, so that each is thick enough to print
+BAND = 0.02  # of the panel's height, for each value of a trait that does not mutate
 OUTCOMES = {
     "extinct": "A species dies out",
     "unbounded": "Stopped at the limit on individuals",
@@ -49,30 +53,47 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     return figure
 
 
-def _merged(
-    bins: np.ndarray, counts: np.ndarray, width: float, together: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    firsts = np.arange(0, len(bins), together)
-    middles = bins[firsts] + width * (together - 1) / 2
-    return middles, np.add.reduceat(counts, firsts), width * together
+def _rows(
+    axis: Axis, bins: np.ndarray, width: float, span: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first bin of each row of the tree, and the row's lower and upper edges.
+
+    `span` is the height of the panel, on its own scale.
+    """
+    heights = as_plotted(axis, bins)
+    if not width:
+        half = BAND / 2 * (span or abs(heights[0]) or 1)
+        lower, upper = from_plotted(axis, [heights - half, heights + half])
+        return np.arange(len(bins)), lower, upper
+    if axis.logarithmic:
+        row = np.floor(ROWS * (heights - heights[0]) / (span or 1))
+        firsts = np.unique(row, return_index=True)[1]
+        edges = np.append(bins[firsts] - width / 2, bins[-1] + width / 2)
+        edges[0] = max(edges[0], axis.low)
+    else:
+        together = int(span / width / ROWS) + 1
+        firsts = np.arange(0, len(bins), together)
+        edges = np.append(bins[firsts], bins[firsts[-1]] + together * width) - width / 2
+    return firsts, edges[:-1], edges[1:]
 
 
 def _tree(ax: Axes, record: Record, name: str) -> None:
-    times, bins = record["time"].values, record.data[name].values
-    counts = record[f"count_{name}"].transpose(name, ...).values
+    axis = record.axis(name)
+    scale_to(ax, "y", axis)
+    times = record["time"].values
+    bins = record.data[name].values
     paths = []
     if f"canonical_{name}" in record:
-        paths = list(_paths(times, record.by_morph(record.own(f"canonical_{name}"), "time")))
-    span = np.ptp(np.concatenate([bins, *(one[1][np.isfinite(one[1])] for one in paths)]))
-    if width := record.data[name].attrs.get("width"):
-        bins, counts, width = _merged(bins, counts, width, int(span / width / ROWS) + 1)
-    else:  # A trait that does not mutate has a thin band for each of its values.
-        width = 0.02 * (span or abs(bins[0]) or 1)
+        paths = morph_paths(times, record.by_morph(record.own(f"canonical_{name}"), "time"), axis)
+    shown = np.concatenate([bins, *(values[np.isfinite(values)] for _, values in paths)])
+    span = np.ptp(as_plotted(axis, shown))
+    firsts, lower, upper = _rows(axis, bins, record.data[name].attrs.get("width", 0), span)
+    counts = np.add.reduceat(record[f"count_{name}"].transpose(name, ...).values, firsts)
     top = max(counts.max(), 10)
     norm = LogNorm(max(1, top / 10**DECADES), top)
     between = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    edges = np.ravel([bins - width / 2, bins + width / 2], "F")
-    rows = np.insert(counts, np.arange(1, len(bins)), 0, axis=0)
+    edges = np.ravel([lower, upper], "F")
+    rows = np.insert(counts, np.arange(1, len(counts)), 0, axis=0)
     mesh = ax.pcolormesh(
         between,
         np.maximum.accumulate(edges),
@@ -86,5 +107,5 @@ def _tree(ax: Axes, record: Record, name: str) -> None:
     for path in paths:
         ax.plot(*path, color=VERMILION, lw=1.3, path_effects=halo, label="canonical equation")
     ax.use_sticky_edges = False
-    ax.margins(x=0, y=0.05 if len(bins) > 1 else 10)
+    ax.margins(x=0, y=0.05 if len(counts) > 1 else 10)
     ax.set_ylabel(symbol(name, record.declared(name)))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from evodyn._figures.marks import mark_strategies
-from evodyn._figures.signs import BAND, Plane, runs
+from evodyn._figures.signs import BAND, Plane
 from evodyn._figures.style import (
     GREY,
     INK,
@@ -60,7 +60,7 @@ def draw(result: "Dataset", ax: Axes | None, strategies: Sequence[Any] = ()) -> 
 
 def _band(ax: Axes, plane: Plane, residents: np.ndarray, label: str, style: dict) -> Patch:
     """Hatch the columns of these residents."""
-    for low, high in runs(plane.x, residents):
+    for low, high in plane.runs(plane.x, residents):
         ax.axvspan(low, high, linewidth=0, zorder=BAND, **style)
     return Patch(linewidth=0.6, label=literal(label), **style)
 
@@ -70,7 +70,7 @@ def _kind_strip(ax: Axes, plane: Plane, kinds: np.ndarray) -> list[Any]:
     present, key = [kind for kind in dict.fromkeys(kinds) if kind], []
     for kind in present if len(present) > 1 else ():
         colour = KIND_COLOURS.get(kind, GREY)
-        for low, high in runs(plane.x, kinds == kind):
+        for low, high in plane.runs(plane.x, kinds == kind):
             ax.axvspan(low, high, 1.008, 1.03, color=colour, linewidth=0, clip_on=False)
         key.append(Patch(color=colour, label=f"top strip: {literal(kind)}"))
     return key

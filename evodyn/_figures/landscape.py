@@ -10,8 +10,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from evodyn._figures.marks import INVADER, look_of, mark
+from evodyn._figures.scales import scale_to
 from evodyn._figures.style import GREY, colour, heading, legend, panels, symbol
-from evodyn._invasion.spans import close_up
+from evodyn._invasion.spans import as_plotted, close_up
+from evodyn._model.axes import Axis
 from evodyn._report.verdict import trait_text
 from evodyn._strategies.strategy import Strategy
 
@@ -30,6 +32,10 @@ class Curve(NamedTuple):
     @property
     def symbol(self) -> str:
         return symbol(self.name, self.strategy.model.traits[self.name].symbol)
+
+    @property
+    def axis(self) -> Axis:
+        return Axis.of(self.strategy.model.traits[self.name])
 
     @property
     def flat(self) -> bool:
@@ -69,7 +75,7 @@ def draw(result: Strategy | Sequence[Strategy], ax: Axes | None) -> Figure:
         legend(panel, key)
     if len(strategies) == 1:
         (one,) = strategies
-        title = look_of(one.label, one.globally_uninvadable is False)[0]
+        title = look_of(one.label, one.globally_uninvadable is False).name
         places = [f"{c.symbol} = {trait_text(one, c.name)}" for row in rows for c in row]
         heading(axes[0], f"{title[0].upper()}{title[1:]}: {', '.join(places)}")
     return figure
@@ -78,14 +84,17 @@ def draw(result: Strategy | Sequence[Strategy], ax: Axes | None) -> Figure:
 def _detail(curves: list[Curve]) -> tuple[float, float] | None:
     places = [value for one in curves for value in np.ravel(one.strategy.traits[one.name])]
     places += [one.invader for one in curves if one.invader is not None]
-    return close_up(places, curves[0].values[0], curves[0].values[-1])
+    return close_up(curves[0].axis, places, curves[0].values[0], curves[0].values[-1])
 
 
 def _panel(
     ax: Axes, curves: list[Curve], several: bool, window: tuple[float, float] | None
 ) -> list[Line2D | Patch]:
     """Draw landscapes with their errors, residents and invaders, and return the curves' key."""
-    mixed, key, heights, widest = len({one.name for one in curves}) > 1, [], [], 0.0
+    mixed = len({one.name for one in curves}) > 1
+    key, heights = [], []
+    widest = 0.0
+    scale_to(ax, "x", *(one.axis for one in curves))
     for index, one in enumerate(curves):
         low, high = window or (-np.inf, np.inf)
         shown = (one.values >= low) & (one.values <= high)
@@ -101,7 +110,8 @@ def _panel(
         key += [line] * bool(words)
         band: dict[str, Any] = {"color": colour(index), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(values, fitness - error, fitness + error, **band)
-        heights.append(np.interp(np.linspace(values[0], values[-1], 100), values, fitness))
+        along = as_plotted(one.axis, values)
+        heights.append(np.interp(np.linspace(along[0], along[-1], 100), along, fitness))
         widest = max(widest, np.nanmedian(error))
         residents = np.ravel(one.strategy.traits[one.name])
         mark(ax, residents, np.zeros(len(residents)), one.strategy)

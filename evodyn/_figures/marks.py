@@ -1,32 +1,42 @@
 """How singular strategies and events are marked, the same in every figure."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from evodyn._errors import ModelError
-from evodyn._figures.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, literal
+from evodyn._figures.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, VIOLET, literal
 
-# The name, marker, colour and line of each label. What attracts is filled, or solid.
-LABELS: dict[str, tuple[str, str, str, Any]] = {
-    "css": ("CSS", "o", BLUE, "-"),
-    "branching": ("branching point", "D", VERMILION, (0, (4, 1.5))),
-    "garden-of-eden": ("Garden of Eden", "s", PURPLE, "-."),
-    "repeller": ("repeller", "o", INK, ":"),
-    "neutral": ("neutral", "^", GREEN, "-"),
-    "undecided": ("undecided", "P", GREY, (0, (1, 3))),
+
+class Look(NamedTuple):
+    """How a label is shown. What attracts is filled."""
+
+    name: str
+    marker: str
+    colour: str
+    line: Any
+
+
+LABELS = {
+    "css": Look("CSS", "o", BLUE, "-"),
+    "branching": Look("branching point", "D", VERMILION, (0, (4, 1.5))),
+    "invadable": Look("invadable attractor", "v", VIOLET, (0, (4, 1.2, 1, 1.2, 1, 1.2))),
+    "garden-of-eden": Look("Garden of Eden", "s", PURPLE, "-."),
+    "repeller": Look("repeller", "o", INK, ":"),
+    "neutral": Look("neutral", "^", GREEN, "-"),
+    "undecided": Look("undecided", "P", GREY, (0, (1, 3))),
 }
-INVADABLE = ("CSS, invadable from afar", "h", ORANGE, "-")
+LOCAL_CSS = Look("CSS, invadable from afar", "h", ORANGE, "-")
 INVADER: dict[str, Any] = {"marker": "*", "markersize": 11, "color": VERMILION, "linestyle": ""}
 
 
-def look_of(label: str, invadable: bool = False) -> tuple[str, str, str, Any]:
-    """The name, marker, colour and line for a strategy's label."""
-    if label == "css" and invadable:
-        return INVADABLE
-    return LABELS.get(label, (literal(label), *LABELS["undecided"][1:]))
+def look_of(label: str, invaded: bool = False) -> Look:
+    """The look of a strategy, which some mutant, however distant, may have `invaded`."""
+    if label == "css" and invaded:
+        return LOCAL_CSS
+    return LABELS.get(label, LABELS["undecided"]._replace(name=literal(label)))
 
 
 def mark(ax: Axes, x: Any, y: Any, strategy: Any, prefix: str = "") -> None:

@@ -25,6 +25,8 @@ WIDTH, HEIGHT, ROW = 5.6, 4.5, 0.19  # in inches: of the diagram, and of a line 
 _FILLS = {
     "css": style.BLUE,
     "branching": style.VERMILION,
+    "invadable": style.VIOLET,
+    "no-gradient": style.YELLOW,
     "neutral": style.GREEN,
     "extinct": style.GREY,
     "undecided": "#FFFFFF",
@@ -36,7 +38,7 @@ _SPARE = (
     style.YELLOW,
     style.SKY,
     style.VERMILION,
-    "#7B5EA7",
+    style.VIOLET,
 )
 _LINES: dict[str, tuple[str, Any]] = {
     "branching": (style.INK, "-"),
@@ -193,6 +195,7 @@ def _pretty(record: Record, description: str) -> str:
     symbols = {name: style.symbol(name, record.declared(name)) for name in record.traits}
     words = symbols | {"css": "CSS", "css;": "CSS;", "garden-of-eden": "Garden of Eden"}
     words |= {"garden-of-eden;": "Garden of Eden;", "none": "no strategy"}
+    words |= {"no-gradient": "no gradient: fitness jumps"}
     return " ".join(words.get(word) or style.literal(word) for word in description.split(" "))
 
 

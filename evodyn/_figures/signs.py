@@ -13,18 +13,26 @@ from matplotlib.patches import Patch
 from matplotlib.path import Path
 from scipy.ndimage import binary_erosion
 
+from evodyn._figures.scales import make_logarithmic
 from evodyn._figures.style import INK, symbol
 from evodyn._files.record import Record
 
 UNDECIDED = "#B3B3B3"
 FILL, COVER, LINE, BAND = 1.0, 1.2, 1.4, 1.6  # the layers, from the bottom
+ON_DIAGONAL = 1e-6  # of the grid's finest step
+# Whatever the bounds, values get logarithmic axes if they span this ratio in even ratios.
+GEOMETRIC_SPAN, GEOMETRIC_SCATTER = 30, 0.1
 
 
 class Plane:
-    """A result over (resident, mutant), sorted along both."""
+    """A result over (resident, mutant), sorted along both.
+
+    `gap` is how far each cell lies above the diagonal, on the plot's own scale.
+    """
 
     def __init__(self, record: Record) -> None:
-        self.record, self.dims = record, (record.own("resident"), record.own("mutant"))
+        self.record = record
+        self.dims = record.own("resident"), record.own("mutant")
         data = record.data
         for dim in self.dims:
             data = data if dim in data.dims else data.expand_dims(dim)
@@ -33,9 +41,28 @@ class Plane:
         self.x, self.y = (data[dim].values.astype(float) for dim in self.dims)
         self.trait = str(data.attrs["trait"])
         self.label = symbol(self.trait, record.declared(self.trait))
-        self.gap = self.y - self.x[:, None]
-        step = min(np.diff(axis).min(initial=np.inf) for axis in (self.x, self.y))
-        self.diagonal = np.abs(self.gap) <= (1e-6 * step if np.isfinite(step) else 0)
+        geometric = _geometric(self.x) and _geometric(self.y)
+        self.logarithmic = record.axis(self.trait).logarithmic or geometric
+        across, up = self.plotted(self.x), self.plotted(self.y)
+        self.gap = up - across[:, None]
+        step = min(np.diff(axis).min(initial=np.inf) for axis in (across, up))
+        self.diagonal = np.abs(self.gap) <= (ON_DIAGONAL * step if np.isfinite(step) else 0)
+
+    def plotted(self, values: np.ndarray) -> np.ndarray:
+        """Coordinates whose differences are distances on the plot."""
+        return np.log(values) if self.logarithmic else values
+
+    def edges(self, values: np.ndarray) -> np.ndarray:
+        """The borders of the cells round sorted values."""
+        low, high = _limits(values)
+        before, after = values[:-1], values[1:]
+        middles = np.sqrt(before * after) if self.logarithmic else (before + after) / 2
+        return np.concatenate([[low], middles, [high]])
+
+    def runs(self, values: np.ndarray, chosen: np.ndarray) -> list[tuple[float, float]]:
+        """The intervals that the chosen cells cover."""
+        turns = np.flatnonzero(np.diff(np.concatenate([[0], chosen.astype(int), [0]])))
+        return [(low, high) for low, high in self.edges(values)[turns].reshape(-1, 2)]
 
     def field(self, name: str) -> np.ndarray:
         """A field as (residents, mutants)."""
@@ -44,8 +71,9 @@ class Plane:
 
     def frame(self, ax: Axes) -> None:
         """Set the limits and scales, and draw the diagonal."""
-        if _geometric(self.x) and _geometric(self.y):
-            ax.set(xscale="log", yscale="log")
+        if self.logarithmic:
+            make_logarithmic(ax, "x")
+            make_logarithmic(ax, "y")
         ax.plot(*[self._ends()] * 2, color=INK, linewidth=1, zorder=LINE)
         ax.set(xlim=_limits(self.x), ylim=_limits(self.y))
         ax.set_box_aspect(1)
@@ -56,7 +84,7 @@ class Plane:
         if min(fitness.shape) < 2:
             return self.cover(ax, sign * fitness > 0, colour, FILL)
         low, high = self._ends()
-        slope = self._quotient(fitness)
+        slope = self.quotient(fitness)
         for side, corner in ((sign, (low, high)), (-sign, (high, low))):
             if (top := (side * slope).max()) > 0:
                 region = ax.contourf(
@@ -69,7 +97,7 @@ class Plane:
         """Draw the zeros of `fitness`, except deep among cells that have no known sign."""
         unknown = self.undecided(fitness, error) | self.diagonal | np.isnan(fitness)
         hidden = binary_erosion(unknown, np.ones((3, 3)), border_value=1) | np.isnan(fitness)
-        self.zeros(ax, np.where(hidden, np.nan, self._quotient(fitness)), **style)
+        self.zeros(ax, np.where(hidden, np.nan, self.quotient(fitness)), **style)
 
     def zeros(self, ax: Axes, values: np.ndarray, **style: Any) -> bool:
         """Draw the line on which `values` vanish, and say whether there is one."""
@@ -88,9 +116,8 @@ class Plane:
         if cells.any():
             shown = np.ma.masked_array(np.ones(cells.shape), ~cells).T
             colours = ListedColormap([colour])
-            ax.pcolormesh(
-                edges(self.x), edges(self.y), shown, cmap=colours, zorder=layer, rasterized=True
-            )
+            borders = self.edges(self.x), self.edges(self.y)
+            ax.pcolormesh(*borders, shown, cmap=colours, zorder=layer, rasterized=True)
 
     def cover_undecided(self, ax: Axes, cells: np.ndarray) -> list[Patch]:
         """Paint the cells of unknown sign, and return their entry in the key."""
@@ -103,27 +130,15 @@ class Plane:
         ends = [*_limits(self.x), *_limits(self.y)]
         return min(ends), max(ends)
 
-    def _quotient(self, fitness: np.ndarray) -> np.ndarray:
+    def quotient(self, fitness: np.ndarray) -> np.ndarray:
         """s / (mutant − resident), with the diagonal and the missing cells filled in."""
         largest = np.abs(fitness[np.isfinite(fitness)]).max(initial=0) or 1.0
         slope = np.clip(fitness / largest, -1, 1) / np.where(self.diagonal, np.nan, self.gap)
-        for lines, axis in ((slope, self.y), (slope.T, self.x)):
+        for lines, axis in ((slope, self.plotted(self.y)), (slope.T, self.plotted(self.x))):
             for line in lines:
                 if (known := np.isfinite(line)).any():
                     line[:] = np.interp(axis, axis[known], line[known])
         return np.nan_to_num(slope)
-
-
-def edges(values: np.ndarray) -> np.ndarray:
-    """The borders of the cells round sorted values."""
-    low, high = _limits(values)
-    return np.concatenate([[low], (values[1:] + values[:-1]) / 2, [high]])
-
-
-def runs(values: np.ndarray, chosen: np.ndarray) -> list[tuple[float, float]]:
-    """The intervals that the chosen cells cover."""
-    turns = np.flatnonzero(np.diff(np.concatenate([[0], chosen.astype(int), [0]])))
-    return [(low, high) for low, high in edges(values)[turns].reshape(-1, 2)]
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:
@@ -132,7 +147,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 
 
 def _geometric(values: np.ndarray) -> bool:
-    if len(values) < 4 or values[0] <= 0 or values[-1] < 30 * values[0]:
+    if len(values) < 4 or values[0] <= 0 or values[-1] < GEOMETRIC_SPAN * values[0]:
         return False
     steps = np.diff(np.log(values))
-    return bool(np.ptp(steps) < 0.1 * steps.mean())
+    return bool(np.ptp(steps) < GEOMETRIC_SCATTER * steps.mean())

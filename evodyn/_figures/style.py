@@ -1,7 +1,6 @@
 """What all figures share: colours, axes, and labels made from a user's names."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -14,6 +13,7 @@ from matplotlib.mathtext import MathTextParser
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, YELLOW = "#E69F00", "#56B4E9", "#F0E442"
+VIOLET = "#7B5EA7"  # one more, where those are used up
 INK, GREY, PALE = "#1A1A1A", "#7F7F7F", "#D9D9D9"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
@@ -115,14 +115,6 @@ def _tidy(figure: Figure) -> None:
     for ax in figure.axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.locator_params(nbins=6)
-
-
-def steady(ax: Axes, values: np.ndarray, bounds: Sequence[float]) -> None:
-    """Show a trait that stays put against its bounds, and not against its rounding error."""
-    low, high = np.nanmin(values), np.nanmax(values)
-    if np.isfinite(bounds).all() and high - low < 1e-6 * (bounds[1] - bounds[0]):
-        ax.update_datalim([(0, bound) for bound in bounds], updatex=False)
-        ax.autoscale_view()
 
 
 def legend(

@@ -1,5 +1,6 @@
 """The evolutionary bifurcation diagram."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,8 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evodyn._figures.marks import look_of, mark_events
-from evodyn._figures.style import legend, panels, steady, symbol
+from evodyn._figures.scales import STEADY, scale_to, steady
+from evodyn._figures.style import legend, panels, symbol
 from evodyn._files.record import Record
+from evodyn._invasion.spans import as_plotted, from_plotted
+from evodyn._model.axes import Axis
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -28,9 +32,9 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
         points = np.column_stack([result[parameter].values, record.by_morph(name, "step")])
         at_events = record.by_morph(record.own(f"event_{name}"), "event")
         events = np.column_stack([record["event_at"].values, at_events])
-        width = np.ptp(record.traits[name]["bounds"])
-        widths = np.append(0, np.full(at_events.shape[1], width if width < np.inf else 1.0))
-        joints = {turn: _joint(points, turn, events, widths) for turn in turns}
+        axis = record.axis(name)
+        scale_to(panel, "y", *map(record.axis, names if shared else [name]))
+        joints = {turn: _joint(points, turn, events, axis) for turn in turns}
         joints |= {0: points[0], len(looks): points[-1]}
         for first, last in zip([0, *turns], [*turns, len(looks)], strict=True):
             label, _, colour, dashes = looks[first]
@@ -46,24 +50,35 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
         for value in points[0, 1:] if shared else ():
             panel.annotate(text, (points[0, 0], value), (4, 4), textcoords="offset points")
         panel.set_ylabel("singular strategy" if shared else f"singular {text}")
-        steady(panel, points[:, 1:], record.traits[name]["bounds"])
+        steady(panel, points[:, 1:], axis)
+    for panel in axes:
+        scale_to(panel, "x", record.axis(parameter))
     mark_events(axes, record.events())
     axes[-1].set_xlabel(symbol(parameter, record.declared(parameter)))
     legend(axes[0])
     return figure
 
 
-def _joint(points: np.ndarray, turn: int, events: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def _joint(points: np.ndarray, turn: int, events: np.ndarray, axis: Axis) -> np.ndarray:
     """Where the label changes before step `turn`: at the event between the steps, or halfway."""
+    points, events = _with_traits(as_plotted, axis, points), _with_traits(as_plotted, axis, events)
     extent = np.nan_to_num(np.ptp(points, axis=0))
     # A trait that stays put differs only by rounding, which says nothing of place.
-    scale = np.where(extent > 1e-6 * widths, extent, np.inf)
+    width = np.ptp(as_plotted(axis, [axis.low, axis.high])) if axis.bounded else 1.0
+    rounding = np.append(0, np.full(len(extent) - 1, STEADY * width))
+    scale = np.where(extent > rounding, extent, np.inf)
     before, after = points[turn - 1], points[turn]
 
     def distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.sqrt(np.nansum(((a - b) / scale) ** 2, axis=-1))
 
     detours = distance(events, before) + distance(events, after) - distance(before, after)
+    joint = (before + after) / 2
     if len(events) and detours.min() <= 0.5 * distance(before, after):
-        return events[detours.argmin()]
-    return (before + after) / 2
+        joint = events[detours.argmin()]
+    return _with_traits(from_plotted, axis, joint)
+
+
+def _with_traits(convert: Callable[..., np.ndarray], axis: Axis, rows: np.ndarray) -> np.ndarray:
+    """Rows of the parameter and then the morphs' traits, with the traits converted."""
+    return np.concatenate([rows[..., :1], convert(axis, rows[..., 1:])], axis=-1)

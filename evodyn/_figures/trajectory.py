@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evodyn._figures.marks import mark_events
+from evodyn._figures.scales import scale_to, steady
 from evodyn._figures.style import (
     INK,
     VERMILION,
@@ -16,10 +17,11 @@ from evodyn._figures.style import (
     heading,
     legend,
     panels,
-    steady,
     symbol,
 )
 from evodyn._files.record import Record
+from evodyn._invasion.spans import as_plotted, from_plotted
+from evodyn._model.axes import Axis
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -32,6 +34,7 @@ OUTCOMES = {
     "unbounded": "Growth without limit",
     "unresolved": "Not settled: followed only this far",
 }
+ARROWHEADS = 0.15, 0.5  # as shares of the way along a path
 MOST_EVENTS = 30  # of one kind; more would hide the paths
 
 
@@ -60,7 +63,8 @@ def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
     for index, name in enumerate(names):
         ax, label = axes[index % len(axes)], symbol(name, record.declared(name))
         values = record.by_morph(name, "time")
-        for path in _paths(times, values):
+        scale_to(ax, "y", *map(record.axis, names if shared else [name]))
+        for path in morph_paths(times, values, record.axis(name)):
             ax.plot(
                 *path,
                 color=colour(index),
@@ -70,7 +74,7 @@ def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
                 label=label if shared else None,
             )
         ax.set_ylabel("trait" if shared else label)
-        steady(ax, values, record.traits[name]["bounds"])
+        steady(ax, values, record.axis(name))
     events = record.events()
     kinds = [name for name, _ in events]
     mark_events(axes, [event for event in events if kinds.count(event[0]) <= MOST_EVENTS])
@@ -79,13 +83,15 @@ def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
     legend(axes[0], inside=True)
 
 
-def _paths(times: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def morph_paths(
+    times: np.ndarray, values: np.ndarray, axis: Axis
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each morph's path. One that appears later is joined to the nearest that was there before."""
     paths = []
     for column in values.T:
         x, y = times.astype(float), column.copy()
         for born in np.flatnonzero(np.isnan(column[:-1]) & np.isfinite(column[1:]))[::-1] + 1:
-            gaps = np.abs(values[born - 1] - column[born])
+            gaps = np.abs(as_plotted(axis, values[born - 1]) - as_plotted(axis, column[born]))
             if np.isfinite(gaps).any():
                 x = np.insert(x, born, times[born])
                 y = np.insert(y, born, values[born - 1, np.nanargmin(gaps)])
@@ -97,7 +103,7 @@ def _paths(times: np.ndarray, values: np.ndarray) -> list[tuple[np.ndarray, np.n
 def _time_axis(axes: list[Axes], record: Record, names: list[str], linear: bool) -> None:
     """Leave out most of a flat tail, and go logarithmic if the change would still be squeezed."""
     times = record["time"].values
-    tables = [record.by_morph(name, "time") for name in names]
+    tables = [as_plotted(record.axis(name), record.by_morph(name, "time")) for name in names]
     shares = np.hstack([one / (np.nanmax(one) - np.nanmin(one) or 1) for one in tables])
     moved = np.cumsum(np.nansum(np.abs(np.diff(shares, axis=0)), axis=1))
     if not moved.any():
@@ -121,11 +127,15 @@ def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
     pairs = [(i, j) for i in present[0] for j in present[1]]
     if len({record.traits[name]["species"] for name in names}) == 1:
         pairs = [(i, j) for i, j in pairs if i == j]
+    traits = [record.axis(name) for name in names]
+    ax.locator_params(nbins=5)
+    scale_to(ax, "x", traits[0])
+    scale_to(ax, "y", traits[1])
     lost = record.data.attrs.get("outcome") == "extinct"
     for i, j in pairs:
         x, y = tables[0][:, i], tables[1][:, j]
         ax.plot(x, y, color=INK, linewidth=1.1)
-        _arrowheads(ax, x, y)
+        _arrowheads(ax, traits, x, y)
         ax.plot(x[0], y[0], "o", color=INK, markerfacecolor="white", label="start", zorder=3)
         style: dict[str, Any] = {
             "color": VERMILION,
@@ -135,18 +145,24 @@ def _phase_plane(ax: Axes, record: Record, names: list[str]) -> None:
         ax.plot(x[-1], y[-1], "X" if lost else "o", markersize=8 if lost else 5, **style)
     across, up = (symbol(name, record.declared(name)) for name in names)
     ax.set(xlabel=across, ylabel=up)
-    ax.locator_params(nbins=5)
     legend(ax, inside=True)
 
 
-def _arrowheads(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
-    points = np.stack([x, y], axis=1)[np.isfinite(x + y)]
+def _arrowheads(ax: Axes, traits: list[Axis], x: np.ndarray, y: np.ndarray) -> None:
+    points = np.stack([as_plotted(traits[0], x), as_plotted(traits[1], y)], axis=1)
+    points = points[np.isfinite(x + y)]
     if len(points) < 2:
         return
     extent = np.ptp(points, axis=0)
     steps = np.hypot(*(np.diff(points, axis=0) / np.where(extent > 0, extent, 1)).T)
     travelled = np.append(0, np.cumsum(steps))
-    for at in travelled[-1] * np.array([0.15, 0.5]) if travelled[-1] else ():
-        tail, tip = ([np.interp(at + d, travelled, one) for one in points.T] for d in (0, 1e-3))
-        arrow: dict[str, Any] = {"arrowstyle": "-|>", "color": INK, "shrinkA": 0, "shrinkB": 0}
-        ax.annotate("", (tip[0], tip[1]), (tail[0], tail[1]), arrowprops=arrow)
+    if not travelled[-1]:
+        return
+
+    def place(distance: float) -> tuple[float, float]:
+        across, up = (np.interp(distance, travelled, one) for one in points.T)
+        return float(from_plotted(traits[0], across)), float(from_plotted(traits[1], up))
+
+    arrow: dict[str, Any] = {"arrowstyle": "-|>", "color": INK, "shrinkA": 0, "shrinkB": 0}
+    for at in travelled[-1] * np.array(ARROWHEADS):
+        ax.annotate("", place(at + 1e-3), place(at), arrowprops=arrow)

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evodyn._model.axes import Axis
+from evodyn._model.parts import Trait
+
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
@@ -41,6 +44,13 @@ class Record:
     def declared(self, name: str) -> str | None:
         """The symbol that the model gives a trait, if any."""
         return self.traits.get(name, {}).get("symbol")
+
+    def axis(self, name: str) -> Axis:
+        """A trait's axis. Its value in the result stands in for the model's default."""
+        trait = self.traits.get(name)
+        if trait is None:
+            return Axis.of(Trait(0.0))
+        return Axis.of(Trait(np.ravel(trait["value"])[0], trait["bounds"]))
 
     def by_morph(self, name: str, along: str) -> np.ndarray:
         """A variable as (`along`, morphs), summed over any classes."""

@@ -5,10 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from evodyn._model.axes import Axis
 from evodyn._model.community import Community
 
 REACH = 2.0  # in the trait's scale, on a side that has no bound
-CROWDED = 0.12  # as a share of the span
+# Places get a close-up if they take up a share of the plot between these. Closer ones are one.
+COINCIDENT, CROWDED = 1e-4, 0.12
+MARGIN = 1.5  # on each side of a close-up, in the distance between its outermost places
+
+
+def as_plotted(axis: Axis, values: Any) -> np.ndarray:
+    """Coordinates whose differences are distances on a plot of the trait."""
+    return np.log(values) if axis.logarithmic else np.asarray(values, float)
+
+
+def from_plotted(axis: Axis, coordinates: Any) -> np.ndarray:
+    """The inverse of `as_plotted`."""
+    return np.exp(coordinates) if axis.logarithmic else np.asarray(coordinates, float)
 
 
 def trait_span(community: Community, name: str, including: Any = ()) -> tuple[float, float]:
@@ -22,12 +35,31 @@ def trait_span(community: Community, name: str, including: Any = ()) -> tuple[fl
     )
 
 
-def close_up(places: Any, low: float, high: float) -> tuple[float, float] | None:
+def between(axis: Axis, low: float, high: float, shares: Any) -> np.ndarray:
+    """The values at these shares of the way along a plot. Its ends are exact, and never passed."""
+    first, last = as_plotted(axis, [low, high])
+    values = from_plotted(axis, first + np.multiply(shares, last - first))
+    ends = [np.less_equal(shares, 0), np.greater_equal(shares, 1)]
+    return np.select(ends, [low, high], np.clip(values, low, high))
+
+
+def share_of(axis: Axis, low: float, high: float, values: Any) -> np.ndarray:
+    """The inverse of `between`."""
+    first, last = as_plotted(axis, [low, high])
+    return (as_plotted(axis, values) - first) / (last - first)
+
+
+def close_up(axis: Axis, places: Any, low: float, high: float) -> tuple[float, float] | None:
     """A window on these places, if they are too crowded to tell apart between `low` and `high`."""
-    width = float(np.ptp(places)) if len(places) else 0.0
-    if not 1e-4 < width / (high - low) < CROWDED:
+    if not len(places):
         return None
-    return max(min(places) - 1.5 * width, low), min(max(places) + 1.5 * width, high)
+    shares = share_of(axis, low, high, places)
+    width = np.ptp(shares)
+    if not COINCIDENT < width < CROWDED:
+        return None
+    window = shares.min() - MARGIN * width, shares.max() + MARGIN * width
+    first, last = between(axis, low, high, window).tolist()
+    return first, last
 
 
 def spread(community: Community, names: list[str], count: int) -> np.ndarray:
@@ -42,5 +74,8 @@ def spread(community: Community, names: list[str], count: int) -> np.ndarray:
         if 2 ** len(names) <= count // 2:
             corners = np.transpose(list(product((0, 1), repeat=len(names))))
         unit[:, : corners.shape[1]] = corners
-    low, high = np.reshape([trait_span(community, name) for name in names], (-1, 2)).T[..., None]
-    return np.clip(low + unit * (high - low), low, high)
+    rows = [
+        between(community.axis(name), *trait_span(community, name), shares)
+        for name, shares in zip(names, unit, strict=True)
+    ]
+    return np.reshape(rows, unit.shape)

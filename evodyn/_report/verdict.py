@@ -8,6 +8,8 @@ import numpy as np
 
 from evodyn._ecology.results import Attractor
 from evodyn._files.record import Record
+from evodyn._model.axes import Axis
+from evodyn._model.community import Community
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -16,11 +18,18 @@ if TYPE_CHECKING:
 NAMES = {
     "css": "a continuously stable strategy (CSS)",
     "branching": "a branching point",
+    "invadable": "an invadable attractor",
     "garden-of-eden": "a Garden of Eden",
     "repeller": "a repeller",
     "neutral": "a neutral strategy",
     "undecided": "a strategy whose type is undecided",
 }
+NO_SPLIT = (
+    "Fitness has a minimum there, but no two nearby types can coexist, so the population does not "
+    "split."
+)
+# A trait that is so many times its error is shown however small, down to this share of its scale.
+RESOLVED, ROUNDING = 100, 1e-12
 _EVENTS = {
     "morph-lost": "a morph is lost",
     "species-lost": "a species dies out",
@@ -52,19 +61,32 @@ def number(value: float, scale: float = np.inf, error: float = 0.0, digits: int 
     return f"{value:.{digits}g}"
 
 
-def numbers(values: Any, scale: float = np.inf, errors: Any = 0.0, digits: int = 4) -> str:
+def numbers(values: Any, scales: Any = np.inf, errors: Any = 0.0, digits: int = 4) -> str:
     """One number, or several in brackets."""
-    pairs = zip(*np.broadcast_arrays(np.ravel(values), np.ravel(errors)), strict=True)
-    texts = [number(value, scale, error, digits) for value, error in pairs]
+    rows = zip(*np.broadcast_arrays(*map(np.ravel, (values, scales, errors))), strict=True)
+    texts = [number(value, scale, error, digits) for value, scale, error in rows]
     return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
+
+
+def morph_scales(community: Community, name: str) -> np.ndarray:
+    """The size of a substantial change in each morph's value of a trait."""
+    own = community.axis(name).scale(community.traits[name])
+    return np.maximum(own, community.trait_scale(name))
 
 
 def trait_text(strategy: Strategy, name: str) -> str:
     """The value of one of a strategy's traits."""
-    scale = strategy.attractor._community.trait_scale(name)
-    return numbers(
-        strategy.traits[name], scale, np.nan_to_num(strategy.trait_error[name], posinf=0)
-    )
+    scales = morph_scales(strategy.attractor._community, name)
+    errors = np.nan_to_num(strategy.trait_error[name], posinf=0)
+    sizes = np.abs(strategy.traits[name])
+    resolved = (errors > 0) & (sizes > RESOLVED * errors) & (sizes > ROUNDING * scales)
+    scales = np.where(resolved, np.minimum(scales, sizes), scales)
+    return numbers(strategy.traits[name], scales, errors)
+
+
+def value_text(axis: Axis, values: Any, digits: int = 4) -> str:
+    """Values of a trait that have no error, each to the digits of its own scale."""
+    return numbers(values, axis.scale(values), digits=digits)
 
 
 def place(strategy: Strategy) -> str:
@@ -104,9 +126,7 @@ def invasion(strategy: Strategy) -> str:
     community, traits = strategy.attractor._community, strategy.model.traits
     invader, fitness = strategy.best_invader, strategy.best_invader_fitness
     if invader and fitness:
-        mutant = ", ".join(
-            f"{k} = {number(v, community.trait_scale(k))}" for k, v in invader.items()
-        )
+        mutant = ", ".join(f"{k} = {value_text(community.axis(k), v)}" for k, v in invader.items())
         height = f"with fitness {number(fitness.value, error=fitness.error)}"
         if strategy._invader and strategy._invader.endless:
             return f"Mutants can invade, and do ever better out to {mutant}, {height}."
@@ -136,6 +156,7 @@ def classified(strategy: Strategy) -> str:
     bound = f", with {joined(strategy.at_bound)} at a bound" if strategy.at_bound else ""
     return paragraph(
         f"{place(strategy)} is {name}{bound}. {strategy._attraction}.",
+        NO_SPLIT if strategy.label == "invadable" else "",
         ecology(strategy.attractor, "there"),
         invasion(strategy),
     )
@@ -154,9 +175,19 @@ def arrival(strategy: Strategy, moved: Mapping[str, bool]) -> str:
     return paragraph(
         f"{joined(ends)}{bound}.",
         unstable,
+        NO_SPLIT if strategy.label == "invadable" else "",
         ecology(strategy.attractor, "there"),
         invasion(strategy),
     )
+
+
+def first_split(strategy: Strategy) -> str:
+    """Where a trajectory first gains a morph."""
+    what = "a branching point, where the population splits in two"
+    if strategy.label == "invadable":
+        what = f"{NAMES['invadable']}, where only types that differ enough can coexist"
+    there = ecology(strategy.attractor, "there")
+    return f"Evolution leads to {place(strategy)}, {what}. {there}"
 
 
 def coalition(strategy: Strategy, source: Strategy | None = None) -> str:
@@ -192,8 +223,10 @@ def branchings(result: "Dataset", skip: int = 0) -> str:
     for row in rows[:3]:
         traits = traits_at(result, row)
         # A trajectory splits a little before it arrives, so the last digits mean nothing.
-        scales = {name: float(np.ptp(Record(result).traits[name]["bounds"])) for name in traits}
-        near = {k: numbers(np.sort(np.ravel(v)), scales[k], digits=3) for k, v in traits.items()}
+        axis_of = Record(result).axis
+        near = {
+            k: value_text(axis_of(k), np.sort(np.ravel(v)), digits=3) for k, v in traits.items()
+        }
         places.append("near " + ", ".join(f"{name} = {text}" for name, text in near.items()))
     places += [f"at {len(rows) - 3} more"] * (len(rows) > 3)
     return f"It branches {'again ' * bool(skip)}{joined(places)}." if rows else ""
@@ -211,20 +244,22 @@ def residents(result: "Dataset") -> str:
     """What the residents of an invasibility plot do."""
     record = Record(result)
     values, kinds = record["resident"].values, record["kind"].values
-    parts = [f"{kind} {_stretches(values, kinds == kind)}" for kind in dict.fromkeys(kinds)]
+    axis = record.axis(result.attrs["trait"])
+    parts = [f"{kind} {_stretches(axis, values, kinds == kind)}" for kind in dict.fromkeys(kinds)]
     several = record["attractors"].values > 1 if "attractors" in record else np.zeros(1, bool)
     return paragraph(
         f"The resident's attractor along {result.attrs['trait']}: {'; '.join(parts)}.",
-        f"There are several attractors {_stretches(values, several)}, and the plot shows one."
+        f"There are several attractors {_stretches(axis, values, several)}, and the plot shows one."
         if several.any()
         else "",
     )
 
 
-def _stretches(values: np.ndarray, chosen: Sequence[bool] | np.ndarray) -> str:
+def _stretches(axis: Axis, values: np.ndarray, chosen: Sequence[bool] | np.ndarray) -> str:
     turns = np.flatnonzero(np.diff(np.concatenate([[0], np.array(chosen, int), [0]])))
-    scale, texts = np.ptp(values) or np.inf, []
-    for first, last in turns.reshape(-1, 2):
-        low, high = numbers(values[first], scale), numbers(values[last - 1], scale)
+    scales = np.minimum(axis.scale(values), np.ptp(values) or np.inf)
+    texts = []
+    for first, end in turns.reshape(-1, 2):
+        low, high = (number(values[at], scales[at]) for at in (first, end - 1))
         texts.append(f"at {low}" if low == high else f"from {low} to {high}")
     return joined(texts if len(texts) <= 4 else [*texts[:3], f"in {len(texts) - 3} more places"])

@@ -65,7 +65,7 @@ def _lines(view: View, model: str, settings: list[str]) -> list[str]:
     if view.trait is None:
         return [line("analyze"), line("explore")]
     span = "--range={!r}:{!r}".format(*map(float, view.limits()))
-    points = f"--points={results.points(view)}"
+    points = f"--points={results.budget(view).plot_points}"
     return [
         line("analyze"),
         line("pip", span, points, "--out", "pip.png", "--out", "pip.csv"),

@@ -9,19 +9,23 @@ from contourpy import contour_generator
 from evodyn._cli.explorer import results
 from evodyn._cli.explorer.view import View
 from evodyn._ecology.verdicts import SETTLED_KINDS
+from evodyn._errors import FitnessJumps
 from evodyn._figures.attractor import _shown
 from evodyn._figures.marks import look_of
-from evodyn._figures.signs import Plane, edges, runs
+from evodyn._figures.signs import Plane
 from evodyn._figures.simulation import MOST_PANELS, Series, series_of, spans_decades
 from evodyn._figures.style import COLOURS, GREY, KIND_COLOURS, colour
 from evodyn._files.record import Record
 from evodyn._grids.invasibility import grid_effort, rows_of
 from evodyn._invasion.gradient import _component
-from evodyn._model.community import Community
+from evodyn._invasion.spans import between, share_of
 from evodyn._report import verdict
 from evodyn._strategies.strategy import Strategy
 
 Panel = dict[str, Any]
+
+# The mutants of a landscape: across the plot, and beside the resident, as shares of its width.
+ACROSS, BESIDE = np.linspace(0, 1, 151), np.linspace(-0.02, 0.02, 17)
 
 
 def dynamics(view: View) -> Panel:
@@ -68,18 +72,27 @@ def _chart(name: str, group: list[Series]) -> Panel:
 
 def landscape(view: View) -> Panel:
     """The fitness of every mutant against the resident, and the direction of selection."""
-    found, trait, (low, high) = results.attractor(view), view.plotted(), view.limits()
+    found = results.attractor(view)
+    trait = view.plotted()
     resident = float(found.model.traits[trait].default)
-    close = resident + (high - low) * np.linspace(-0.02, 0.02, 17)
-    mutants = np.union1d(np.linspace(low, high, 151), np.clip(close, low, high))
+    close = share_of(view.axis(), *view.limits(), resident) + BESIDE
+    mutants = np.unique(between(view.axis(), *view.limits(), np.append(ACROSS, close)))
     (row,) = rows_of([found._resident], trait, mutants, grid_effort(10 * len(mutants)))
-    panel = {"trait": trait, "resident": resident, "mutants": mutants}
+    panel = {
+        "trait": trait,
+        "resident": resident,
+        "mutants": mutants,
+        "log": view.axis().logarithmic,
+    }
     # A mutant that leaves no offspring at all has no place on the axis.
     panel |= {"fitness": np.where(abs(row.fitness) > 1e20, np.nan, row.fitness), "error": row.error}
     at = f"At {trait} = {resident:.6g}"
     if np.isnan(row.fitness).all():
         return panel | {"text": f"{at} there is no resident to invade. {row.reason}"}
-    gradient = _component(found, trait)
+    try:
+        gradient = _component(found, trait)
+    except FitnessJumps as jump:
+        return panel | {"text": str(jump)}
     slope, error = float(gradient.value), float(gradient.error)
     text = f"{at} the selection gradient is zero within its error, {error:.1g}."
     if abs(slope) > error:
@@ -96,7 +109,8 @@ def plot(view: View, draft: bool = False) -> Panel:
     plane = Plane(Record(result))
     fitness, error = plane.field("fitness"), plane.field("error")
     kinds, missing = plane.field("kind")[:, 0].astype(str), np.ravel(np.isnan(fitness).all(axis=1))
-    slope, borders = plane._quotient(fitness), edges(plane.x)
+    slope = plane.quotient(fitness)
+    borders = plane.edges(plane.x)
 
     def rising(sign: int) -> list[np.ndarray]:
         contours = contour_generator(plane.x, plane.y, sign * slope.T, fill_type="OuterOffset")
@@ -108,7 +122,7 @@ def plot(view: View, draft: bool = False) -> Panel:
             {
                 "kind": kind,
                 "colour": KIND_COLOURS.get(kind, GREY),
-                "runs": runs(plane.x, chosen & (kinds == kind)),
+                "runs": plane.runs(plane.x, chosen & (kinds == kind)),
             }
             for kind in dict.fromkeys(kinds[chosen])
         ]
@@ -116,6 +130,7 @@ def plot(view: View, draft: bool = False) -> Panel:
     return {
         "trait": plane.trait,
         "span": view.limits(),
+        "log": view.axis().logarithmic,
         "points": len(plane.x),
         "above": rising(1),
         "below": rising(-1),
@@ -124,11 +139,11 @@ def plot(view: View, draft: bool = False) -> Panel:
             for left, right, column in zip(
                 borders, borders[1:], plane.undecided(fitness, error), strict=False
             )
-            for bottom, top in runs(plane.y, column)
+            for bottom, top in plane.runs(plane.y, column)
         ],
         "missing": stretches(missing),
         "kinds": stretches(~missing),
-        "several": runs(plane.x, plane.field("attractors")[:, 0] > 1),
+        "several": plane.runs(plane.x, plane.field("attractors")[:, 0] > 1),
         "text": verdict.residents(result),
     }
 
@@ -169,13 +184,13 @@ def trajectory(view: View) -> Panel:
     record, ending = Record(path), path.attrs["reason"]
     values = record.by_morph(trait, "time")[:, 0]
     if path.attrs["outcome"] == "converged":
-        scale = Community.of(view.model(), None).trait_scale(trait)
         verb = "evolves to" if len(values) > 1 else "stays at"
-        ending = f"{trait} {verb} {verdict.number(values[-1], scale)}."
+        ending = f"{trait} {verb} {verdict.value_text(view.axis(), values[-1])}."
     story = verdict.paragraph(ending, verdict.events(path))
     return {
         "trait": trait,
         "span": view.limits(),
+        "log": view.axis().logarithmic,
         "time": record["time"].values,
         "values": values,
         "text": story,

@@ -2,24 +2,22 @@
 
 import warnings
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import evodyn as ed
-from evodyn._cli.analysis import POINTS, SAMPLED_POINTS, SAMPLED_SCAN
+from evodyn._cli.budget import Budget, budget_for
 from evodyn._cli.explorer.view import View
 from evodyn._ecology.results import Attractor
 from evodyn._figures.courses import LONGEST_MAP, course_of
 from evodyn._files.record import Record
-from evodyn._strategies import census
-from evodyn._strategies.census import Strategies
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-DRAFT = 0.4  # the share of a plot's points that its first draft has
-DRAFT_SCAN = 11  # the residents from which a first search for strategies starts
+    from evodyn._strategies.census import Strategies
+
 ARRIVED = 0.005  # of a series' range: the distance from equilibrium that the eye cannot see
 
 
@@ -28,39 +26,35 @@ def attractor(view: View) -> Attractor:
     return ed.attractor(view.model(), **view.solver)
 
 
-def sampled(view: View) -> bool:
-    """Whether fitness is a costly average over chaos or noise, judged at the written resident."""
+def budget(view: View) -> Budget:
+    """It is judged at the written resident, so that a click changes no other panel."""
     try:
-        return attractor(view.without_resident())._resident.precision.random
+        return budget_for(attractor(view.without_resident())._resident)
     except ed.EvodynError:  # Other residents may do, and the plot will tell.
-        return False
-
-
-def points(view: View) -> int:
-    """The values along each axis of the finished plot."""
-    return SAMPLED_POINTS if sampled(view) else POINTS
+        return budget_for(None)
 
 
 def invasibility(view: View, draft: bool = False) -> "Dataset":
-    count = round(DRAFT * (points(view) - 1)) + 1 if draft else points(view)
+    effort = budget(view)
+    count = effort.draft_plot_points if draft else effort.plot_points
     return _invasibility(view.without_resident(), count)
 
 
 @lru_cache(maxsize=4)
 def _invasibility(view: View, count: int) -> "Dataset":
-    values = np.linspace(*view.limits(), count)
+    values = view.axis().spaced(*view.limits(), count)
     return ed.pairwise_invasibility(view.model(), view.plotted(), values, **view.solver)
 
 
-def strategies(view: View, draft: bool = False) -> Strategies:
-    count = SAMPLED_SCAN if sampled(view) else DRAFT_SCAN if draft else census.POINTS
-    return _strategies(view.without_resident()._replace(span=None), count)
+def strategies(view: View, draft: bool = False) -> "Strategies":
+    options = budget(view).search_options(1, draft)
+    return _strategies(view.without_resident()._replace(span=None), **options)
 
 
 @lru_cache(maxsize=4)
-def _strategies(view: View, count: int) -> Strategies:
+def _strategies(view: View, **options: Any) -> "Strategies":
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
-        return ed.singular_strategies(view.model(), view.plotted(), points=count, **view.solver)
+        return ed.singular_strategies(view.model(), view.plotted(), **options, **view.solver)
 
 
 @lru_cache(maxsize=4)

@@ -9,6 +9,7 @@ import numpy as np
 from evodyn._cli.explorer.versions import ModelFile, Version, numbers_of
 from evodyn._errors import ModelError
 from evodyn._invasion.spans import trait_span
+from evodyn._model.axes import Axis
 from evodyn._model.community import Community
 from evodyn._model.equations.slots import slots
 from evodyn._model.loading import _find, is_text
@@ -70,6 +71,9 @@ class View(NamedTuple):
         if self.trait is None:
             raise ModelError("The model has no traits, so nothing evolves.")
         return self.trait
+
+    def axis(self) -> Axis:
+        return Axis.of(self.written().traits[self.plotted()])
 
     def limits(self) -> tuple[float, float]:
         """The ends of the plot's axes."""
@@ -147,7 +151,9 @@ def controls(view: View) -> dict[str, Any]:
     }
     return {
         "traits": [
-            entries[name] | {"bounds": trait.bounds, "span": trait_span(community, name)}
+            entries[name]
+            | {"bounds": trait.bounds, "span": trait_span(community, name)}
+            | {"log": community.axis(name).logarithmic}
             for name, trait in model.traits.items()
         ],
         "params": [entries[name] for name in model.params],

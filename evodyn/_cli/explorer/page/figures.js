@@ -13,15 +13,15 @@ const timeLimits = (time) => [time[0], time.at(-1) > time[0] ? time.at(-1) : tim
 export function drawDynamics({ time, discrete, charts }, width) {
   return charts.flatMap(({ name, lines, log }, index) => {
     const last = index === charts.length - 1;
-    const heights = lines.map(({ values }) => (log ? values.map(Math.log10) : values));
+    const heights = lines.map(({ values }) => values);
     const chart = new Chart({
       x: timeLimits(time),
-      y: extent(log ? heights.flat() : [0, ...heights.flat()]),
+      y: extent(log ? heights.flat() : [0, ...heights.flat()], log),
       xLabel: last && (discrete ? "step" : "time"),
       yLabel: name,
       height: Math.max(90, 210 / charts.length) + (last ? 18 : 0),
       width,
-      log,
+      yLog: log,
     });
     lines.forEach(({ colour, times }, at) => {
       chart.line(times, heights[at], { stroke: colour, "stroke-width": 1.4 });
@@ -36,7 +36,7 @@ export function drawDynamics({ time, discrete, charts }, width) {
   });
 }
 
-export function drawLandscape({ trait, resident, mutants, fitness, error }, width) {
+export function drawLandscape({ trait, resident, mutants, fitness, error, log }, width) {
   const known = fitness.flatMap((value, at) => (value === null ? [] : [at]));
   if (!known.length) return [];
   const sizes = known.map((at) => Math.abs(fitness[at]) + error[at]).sort((a, b) => a - b);
@@ -47,7 +47,7 @@ export function drawLandscape({ trait, resident, mutants, fitness, error }, widt
   const x = [mutants[0], mutants.at(-1)];
   const y = extent([0, ...band.map(([, height]) => Math.max(height, floor))]);
   const labels = { xLabel: `mutant ${trait}`, yLabel: "invasion fitness" };
-  const chart = new Chart({ x, y, width, height: HEIGHT, ...labels });
+  const chart = new Chart({ x, y, xLog: log, width, height: HEIGHT, ...labels });
   chart.path(chart.outline(band), { fill: BLUE, opacity: 0.25 });
   chart.line(x, [0, 0], { stroke: "#7f7f7f" });
   chart.line(mutants, fitness, { stroke: BLUE, "stroke-width": 1.8 });
@@ -57,9 +57,10 @@ export function drawLandscape({ trait, resident, mutants, fitness, error }, widt
   return [chart.element];
 }
 
-export function drawTrajectory({ trait, span, time, values }, width) {
-  const [x, y] = [timeLimits(time), extent([...span, ...values])];
-  const chart = new Chart({ x, y, xLabel: "evolutionary time", yLabel: trait, width, height: HEIGHT });
+export function drawTrajectory({ trait, span, time, values, log }, width) {
+  const [x, y] = [timeLimits(time), extent([...span, ...values], log)];
+  const labels = { xLabel: "evolutionary time", yLabel: trait };
+  const chart = new Chart({ x, y, yLog: log, width, height: HEIGHT, ...labels });
   chart.line(time, values, { stroke: BLUE, "stroke-width": 1.8 });
   if (Number.isFinite(values[0])) {
     chart.above.append(marker("o", RESIDENT, chart.x(time[0]), chart.y(values[0])));

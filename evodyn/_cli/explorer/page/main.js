@@ -2,7 +2,7 @@
 
 import { alertOnFileChange, alertOnLoss } from "./alerts.js";
 import { connection } from "./connection.js";
-import { byId, rounded, save, stepFor } from "./dom.js";
+import { byId, save } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
 import { editor } from "./editor.js";
 import { Edits } from "./edits.js";
@@ -10,6 +10,7 @@ import { accepts, controlsOf, fitted, itemOf, within } from "./fitting.js";
 import { inform, notice, warn } from "./notices.js";
 import { Panels } from "./panels.js";
 import { askJson, newestOnly } from "./requests.js";
+import { scaleOf } from "./scales.js";
 import { makeSliders } from "./sliders.js";
 import { recall, remember } from "./tab.js";
 import { listed, savedName, withValues } from "./text.js";
@@ -111,10 +112,11 @@ function typedRange() {
 function zoom() {
   const places = panels.strategies().map(({ at }) => at);
   if (!places.length) return (byId("range-error").textContent = "No strategy is known to zoom to.");
-  const { bounds, span } = itemOf(model, view.trait);
-  const [low, high] = [Math.min(...places), Math.max(...places)];
-  const margin = (high - low) / 2 || (span[1] - span[0]) / 10;
-  const [from, to] = [low - margin, high + margin].map((end) => rounded(end, stepFor(margin, 5)));
+  const { bounds, span, log } = itemOf(model, view.trait);
+  const scale = scaleOf(log);
+  const [low, high] = [Math.min(...places), Math.max(...places)].map(scale.to);
+  const margin = (high - low) / 2 || (scale.to(span[1]) - scale.to(span[0])) / 10;
+  const [from, to] = [low - margin, high + margin].map((end) => scale.roundAt(end, margin, 5));
   change({ span: [Math.max(from, bounds[0] ?? from), Math.min(to, bounds[1] ?? to)] });
 }
 

@@ -1,7 +1,7 @@
 // The pairwise-invasibility plot, with its strategies and the resident.
 
 import { Chart, INK, key, marker, swatch } from "./chart.js";
-import { rounded, stepFor, svg } from "./dom.js";
+import { svg } from "./dom.js";
 
 const INVADES = "#a6d3f0";
 const UNDECIDED = "#b3b3b3";
@@ -24,10 +24,11 @@ function patterns() {
 
 /** The chart and its key. `pick` is called with the resident that is clicked. */
 export function drawPlot(plot, width, strategies, resident, pick) {
-  const { span, trait } = plot;
+  const { span, trait, log } = plot;
   const [low, high] = span;
   const labels = { xLabel: `resident ${trait}`, yLabel: `mutant ${trait}` };
-  const chart = new Chart({ x: span, y: span, width, height: width - 30, ...labels });
+  const axes = { x: span, y: span, xLog: log, yLog: log };
+  const chart = new Chart({ ...axes, width, height: width - 30, ...labels });
   chart.element.append(patterns());
   chart.element.dataset.points = plot.points;
   const entries = [[swatch(INVADES), "mutant invades"], [swatch("white"), "mutant cannot invade"]];
@@ -70,7 +71,7 @@ export function drawPlot(plot, width, strategies, resident, pick) {
   }
   // Not "click", which is lost if the plot is redrawn while the button is down.
   chart.area.addEventListener("pointerup", (event) => {
-    const value = rounded(chart.pointedAt(event), stepFor(high - low, 400));
+    const value = chart.pointedAt(event);
     if (event.button === 0) pick(Math.max(low, Math.min(high, value)));
   });
   return [chart.element, key(entries)];

@@ -1,6 +1,7 @@
 // A slider and a box for each number of a model.
 
 import { html, rounded, stepFor } from "./dom.js";
+import { scaleOf } from "./scales.js";
 
 const MOST_ROWS = 12; // a larger array gets one slider, and a choice of entry
 let made = 0;
@@ -30,10 +31,17 @@ class Slider {
     this.error = html("p", { class: "error", role: "alert" });
     this.element = html("div", { class: "control" }, this.label, this.slider, this.box, this.error);
     this.slider.addEventListener("input", () => {
-      this.box.value = this.slider.value;
+      this.box.value = this.item.log ? this.overDecades() : this.slider.value;
       this.typed();
     });
     this.box.addEventListener("input", () => this.typed() && this.place(this.box.valueAsNumber));
+  }
+
+  /** A logarithmic slider holds the power of ten. Its value is a round one within the bounds. */
+  overDecades() {
+    const [low, high] = this.item.bounds;
+    const { valueAsNumber: place, step } = this.slider;
+    return Math.max(low, Math.min(high, scaleOf(true).roundAt(place, Number(step), 1)));
   }
 
   /** Pass on the box's value, if it will do. */
@@ -46,6 +54,7 @@ class Slider {
       mistake = `Give a value within the bounds, ${low ?? "−∞"} to ${high ?? "∞"}.`;
     }
     this.complain(mistake);
+    if (!mistake) this.slider.setAttribute("aria-valuetext", value);
     if (!mistake) this.store.set(this.item.name, this.entry, value);
     return !mistake;
   }
@@ -57,6 +66,15 @@ class Slider {
 
   /** Put the slider at `value`, on a track that is long enough for it. */
   place(value) {
+    if (this.item.log) {
+      const [low, high] = this.item.bounds.map(Math.log10);
+      const step = stepFor(high - low, 100);
+      // The track ends at or just beyond the bounds, so that both can be reached.
+      const min = rounded(Math.floor(low / step + 1e-9) * step, step);
+      const max = rounded(Math.ceil(high / step - 1e-9) * step, step);
+      Object.assign(this.slider, { min, max, step, value: Math.log10(value) });
+      return;
+    }
     let [min, max] = this.item.span ?? reach(this.item.values[this.entry]);
     const width = max - min;
     if (value < min) min = this.item.bounds?.[0] ?? value - Math.max(width, -value) / 2;
@@ -71,6 +89,7 @@ class Slider {
     const value = this.store.get(this.item.name, this.entry) ?? this.item.values[this.entry];
     this.label.textContent = entryName(this.item, this.entry);
     this.slider.setAttribute("aria-label", this.label.textContent);
+    this.slider.setAttribute("aria-valuetext", value);
     const finite = Number.isFinite(value);
     Object.assign(this.box, { value: finite ? value : "", placeholder: finite ? "" : "infinite" });
     this.complain("");
