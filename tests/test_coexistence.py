@@ -107,3 +107,10 @@ def test_a_predator_that_needs_both_morphs_comes_back_on_a_branch():
     assert (result.attractors == 2).all()
     expected = 0.6 * 0.3 - 0.6 / 0.09 * np.exp(-2) * 2
     assert result.gradient_resident.values[1, 2] == approx(expected)
+
+
+def test_a_cluster_keeps_to_the_branch_too(client):
+    bistable = "dR/dt = -(R - 1) * (R - 2) * (R - 3)\nvariable R = 0.9"
+    model = ed.Model.from_equations(COMPETITION + bistable)
+    result = ed.trait_evolution(model, "x", np.linspace(-1, 1, 6), branch=0, client=client)
+    assert_pairs_have(result, 3)

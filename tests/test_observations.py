@@ -38,7 +38,7 @@ def is_clean(found):
         "K1 | x\n2.5 | 0.125\n1200 | 0.5\n",
         "K1   x\n 2.5  0.125\n1200  .5\n",
         "Evolved x along K1\nx,\n\n" + CLEAN,
-        "# x,K1\n" + CLEAN + "# the end\n",
+        "# x,K1\n" + CLEAN + "# the end\n#",
         "K1,x,\n,,\n2.5,0.125,\n\n7,,\n8,NA\nK1,x,\n1200,0.5\n",
         ',site,X , k_1 (mg/L),x (sd)\n0,"a, b",0.125,2.5,1\n1,c,0.5,"1200",1\n',
         '"K1" "x" "pot"\n2.5 0.125 "a  b"\n1200 0.5 NA\n',  # R's write.table, with no row names
@@ -157,6 +157,11 @@ def test_a_fit_says_what_was_skipped_and_what_was_guessed(tmp_path):
         assert "1 row that is commented out" in text
     with pytest.warns(RuntimeWarning, match="'N' was taken for the model's 'n'"):
         ed.fit(line, {"K": [1, 2], "x": [0.5, 1], "N": [30, 25]}, {"a": 0.4})
+
+
+def test_a_single_column(tmp_path):
+    for content in "x\n1.234\n", "x\n1,234\n0,5\n":
+        assert read(content, tmp_path).values[0, 0] == 1.234
 
 
 def test_times_and_shuffled_rows_are_not_taken_for_numbers():

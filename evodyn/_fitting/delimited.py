@@ -38,9 +38,7 @@ class Header(NamedTuple):
 def read_table(path: Path, structure: Structure) -> Table:
     """The table in a file, whose header is the row that names a trait."""
     text = _text(path)
-    lines = pd.Series(re.split(r"\r*\n|\r", text.content), dtype=object)
-    lines.index += 1
-    lines = lines[~lines.str.fullmatch(_EMPTY_ROW)]
+    lines = _filled_lines(text.content)
     if lines.empty:
         raise ModelError(f"{path.name} is empty.")
     is_comment = lines.str.match(r"\s*#")
@@ -59,7 +57,8 @@ def read_table(path: Path, structure: Structure) -> Table:
         remarks.append(f"The titles are not in UTF-8. In Windows-1252 they are {header.titles}.")
     columns = [cells.to_numpy() for _, cells in rows.items()]
     places = [f"line {line} of {path.name}" for line in rows.index]
-    return Table(header.titles, columns, places, remarks, doubts, header.separator)
+    separator = header.separator if len(columns) > 1 else ""
+    return Table(header.titles, columns, places, remarks, doubts, separator)
 
 
 def _text(path: Path) -> Text:
@@ -72,6 +71,12 @@ def _text(path: Path) -> Text:
             f"{path.name}: {error} If it is a workbook or a netCDF file, save it as CSV, or read "
             "it with pandas or xarray and pass the result."
         ) from None
+
+
+def _filled_lines(text: str) -> Lines:
+    lines = pd.Series(re.split(r"\r*\n|\r", text), dtype=object)
+    lines.index += 1
+    return lines[~lines.str.fullmatch(_EMPTY_ROW)]
 
 
 def _refuse_first(faulty: Any, fault: str) -> None:
@@ -111,7 +116,7 @@ def _cells(lines: Lines, separator: str, width: int | None = None) -> Any:
     columns = list(range(width or _widths(_masked(lines, separator), separator).max()))
     # pandas takes the width from the first line.
     ruler = separator.join(map(str, columns))
-    source = StringIO("\n".join([ruler, *_spaced(lines, separator)]))
+    source = StringIO("".join(f"{line}\n" for line in (ruler, *_spaced(lines, separator))))
     options: dict[str, Any] = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
     options |= {"usecols": columns, "index_col": False, "skipinitialspace": True}
     cells = pd.read_csv(source, sep=separator, **options)
