@@ -106,7 +106,8 @@ class Analysis:
             # Only a terminal is wrapped, so that a file can be searched for a sentence.
             width = WIDTH if sys.__stdout__ and sys.__stdout__.isatty() else sys.maxsize
             lines = [fill(one, width, break_on_hyphens=False, **style) for one in paragraphs]
-            blocks += ["\n".join([section, *lines])] * bool(lines)
+            if lines:
+                blocks.append("\n".join([section, *lines]))
         return "\n\n".join(blocks)
 
     def write_report(self, page: Callable[[Findings], str]) -> None:
@@ -181,7 +182,7 @@ class Analysis:
     def _attractor(self) -> None:
         found = self.start
         self.data["attractor"] = attractor_data(found)
-        where = f"The traits start at {found._community.describe()}." * bool(self.model.traits)
+        where = f"The traits start at {found._community.describe()}." if self.model.traits else ""
         facts = where, verdict.ecology(found), verdict.densities(found), found.reason
         self.said["At the start"].append(verdict.paragraph(*facts))
         resting = found.kind == "equilibrium"
@@ -307,7 +308,7 @@ class Analysis:
             community, name, values, values, None, **self.solver, brief=brief
         ).data
         others = ", ".join(f"{k} = {verdict.trait_text(single[0], k)}" for k in held)
-        fixed = f"The plot holds {others}." * bool(held)
+        fixed = f"The plot holds {others}." if held else ""
         self.said["Invasibility"].append(verdict.paragraph(verdict.residents(result), fixed))
         stem = self._stem(name)
         self._write(result, stem, ".png", ".nc", ".csv", kind="pip", trait=name, strategies=marks)
@@ -333,7 +334,7 @@ class Analysis:
         safe = [re.sub(r"\W", "_", one)[:60] for one in self.names]
         index = self.names.index(name)
         shared = sum(one.lower() == safe[index].lower() for one in safe) > 1
-        return f"pip_{safe[index]}" + f"_{index + 1}" * shared
+        return f"pip_{safe[index]}_{index + 1}" if shared else f"pip_{safe[index]}"
 
 
 def _for_the_shell(message: str) -> str:

@@ -94,11 +94,13 @@ def analyze(
     for path, content in zip(files[-2:], (text, json_text(data)), strict=True):
         with replacing(path) as file:
             file.write(f"{content}\n".encode())
-    mistaken = any(isinstance(error, ModelError) for error in analysis.errors)
+    code = FAILURE if analysis.errors else 0
+    if any(isinstance(error, ModelError) for error in analysis.errors):
+        code = MISTAKE
     return Report(
         f"{text}\n\nWrote to {folder}: {', '.join(file.name for file in files)}",
         data,
-        MISTAKE if mistaken else FAILURE if analysis.errors else 0,
+        code,
     )
 
 

@@ -63,7 +63,8 @@ def fit(
     as_json: AsJson = False,
 ) -> Report:
     """Fit parameters so that the observed traits are the evolved ones."""
-    loaded, paths = load(model, settings), check_outputs(out)
+    loaded = load(model, settings)
+    paths = check_outputs(out)
     if any(path.exists() and data.exists() and path.samefile(data) for path in paths):
         raise ModelError(f"--out would overwrite the data in {data.name}. Choose another name.")
     limits = {k: _range(k, text) for k, text in assignments(bounds, "NAME=LOW:HIGH").items()}

@@ -80,7 +80,9 @@ def individuals(
         seed=seed,
     )
     files = [file for path in paths for file in write_file(result, path)]
-    record, outcome, reason = Record(result), result.attrs["outcome"], result.attrs["reason"]
+    record = Record(result)
+    outcome = result.attrs["outcome"]
+    reason = result.attrs["reason"]
     ends = {
         label: {name: record[f"{label}_{name}"].values[-1] for name in resident}
         for label in ("mean", "sd")

@@ -108,7 +108,8 @@ def evolve(
 ) -> Report:
     """Follow traits under the canonical equation."""
     loaded = load(model, settings)
-    resident, paths = resident_of(loaded, traits), check_outputs(out)
+    resident = resident_of(loaded, traits)
+    paths = check_outputs(out)
     result = ed.evolve(
         loaded,
         resident,

@@ -47,12 +47,14 @@ def regimes(
     as_json: AsJson = False,
 ) -> Report:
     """Map the singular strategies over two parameters."""
-    loaded, paths = common.load(model, settings), common.check_outputs(out)
+    loaded = common.load(model, settings)
+    paths = common.check_outputs(out)
     given = {name: _axis(name, text) for name, text in common.assignments(axes, FORM).items()}
     if len(given) != 2:
         raise ModelError(f"Give two parameters, as in K=1:10 d=0:1, not {len(given)}.")
     traits = [trait] if trait in loaded.traits else [name.strip() for name in trait.split(",")]
-    over, points = {name: axis[:2] for name, axis in given.items()}, [a[2] for a in given.values()]
+    over = {name: axis[:2] for name, axis in given.items()}
+    points = [a[2] for a in given.values()]
     with client_of(workers, scheduler) as client, warnings.catch_warnings(record=True) as caught:
         options: dict[str, Any] = {"store": store, "client": client, "tol": tol, "seed": seed}
         result = find_regimes(loaded, traits, over, points=points, **options)
@@ -76,7 +78,8 @@ def _axis(name: str, text: str) -> tuple[float, float, int]:
 
 def _summary(result: "Dataset") -> tuple[list[str], dict[str, Any]]:
     record = Record(result)
-    names, regions = record.parsed("over", []), record["in_region"].values
+    names = record.parsed("over", [])
+    regions = record["in_region"].values
     grid = " × ".join(f"{result.sizes[name]} of {name}" for name in names)
     lines = [f"The singular strategies at {regions.size:,} points ({grid}):"]
     for region, count in Counter(regions.ravel().tolist()).most_common():

@@ -66,7 +66,8 @@ def survey(
     as_json: AsJson = False,
 ) -> Report:
     """Map the attractor over a grid of parameters or traits."""
-    loaded, paths = common.load(model, settings), common.check_outputs(out)
+    loaded = common.load(model, settings)
+    paths = common.check_outputs(out)
     over = {name: _axis(name, text) for name, text in common.assignments(axes, FORM).items()}
     measure = _measure(horizon, threshold)
     varied = [count for count in Grid(loaded, over, False, None, tol, seed).shape if count > 1]
@@ -93,7 +94,8 @@ def _axis(name: str, text: str) -> Any:
             return values if isinstance(values, list) else [values]
     try:
         first, last, count, *scale = text.split(":")
-        ends, number = np.array([float(first), float(last)]), float(count)
+        ends = np.array([float(first), float(last)])
+        number = float(count)
         if scale not in ([], ["log"]) or not np.isfinite(ends).all():
             raise ValueError
     except ValueError:

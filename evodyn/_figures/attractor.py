@@ -40,7 +40,8 @@ def _one(result: Attractor, ax: Axes | None) -> Figure:
         return figure
     record = course_of(result)
     series = series_of(record)
-    rows, plane = panel_count(series), None
+    rows = panel_count(series)
+    plane = None
     if result.kind in SETTLED_KINDS and ax is None:
         plane = _plane([series], record.discrete)
     if plane is None:
@@ -109,7 +110,8 @@ def _plane(courses: list[list[Series]], discrete: bool) -> Plane | None:
         return labels, [(course[i].values, course[j].values) for course in courses]
     if not moving or not discrete:
         return None
-    label, orbits = courses[0][moving[0]].label, [course[moving[0]].values for course in courses]
+    label = courses[0][moving[0]].label
+    orbits = [course[moving[0]].values for course in courses]
     pairs = [
         (values[:-1], values[1:]) if len(values) > 1 else (values, values) for values in orbits
     ]

@@ -24,7 +24,8 @@ ARROWS = 16  # along each axis
 
 def draw(result: "Dataset", ax: Axes | None, strategies: Sequence[Any] = ()) -> Figure:
     """The region of mutual invasibility, with isoclines and arrows if the result has gradients."""
-    plane, (figure, ax) = Plane(Record(result)), canvas(ax, SIZE)
+    plane = Plane(Record(result))
+    (figure, ax) = canvas(ax, SIZE)
     forward = plane.field("fitness"), plane.field("error")
     reverse = plane.field("reverse_fitness"), plane.field("reverse_error")
     plane.fill(ax, forward[0], COEXIST)
@@ -51,7 +52,8 @@ def draw(result: "Dataset", ax: Axes | None, strategies: Sequence[Any] = ()) -> 
 
 def _selection(ax: Axes, plane: Plane) -> list[Any]:
     """Each morph's isocline, and the direction of the selection gradient."""
-    gradients, key = [plane.field(f"gradient_{role}") for role in ("resident", "mutant")], []
+    gradients = [plane.field(f"gradient_{role}") for role in ("resident", "mutant")]
+    key = []
     for index, (colour, dashes) in enumerate(((BLUE, "-"), (VERMILION, "--"))):
         # The morphs change places across the diagonal, where the gradients may jump.
         halves = [np.where(side * plane.gap > 0, gradients[index], np.nan) for side in (1, -1)]

@@ -17,14 +17,16 @@ LONGEST_MAP = 100_000  # the steps that are worth drawing
 def state_of(found: Attractor) -> Record:
     """The mean state, as a simulation of one instant."""
     community = found._community
-    time, state = community.structure.own_name("time"), found._resident.entries("means")[None]
+    time = community.structure.own_name("time")
+    state = found._resident.entries("means")[None]
     variables = state_variables(community, community.system.named(state), (time,))
     return Record(dataset_of("simulation", community, variables, {time: [0.0]}))
 
 
 def course_of(found: Attractor) -> Record:
     """A stretch of the attractor; or, if there is none, of the way that the population took."""
-    verdict, discrete = found._resident.verdict, found._community.system.discrete
+    verdict = found._resident.verdict
+    discrete = found._community.system.discrete
     if found.kind == "equilibrium":
         return state_of(found)
     if found.kind == "cycle":
@@ -34,7 +36,8 @@ def course_of(found: Attractor) -> Record:
     if found.kind == "unresolved":
         return _simulated(found, found.horizon / 1000, found)
     # The search went on long after the outcome was plain to the eye.
-    until, origin = found.horizon, found._community.system.named(found._resident.origin)
+    until = found.horizon
+    origin = found._community.system.named(found._resident.origin)
     for _ in range(100):
         record = _simulated(found, until, origin)
         times = record["time"].values
@@ -51,13 +54,15 @@ def _decided(record: Record) -> int:
     share = totals / np.maximum.accumulate(totals, axis=1)
     over = np.maximum.accumulate(share.max(axis=0, initial=0)[::-1])[::-1] < 1e-3
     over |= (share < 1e-30).any(axis=0) | (totals > 1e12 * totals[:, :1]).any(axis=0)
-    over[0], over[-1] = False, True
+    over[0] = False
+    over[-1] = True
     return int(over.argmax())
 
 
 def _simulated(found: Attractor, until: float, start: Any, samples: int | None = None) -> Record:
     """A simulation for about this long, or for less if it would overflow."""
-    discrete, until = found._community.system.discrete, until or 1.0
+    discrete = found._community.system.discrete
+    until = until or 1.0
     shortest = max(discrete, 1e-6 * until)
     while True:
         until = float(np.clip(round(until), 1, LONGEST_MAP)) if discrete else until

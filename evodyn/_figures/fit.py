@@ -29,12 +29,11 @@ def draw(result: Any, ax: Axes | None) -> Figure:
     curve = None if along is None else getattr(result, "_curve", None)
     for column, label in enumerate(labels):
         name = label.partition("[")[0]
-        panel, shared = axes[names.index(name) % len(axes)], len(axes) < len(names)
+        panel = axes[names.index(name) % len(axes)]
+        shared = len(axes) < len(names)
         several = shared or name != label
-        tint, key = (
-            colour(column if several else 0),
-            entry_symbol(label, record) + " " if several else "",
-        )
+        tint = colour(column if several else 0)
+        key = entry_symbol(label, record) + " " if several else ""
         observed, fitted = (record[field].values[:, column] for field in ("observed", "fitted"))
         panel.errorbar(
             fitted if along is None else along,

@@ -37,7 +37,9 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     if not names:
         return simulation.draw(result, ax)
     series = [one for one in simulation.series_of(record) if one.name in record.species]
-    heights = [2.6 if len(names) == 1 else 1.9] * len(names) + [1.0] * bool(series)
+    heights = [2.6 if len(names) == 1 else 1.9] * len(names)
+    if series:
+        heights.append(1.0)
     figure, axes = panels(
         ax, len(heights), size=(6.6, 0.7 + sum(heights)), sharex=True, height_ratios=heights
     )

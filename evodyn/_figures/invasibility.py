@@ -31,7 +31,8 @@ _HATCHES = {"extinct": "////", "unbounded": "----", "unresolved": "xxxx"}
 
 def draw(result: "Dataset", ax: Axes | None, strategies: Sequence[Any] = ()) -> Figure:
     """Where mutants invade, with what is unknown shown as such."""
-    plane, (figure, ax) = Plane(Record(result)), canvas(ax, SIZE)
+    plane = Plane(Record(result))
+    (figure, ax) = canvas(ax, SIZE)
     fitness, error = plane.field("fitness"), plane.field("error")
     plane.fill(ax, fitness, INVADES)
     plane.outline(ax, fitness, error)
@@ -40,7 +41,8 @@ def draw(result: "Dataset", ax: Axes | None, strategies: Sequence[Any] = ()) -> 
         Patch(facecolor="white", edgecolor=INK, linewidth=0.6, label="mutant cannot invade"),
         *plane.cover_undecided(ax, plane.undecided(fitness, error)),
     ]
-    kinds, missing = plane.field("kind")[:, 0].astype(str), np.isnan(fitness).all(axis=1)
+    kinds = plane.field("kind")[:, 0].astype(str)
+    missing = np.isnan(fitness).all(axis=1)
     for kind in dict.fromkeys(kinds[missing]):
         style = {"facecolor": "#F2F2F2", "edgecolor": GREY, "hatch": _HATCHES.get(kind, "++")}
         key.append(_band(ax, plane, missing & (kinds == kind), f"resident {kind}", style))
@@ -67,7 +69,8 @@ def _band(ax: Axes, plane: Plane, residents: np.ndarray, label: str, style: dict
 
 def _kind_strip(ax: Axes, plane: Plane, kinds: np.ndarray) -> list[Any]:
     """A strip along the top that shows each resident's attractor, if they are not all alike."""
-    present, key = [kind for kind in dict.fromkeys(kinds) if kind], []
+    present = [kind for kind in dict.fromkeys(kinds) if kind]
+    key = []
     for kind in present if len(present) > 1 else ():
         colour = KIND_COLOURS.get(kind, GREY)
         for low, high in plane.runs(plane.x, kinds == kind):

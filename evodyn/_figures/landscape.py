@@ -60,7 +60,7 @@ def draw(result: Strategy | Sequence[Strategy], ax: Axes | None) -> Figure:
     if ax is not None:
         rows = [[curve for row in rows for curve in row]]
     details = [_detail(row) if ax is None else None for row in rows]
-    columns = 1 + any(details)
+    columns = 2 if any(details) else 1
     size = (3.2 + 3.6 * columns, 1.2 + 2.5 * len(rows))
     figure, axes = panels(ax, len(rows), columns, size=size)
     for index, (row, detail) in enumerate(zip(rows, details, strict=True)):
@@ -98,16 +98,21 @@ def _panel(
     for index, one in enumerate(curves):
         low, high = window or (-np.inf, np.inf)
         shown = (one.values >= low) & (one.values <= high)
-        values, fitness, error = one.values[shown], one.fitness[shown], one.error[shown]
+        values = one.values[shown]
+        fitness = one.fitness[shown]
+        error = one.error[shown]
         # A mutant that leaves no offspring at all has no place on the axis.
         fitness = np.where(np.abs(fitness) > 1e20, np.nan, fitness)
-        words = [one.symbol] * mixed + [f"resident {trait_text(one.strategy, one.name)}"] * several
+        words = [one.symbol] if mixed else []
+        if several:
+            words.append(f"resident {trait_text(one.strategy, one.name)}")
         if one.flat:
             words.append(f"neutral to ± {error.max():.0e}")
             fitness, error = 0 * fitness, 0 * error
         (line,) = ax.plot(values, fitness, color=colour(index), linewidth=1.6)
         line.set_label(", ".join(words) or None)
-        key += [line] * bool(words)
+        if words:
+            key.append(line)
         band: dict[str, Any] = {"color": colour(index), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(values, fitness - error, fitness + error, **band)
         along = as_plotted(one.axis, values)

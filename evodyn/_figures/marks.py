@@ -71,7 +71,7 @@ def mark_strategies(ax: Axes, trait: str, strategies: Sequence[Any]) -> None:
         if len(values) > 2 or not points:
             continue
         x, y = np.transpose(points)
-        mark(ax, x, y, strategy, "pair: " * (len(values) == 2))
+        mark(ax, x, y, strategy, "pair: " if len(values) == 2 else "")
         invader = (strategy.best_invader or {}).get(trait)
         if len(values) == 1 and strategy.uninvadable and invader is not None:
             if shown(values[0], invader):

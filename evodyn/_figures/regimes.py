@@ -1,5 +1,6 @@
 """The two-parameter diagram of outcomes: filled regions, and the curves between them."""
 
+from math import ceil
 from string import ascii_uppercase
 from typing import TYPE_CHECKING, Any
 
@@ -75,7 +76,8 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     limits = [(axis.min(), axis.max()) for axis in axes]
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=limits[0], ylim=limits[1])
     ax.spines[:].set_visible(True)
-    patches, lines = _fill(ax, record, pixels, regions), {}
+    patches = _fill(ax, record, pixels, regions)
+    lines = {}
     for kind, (points, _) in zip(record["boundary_kind"].values.tolist(), curves, strict=True):
         colour, dashes = _LINES.get(kind, (style.INK, "-"))
         look: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": 1.1}
@@ -97,18 +99,19 @@ def _key(figure: Figure, patches: list[Patch], lines: list[Line2D]) -> None:
     look: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
     if lines:
         figure.legend(handles=lines, loc="outside upper center", ncols=4, **look)
-    rows, width = -(-len(lines) // 4), WIDTH
+    rows = ceil(len(lines) / 4)
+    width = WIDTH
     if patches:
         columns = 2 if max(len(str(one.get_label())) for one in patches) < 40 else 1
         key = figure.legend(handles=patches, loc="outside lower center", ncols=columns, **look)
-        rows -= -len(patches) // columns
+        rows += ceil(len(patches) / columns)
         width = max(WIDTH, key.get_window_extent().width / figure.dpi + 0.2)
     figure.set_size_inches(width, HEIGHT + ROW * rows)
 
 
 def _own(record: Record, names: list[str], field: str) -> np.ndarray:
     """A field of the boundaries, which gives way to a parameter of the same name."""
-    return record[f"boundary_{field}" + "_" * (field in names)].values
+    return record[f"boundary_{field}_" if field in names else f"boundary_{field}"].values
 
 
 def _raster(
@@ -122,7 +125,10 @@ def _raster(
     where = (np.stack(np.meshgrid(*pixels, indexing="ij"), -1) - origin) / cell
     pixel = where[1, 1]
     regions = grid[tuple(np.moveaxis(np.rint(where).astype(int), -1, 0))]
-    points, ways, sides, steady = [], [], [], []
+    points = []
+    ways = []
+    sides = []
+    steady = []
     for places, banks in curves:
         if len(places) > 1:
             steps = (places - origin) / cell
@@ -143,10 +149,12 @@ def _raster(
     right = way[at, 0] * offset[:, 1] < way[at, 1] * offset[:, 0]
     regions[near] = side[at, right.astype(int)]
     # Where another curve crosses it, a curve does not tell what lies beside it.
-    unsure, walls = near.copy(), np.zeros_like(near)
+    unsure = near.copy()
+    walls = np.zeros_like(near)
     unsure[near] = ~same[at]
     walls[tuple(np.rint(point / pixel).astype(int).clip(0, PIXELS - 1).T)] = True
-    known, cross = np.where(unsure | walls, -1, regions), ndimage.generate_binary_structure(2, 1)
+    known = np.where(unsure | walls, -1, regions)
+    cross = ndimage.generate_binary_structure(2, 1)
     while True:
         grown = np.asarray(ndimage.grey_dilation(known, footprint=cross))
         if not (reached := (known < 0) & (grown >= 0) & ~walls).any():
@@ -167,15 +175,18 @@ def _fill(ax: Axes, record: Record, pixels: list[np.ndarray], regions: np.ndarra
         hues[regime] = spare[index % len(spare)]
     # What holds everywhere tells no region from another.
     endings = {texts[one].rpartition("; ")[2] for one in shown if "; " in texts[one]}
-    ending, colours = f"; {endings.pop()}" if len(endings) == 1 else "", {}
+    ending = f"; {endings.pop()}" if len(endings) == 1 else ""
+    colours = {}
     for regime, hue in hues.items():
         alike = [one for one in shown if regimes[one] == regime]
         strengths = np.linspace(0.2, 0.7, len(alike)) if len(alike) > 1 else [0.4]
         for region, strength in zip(alike, strengths, strict=True):
             colours[region] = 1 - strength * (1 - np.array(to_rgb(str(hue))))
-    keys, taken = [], np.zeros(regions.shape, bool)
+    keys = []
+    taken = np.zeros(regions.shape, bool)
     for region in shown:
-        inside, text = regions == region, _pretty(record, texts[region].removesuffix(ending))
+        inside = regions == region
+        text = _pretty(record, texts[region].removesuffix(ending))
         # A fill overlaps the next a little, or a printer would show a seam between them.
         soft = ndimage.uniform_filter(inside.astype(float), 3)
         ax.contourf(*pixels, soft.T, [0.3, 2], colors=[colours[region]])
@@ -219,7 +230,8 @@ def _point_at(
 ) -> None:
     """Write a letter beside a narrow region, clear of the other labels, with a line to it."""
     free = inside & np.logical_not(ndimage.maximum_filter(taken, 50))
-    angles, target = np.arange(16) * np.pi / 8, _middle(free if free.any() else inside)
+    angles = np.arange(16) * np.pi / 8
+    target = _middle(free if free.any() else inside)
     spots = target + np.rint(30 * np.transpose([np.cos(angles), np.sin(angles)])).astype(int)
     spots = spots.clip(12, PIXELS - 13)
     room = np.asarray(ndimage.distance_transform_edt(np.pad(~(taken | inside), 1)))[1:, 1:]

@@ -37,14 +37,19 @@ def draw(result: Any, ax: Axes | None) -> Figure:
     text = "elasticity: % change in the trait per % in the parameter"
     if (np.isnan(values) & np.isfinite(record["derivative"].values)).any():  # a trait is 0
         sizes = np.nan_to_num(record["parameter_value"].values, posinf=0, neginf=0)
-        values, errors = record["derivative"].values * sizes, record["error"].values * abs(sizes)
+        values = record["derivative"].values * sizes
+        errors = record["error"].values * abs(sizes)
         text = "parameter × derivative"
     order = np.argsort(-np.nan_to_num(np.abs(values)).max(axis=0), kind="stable")[:MOST]
-    shown, places = np.flatnonzero(~held), np.arange(len(order))
+    shown = np.flatnonzero(~held)
+    places = np.arange(len(order))
     height = 1.3 + len(order) * min(0.2 + 0.08 * len(shown), 0.5)
-    figure, (panel,) = panels(ax, size=(5.6 + (len(shown) > 1), max(height, 2.2)))
+    width = 6.6 if len(shown) > 1 else 5.6  # Several traits need room for a key.
+    figure, (panel,) = panels(ax, size=(width, max(height, 2.2)))
     for rank, row in enumerate(shown):
-        value, error, thickness = values[row, order], errors[row, order], 0.8 / len(shown)
+        value = values[row, order]
+        error = errors[row, order]
+        thickness = 0.8 / len(shown)
         level = places + (rank - (len(shown) - 1) / 2) * thickness
         signed = [BLUE if number > 0 else VERMILION for number in value]
         colours = signed if len(shown) == 1 else colour(rank)

@@ -124,7 +124,7 @@ class Plane:
         # A cell on the diagonal takes its signs from the mutants on either side.
         between = binary_erosion(cells | self.diagonal, np.ones((1, 3)), border_value=1)
         self.cover(ax, cells | np.logical_and(between, cells.any(1, keepdims=True)), UNDECIDED)
-        return [Patch(color=UNDECIDED, label="sign within the error")] * bool(cells.any())
+        return [Patch(color=UNDECIDED, label="sign within the error")] if cells.any() else []
 
     def _ends(self) -> tuple[float, float]:
         ends = [*_limits(self.x), *_limits(self.y)]

@@ -35,7 +35,9 @@ class Series(NamedTuple):
 
 def series_of(record: Record) -> list[Series]:
     """Every series of a simulation. Morphs and classes are counted from 0, as they are indexed."""
-    time, pulse, found = record.own("time"), record.own("pulse"), []
+    time = record.own("time")
+    pulse = record.own("pulse")
+    found = []
     times = record["time"].values
     pulses = record["pulse"].values if "pulse" in record else times[:0]
     shown = (pulses > times[0]) & (pulses <= times[-1] * (1 + 1e-12)) if len(pulses) else slice(0)
@@ -43,18 +45,13 @@ def series_of(record: Record) -> list[Series]:
         if name not in record.data:
             continue
         array = record.data[name].transpose(time, ...)
-        words = [
-            "morph"
-            if dim == record.own("morph")
-            else "class"
-            if name in record.species
-            else "entry"
-            for dim in array.dims[1:]
-        ]
+        inner = "class" if name in record.species else "entry"
+        words = ["morph" if dim == record.own("morph") else inner for dim in array.dims[1:]]
         sides = [f"{name}_{side}" for side in ("before", "after") if f"{name}_{side}" in record]
         jumps = [record[side].transpose(pulse, ...).values[shown] for side in sides]
         # A sample that falls on a pulse comes after it, however it was rounded.
-        when = np.concatenate([*[pulses[shown]] * len(jumps), times * (1 + 1e-13 * bool(jumps))])
+        samples = times * (1 + 1e-13) if jumps else times
+        when = np.concatenate([*[pulses[shown]] * len(jumps), samples])
         order = np.argsort(when, kind="stable")
         course = np.concatenate([*jumps, array.values])[order]
         for index in np.ndindex(array.shape[1:]):
@@ -83,7 +80,8 @@ def panel_count(series: Sequence[Series]) -> int:
 
 def time_courses(axes: Sequence[Axes], record: Record, series: Sequence[Series]) -> None:
     """Draw the series on one axes, or on one for each name."""
-    names, times = list(dict.fromkeys(one.name for one in series)), record["time"].values
+    names = list(dict.fromkeys(one.name for one in series))
+    times = record["time"].values
     for ax, shown in zip(axes, [[n] for n in names] if len(axes) > 1 else [names], strict=True):
         lines = [one for one in series if one.name in shown]
         many = len(lines) > len(COLOURS)
@@ -100,7 +98,7 @@ def time_courses(axes: Sequence[Axes], record: Record, series: Sequence[Series])
             )
         densities = all(name in record.species for name in shown)
         if len(shown) == 1:
-            ax.set_ylabel("density of " * densities + symbol(shown[0]))
+            ax.set_ylabel(f"density of {symbol(shown[0])}" if densities else symbol(shown[0]))
         else:
             ax.set_ylabel("density" if densities else "density or value")
         scale_densities(ax, [one.values for one in lines])

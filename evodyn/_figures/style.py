@@ -58,7 +58,8 @@ def symbol(name: str, declared: str | None = None) -> str:
     parts = re.fullmatch(r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z0-9]+))?_?", name)
     if not parts or not (parts[1] in _GREEK or len(parts[1]) == 1):
         return literal(name)
-    base, index = _GREEK.get(parts[1], parts[1]), parts[2] or parts[3]
+    base = _GREEK.get(parts[1], parts[1])
+    index = parts[2] or parts[3]
     if not index:
         return f"${base}$"
     index = _GREEK.get(index, index if len(index) == 1 else rf"\mathrm{{{index}}}")

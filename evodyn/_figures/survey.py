@@ -1,5 +1,6 @@
 """A survey: maps over two axes, curves over one, and a row of maps over three."""
 
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,8 +42,8 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
         layers = [(t, field.values[..., i], apart[..., i], field) for i, t in enumerate(titles)]
     else:
         layers = [(name, field.values, apart, field) for name, field in shown.items()]
-    columns = 1 if len(axes) == 1 else len(layers) if len(layers) < 3 else 3 - (len(layers) == 4)
-    rows = -(-len(layers) // columns)
+    columns = 1 if len(axes) == 1 else _columns(len(layers))
+    rows = ceil(len(layers) / columns)
     size = (6.0, 1 + 1.4 * rows) if len(axes) == 1 else (4.3 * columns + 0.8, 3.4 * rows + 0.2)
     figure, panels = style.panels(ax, rows, columns, size=size, sharex=len(axes) == 1)
     for panel, (title, values, marks, field) in zip(panels, layers, strict=False):
@@ -66,6 +67,11 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     for panel in panels[len(layers) :]:
         panel.remove()
     return figure
+
+
+def _columns(maps: int) -> int:
+    """Up to three maps stand side by side, but four make a square."""
+    return 2 if maps == 4 else min(maps, 3)
 
 
 def _label(record: Record, name: str) -> str:
@@ -99,7 +105,8 @@ def _shown(record: Record, data: "Dataset", axes: list[str]) -> dict[str, "DataA
     names = [name for name in measured if name in data]
     picked = len(names) < len(measured)  # by the user, who then wants to see each
     names = names or [str(name) for name in data.data_vars if name not in hidden] or hidden[:1]
-    built_in, fields = data.attrs.get("measure") != "custom", {}
+    built_in = data.attrs.get("measure") != "custom"
+    fields = {}
     for name in names:
         if name not in data or not set(axes) <= set(data[name].dims):
             continue
@@ -134,7 +141,8 @@ def _title(name: str, record: Record, built_in: bool) -> str:
 def _geometric(axis: np.ndarray) -> bool:
     if len(axis) < 3 or not 0 < 10 * axis[0] <= axis[-1]:
         return False
-    steps, ratios = np.diff(axis), np.diff(np.log(axis))
+    steps = np.diff(axis)
+    ratios = np.diff(np.log(axis))
     return bool(ratios.std() / ratios.mean() < 0.5 * steps.std() / steps.mean())
 
 
@@ -178,21 +186,25 @@ def _map(
     else:
         finite = whole[np.isfinite(whole)]
         low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-        scale, palette = Normalize(low, high), style.SEQUENTIAL
+        scale = Normalize(low, high)
+        palette = style.SEQUENTIAL
         if 0 < 1e3 * low < high and np.median(finite) > 1e-4 * high:
             scale = LogNorm(low, high)
         elif low < -1e-6 * high and high > -1e-6 * low:
             reach = max(np.percentile(np.abs(finite), 99), min(-low, high))
-            scale, palette = Normalize(-reach, reach), f"{style.DIVERGING}_r"
+            scale = Normalize(-reach, reach)
+            palette = f"{style.DIVERGING}_r"
         cells = np.ma.masked_where((marks != "") | ~np.isfinite(values), values)
         mesh = ax.pcolormesh(*edges, cells.T, norm=scale, cmap=palette, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, pad=0.02)  # pyright: ignore
-        labels, colours = marks, _colours(marks)
+        labels = marks
+        colours = _colours(marks)
     if colours:
         codes = np.full(labels.shape, np.nan)
         for code, name in enumerate(colours):
             codes[labels == name] = code
-        palette, top = ListedColormap(list(colours.values())), len(colours) - 0.5
+        palette = ListedColormap(list(colours.values()))
+        top = len(colours) - 0.5
         ax.pcolormesh(*edges, codes.T, cmap=palette, vmin=-0.5, vmax=top, rasterized=True)
     return _patches(colours)[:MAX_LABELS]
 

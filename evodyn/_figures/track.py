@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 def draw(result: "Dataset", ax: Axes | None) -> Figure:
     """Each trait against the parameter, in a line that shows the strategy's label."""
-    record, parameter = Record(result), str(result.attrs["parameter"])
+    record = Record(result)
+    parameter = str(result.attrs["parameter"])
     names = [name for name in record.parsed("evolving", []) if name in result]
     figure, axes = panels(ax, len(names), size=(6.8, max(3.9, 1 + 1.5 * len(names))), sharex=True)
     verdicts = zip(record["label"].values, record["globally_uninvadable"].values, strict=True)
@@ -28,7 +29,8 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     turns = [i for i in range(1, len(looks)) if looks[i] != looks[i - 1]]
     shared = len(axes) < len(names)
     for index, name in enumerate(names):
-        panel, text = axes[index % len(axes)], symbol(name, record.declared(name))
+        panel = axes[index % len(axes)]
+        text = symbol(name, record.declared(name))
         points = np.column_stack([result[parameter].values, record.by_morph(name, "step")])
         at_events = record.by_morph(record.own(f"event_{name}"), "event")
         events = np.column_stack([record["event_at"].values, at_events])
@@ -42,7 +44,7 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
             style: dict[str, Any] = {
                 "color": colour,
                 "linestyle": dashes,
-                "marker": "o" * (len(looks) == 1),
+                "marker": "o" if len(looks) == 1 else "",
             }
             panel.plot(
                 part[:, 0], part[:, 1:], linewidth=1.8, label=[label] * (part.shape[1] - 1), **style

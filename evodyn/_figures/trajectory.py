@@ -43,7 +43,8 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
     record = Record(result)
     names = [name for name in record.parsed("evolving", []) if name in result]
     if len(names) == 2 and ax is not None:
-        figure, axes = canvas(ax)[0], [ax]
+        figure = canvas(ax)[0]
+        axes = [ax]
         _phase_plane(ax, record, names)
     elif len(names) == 2:
         figure, axes, plane = beside(2)
@@ -58,10 +59,12 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
 
 
 def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
-    times, stepped = record["time"].values, record.data.attrs["result"] == "substitutions"
+    times = record["time"].values
+    stepped = record.data.attrs["result"] == "substitutions"
     shared = len(axes) < len(names)
     for index, name in enumerate(names):
-        ax, label = axes[index % len(axes)], symbol(name, record.declared(name))
+        ax = axes[index % len(axes)]
+        label = symbol(name, record.declared(name))
         values = record.by_morph(name, "time")
         scale_to(ax, "y", *map(record.axis, names if shared else [name]))
         for path in morph_paths(times, values, record.axis(name)):
@@ -108,7 +111,8 @@ def _time_axis(axes: list[Axes], record: Record, names: list[str], linear: bool)
     moved = np.cumsum(np.nansum(np.abs(np.diff(shares, axis=0)), axis=1))
     if not moved.any():
         return
-    end, early = times[-1], None
+    end = times[-1]
+    early = None
     if not linear:
         tenth, half, most = times[1:][np.searchsorted(moved / moved[-1], [0.1, 0.5, 0.998])]
         settled = max([most, *(at for _, at in record.events())])

@@ -52,7 +52,8 @@ def load(path: str | os.PathLike[str]) -> "Dataset":
     from xarray import load_dataset
 
     _check_path(path, "ed.load(path)")
-    content, name = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
+    content = Path(path).expanduser().read_bytes()
+    name = repr(os.fspath(path))
     foreign = ModelError(
         f"{name} was not written by ed.save, or its start is damaged. If it is another "
         "program's netCDF file, open it with xarray.open_dataset."

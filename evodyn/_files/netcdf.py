@@ -54,7 +54,9 @@ def decode(stored: "Dataset") -> "Dataset":
     from xarray import Dataset
 
     layout = json.loads(stored.attrs[LAYOUT])
-    names, variables, coords = layout["names"], {}, {}
+    names = layout["names"]
+    variables = {}
+    coords = {}
     # The netCDF library sorts the variables by name, and the layout has them in their first order.
     saved = [name for name in layout["variables"] if name in stored.variables]
     for name in dict.fromkeys([*saved, *stored.variables]):
@@ -65,7 +67,8 @@ def decode(stored: "Dataset") -> "Dataset":
             if about["json"]:
                 items = [json.loads(text) for text in values.ravel()]
                 values = np.array(items, object).reshape(values.shape)
-            values, attrs = values.astype(about["dtype"]), _decode_attrs(attrs, about["attrs"])
+            values = values.astype(about["dtype"])
+            attrs = _decode_attrs(attrs, about["attrs"])
         home = coords if about and about["coordinate"] else variables
         home[names.get(name, name)] = [names.get(dim, dim) for dim in variable.dims], values, attrs
     return Dataset(variables, coords, _decode_attrs(stored.attrs, layout["attrs"]))
@@ -119,9 +122,11 @@ def _encode_attrs(attrs: Mapping[Any, Any]) -> tuple[dict[str, Any], dict[str, l
     for name, legal in _legal_names(attrs, reserved=True).items():
         value = attrs[name]
         if isinstance(value, str) and value and not _UNSTORABLE.search(value):
-            stored[legal], form = str(value), "plain"
+            stored[legal] = str(value)
+            form = "plain"
         elif np.isscalar(value) and np.asarray(value).dtype.kind in "iuf":
-            stored[legal], form = value, "plain"
+            stored[legal] = value
+            form = "plain"
         else:
             try:
                 stored[legal] = json.dumps(value, default=lambda array: array.tolist())

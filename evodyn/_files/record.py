@@ -54,7 +54,8 @@ class Record:
 
     def by_morph(self, name: str, along: str) -> np.ndarray:
         """A variable as (`along`, morphs), summed over any classes."""
-        array, dims = self.data[name], (self.own(along), self.own("morph"))
+        array = self.data[name]
+        dims = (self.own(along), self.own("morph"))
         array = array.sum([dim for dim in array.dims if dim not in dims], skipna=False)
         values = array.transpose(dims[0], ...).values
         return values if values.ndim == 2 else values[:, None]

@@ -26,7 +26,9 @@ def write_csv(result: Any, path: str | os.PathLike[str]) -> list[Path]:
     Observations of another sort, such as a trajectory's events, go in a file of their own, named
     as in `run.event.csv`. Classes become columns, as in `N[0]`.
     """
-    dataset, path, written = as_dataset(result), Path(path), []
+    dataset = as_dataset(result)
+    path = Path(path)
+    written = []
     for dims, names in _tables(dataset):
         frame = _frame(dataset, dims, names)
         if written and frame.empty:
@@ -73,7 +75,8 @@ def _is_pulses(dims: tuple[Hashable, ...]) -> bool:
 def _frame(dataset: "Dataset", dims: tuple[Hashable, ...], names: list[Hashable]) -> "DataFrame":
     from pandas import DataFrame
 
-    sizes, columns = {dim: dataset.sizes[dim] for dim in dims}, []
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    columns = []
     for name in [*dims, *names]:
         variable = dataset[name].variable
         extra = {dim: size for dim, size in variable.sizes.items() if dim not in dims}

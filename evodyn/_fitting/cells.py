@@ -39,6 +39,10 @@ def listed(items: list[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def _spelling(cell: object) -> str:
     return str(cell).strip().lower().replace("−", "-")
 

@@ -17,6 +17,7 @@ _STATISTIC = re.compile(
     re.IGNORECASE,
 )
 _SHORT = {"epsilon": "eps", "lamda": "lambda"}
+UNBRACKETED = 2  # the loosest match that does not drop a remark in brackets
 
 
 class Meaning(NamedTuple):
@@ -102,7 +103,7 @@ def meanings(titles: list[str], structure: Structure) -> dict[int, Meaning]:
         found[position] = options[0]
     for position, meaning in list(found.items()):
         rivals = {at: other for at, other in found.items() if other[:2] == meaning[:2]}
-        if meaning.looseness > 2 and min(other.looseness for other in rivals.values()) <= 2:
+        if meaning.looseness > UNBRACKETED >= min(other.looseness for other in rivals.values()):
             del found[position]  # such as "mu (sd)" beside "mu"
     for position, meaning in found.items():
         title = titles[position]

@@ -16,7 +16,9 @@ from evodyn._numerics.settings import standard_jax
 from evodyn._numerics.tracing import concrete
 
 NEAR = 0.02  # of each parameter's size: from here, Gauss–Newton steps finish in a few solves
-HALVINGS = 12
+SMALLEST = 0.1  # of its first size, below which a parameter's own is no measure
+HALVINGS = 12  # of a step that leaves no strategy
+MOTION = 1e-7  # of each parameter's size: the least that counts
 PATIENCE = 50  # steps in which nothing moves, as under a schedule that starts at zero
 
 
@@ -35,7 +37,9 @@ class _Objective:
     """
 
     def __init__(self, trial: Trial) -> None:
-        self.trial, self.unknowns, self.sizes = trial, trial.problem.unknowns, sizes_of(trial)
+        self.trial = trial
+        self.unknowns = trial.problem.unknowns
+        self.sizes = sizes_of(trial)
         self.unit = 2 * np.linalg.norm(trial.jacobian * self.sizes, 2) ** 2 or 1.0
         self._latest = trial
 
@@ -66,9 +70,11 @@ class _Objective:
         with jax.disable_jit(False):
             try:
                 trial = self.at(self.sizes * np.asarray(concrete(vector)))
-                value, slope = trial.loss / self.unit, self.slope(trial)
+                value = trial.loss / self.unit
+                slope = self.slope(trial)
             except EvodynError:
-                value, slope = np.inf, 0 * self.sizes
+                value = np.inf
+                slope = 0 * self.sizes
 
         def derivative(order: int) -> np.ndarray:
             if order > 1:
@@ -85,14 +91,17 @@ def descend(trial: Trial, optimizer: Any, steps: int, report: Callable[[float], 
     """A trial that is near the minimum, or an error if the optimiser does not get there."""
     import optax
 
-    objective, optimizer = _Objective(trial), optax.with_extra_args_support(optimizer)
+    objective = _Objective(trial)
+    optimizer = optax.with_extra_args_support(optimizer)
     unknowns, sizes = objective.unknowns, objective.sizes
-    state, idle, obstacle = optimizer.init(objective.tree(trial.values / sizes)), 0, ""
+    state = optimizer.init(objective.tree(trial.values / sizes))
+    idle = 0
+    obstacle = ""
     taken, blocked = 0, 0
     while taken < steps and idle < PATIENCE and blocked < PATIENCE:
         linear = Linear(trial)
         report(linear.excess)
-        reach = NEAR * np.maximum(np.abs(trial.values), sizes / 10)
+        reach = NEAR * np.maximum(np.abs(trial.values), SMALLEST * sizes)
         if linear.excess <= 1 or (np.abs(linear.step()) <= reach).all():
             return trial
         # Without jit, a line search is a Python loop, from which the solver can be called.
@@ -105,14 +114,18 @@ def descend(trial: Trial, optimizer: Any, steps: int, report: Callable[[float], 
                 grad=objective.tree(objective.slope(trial)),
                 value_fn=objective,
             )
-        step, before, taken = sizes * np.asarray(objective.vector(updates)), trial, taken + 1
+        step = sizes * np.asarray(objective.vector(updates))
+        before = trial
+        taken += 1
         for halving in range(HALVINGS if np.isfinite(step).all() else 0):
             try:
                 trial = objective.trial = objective.at(trial.values + step / 2**halving)
                 break
             except EvodynError as failure:
-                obstacle, blocked = f" One step failed: {failure}", blocked + 1
-        idle = idle + 1 if (np.abs(trial.values - before.values) <= 1e-7 * sizes).all() else 0
+                obstacle = f" One step failed: {failure}"
+                blocked += 1
+        moved = (np.abs(trial.values - before.values) > MOTION * sizes).any()
+        idle = 0 if moved else idle + 1
     raise ConvergenceError(
         f"The optimiser did not converge: after {taken} steps it was at "
         f"{unknowns.describe(trial.values)}, with loss {trial.loss:.6g}.{obstacle} Change its "

@@ -12,6 +12,7 @@ from evodyn._display import Displayed
 from evodyn._ecology.resident import solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError
+from evodyn._fitting.cells import counted
 from evodyn._fitting.descent import check_optimizer, descend
 from evodyn._fitting.least_squares import converge
 from evodyn._fitting.observations import observations_of
@@ -28,8 +29,11 @@ from evodyn._numerics.progress import progress
 if TYPE_CHECKING:
     from xarray import Dataset
 
-RESTARTS = 8
+STEPS, OPTIMIZER_STEPS = 100, 1000  # by default: of Gauss–Newton, and of an optax optimiser
+RESTARTS = 8  # from another strategy, that fits better
+BETTER = 1e-3  # the share of the loss by which it must
 CURVE = 24  # strategies solved between the conditions, for the figure
+WIDE = 50  # the ratio of the conditions, beyond which those strategies are even in the logarithm
 
 
 class Fit(Displayed):
@@ -46,7 +50,8 @@ class Fit(Displayed):
     """
 
     def __init__(self, trial: Trial) -> None:
-        self._trial, self._problem = trial, trial.problem
+        self._trial = trial
+        self._problem = trial.problem
         unknowns, data = trial.problem.unknowns, trial.problem.data
         self.covariance = covariance_of(trial)
         self._stderr = np.sqrt(np.diag(self.covariance))
@@ -66,10 +71,11 @@ class Fit(Displayed):
 
     @property
     def _heading(self) -> str:
-        problem, data = self._problem, self._problem.data
+        problem = self._problem
+        data = self._problem.data
         head = f"Fit to {problem.seen.sum()} observed {', '.join(map(str, data.traits))}"
         if data.conditions:
-            settings = f"{len(problem.cases)} setting{'s' * (len(problem.cases) > 1)}"
+            settings = counted(len(problem.cases), "setting")
             head += f", under {settings} of {', '.join(map(str, data.conditions))}"
         return head
 
@@ -93,7 +99,7 @@ class Fit(Displayed):
         known = problem.cases[:, varying[0]]
         if not np.isfinite(known).all():
             return None
-        wide = known.min() > 0 and known.max() > 50 * known.min()
+        wide = known.min() > 0 and known.max() > WIDE * known.min()
         along = np.union1d(
             (np.geomspace if wide else np.linspace)(known[0], known[-1], CURVE), known
         )
@@ -101,7 +107,8 @@ class Fit(Displayed):
         with progress("Fitted curve", len(along)) as report:
             for index, value in enumerate(along):
                 case = np.abs(known - value).argmin()
-                found, setting = trial.strategies[case], problem.cases[case].copy()
+                found = trial.strategies[case]
+                setting = problem.cases[case].copy()
                 setting[varying] = value
                 try:
                     if value != known[case]:
@@ -114,7 +121,9 @@ class Fit(Displayed):
         return along, curve
 
     def _dataset(self) -> "Dataset":
-        problem, data, own = self._problem, self._problem.data, self.model._structure.own_name
+        problem = self._problem
+        data = self._problem.data
+        own = self.model._structure.own_name
         row, trait, parameter = map(own, ("row", "trait", "parameter"))
         variables = {
             "estimate": (parameter, self._trial.values),
@@ -203,9 +212,9 @@ def _minimum(problem: Problem, optimizer: Any, steps: int | None, report: Any) -
         ) from None
     for _ in range(RESTARTS):
         if optimizer is not None:
-            trial = descend(trial, optimizer, steps or 1000, report)
-        trial = converge(trial, steps if steps and optimizer is None else 100, report)
-        least = (1 - 1e-3) * trial.loss - 2 * np.abs(trial.residual) @ trial.error
+            trial = descend(trial, optimizer, steps or OPTIMIZER_STEPS, report)
+        trial = converge(trial, steps if steps and optimizer is None else STEPS, report)
+        least = (1 - BETTER) * trial.loss - 2 * np.abs(trial.residual) @ trial.error
         better = next((other for other in trial.alternatives() if other.loss < least), None)
         if better is None:
             return trial

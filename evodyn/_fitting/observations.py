@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._errors import ModelError, unknown_name
-from evodyn._fitting.cells import Table, is_numeric, listed, numbers_of
+from evodyn._fitting.cells import Table, counted, is_numeric, listed, numbers_of
 from evodyn._fitting.columns import Meaning, meanings, plain_form, resemblances, split_index
 from evodyn._fitting.tables import check_order, table_of
 from evodyn._model.model import Model
 from evodyn._model.values import as_dict, as_numbers, is_series
 
+LIKENESS = 0.8  # of a title to a name, from which it may be a misspelling
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 
 
@@ -100,7 +101,7 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
     sizes = None if errors is None else _errors(errors, list(seen.values()), values, columns, table)
     if empty := [table.places[row] for row in np.flatnonzero(~kept)]:
         table.remarks.append(
-            f"Skipped {len(empty):,} row{'s' * (len(empty) > 1)} with no observation: "
+            f"Skipped {counted(len(empty), 'row')} with no observation: "
             f"{listed([place.partition(' of ')[0] for place in empty])}."
         )
     return Observations(
@@ -140,7 +141,7 @@ def _doubts(table: Table, unused: list[int], model: Model, named: dict[int, Mean
     doubts = []
     for at in unused:
         title = table.titles[at]
-        near = get_close_matches(plain_form(re.split(r"[(\[]", title)[0]), others, 1, 0.8)
+        near = get_close_matches(plain_form(re.split(r"[(\[]", title)[0]), others, 1, LIKENESS)
         if (near or not taken & set(model.params)) and is_numeric(table.columns[at]):
             hint = f"Did you mean {others[near[0]]!r}?" if near else "No condition varies."
             doubts.append(f"The column {title!r} names no parameter, and was ignored. {hint}")

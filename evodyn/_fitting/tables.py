@@ -57,7 +57,8 @@ def check_order(columns: list[Any]) -> None:
 
 def _flattened(data: Any, model: Model) -> list[tuple[Any, Any]]:
     """A Dataset's variables, with a row for each point of the observed traits' grid."""
-    structure, morph = model._structure, model._structure.own_name("morph")
+    structure = model._structure
+    morph = model._structure.own_name("morph")
     observed = [data[key] for key in data.variables if name_of(key, structure) in model.traits]
     rows = {dim: data.sizes[dim] for one in observed for dim in one.dims if dim != morph}
     columns = []

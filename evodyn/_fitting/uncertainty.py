@@ -9,6 +9,7 @@ from evodyn._fitting.predictions import Trial
 from evodyn._fitting.unknowns import describe
 
 ENTANGLED = 1e3  # the variance inflation beyond which parameters count as inseparable
+LISTED = 4  # conditions in one sentence
 MISFIT = 1e-6  # the chance of so large a χ², below which the errors cannot be right
 
 
@@ -17,7 +18,8 @@ def covariance_of(trial: Trial) -> np.ndarray:
 
     Without measurement errors, the variance of each trait is estimated from its own residuals.
     """
-    linear, problem = Linear(trial), trial.problem
+    linear = Linear(trial)
+    problem = trial.problem
     variances = np.ones(len(trial.residual))
     if problem.data.errors is None:
         names = np.array([entry.name for entry in problem.data.traits])[np.nonzero(problem.seen)[1]]
@@ -40,7 +42,8 @@ def cautions(trial: Trial) -> Iterator[str]:
     """A sentence for each reason to doubt the fit."""
     from scipy.special import chdtrc
 
-    linear, problem = Linear(trial), trial.problem
+    linear = Linear(trial)
+    problem = trial.problem
     unknowns, data = problem.unknowns, problem.data
 
     def named(chosen: np.ndarray) -> str:
@@ -68,8 +71,10 @@ def cautions(trial: Trial) -> Iterator[str]:
     answers = trial.attracting()
     for answer, verb in (False, "is not attracting"), (None, "may not be attracting"):
         if cases := [case for case, found in enumerate(answers) if found is answer]:
-            where = "; ".join(describe(data.conditions, problem.cases[case]) for case in cases[:4])
-            where = f" at {where}{' and elsewhere' * (len(cases) > 4)}" if data.conditions else ""
+            settings = [describe(data.conditions, problem.cases[case]) for case in cases[:LISTED]]
+            where = f" at {'; '.join(settings)}" if data.conditions else ""
+            if len(cases) > LISTED:
+                where += " and elsewhere"
             yield (
                 f"The fitted strategy {verb} (convergence stable){where}, so evolution would not "
                 "lead to the observed values. Try other first guesses, or guess= for the traits."

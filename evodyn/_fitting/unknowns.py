@@ -33,7 +33,8 @@ class Unknowns:
             if name not in free:
                 raise unknown_name("free parameter", name, free)
         self.entries: list[Entry] = []
-        self._shapes, parts = {}, []
+        self._shapes = {}
+        parts = []
         for name, value in free.items():
             guess = as_numbers(value, f"The first guess of {name!r}")
             self.entries += _entries(model, name, guess.shape)
@@ -47,10 +48,12 @@ class Unknowns:
 
     def split(self, vector: Any) -> dict[str, Any]:
         """A vector under the caller's names, in the shapes of the guesses."""
-        parts, used = {}, 0
+        parts = {}
+        used = 0
         for name, shape in self._shapes.items():
             size = int(np.prod(shape))
-            parts[name], used = plain(vector[used : used + size].reshape(shape)), used + size
+            parts[name] = plain(vector[used : used + size].reshape(shape))
+            used = used + size
         return parts
 
     def describe(self, vector: np.ndarray) -> str:

@@ -7,6 +7,7 @@ from contextlib import closing
 from contextvars import copy_context
 from dataclasses import dataclass
 from itertools import islice
+from math import ceil
 from typing import Any, TypeVar
 
 import numpy as np
@@ -35,7 +36,8 @@ class Job:
     def __call__(self, index: np.ndarray) -> list[Piece]:
         points, names, pieces = prepare(self.grid, self.derivation, index)
         for piece in self.method.run(points) if len(points.index) else ():
-            rows, derived = np.searchsorted(points.index, piece.points), {}
+            rows = np.searchsorted(points.index, piece.points)
+            derived = {}
             for name in names:
                 column, shape = points.column(name)
                 derived[name] = column[rows].reshape(len(rows), *shape)
@@ -68,11 +70,11 @@ def run(
         size = max(job.method.size, min(len(todo) // MOST_CHUNKS, 256))
         # Few points are still shared among the workers, unless that makes chunks wasteful.
         if client is not None or len(todo) > size:
-            size = min(size, max(-(-len(todo) // shares), size // 4, 1))
+            size = min(size, max(ceil(len(todo) / shares), size // 4, 1))
     example = job.grid.points(todo[:1])
     size = min(size, max(MAX_NUMBERS // (example.params.size + example.start.size), 1))
     # Slow points lie together. Chunks from all over the grid keep the threads equally busy.
-    count = -(-len(todo) // size)
+    count = ceil(len(todo) / size)
     chunks = (todo[i::count] if scattered else todo[i * size :][:size] for i in range(count))
     if client is not None:
         with closing(stream_on_cluster(job, chunks, client)) as results:
@@ -85,7 +87,9 @@ def run(
 
 def on_threads(job: Callable[[Any], Result], chunks: Iterable[Any]) -> Iterator[Result]:
     """`job` of each chunk, as they finish. Those that are no longer wanted are cancelled."""
-    stop, chunks, pending = threading.Event(), iter(chunks), set()
+    stop = threading.Event()
+    chunks = iter(chunks)
+    pending = set()
 
     def work(chunk: Any) -> Result:
         with cancelled_when(stop.is_set):

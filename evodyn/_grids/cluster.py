@@ -52,7 +52,9 @@ def stream_on_cluster(
     require_client(client)
     from distributed import KilledWorker, as_completed
 
-    numbered, run, pending = enumerate(items), secrets.token_hex(6), {}
+    numbered = enumerate(items)
+    run = secrets.token_hex(6)
+    pending = {}
     parcel = _Parcel(import_module("evodyn").__version__, run, _pack(job))
     # As a task of its own, the job travels once, and is sent again if its worker is lost.
     shared = client.submit(_keep, parcel, key=f"job-{run}")
@@ -85,7 +87,9 @@ class _Parcel:
     """A pickled job, which dask passes on without looking inside."""
 
     def __init__(self, version: str, run: str, content: bytes) -> None:
-        self.version, self.run, self.content = version, run, content
+        self.version = version
+        self.run = run
+        self.content = content
 
 
 def _pack(job: Any) -> bytes:

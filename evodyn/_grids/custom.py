@@ -30,7 +30,8 @@ class Custom:
                 "measure must be a function measure(model) -> dict, or ed.FixedHorizon(...), not "
                 f"{measure!r}."
             )
-        self._measure, self._samples = measure, samples
+        self._measure = measure
+        self._samples = samples
         self.options = _options(measure)
         self._traced: Traced | None = None
         self._misshapen: str | None = None
@@ -48,7 +49,8 @@ class Custom:
         )
 
     def _call(self, params: Any, traits: Any, start: Any, seed: Any) -> dict[str, Any]:
-        samples, tracing = self._samples, is_traced(params)
+        samples = self._samples
+        tracing = is_traced(params)
         model = samples.model(params.copy(), traits)
         if tracing:  # A solver leaves its compiled system in this copy, and so gives itself away.
             model = Model.tree_unflatten(replace(model._structure), model.tree_flatten()[0])
@@ -112,7 +114,8 @@ def _flat(result: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Inner dicts and the errors of estimates become entries of their own."""
     entries = []
     for key, value in result.items():
-        name, value = f"{prefix}{key}", as_dict(value)
+        name = f"{prefix}{key}"
+        value = as_dict(value)
         if isinstance(value, Mapping):
             entries += _flat(value, f"{name}_").items()
         elif isinstance(value, Estimate):

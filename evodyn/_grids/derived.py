@@ -30,7 +30,9 @@ class Derivation:
     def __init__(self, derive: Callable[..., Any], grid: Grid) -> None:
         if not callable(derive):
             raise ModelError(f"derive must be a function derive(values) -> dict, not {derive!r}.")
-        self._derive, self._grid, self._others = derive, grid, grid.defaults()
+        self._derive = derive
+        self._grid = grid
+        self._others = grid.defaults()
         rows = list(grid.values(grid.samples()).values())
         self._check(rows)
         self._traced = Traced.of(self._call, rows, widest=1024)
@@ -112,7 +114,8 @@ class Derivation:
         self, points: Points, name: str, at: np.ndarray, values: Any, errors: dict[int, Exception]
     ) -> None:
         """Set the rows `at`. If any value is refused, find which by halving."""
-        structure, (column, shape) = points.base._structure, points.column(name)
+        structure = points.base._structure
+        (column, shape) = points.column(name)
         try:
             if len(at) == 1:
                 numbers = self._checked(name, values[0])[None]

@@ -42,7 +42,8 @@ class Columns:
     """Columns over all points. Their types and shapes widen to hold whatever is put in."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._values = count, {}
+        self._count = count
+        self._values = {}
         self._rank: dict[str, tuple[int, int]] = {}
         self._booleans: dict[str, float] = {}  # how many were put, or NaN once anything else was
 
@@ -94,7 +95,8 @@ class Table:
     def __init__(self, count: int) -> None:
         self.done, self.failed = np.zeros((2, count), bool)
         self.reasons = np.full(count, "", object)
-        self.columns, self.derived = Columns(count), Columns(count)
+        self.columns = Columns(count)
+        self.derived = Columns(count)
 
     def put(self, pieces: list[Piece]) -> None:
         for piece in pieces:
@@ -102,7 +104,8 @@ class Table:
             new = ~self.done[piece.points]
             if not len(points := piece.points[new]):
                 continue
-            self.done[points], self.failed[points] = True, piece.failed
+            self.done[points] = True
+            self.failed[points] = piece.failed
             self.reasons[points] = sys.intern(piece.reason)
             self.columns.put(points, {name: v[new] for name, v in piece.columns.items()})
             self.derived.put(points, {name: v[new] for name, v in piece.derived.items()})

@@ -99,7 +99,8 @@ def _of_grid(grid: Grid) -> dict[str, str]:
 
 
 def _of_model(grid: Grid) -> dict[str, str]:
-    structure, parts = grid.model._structure, {}
+    structure = grid.model._structure
+    parts = {}
     for name, value in grid.defaults().items():
         if name not in grid.axes:
             what = "trait" if name in structure.traits else "parameter"
@@ -136,7 +137,8 @@ def _text(value: Any) -> str:
     array = np.asarray(value)
     if array.size <= LISTED:
         return repr(value if type(value) is str else array.tolist())
-    first, last = array.item(0), array.item(-1)
+    first = array.item(0)
+    last = array.item(-1)
     return f"{array.size} values from {first!r} to {last!r} #{_hash(array.tobytes())}"
 
 

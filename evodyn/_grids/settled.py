@@ -11,11 +11,16 @@ from evodyn._model.system import System
 
 MEMBERS = 16  # of an ensemble under chaos
 DOUBLINGS = 2  # of a sample for the means under noise, before `tol` asks for more
+MAP_STEPS, FLOW_STEPS, NOISY_STEPS = 300, 5000, 2e5  # that a point typically takes
+CHUNK_COST = 2**29  # of all the steps in one chunk, which an interruption may lose
+CHUNK_POINTS = 4, 2**14  # the fewest and the most
 
 
 def method(system: System) -> Method:
-    steps = 2e5 if system.noisy else 300 if system.discrete else 5000
-    return Method(_measure, int(np.clip(2**29 / (steps * system.cost), 4, 2**14)))
+    steps = MAP_STEPS if system.discrete else FLOW_STEPS
+    if system.noisy:
+        steps = NOISY_STEPS
+    return Method(_measure, int(np.clip(CHUNK_COST / (steps * system.cost), *CHUNK_POINTS)))
 
 
 def _measure(points: Points) -> list[Piece]:
@@ -51,11 +56,9 @@ def _columns(
         "period": np.where(kind == KINDS.index("cycle"), period, np.nan),
         "lyapunov": np.where(kind < len(SETTLED_KINDS), lyapunov, np.nan),
     }
-    cv = (
-        np.sqrt(np.maximum(variance, 0))
-        * (kind != KINDS.index("equilibrium"))
-        / np.where(mean > 0, mean, np.nan)
-    )
+    deviation = np.sqrt(np.maximum(variance, 0))
+    resting = (kind == KINDS.index("equilibrium")) & np.isfinite(deviation)
+    cv = np.where(resting, 0, deviation) / np.where(mean > 0, mean, np.nan)
     for label, values in ("mean", mean), ("cv", cv), ("error", error):
         for name, column in zip(system.names, values, strict=False):
             columns[f"{label}_{name}"] = column
@@ -64,6 +67,7 @@ def _columns(
 
 def blank(system: System) -> dict[str, np.ndarray]:
     """The columns of one point that failed."""
-    unknown, averages = np.full(1, np.nan), np.full((system.n_morphs, 1), np.nan)
+    unknown = np.full(1, np.nan)
+    averages = np.full((system.n_morphs, 1), np.nan)
     columns = _columns(system, np.zeros(1, int), unknown, unknown, averages, averages, averages)
     return {**columns, "kind": np.array(["failed"], object)}

@@ -16,6 +16,7 @@ from evodyn._grids.store import Store
 # The relative differences that rounding may make: another machine's, and another method's.
 CLOSE, CLOSE_IF_MIXED = 1e-9, 1e-6
 NUDGE = 1e-13  # a relative change in the start that is no more than rounding
+ERROR_BARS = 3  # within which two values agree
 OUTLIER = 100  # times the range of a value's repeats
 _FAILURE = "the failure"
 
@@ -29,7 +30,9 @@ class Comparison:
     """
 
     def __init__(self, store: Store, job: Job, client: Any, attractors: bool) -> None:
-        self.store, self.job, self.client = store, job, client
+        self.store = store
+        self.job = job
+        self.client = client
         self.means_only = attractors and store.mixed
         self.close = CLOSE_IF_MIXED if store.mixed else CLOSE
         self.exact = store.altered and not store.mixed
@@ -62,7 +65,8 @@ class Comparison:
             names = [name for name in names if not any(name in _errors_of(one) for one in names)]
         if self.means_only:  # The other columns have no error bars.
             names = [name for name in names if name.startswith(("kind", "period", "mean_"))]
-            names *= old[names[0]] != "unresolved"
+            if old[names[0]] == "unresolved":
+                return None
         if not (changed := [name for name in names if self._differs(name, old, new)]):
             return None
         # Chaos amplifies rounding, so a start that differs by rounding shows how much may differ.
@@ -84,8 +88,11 @@ class Comparison:
             return len({str(np.asarray(row.get(name)).tolist()) for row in (one, other)}) > 1
         bars = () if self.exact else _errors_of(name)
         errors = [row.get(error, 0) for row in (one, other) for error in bars]
-        allowed = 3 * sum(np.nan_to_num(e) for e in errors if np.asarray(e).dtype.kind == "f")
-        allowed = allowed + CLOSE_IF_MIXED * name.startswith("cv_")
+        allowed = ERROR_BARS * sum(
+            np.nan_to_num(e) for e in errors if np.asarray(e).dtype.kind == "f"
+        )
+        if name.startswith("cv_"):
+            allowed = allowed + CLOSE_IF_MIXED
         return not np.allclose(pair[0], pair[1], self.close, allowed, True)
 
 

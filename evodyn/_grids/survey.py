@@ -80,9 +80,11 @@ def survey(
                 "The measure would not see the start. Write it as measure(model, start), and pass "
                 "start=start to the calls in it."
             )
-        method, blank = custom.method(), {}
+        method = custom.method()
+        blank = {}
 
-    table, job = Table(grid.size), chunks.Job(grid, derivation, method, blank)
+    table = Table(grid.size)
+    job = chunks.Job(grid, derivation, method, blank)
     with Store(store, question) if question else nullcontext() as kept:
         if kept:
             for pieces in kept.read():
@@ -123,8 +125,11 @@ def _finish(
 def _dataset(grid: Grid, table: Table, measure: Any) -> "Dataset":
     from xarray import Variable
 
-    community, taken, variables = Community.of(grid.model, None), set(grid.axes), {}
-    own, built_in = community.structure.own_name, isinstance(measure, FixedHorizon | None)
+    community = Community.of(grid.model, None)
+    taken = set(grid.axes)
+    variables = {}
+    own = community.structure.own_name
+    built_in = isinstance(measure, FixedHorizon | None)
 
     def add(name: str, values: np.ndarray) -> str:
         while name in taken:

@@ -91,7 +91,8 @@ class Traced:
         if self._compiled is None:  # It has been sent to another process.
             self._compile(*self._trace())
         program: Any = self._compiled
-        count, blocks = len(rows[0]), []
+        count = len(rows[0])
+        blocks = []
         for first in range(0, count, self._width):
             at = np.minimum(np.arange(first, first + self._width), count - 1)
             blocks.append(program(*(row[at] for row in rows)))

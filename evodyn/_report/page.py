@@ -82,7 +82,8 @@ class Findings:
 
 def page(name: str, model: Model, source: str, findings: Findings, command: str, by: str) -> str:
     """The report on the model in the file `name`, whose text is `source`."""
-    said, numbers = findings.said, count(1)
+    said = findings.said
+    numbers = count(1)
 
     def figures(*kinds: str) -> Markup:
         chosen = (one for one in findings.pictures if one.kind in kinds)
@@ -113,7 +114,7 @@ def page(name: str, model: Model, source: str, findings: Findings, command: str,
             paragraphs(one for one in said["Singular strategies"] if one not in told),
             figures("strategies", "end", "coalition"),
             *details,
-            paragraphs([_ERRORS] * bool(details)),
+            paragraphs([_ERRORS] if details else []),
         ],
         "How this was made": [tag("pre", command), paragraphs([by])],
     }
@@ -126,7 +127,8 @@ def page(name: str, model: Model, source: str, findings: Findings, command: str,
 
 
 def _rules(name: str, model: Model, source: str) -> Markup:
-    typeset, typed = models.equations(model), tag("pre", source)
+    typeset = models.equations(model)
+    typed = tag("pre", source)
     used = paragraphs(["These values were used, whatever the file gives as defaults."])
     if typeset:
         return join([typeset, models.values(model), folded(f"{name} as it was typed", typed)])
@@ -135,7 +137,8 @@ def _rules(name: str, model: Model, source: str) -> Markup:
 
 def _figure(picture: Picture, number: int) -> Markup:
     title, reading = CAPTIONS[picture.kind]
-    title, width = title.format(trait=picture.trait), int.from_bytes(picture.png[16:20])
+    title = title.format(trait=picture.trait)
+    width = int.from_bytes(picture.png[16:20])
     image = Markup('<img alt="{}" width="{}" src="data:image/png;base64,{}">').format(
         title, round(_SCALE * width), Markup(b64encode(picture.png).decode())
     )

@@ -27,7 +27,7 @@ def estimate(value: float, error: float) -> str:
 
 
 def attractor(found: Attractor) -> Markup:
-    where = f"at {found._community.describe()}" * bool(found.model.traits)
+    where = f"at {found._community.describe()}" if found.model.traits else ""
     said = verdict.paragraph(verdict.ecology(found, where), found.reason)
     return join([paragraphs([said]), means(found)])
 
@@ -35,16 +35,20 @@ def attractor(found: Attractor) -> Markup:
 def means(found: Attractor) -> Markup:
     if not found._resident.settled or found.kind == "extinct" or found.model._structure.closed_form:
         return Markup()
-    rows, species = [], [one.name for one in found.model._structure.species]
+    rows = []
+    species = [one.name for one in found.model._structure.species]
     for name, mean in found.mean.items():
-        values, errors = np.asarray(mean), np.asarray(found.mean_error[name])
+        values = np.asarray(mean)
+        errors = np.asarray(found.mean_error[name])
         if name not in species:
             labels = entry_labels({name: values})
         else:
             values, errors = (one.reshape(len(one), -1) for one in (values, errors))
             morphs, classes = (_numbered(*pair) for pair in zip(_AXES, values.shape, strict=True))
             if values.size > MOST_ROWS:
-                values, errors, classes = values.sum(1), errors.sum(1), [", all classes"]
+                values = values.sum(1)
+                errors = errors.sum(1)
+                classes = [", all classes"]
             labels = [name + "".join(parts) for parts in product(morphs, classes)]
         rows += _abridged(list(zip(labels, map(estimate, values.flat, errors.flat), strict=True)))
     return table(["State", "Value" if found.kind == "equilibrium" else "Mean over time"], rows)
@@ -62,7 +66,8 @@ def _abridged(rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
 
 def strategy(one: Strategy) -> Markup:
     """Its classification in words, and the numbers that this rests on."""
-    labels, reading = entry_labels(one.traits), one._rest.reading
+    labels = entry_labels(one.traits)
+    reading = one._rest.reading
     columns = {
         "Value": (reading.x, one._local.trait_error),
         "Selection gradient": (reading.gradient, reading.error),
@@ -73,7 +78,8 @@ def strategy(one: Strategy) -> Markup:
             ("Slope", one._local.jacobian),
         ):
             for at, label in enumerate(labels):
-                columns[word + f" with {label}" * (len(labels) > 1)] = matrix[:, at], error[:, at]
+                title = f"{word} with {label}" if len(labels) > 1 else word
+                columns[title] = matrix[:, at], error[:, at]
     rows = [[title, *map(estimate, *pair)] for title, pair in columns.items()]
     said = verdict.paragraph(verdict.classified(one), one.attractor.reason)
     return join([paragraphs([said]), table(["Trait", *labels], rows), means(one.attractor)])
@@ -95,7 +101,9 @@ def strategies(found: Sequence[Strategy]) -> Markup:
 
 def sensitivity(found: Sensitivity) -> Markup:
     """For each trait, the parameters from the largest relative effect down."""
-    rest, labels, blocks = found.strategy._rest, entry_labels(found._params), []
+    rest = found.strategy._rest
+    labels = entry_labels(found._params)
+    blocks = []
     sizes = np.nan_to_num(found._values, posinf=0, neginf=0)
     for row, trait in enumerate(entry_labels(found.strategy.traits)):
         head = f"Sensitivity of {trait} = {rest.reading.x[row]:.7g}"
@@ -116,7 +124,7 @@ def sensitivity(found: Sensitivity) -> Markup:
             paragraphs([head]),
             table(["Parameter", "Derivative", "Elasticity"], _abridged(rows)),
         )
-    return join([*blocks, paragraphs(["Errors are 95% intervals."] * found._random)])
+    return join([*blocks, paragraphs(["Errors are 95% intervals."] if found._random else [])])
 
 
 def fit(found: Fit) -> Markup:

@@ -30,6 +30,7 @@ NO_SPLIT = (
 )
 # A trait that is so many times its error is shown however small, down to this share of its scale.
 RESOLVED, ROUNDING = 100, 1e-12
+LISTED = 3  # branchings, before the rest are counted
 _EVENTS = {
     "morph-lost": "a morph is lost",
     "species-lost": "a species dies out",
@@ -171,7 +172,7 @@ def arrival(strategy: Strategy, moved: Mapping[str, bool]) -> str:
         bound = ", a bound" if len(ends) == 1 else f", with {joined(strategy.at_bound)} at a bound"
         if len(ends) == 1 and np.size(strategy.traits[strategy.at_bound[0]]) > 1:
             bound = ", with a morph at a bound"
-    unstable = "Any small change would lead away." * (strategy.convergence_stable is False)
+    unstable = "Any small change would lead away." if strategy.convergence_stable is False else ""
     return paragraph(
         f"{joined(ends)}{bound}.",
         unstable,
@@ -194,8 +195,9 @@ def coalition(strategy: Strategy, source: Strategy | None = None) -> str:
     """Where large mutations lead, from `source` or from the strategy that was named last."""
     origin = f"From {place(source)}, large" if source else "Large"
     several = any(np.size(value) > 1 for value in strategy.traits.values())
+    end = f"the coalition {place(strategy)}" if several else place(strategy)
     return paragraph(
-        f"{origin} mutations lead on to {'the coalition ' * several}{place(strategy)}.",
+        f"{origin} mutations lead on to {end}.",
         ecology(strategy.attractor, "there"),
         invasion(strategy),
     )
@@ -219,8 +221,9 @@ def branching_rows(result: "Dataset") -> list[int]:
 
 def branchings(result: "Dataset", skip: int = 0) -> str:
     """Where a trajectory branches, after the first `skip` times."""
-    rows, places = branching_rows(result)[skip:], []
-    for row in rows[:3]:
+    rows = branching_rows(result)[skip:]
+    places = []
+    for row in rows[:LISTED]:
         traits = traits_at(result, row)
         # A trajectory splits a little before it arrives, so the last digits mean nothing.
         axis_of = Record(result).axis
@@ -228,8 +231,10 @@ def branchings(result: "Dataset", skip: int = 0) -> str:
             k: value_text(axis_of(k), np.sort(np.ravel(v)), digits=3) for k, v in traits.items()
         }
         places.append("near " + ", ".join(f"{name} = {text}" for name, text in near.items()))
-    places += [f"at {len(rows) - 3} more"] * (len(rows) > 3)
-    return f"It branches {'again ' * bool(skip)}{joined(places)}." if rows else ""
+    if len(rows) > LISTED:
+        places.append(f"at {len(rows) - LISTED} more")
+    verb = "branches again" if skip else "branches"
+    return f"It {verb} {joined(places)}." if rows else ""
 
 
 def events(result: "Dataset") -> str:
@@ -260,6 +265,6 @@ def _stretches(axis: Axis, values: np.ndarray, chosen: Sequence[bool] | np.ndarr
     scales = np.minimum(axis.scale(values), np.ptp(values) or np.inf)
     texts = []
     for first, end in turns.reshape(-1, 2):
-        low, high = (number(values[at], scales[at]) for at in (first, end - 1))
+        low, high = (number(values.item(at), scales.item(at)) for at in (first, end - 1))
         texts.append(f"at {low}" if low == high else f"from {low} to {high}")
     return joined(texts if len(texts) <= 4 else [*texts[:3], f"in {len(texts) - 3} more places"])

@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from evodyn._cli.analyze import TOLERANCE
 from evodyn._cli.common import _build_options, assignments, write_file
 from evodyn._cli.explorer import results
 from evodyn._cli.explorer.versions import ModelFile
@@ -52,8 +53,10 @@ def script(view: View, saved_as: str) -> bytes:
 
 def _lines(view: View, model: str, settings: list[str]) -> list[str]:
     shared = [word for setting in settings for word in ("--set", setting)]
-    shared += ["--tol", repr(view.tol)] * (view.tol != 1e-8)
-    shared += ["--seed", str(view.seed)] * (view.seed != 0)
+    if view.tol != TOLERANCE:
+        shared += ["--tol", repr(view.tol)]
+    if view.seed != 0:
+        shared += ["--seed", str(view.seed)]
     names = [model] if view.trait is None else [model, view.trait]
 
     def line(command: str, *options: str) -> str:

@@ -30,7 +30,8 @@ ACROSS, BESIDE = np.linspace(0, 1, 151), np.linspace(-0.02, 0.02, 17)
 
 def dynamics(view: View) -> Panel:
     """The resident's densities over time, in a chart for each species and variable."""
-    found, record = results.attractor(view), Record(results.dynamics(view))
+    found = results.attractor(view)
+    record = Record(results.dynamics(view))
     if found.kind in SETTLED_KINDS and found.kind not in ("equilibrium", "cycle"):
         record = Record(record.data.isel({record.own("time"): slice(_shown(record))}))
     groups: dict[str, list[Series]] = {}
@@ -51,7 +52,7 @@ def dynamics(view: View) -> Panel:
             verdict.ecology(found),
             verdict.densities(found),
             found.reason,
-            "The chart shows the way there from the start." * (found.kind == "equilibrium"),
+            "The chart shows the way there from the start." if found.kind == "equilibrium" else "",
         ),
     }
 
@@ -108,7 +109,8 @@ def plot(view: View, draft: bool = False) -> Panel:
     result = results.invasibility(view, draft)
     plane = Plane(Record(result))
     fitness, error = plane.field("fitness"), plane.field("error")
-    kinds, missing = plane.field("kind")[:, 0].astype(str), np.ravel(np.isnan(fitness).all(axis=1))
+    kinds = plane.field("kind")[:, 0].astype(str)
+    missing = np.ravel(np.isnan(fitness).all(axis=1))
     slope = plane.quotient(fitness)
     borders = plane.edges(plane.x)
 
@@ -150,7 +152,8 @@ def plot(view: View, draft: bool = False) -> Panel:
 
 def strategies(view: View, draft: bool = False) -> Panel:
     """The singular strategies. A draft scans coarsely, and seeks no distant invaders."""
-    found, trait = results.strategies(view, draft), view.plotted()
+    found = results.strategies(view, draft)
+    trait = view.plotted()
 
     def entry(one: Strategy) -> Panel:
         name, marker, fill, _ = look_of(one.label, not draft and one.globally_uninvadable is False)
@@ -168,7 +171,7 @@ def strategies(view: View, draft: bool = False) -> Panel:
         "notes": found.notes,
         "text": verdict.paragraph(
             f"Only {trait} evolves here, with {verdict.joined(held)}." if held else "",
-            "This is a first look, and a closer one follows." * draft,
+            "This is a first look, and a closer one follows." if draft else "",
         ),
     }
 
@@ -180,8 +183,10 @@ def _locally(strategy: Strategy) -> str:
 
 def trajectory(view: View) -> Panel:
     """The resident's trait under the canonical equation."""
-    path, trait = results.trajectory(view), view.plotted()
-    record, ending = Record(path), path.attrs["reason"]
+    path = results.trajectory(view)
+    trait = view.plotted()
+    record = Record(path)
+    ending = path.attrs["reason"]
     values = record.by_morph(trait, "time")[:, 0]
     if path.attrs["outcome"] == "converged":
         verb = "evolves to" if len(values) > 1 else "stays at"

@@ -134,12 +134,14 @@ class Start(Question):
     """Each loading of the page reads the model's file again."""
 
     async def answer(self, *path: str) -> Any:
-        file, problem = self.first.file, None
+        file = self.first.file
+        problem = None
         stamp = file.stamp()
         try:
             version = await asyncio.to_thread(file.read)
         except EvodynError as error:
-            version, problem = Version(), str(error)
+            version = Version()
+            problem = str(error)
         return {
             "name": file.path.name if file.path.stem != file.name else file.name,
             "stem": plain_stem(file.path),
@@ -196,7 +198,7 @@ def _panel(view: View, name: str, draft: bool) -> dict[str, Any]:
     from evodyn._cli.explorer.panels import PANELS  # Only a worker needs its slow imports.
 
     with warnings.catch_warnings(record=True) as caught:
-        panel = PANELS[name + "-draft" * draft](view.checked())
+        panel = PANELS[f"{name}-draft" if draft else name](view.checked())
     cautions = (str(one.message) for one in caught if one.category in (UserWarning, RuntimeWarning))
     return panel | {"cautions": list(dict.fromkeys(cautions))}
 

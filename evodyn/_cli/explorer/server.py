@@ -30,7 +30,8 @@ def serve(view: View, port: int, announce: Callable[[str], None], *, browser: bo
             f"Port {port} cannot be used: {error.strerror}. Give another with --port, or leave "
             "that out for a free one."
         ) from None
-    secret, opener = secrets.token_hex(24), Opener()
+    secret = secrets.token_hex(24)
+    opener = Opener()
     address = f"http://{ADDRESS}:{sockets[0].getsockname()[1]}/?token={secret}"
 
     async def run() -> None:

@@ -51,7 +51,8 @@ class View(NamedTuple):
 
     def changed(self) -> dict[str, np.ndarray]:
         """The whole value of each parameter or trait whose slider has moved."""
-        written, changed = values_of(self.written()), {}
+        written = values_of(self.written())
+        changed = {}
         for name, entry, value in self.changes:
             if name not in written or not 0 <= entry < written[name].size:
                 raise ModelError(f"The model has no entry {entry} of {name!r}. Reload the page.")
