@@ -26,7 +26,7 @@ from evodyn._cli.common import (
 from evodyn._cli.questions import MOST_POINTS
 from evodyn._ecology.resident import solver_options
 from evodyn._errors import ModelError
-from evodyn._model.loading import _find, _source
+from evodyn._model.loading import _find, source_of
 from evodyn._model.values import whole
 from evodyn._numerics.atomic import replacing
 from evodyn._report.page import page
@@ -79,7 +79,8 @@ def analyze(
     solver = {"tol": tol, "seed": seed}
     analysis = Analysis(loaded, names, folder, solver, points, max_morphs, thorough)
     model_file = _find(model)
-    source = loaded.equations or _source(model_file)  # before a long run, in which it may change
+    # It is read before a long run, in which it may change.
+    source = loaded.equations or source_of(model_file).content
     analysis.run()
     options: dict[str, Any] = {"--out": out, "--points": points, "--thorough": thorough}
     options |= {"--max-morphs": max_morphs, "--tol": tol, "--seed": seed}
@@ -93,11 +94,13 @@ def analyze(
     for path, content in zip(files[-2:], (text, json_text(data)), strict=True):
         with replacing(path) as file:
             file.write(f"{content}\n".encode())
-    mistaken = any(isinstance(error, ModelError) for error in analysis.errors)
+    code = FAILURE if analysis.errors else 0
+    if any(isinstance(error, ModelError) for error in analysis.errors):
+        code = MISTAKE
     return Report(
         f"{text}\n\nWrote to {folder}: {', '.join(file.name for file in files)}",
         data,
-        MISTAKE if mistaken else FAILURE if analysis.errors else 0,
+        code,
     )
 
 

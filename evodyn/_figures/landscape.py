@@ -10,8 +10,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from evodyn._figures.marks import INVADER, look_of, mark
+from evodyn._figures.scales import scale_to
 from evodyn._figures.style import GREY, colour, heading, legend, panels, symbol
-from evodyn._invasion.spans import close_up
+from evodyn._invasion.spans import as_plotted, close_up
+from evodyn._model.axes import Axis
 from evodyn._report.verdict import trait_text
 from evodyn._strategies.strategy import Strategy
 
@@ -30,6 +32,10 @@ class Curve(NamedTuple):
     @property
     def symbol(self) -> str:
         return symbol(self.name, self.strategy.model.traits[self.name].symbol)
+
+    @property
+    def axis(self) -> Axis:
+        return Axis.of(self.strategy.model.traits[self.name])
 
     @property
     def flat(self) -> bool:
@@ -54,7 +60,7 @@ def draw(result: Strategy | Sequence[Strategy], ax: Axes | None) -> Figure:
     if ax is not None:
         rows = [[curve for row in rows for curve in row]]
     details = [_detail(row) if ax is None else None for row in rows]
-    columns = 1 + any(details)
+    columns = 2 if any(details) else 1
     size = (3.2 + 3.6 * columns, 1.2 + 2.5 * len(rows))
     figure, axes = panels(ax, len(rows), columns, size=size)
     for index, (row, detail) in enumerate(zip(rows, details, strict=True)):
@@ -69,7 +75,7 @@ def draw(result: Strategy | Sequence[Strategy], ax: Axes | None) -> Figure:
         legend(panel, key)
     if len(strategies) == 1:
         (one,) = strategies
-        title = look_of(one.label, one.globally_uninvadable is False)[0]
+        title = look_of(one.label, one.globally_uninvadable is False).name
         places = [f"{c.symbol} = {trait_text(one, c.name)}" for row in rows for c in row]
         heading(axes[0], f"{title[0].upper()}{title[1:]}: {', '.join(places)}")
     return figure
@@ -78,30 +84,39 @@ def draw(result: Strategy | Sequence[Strategy], ax: Axes | None) -> Figure:
 def _detail(curves: list[Curve]) -> tuple[float, float] | None:
     places = [value for one in curves for value in np.ravel(one.strategy.traits[one.name])]
     places += [one.invader for one in curves if one.invader is not None]
-    return close_up(places, curves[0].values[0], curves[0].values[-1])
+    return close_up(curves[0].axis, places, curves[0].values[0], curves[0].values[-1])
 
 
 def _panel(
     ax: Axes, curves: list[Curve], several: bool, window: tuple[float, float] | None
 ) -> list[Line2D | Patch]:
     """Draw landscapes with their errors, residents and invaders, and return the curves' key."""
-    mixed, key, heights, widest = len({one.name for one in curves}) > 1, [], [], 0.0
+    mixed = len({one.name for one in curves}) > 1
+    key, heights = [], []
+    widest = 0.0
+    scale_to(ax, "x", *(one.axis for one in curves))
     for index, one in enumerate(curves):
         low, high = window or (-np.inf, np.inf)
         shown = (one.values >= low) & (one.values <= high)
-        values, fitness, error = one.values[shown], one.fitness[shown], one.error[shown]
+        values = one.values[shown]
+        fitness = one.fitness[shown]
+        error = one.error[shown]
         # A mutant that leaves no offspring at all has no place on the axis.
         fitness = np.where(np.abs(fitness) > 1e20, np.nan, fitness)
-        words = [one.symbol] * mixed + [f"resident {trait_text(one.strategy, one.name)}"] * several
+        words = [one.symbol] if mixed else []
+        if several:
+            words.append(f"resident {trait_text(one.strategy, one.name)}")
         if one.flat:
             words.append(f"neutral to ± {error.max():.0e}")
             fitness, error = 0 * fitness, 0 * error
         (line,) = ax.plot(values, fitness, color=colour(index), linewidth=1.6)
         line.set_label(", ".join(words) or None)
-        key += [line] * bool(words)
+        if words:
+            key.append(line)
         band: dict[str, Any] = {"color": colour(index), "alpha": 0.25, "linewidth": 0}
         ax.fill_between(values, fitness - error, fitness + error, **band)
-        heights.append(np.interp(np.linspace(values[0], values[-1], 100), values, fitness))
+        along = as_plotted(one.axis, values)
+        heights.append(np.interp(np.linspace(along[0], along[-1], 100), along, fitness))
         widest = max(widest, np.nanmedian(error))
         residents = np.ravel(one.strategy.traits[one.name])
         mark(ax, residents, np.zeros(len(residents)), one.strategy)
