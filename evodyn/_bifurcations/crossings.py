@@ -32,6 +32,7 @@ ROUNDING = 1e-12
 CENSUSES = 60  # on one cut, at most
 SETBACKS = 3  # of those that are undecided or rough, and the dearest of all
 POINTS = 2  # trait values that each tries, besides its hints
+REPEATED_POINTS = 12
 FURTHER_BACK = 1.6, 2.5, 4, 7  # times the distance of the nearest census from a boundary
 AROUND = 0.02  # scales from a strategy that ends, at which to look for the cause
 RUN_OFF = 100  # scales from the default, beyond which a strategy that ends has gone to infinity
@@ -215,7 +216,8 @@ class _Line:
         if poorer.richness == richer.richness or poorer.place in self.repeated:
             return None
         self.repeated.add(poorer.place)
-        return self._task(0)._replace(place=poorer.place).guided(poorer, richer)
+        plan = self._task(0).plan._replace(points=REPEATED_POINTS)
+        return Task(poorer.place, plan).guided(poorer, richer)
 
     def _is_sharp(self, estimate: _Estimate) -> bool:
         """Short steps along a flow may reduce its noise, but a few tries will tell."""

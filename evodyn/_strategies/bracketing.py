@@ -1,15 +1,14 @@
-"""Closing in on a change of sign in the gradient of one trait, or on the edge of viability."""
+"""Closing in on a change of sign in the gradient of one trait."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from evodyn._errors import ConvergenceError
 from evodyn._strategies.batching import Search
 from evodyn._strategies.corners import may_be_on_corner, probed
-from evodyn._strategies.readings import read, read_all
-from evodyn._strategies.records import Cause, Differences, Reading, Rest, Unviable
+from evodyn._strategies.readings import read
+from evodyn._strategies.records import Differences, Reading, Rest, Unviable
 from evodyn._strategies.trait_space import TraitSpace
 
 # In scales:
@@ -33,23 +32,12 @@ class NoZero(ConvergenceError):
         self.doubtful = doubtful
 
 
-class Approach(NamedTuple):
-    """The `readings` on the way to a resident, and the `failure` that stopped them short of it."""
-
-    readings: list[Reading]
-    failure: Unviable | None
-
-
 def zero_of(readings: Sequence[Reading]) -> float:
     """The zero of the line over a polynomial that fits these gradients (Larkin 1980), or NaN."""
     x = np.array([one.x[0] for one in readings])
     gradient = np.array([one.gradient[0] for one in readings])
     weights = 1 / gradient / (x[:, None] - x + np.eye(len(x))).prod(axis=1)
     return x[0] + weights @ (x - x[0]) / weights.sum()
-
-
-def midpoint(space: TraitSpace, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return space.moved(a, space.offset(a, b) / 2)
 
 
 def distance(space: TraitSpace, a: Reading, b: Reading) -> float:
@@ -138,7 +126,7 @@ class _Bracket:
         count = self.space.budget(best.found).secant_points
         usable = [one for one in self.seen if one.corners] or self.seen
         nearest = sorted(usable, key=lambda one: abs(one.x[0] - here))[:count]
-        halfway = abs(midpoint(self.space, best.x, other.x)[0] - here)
+        halfway = abs(self.space.midpoint(best.x, other.x)[0] - here)
         step = halfway
         for readings in nearest, [best, other]:
             share = (zero_of(readings) - here) / span if len(readings) > 1 else np.nan
@@ -213,35 +201,3 @@ def _secant(space: TraitSpace, a: Reading, b: Reading) -> Differences:
     value = (b.slope - a.slope) / length
     noise = (a.slope_error + b.slope_error) / np.abs(length)
     return Differences(value[None], noise[None], SECANT_ERROR * np.abs(value)[None])
-
-
-def towards(space: TraitSpace, last: Reading, x: np.ndarray, halvings: int) -> Search[Approach]:
-    """Step to `x`. If its residents are not viable, close in on the last that are."""
-    readings: list[Reading] = []
-    target = x
-    failure: Unviable | None = None
-    unsettled = 0
-    for halving in range(halvings + 1):
-        (sample,) = yield from read_all(space, [target], [last])
-        if isinstance(sample, Unviable):
-            x = target
-            failure = sample
-            unsettled += sample.cause == Cause.UNRESOLVED
-            if unsettled > 1:  # Residents that do not settle are the dearest of all to follow.
-                return Approach(readings, failure)
-        else:
-            last = sample
-            failure = None
-            readings.append(sample)
-            if not halving:
-                return Approach(readings, None)
-        if abs(space.offset(last.x, x)[0]) < space.budget(last.found).edge_gap:
-            break
-        target = midpoint(space, last.x, x)
-    if failure:
-        return Approach(readings, failure)
-    # A population may survive in short steps what it cannot in a long one.
-    (sample,) = yield from read_all(space, [x], [last])
-    if isinstance(sample, Unviable):
-        return Approach(readings, sample)
-    return Approach([*readings, sample], None)

@@ -40,7 +40,11 @@ class Mutants:
         self.residents = self.positions(reading.x[self.entries])
         left = (np.abs(reading.slope) + reading.slope_error) * ~rest.held
         self.residual = left[self.entries] * (1 if reading.precision.random else RESIDUAL)
-        self.floor = 3 * sum(corner.height for corner in reading.corners)
+        # A position does not give back the last digit of a trait.
+        rounding = np.spacing(np.abs(reading.x)) / reading.scale
+        rounding = 4 * (rounding[self.entries] + np.spacing(1 + np.abs(self.residents)))
+        self.floor = (rounding * self.residual).sum()
+        self.floor += 3 * sum(corner.height for corner in reading.corners)
         self.low, self.high = self.positions(np.array([space.low, space.high])[:, self.entries[0]])
         # A small default does not prove that the units are small.
         reach = [np.log(self.budget.mutant_reach * max(1, 1 / axis.finest)) for axis in self.axes]

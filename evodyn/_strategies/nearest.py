@@ -4,11 +4,12 @@ import numpy as np
 
 from evodyn._errors import ConvergenceError
 from evodyn._strategies.batching import Search
-from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between, towards, zero_of
+from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between, zero_of
 from evodyn._strategies.corners import probed
 from evodyn._strategies.readings import held_entries
 from evodyn._strategies.records import Reading, Rest
 from evodyn._strategies.trait_space import TraitSpace
+from evodyn._strategies.viability import towards
 
 # In scales:
 GLANCE = 1e-4  # the first step, which shows which way the gradient slopes
@@ -117,9 +118,7 @@ class _Walk:
         step = max(step, 4 * np.spacing(abs(here[0])))
         arrives = step >= abs(self.bound - here[0])
         target = np.array([self.bound]) if arrives else here + self.side * step
-        readings, failure = yield from towards(
-            self.space, self.last, target, self.budget.edge_halvings
-        )
+        readings, failure = yield from towards(self.space, self.last, target)
         for reading in readings:
             if rest := (yield from self._reach(reading)):
                 self.open = False
@@ -154,7 +153,7 @@ class _Walk:
         elif self.at_bound:
             # A gradient that vanishes on the bound can hide a change of sign before it.
             inside = self.space.nudged(reading.x, 0, -self.side * self.budget.step)
-            way = yield from towards(self.space, before, inside, self.budget.edge_halvings)
+            way = yield from towards(self.space, before, inside)
             beyond = way.readings[-1] if way.readings else None
         if beyond and beyond.sign[0] == -signed.sign[0]:
             try:

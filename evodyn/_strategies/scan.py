@@ -8,23 +8,21 @@ import numpy as np
 from evodyn._invasion.budget import Budget
 from evodyn._model.wording import stretch
 from evodyn._strategies.batching import Search, together
-from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between, towards
+from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between
 from evodyn._strategies.corners import probed
 from evodyn._strategies.nearest import FARTHEST, rest_at_bound
 from evodyn._strategies.readings import NEAREST, beside, read_all
 from evodyn._strategies.records import Findings, Notes, Reading, Rest, Sample, Unviable
 from evodyn._strategies.trait_space import CENTRE, TraitSpace
+from evodyn._strategies.viability import towards
 
 # In scales:
 SAME_HINT = 1e-7  # Closer values would add nothing but noise to an interpolation.
 HIDING = 1e-3  # A wider stretch without a gradient may hide a strategy.
 CONTINUUM = 0.02  # A wider stretch of zero gradient is worth a note.
-NEAR_HINT = 0.05  # An edge of viability so near a hint is approached closely.
 
 OUTWARD_BLOCK = 4  # residents that are solved together on the way along an unbounded trait
 FAST_RATIO = 10.0  # between the distances of those that only follow selection further out
-LED_HALVINGS = 6  # towards an edge of viability to which selection leads
-HINTED_HALVINGS = 14
 THREE_ZEROS = 0.4  # the sag, as a share of the change across a bracket, that may hide two more
 GOLDEN = 0.6180339887498949
 
@@ -50,7 +48,7 @@ class _Scan:
         budget = self.space.budget(*(one.found for one in self._readings()))
         yield from self._add([*self._even(budget.density), *self._near_edges(budget)])
         yield from together(self._outwards(side, budget) for side in (-1, 1))
-        yield from together(self._walks_to_edges(budget))
+        yield from together(self._walks_to_edges())
         yield from self._refine(budget)
         rests: list[Rest] = []
         for viable, values in groupby(sorted(self.samples), self._is_viable):
@@ -151,22 +149,21 @@ class _Scan:
             if isinstance(end, Unviable) and self._readings():
                 return
 
-    def _walks_to_edges(self, budget: Budget) -> list[Search[None]]:
+    def _walks_to_edges(self) -> list[Search[None]]:
         walks = []
         for values in sorted(self.samples), sorted(self.samples, reverse=True):
             groups = [list(group) for _, group in groupby(values, self._is_viable)]
             for inner, outer in pairwise(groups):
                 if isinstance(last := self.samples[inner[-1]], Reading):
-                    walks.append(self._walk(last, outer, budget))
+                    walks.append(self._walk(last, outer))
         return walks
 
-    def _walk(self, last: Reading, values: list[float], budget: Budget) -> Search[None]:
+    def _walk(self, last: Reading, values: list[float]) -> Search[None]:
         """Follow a population into values at which the user's start fails, while it persists."""
         for x in values:
             target = np.array([x])
             for _ in range(2):
-                halvings = self._halvings(last, x, budget)
-                readings, failure = yield from towards(self.space, last, target, halvings)
+                readings, failure = yield from towards(self.space, last, target)
                 self.samples.update({one.x[0]: one for one in readings})
                 if failure:
                     return
@@ -175,14 +172,6 @@ class _Scan:
                     break
             else:
                 return
-
-    def _halvings(self, last: Reading, x: float, budget: Budget) -> int:
-        """Residents at the edge of viability settle slowly, so go close only for a likely zero."""
-        hints = [hint for (hint,) in self.plan.hints if self.axis.low < hint < self.axis.high]
-        if any(abs(self.axis.offset(last.x[0], hint)) < NEAR_HINT for hint in hints):
-            return HINTED_HALVINGS
-        repelled = last.sign[0] * (x - last.x[0]) < 0
-        return budget.edge_halvings if repelled else max(budget.edge_halvings, LED_HALVINGS)
 
     def _refine(self, budget: Budget) -> Search[None]:
         """Halve each interval in which the gradient bends enough to hide a pair of zeros."""

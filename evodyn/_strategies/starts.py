@@ -7,7 +7,6 @@ import numpy as np
 
 from evodyn._errors import ConvergenceError
 from evodyn._strategies.batching import Search, together
-from evodyn._strategies.bracketing import midpoint
 from evodyn._strategies.broyden import broyden
 from evodyn._strategies.readings import differences, read_all
 from evodyn._strategies.records import Cause, Findings, Notes, Reading, Rest, Unviable
@@ -128,7 +127,7 @@ class _Starts:
         x = rest.reading.x
         ends = [one.reading.x for one in fellows]
         ends.sort(key=lambda end: np.abs(self.space.offset(x, end)).sum())
-        return self._viable_at([midpoint(self.space, x, end) for end in ends[:2]], rest.reading)
+        return self._viable_at([self.space.midpoint(x, end) for end in ends[:2]], rest.reading)
 
     def _along_weakest(self, rest: Rest) -> Search[list[Reading]]:
         """Residents in the direction in which the gradient changes least, where a twin would lie."""

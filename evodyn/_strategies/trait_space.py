@@ -122,6 +122,9 @@ class TraitSpace:
         steps = np.broadcast_to(step, len(x))
         return np.array([axis.moved(a, b) for axis, a, b in zip(self.axes, x, steps, strict=True)])
 
+    def midpoint(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.moved(x, self.offset(x, y) / 2)
+
     def nudged(self, x: np.ndarray, entry: int, step: float) -> np.ndarray:
         """The point with one entry moved by a step, or by the least that rounding lets it."""
         least = 64 * np.spacing(abs(x[entry])) / self.axes[entry].scale(x[entry])
