@@ -8,6 +8,8 @@ import numpy as np
 
 from evodyn._numerics.tracing import is_traced
 
+MOST_DIGITS = 10
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +38,9 @@ class Estimate:
 
 
 def _rounded(value: float, error: float) -> str:
-    digits = 10
+    """The value down to the second digit of its error."""
+    digits = MOST_DIGITS
     if 0 < error < np.inf and 0 < abs(value) < np.inf:
-        digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2, 1, 10))
+        decades = np.floor(np.log10(abs(value))) - np.floor(np.log10(error))
+        digits = int(np.clip(decades + 2, 1, MOST_DIGITS))
     return f"{value:.{digits}g} ± {error:.2g}"

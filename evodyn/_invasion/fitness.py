@@ -1,12 +1,14 @@
 """The long-run growth rate of a rare mutant."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from math import ceil
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from evodyn._ecology.derivatives import differentiable
+from evodyn._ecology.faults import Faults
 from evodyn._ecology.implicit import Variation
 from evodyn._ecology.resident import Resident
 from evodyn._ecology.results import Attractor
@@ -15,7 +17,9 @@ from evodyn._errors import ModelError
 from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.measuring import FULL, Effort, Measured, measure
 from evodyn._invasion.rates import Rates, growth_rates
+from evodyn._model.axes import Axis
 from evodyn._model.community import trait_dict
+from evodyn._model.model import Structure
 from evodyn._numerics import jets
 from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.progress import progress
@@ -23,10 +27,15 @@ from evodyn._numerics.samples import mean
 from evodyn._numerics.tracing import concrete, is_staged, is_traced, plain
 
 MAX_MUTANTS = 10**7
-CELLS = 2**13  # pairs of a resident and a mutant in one piece of work, for a few classes
+NONE = -1  # in place of a morph, where none persists
+
+# The size of one piece of work.
+CELLS, LEAST_CELLS = 2**13, 8  # pairs of a resident and a mutant
+ROOM = 2**20  # entries of G
+SAMPLE_COST = 32  # of a cell under chaos or noise, in ordinary ones
 
 
-def require_attractor(found: Any) -> Attractor:
+def require_attractor(found: object) -> Attractor:
     """`found`, if it is an attractor with a settled environment."""
     if not isinstance(found, Attractor):
         raise ModelError(
@@ -43,11 +52,41 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
     """The long-run growth rate of a rare mutant, on the log scale, with its error.
 
     It is the Perron root of G at an equilibrium, the Floquet exponent on a cycle, and a weighted
-    time average on any other orbit. The mutant's trait names pick
-    its species, it inherits the other traits from the resident, and arrays of values broadcast.
+    time average on any other orbit. The mutant's trait names pick its species, it inherits the
+    other traits from the resident, and arrays of values broadcast.
     """
     found = require_attractor(attractor)
-    structure = found._community.structure
+    species, given, shape = _checked_mutant(found._community.structure, mutant)
+    if isinstance(found, Staged) or is_staged(given):
+
+        def pair(found: Attractor, given: dict[str, Any]) -> list[Any]:
+            return jax.tree.leaves(invasion_fitness(found, given))
+
+        def batch(residents: list[Resident], each: list[dict[str, Any]]) -> np.ndarray:
+            tables = [mutant_table(one, species, x) for one, x in zip(residents, each, strict=True)]
+            measured = fitnesses(residents, species, np.stack(tables, -1))
+            return np.vstack([measured.value, measured.error]).T
+
+        return Estimate(*ask(found, pair, given, [shape, shape], batch))
+
+    def estimate(found: Resident, given: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        return fitness_of(found, species, mutant_table(found, species, given))
+
+    resident = found._resident
+    known = jax.tree.map(concrete, given)
+    value, error = estimate(resident, known)
+    if found._traced or is_traced(given):
+        quantity = _as_quantity(resident, species, known, shape)
+        value = differentiable(
+            resident, found._traced, value, quantity, lambda *a: estimate(*a)[0], given
+        )
+    return Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
+
+
+def _checked_mutant(
+    structure: Structure, mutant: Mapping[str, Any]
+) -> tuple[int, dict[str, Any], tuple[int, ...]]:
+    """Its species, its traits as arrays, and the shape to which they broadcast."""
     given = {k: structure.trait_values(k, v) for k, v in trait_dict(mutant, "mutant").items()}
     owners = {structure.owner(name) for name in given}
     if len(owners) != 1:
@@ -65,36 +104,14 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
         ) from None
     if np.prod(shape, dtype=float) > MAX_MUTANTS:
         raise ModelError(f"That is more than {MAX_MUTANTS:,} mutants. Ask for fewer at a time.")
-
-    if isinstance(found, Staged) or is_staged(given):
-
-        def pair(found: Attractor, given: dict[str, Any]) -> list[Any]:
-            return jax.tree.leaves(invasion_fitness(found, given))
-
-        def batch(residents: list[Resident], each: list[dict[str, Any]]) -> np.ndarray:
-            tables = [mutant_table(one, species, x) for one, x in zip(residents, each, strict=True)]
-            return np.vstack(fitnesses(residents, species, np.stack(tables, -1))[:2]).T
-
-        return Estimate(*ask(found, pair, given, [shape, shape], batch))
-
-    def estimate(found: Resident, given: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-        return fitness_of(found, species, mutant_table(found, species, given))
-
-    resident, known = found._resident, jax.tree.map(concrete, given)
-    value, error = estimate(resident, known)
-    if found._traced or is_traced(given):
-        quantity = _as_quantity(resident, species, known, shape)
-        value = differentiable(
-            resident, found._traced, value, quantity, lambda *a: estimate(*a)[0], given
-        )
-    return Estimate(plain(value.reshape(shape)), plain(error.reshape(shape)))
+    return species, given, shape
 
 
 def mutant_table(found: Resident, species: int, given: Mapping[str, Any]) -> np.ndarray:
     """Mutants as (traits, mutants), inheriting from the resident what is not given."""
-    one, residents = found.system.structure.species[species], found.table(species)
+    one = found.system.structure.species[species]
     columns = []
-    for name, values in zip(one.traits, residents, strict=True):
+    for name, values in zip(one.traits, found.table(species), strict=True):
         if name not in given and len(values) > 1 and np.ptp(values) > 0:
             raise ModelError(
                 f"The morphs of species {one.name!r} differ in trait {name!r}, so a mutant cannot "
@@ -104,16 +121,68 @@ def mutant_table(found: Resident, species: int, given: Mapping[str, Any]) -> np.
     return np.stack([column.ravel() for column in np.broadcast_arrays(*columns)])
 
 
-def _references(found: Resident, species: int, mutants: np.ndarray) -> Any:
-    """For each mutant the nearest persisting morph, or −1 if there is none."""
-    living = np.flatnonzero(found.living(species))
-    if len(living) <= 1:
-        return np.full(mutants.shape[1], living[0] if len(living) else -1)
-    scales = [
-        found.community.trait_scale(name) for name in found.system.structure.species[species].traits
-    ]
-    gaps = mutants.T[:, None] - found.table(species).T[living]
-    return living[np.argmin(np.abs(gaps / scales).sum(axis=-1), axis=1)]
+def trait_tables(residents: Sequence[Resident], species: int) -> np.ndarray:
+    """The traits of one species, of shape (traits, morphs, residents)."""
+    return np.moveaxis(np.array([one.table(species) for one in residents]), 0, -1)
+
+
+def morph_scales(axis: Axis, values: np.ndarray) -> np.ndarray:
+    """A trait's scale for each morph, on the first axis. Without bounds they share their extent."""
+    scales = axis.scale(values)
+    return scales if axis.bounded else np.full(scales.shape, scales.max(axis=0))
+
+
+def _references(
+    residents: Sequence[Resident], species: int, own: np.ndarray, mutants: np.ndarray
+) -> np.ndarray:
+    """For each mutant and resident the nearest persisting morph, or `NONE`.
+
+    `own` has the shape (traits, morphs, residents), and `mutants` (traits, mutants, residents).
+    """
+    living = np.transpose([one.living(species) for one in residents])
+    references = np.full(mutants.shape[1:], NONE)
+    if len(living) == 1:
+        references[:, living[0]] = 0
+        return references
+    community = residents[0].community
+    axes = [community.axis(name) for name in community.structure.species[species].traits]
+    scales = np.array(list(map(morph_scales, axes, own)))
+    least = np.full(references.shape, np.inf)
+    for morph, alive in enumerate(living):
+        distance = (np.abs(mutants - own[:, [morph]]) / scales[:, [morph]]).sum(axis=0)
+        nearer = alive & (distance < least)
+        references[nearer] = morph
+        least[nearer] = distance[nearer]
+    return references
+
+
+class _Piece(NamedTuple):
+    """Some mutants (`columns`) among some residents (`rows`), measured against one morph."""
+
+    morph: int
+    columns: np.ndarray
+    rows: np.ndarray
+
+
+def _pieces(references: np.ndarray, cells: int) -> list[_Piece]:
+    """Pieces of work of about so many cells, which cover each mutant with its own reference."""
+    pieces = []
+    for morph in np.unique(references).tolist():
+        wanted = references == morph
+        columns = np.flatnonzero(wanted.any(axis=1))
+        rows = np.flatnonzero(wanted.any(axis=0))
+        for some in np.array_split(columns, ceil(len(columns) / cells)):
+            count = min(ceil(len(rows) * len(some) / cells), len(rows))
+            pieces += [_Piece(morph, some, part) for part in np.array_split(rows, count)]
+    return pieces
+
+
+def _relative(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rates of all but the first mutant, whose bias they share."""
+    bias = np.nan_to_num(rates.rounding.max(0), posinf=0)
+    if rates.lag.size:
+        bias = bias + np.abs(np.nan_to_num(mean(rates.lag[0], 1)).max(0))
+    return rates.rate[0, :, 1:], bias[1:] + bias[0]
 
 
 def fitnesses(
@@ -124,47 +193,36 @@ def fitnesses(
     The growth of a persisting morph is subtracted. That makes its own fitness zero, and shrinks the
     error of the mutants near it.
     """
-    references = np.transpose(
-        [_references(one, species, mutants[..., at]) for at, one in enumerate(residents)]
-    )
-    own = np.stack([one.table(species) for one in residents], -1)
-    classes, random = (
-        residents[0].system.classes[species],
-        any(one.precision.random for one in residents),
-    )
-    cells, jobs = max(min(CELLS, 2**20 // classes**2) // (32 if random else 1), 8), []
-    for morph in np.unique(references).tolist():
-        columns, rows = (np.flatnonzero((references == morph).any(axis)) for axis in (1, 0))
-        for some in np.array_split(columns, -(-len(columns) // cells)):
-            shares = min(-(-len(rows) * len(some) // cells), len(rows))
-            jobs += [(morph, some, part) for part in np.array_split(rows, shares)]
+    own = trait_tables(residents, species)
+    references = _references(residents, species, own, mutants)
+    cells = min(CELLS, ROOM // residents[0].system.classes[species] ** 2)
+    if any(one.precision.random for one in residents):
+        cells //= SAMPLE_COST
+    pieces = _pieces(references, max(cells, LEAST_CELLS))
 
-    def summarise(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lag = np.abs(np.nan_to_num(mean(rates.lag[0], 1)).max(0)) if rates.lag.size else 0
-        bias = np.nan_to_num(rates.rounding.max(0), posinf=0) + lag
-        return rates.rate[0, :, 1:], bias[1:] + bias[0]
-
-    def work(job: tuple[int, np.ndarray, np.ndarray]) -> Measured:
-        morph, columns, rows = job
+    def work(piece: _Piece) -> Measured:
+        morph, columns, rows = piece
+        relative = morph != NONE
         table = mutants[:, columns][..., rows]
-        table = np.concatenate(
-            [own[:, [morph]][..., rows] if morph >= 0 else table[:, :1], table], 1
-        )
+        first = own[:, [morph]][..., rows] if relative else table[:, :1]
         chosen = [residents[at] for at in rows]
-        found = measure(chosen, species, table[None], summarise, effort, relative=morph >= 0)
-        same = (table[:, 1:] == table[:, :1]).all(0) & (morph >= 0) & ~np.isnan(found.error)
-        return Measured(
-            np.where(same, 0, found.value), np.where(same, 0, found.error), found.faults
-        )
+        jet = np.concatenate([first, table], 1)[None]
+        value, error, faults = measure(chosen, species, jet, _relative, effort, relative=relative)
+        if relative:
+            itself = (table == first).all(0) & ~np.isnan(error)
+            value[itself] = error[itself] = 0
+        return Measured(value, error, faults)
 
-    results, faults = np.zeros((2, *references.shape)), {}
-    for (morph, columns, rows), found in zip(
-        jobs, map_on_cores(work, jobs, "Fitness"), strict=True
-    ):
-        at = np.ix_(columns, rows)
-        results[(..., *at)] = np.where(references[at] == morph, found[:2], results[(..., *at)])
-        faults = {rows.item(row): fault for row, fault in found.faults.items()} | faults
-    return Measured(results[0], results[1], faults)
+    value, error = np.zeros((2, *references.shape))
+    faults: Faults = {}
+    for piece, found in zip(pieces, map_on_cores(work, pieces, "Fitness"), strict=True):
+        block = np.ix_(piece.columns, piece.rows)
+        wanted = references[block] == piece.morph
+        value[block] = np.where(wanted, found.value, value[block])
+        error[block] = np.where(wanted, found.error, error[block])
+        for row, fault in found.faults.items():
+            faults.setdefault(piece.rows.item(row), fault)
+    return Measured(value, error, faults)
 
 
 def fitness_of(
@@ -187,23 +245,26 @@ def morph_jets(varied: Variation, species: int) -> np.ndarray:
 
 def _as_quantity(
     found: Resident, species: int, known: dict[str, Any], shape: tuple[int, ...]
-) -> Any:
-    references = _references(found, species, mutant_table(found, species, known))
+) -> Callable[[Variation, int, dict[str, np.ndarray]], np.ndarray]:
+    """The fitness of these mutants, on an orbit that varies and as their own traits do."""
+    table = mutant_table(found, species, known)
+    residents = trait_tables([found], species)
+    references = _references([found], species, residents, table[..., None])[:, 0]
 
     def fitness(varied: Variation, level: int, given: dict[str, np.ndarray]) -> np.ndarray:
         parts, _, lanes = next(iter(given.values())).shape
         own = jets.lengthened(morph_jets(varied, species), parts)
-        table, result = own[:, :, [0] * len(references)], np.zeros((parts, len(references), lanes))
+        mutants = own[:, :, [0] * len(references)]
         for row, name in enumerate(found.system.structure.species[species].traits):
             if name in given:
                 places = np.arange(known[name].size).reshape(known[name].shape)
-                table[:, row] = given[name][:, np.broadcast_to(places, shape).ravel()]
+                mutants[:, row] = given[name][:, np.broadcast_to(places, shape).ravel()]
+        result = np.zeros((parts, len(references), lanes))
         for morph in np.unique(references).tolist():
-            mutants = np.concatenate([own[:, :, [morph]], table[:, :, references == morph]], 2)
-            rates = growth_rates(varied.block, species, mutants, level, varied.jets, morph >= 0)
-            result[:, references == morph] = np.where(
-                rates.lost, np.nan, mean(rates.rate, 1)[:, 1:]
-            )
+            wanted = references == morph
+            jet = np.concatenate([own[:, :, [morph]], mutants[:, :, wanted]], 2)
+            rates = growth_rates(varied.block, species, jet, level, varied.jets, morph != NONE)
+            result[:, wanted] = np.where(rates.lost, np.nan, mean(rates.rate, 1)[:, 1:])
         return result
 
     return fitness

@@ -22,7 +22,7 @@ from evodyn._ecology.results import Attractor
 from evodyn._ecology.staged import Staged, ask
 from evodyn._errors import FitnessJumps
 from evodyn._invasion.estimate import Estimate
-from evodyn._invasion.fitness import morph_jets, require_attractor
+from evodyn._invasion.fitness import ROOM, morph_jets, morph_scales, require_attractor, trait_tables
 from evodyn._invasion.jumps import jumps_among
 from evodyn._invasion.measuring import FULL, Effort, Measured, measure
 from evodyn._invasion.rates import Rates, growth_rates
@@ -53,7 +53,6 @@ UNSEEN_SHARE, UNSEEN_FLOOR = 1e-4, 1e-6  # of a slope under noise, which autodif
 LEAST_JUMP = 1e-3
 AUTODIFF_ROUNDING, VALUE_ROUNDING = 1e-14, 1e-15  # relative errors
 KEEPS_UP = 0.2  # e-folds per timescale, by which a class may differ from the mutant as a whole
-ROOM = 2**20  # entries of G in one piece of work
 COPIES = 20  # of G for each derivative: five mutants, with up to four parts to a jet
 
 # A morph, and the traits in which its mutant's fitness is differentiated in turn.
@@ -258,8 +257,8 @@ def _checked(asked: list[Question], species: int, effort: Effort) -> Measured:
     rows = [
         at for at in np.flatnonzero(~first.agreed & readable) if not asked[at][0].precision.rough
     ]
-    smooth = _look_closer(measured, asked, species, first, np.array(rows, int), effort)
-    suspects[smooth] = False
+    continuous = _look_closer(measured, asked, species, first, np.array(rows, int), effort)
+    suspects[continuous] = False
     if len(asked[0][2]) == 1 and suspects.any():
         _mark_jumps(measured, asked, species, first, np.flatnonzero(suspects), effort)
     return measured
@@ -291,8 +290,8 @@ def _look_closer(
     rows: np.ndarray,
     effort: Effort,
 ) -> list[int]:
-    """Restore autodiff where the first step was too long. Returns the rows that proved smooth."""
-    smooth: list[int] = []
+    """Restore autodiff where the first step was too long. Returns rows that cannot jump."""
+    continuous: list[int] = []
     for step in FINER_STEPS:
         if not len(rows):
             break
@@ -309,9 +308,12 @@ def _look_closer(
         believed = resolved | steplike if len(asked[0][2]) == 1 else resolved
         measured.value[rows[believed]] = finer.automatic[believed]
         measured.error[rows[believed]] = finer.automatic_error[believed]
-        smooth += rows[resolved].tolist()
-        rows = rows[~resolved]
-    return smooth
+        continuous += rows[resolved | ~finer.may_jump].tolist()
+        # Once rounding hides the first disagreement, a still finer step can only hide it more.
+        drowned = SLACK * (finer.difference_error - finer.roughness) >= coarse.disagreement
+        done = resolved | (drowned & ~finer.may_jump)
+        rows = rows[~done]
+    return continuous
 
 
 def _mark_jumps(
@@ -343,8 +345,10 @@ def mutants_around(
     # For each derivative in turn, the row of its trait.
     row_of = {wanted: [names.index(name) for name in wanted] for wanted in {q[2] for q in asked}}
     rows = np.transpose([row_of[wanted] for _, _, wanted in asked])
-    own = np.transpose([found.table(species)[:, morph] for found, morph, _ in asked])
-    scales = np.array([axis.scale(x) for axis, x in zip(axes, own, strict=True)])[rows, lanes]
+    morphs = [morph for _, morph, _ in asked]
+    tables = trait_tables([found for found, _, _ in asked], species)
+    own = tables[:, morphs, lanes]
+    scales = np.array(list(map(morph_scales, axes, tables)))[rows, morphs, lanes]
 
     last = rows[-1]
     sampled = np.array([found.precision.random for found, _, _ in asked])

@@ -46,7 +46,8 @@ def jumps_among(
             _first_clear(values[side, :, at], errors[side, :, at]) if has_room else np.nan
             for side, has_room in enumerate(probes[at][1])
         )
-        faults[at] = _fault(*asked[at], below, above)
+        found, morph, name = asked[at]
+        faults[at] = _fault(found, morph, name, below, above)
     return faults
 
 

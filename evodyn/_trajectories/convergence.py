@@ -1,123 +1,118 @@
-"""Deciding whether the traits have arrived, or are only moving slowly."""
+"""Deciding whether the traits have arrived, or are only moving slowly.
+
+Distances are in trait scales.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._trajectories.outcomes import Ending, Outcome
 from evodyn._trajectories.stepping import Stepper
 
-PROBE = 1e-5  # in trait scales
-FAINT = 1e-30  # of the strongest selection so far
+# The distance to the end point at which the traits have arrived, for each unit of recent motion.
+ARRIVED_PER_TOL, LEAST_TOL, LEAST_MOTION = 10, 1e-12, 0.1
+WORTH_STATING = 1e-6  # a doubt about the end point
+FAINT = 1e-30  # of the strongest selection so far: it is fading, and not crossing zero
+
+# The linear picture of the end point.
 SINGULAR = 1e-4  # a direction this much weaker than the strongest is not resolved by differences
+UNEXPLAINED = 1e-6  # of the velocity, which Newton's step may leave
+SPIRAL = 1e-3  # of an eigenvalue: a real part below this may be a centre's
+
+# Looking ahead.
+MOVED = 1e-5  # enough to give a heading
+REVIVED = 10  # times the selection here
+TOUCHING = 1e-3  # selection that revives this soon has only touched zero
 
 
-class Ending(NamedTuple):
-    """An outcome, and what else to say of it."""
+class _Approach(NamedTuple):
+    """Newton's `distance` to the end point, its `error`, and whether the point `repels`."""
 
-    outcome: str
-    remark: str = ""
+    distance: float
+    error: float
+    repels: bool
 
 
-def _remaining(stepper: Stepper, slope: np.ndarray, free: np.ndarray) -> tuple[float, float, bool]:
-    """Newton's distance to the end point, its error, and whether the point repels."""
-    equation, here, scales = stepper.equation, stepper.here, stepper.scales
-    velocity = (equation.velocity(here.values, equation.sides(stepper.x)) / scales)[free]
-    noise = (equation.noise(here) / scales)[free]
+def _approach(stepper: Stepper, slope: np.ndarray, free: np.ndarray) -> _Approach:
+    velocity = (stepper.velocity / stepper.scales)[free]
+    noise = (stepper.equation.noise(stepper.here) / stepper.scales)[free]
     jacobian = stepper.jacobian(slope)[np.ix_(free, free)]
     # Each trait is judged at its own pace, however slowly it mutates.
     pace = np.abs(jacobian).max(axis=1)
     pace = np.where(pace > 0, pace, 1)
     inverse = np.linalg.pinv(jacobian / pace[:, None], SINGULAR) / pace
     move = -inverse @ velocity
-    explained = np.abs(velocity + jacobian @ move) <= noise + 1e-6 * pace * np.abs(move).max()
+    distance = np.abs(move).max()
+    explained = np.abs(velocity + jacobian @ move) <= noise + UNEXPLAINED * pace * distance
     rates = np.linalg.eigvals(jacobian)
-    repels = (np.real(rates) > 1e-3 * np.abs(rates) + SINGULAR * pace.min()).any()
-    distance = np.abs(move).max() if explained.all() else np.inf
-    blur = (np.abs(inverse) @ noise).max() if inverse.any() else np.inf
-    return float(distance), float(blur), bool(repels)
+    growing = np.real(rates) > SPIRAL * np.abs(rates) + SINGULAR * pace.min()
+    return _Approach(
+        distance=float(distance) if explained.all() else np.inf,
+        error=float((np.abs(inverse) @ noise).max()) if inverse.any() else np.inf,
+        repels=bool(growing.any()),
+    )
 
 
 def is_near_rest(stepper: Stepper, distance: float) -> bool:
-    """Whether the interpolant puts an attracting point within `distance` trait scales."""
-    free = ~stepper.equation.held(stepper.here, stepper.x)
+    """Whether the interpolant puts an attracting point within `distance`."""
+    free = stepper.free
     if stepper.fresh or not free.any():
         return False
-    left, _, repels = _remaining(stepper, stepper.slope, free)
-    return left <= distance and not repels
-
-
-def vanishing(stepper: Stepper) -> tuple[int, np.ndarray, float] | None:
-    """The morph whose density is heading for zero soonest, and where and when it would get there.
-
-    None if selection would change much on the way.
-    """
-    equation, here, scales = stepper.equation, stepper.here, stepper.scales
-    system = equation.community.system
-    velocity = equation.velocity(here.values, equation.sides(stepper.x))
-    density, change = (
-        np.bincount(system.owner, entries[: system.n_densities])[equation.morph]
-        for entries in (here.state, velocity @ stepper.state_slope)
-    )
-    with np.errstate(all="ignore"):
-        times = np.where(change < 0, -density / change, np.inf)
-    first = int(np.argmin(times))
-    if stepper.fresh or not np.isfinite(times[first]):
-        return None
-    move = velocity * times[first]
-    moving = np.abs(move / scales) > 0.1 * np.abs(move / scales).max()
-    turn = (move @ stepper.slope)[: len(move)]
-    if np.linalg.norm((turn * scales)[moving]) > 0.3 * np.linalg.norm(
-        (here.gradient * scales)[moving]
-    ):
-        return None
-    return int(equation.morph[first]), stepper.x + move, float(times[first])
+    approach = _approach(stepper, stepper.slope, free)
+    return approach.distance <= distance and not approach.repels
 
 
 def rest_of(stepper: Stepper, cornered: bool = False) -> Ending | None:
     """How the trajectory ends, if it ends here. It is `cornered` if it steps to and fro."""
-    equation, here, x = stepper.equation, stepper.here, stepper.x
-    free = ~equation.held(here, x)
-    velocity = equation.velocity(here.values, equation.sides(x))
-    silent = (np.abs(velocity) <= equation.noise(here))[free].all()
+    equation, here = stepper.equation, stepper.here
+    free = stepper.free
+    silent = bool((np.abs(stepper.velocity) <= equation.noise(here))[free].all())
     # A rough gradient may never fall within its error, however close its zero.
-    patience = 2 if here.precision.random else 10
+    patience = here.budget.rest_patience
     stalled = stepper.idle >= patience and is_near_rest(stepper, stepper.resolution)
     # Pressure on a bound counts only if it is more than noise.
-    doubtful = (~free & equation.mutable & (np.abs(here.gradient) <= here.error)).any()
-    if (silent or stalled) and (free.any() or doubtful) and equation.can_sharpen(here):
-        equation.level, stepper.idle = equation.level + 1, min(stepper.idle, 1)
-        sharper = equation.read(here.found)
-        if not sharper.fault:
-            stepper.here = sharper
-            stepper.memory = [sharper if s is here else s for s in stepper.memory]
+    in_doubt = free | (equation.mutable & (np.abs(here.gradient) <= here.error))
+    if (silent or stalled) and in_doubt.any() and equation.can_sharpen(here):
+        stepper.sharpen()
         return rest_of(stepper)
-    outcome = "boundary" if (equation.sides(x) * equation.mutable).any() else "converged"
+
+    outcome: Outcome = "boundary" if equation.on_bound(stepper.x).any() else "converged"
     if not free.any():
         return Ending(outcome)
     if cornered:
-        return Ending(outcome, "Selection reverses abruptly there.")
+        return Ending(outcome, corner=True)
     if not silent and (np.abs(here.gradient) < FAINT * stepper.strongest)[free].all():
         return _look_ahead(stepper, outcome)
-    tol = here.found.tol if here.precision.rough else equation.rules.tol
-    close = 10 * max(tol, 1e-12) * max(stepper.unit, 0.1) + 4 * stepper.grain
-    close = stepper.resolution if stalled else close
+    close = stepper.resolution if stalled else _arrival_distance(stepper)
     if not silent and not is_near_rest(stepper, close):
         return None
-    slope, _ = stepper.probe(0.02 if stepper.rough else PROBE, ahead=False)
-    left, blur, repels = _remaining(stepper, slope, free)
-    if not silent and (left > 2 * close or repels):
+
+    # The interpolant's slope is a guess from behind. Fresh differences have the last word.
+    slope, _ = stepper.probe(stepper.budget.rest_probe, ahead=False)
+    approach = _approach(stepper, slope, free)
+    if not silent and (approach.distance > 2 * close or approach.repels):
         stepper.slope = slope
         return None
+    # A trait that a bound has made idle repels only from residents that are off that bound.
     idle = outcome == "boundary" and len(stepper.trail) > 1 and not here.gradient[free].any()
-    if repels and not idle and blur < (1e-2 if stepper.rough else PROBE):
+    if approach.repels and not idle and approach.error < stepper.budget.repeller_within:
         return Ending(outcome, "This point repels in some direction: a small push would leave it.")
-    if left + blur < PROBE / 10 or (stepper.rough and left + blur < 0.02):
-        return Ending(outcome, _accuracy(stepper, left + blur + close * stalled))
+    doubt = approach.distance + approach.error
+    if doubt < stepper.budget.rest_within:
+        return Ending(outcome, _accuracy(stepper, doubt + close if stalled else doubt))
     return _look_ahead(stepper, outcome)
 
 
+def _arrival_distance(stepper: Stepper) -> float:
+    here = stepper.here
+    tol = here.found.tol if here.budget.rough else stepper.equation.rules.tol
+    share = ARRIVED_PER_TOL * max(tol, LEAST_TOL)
+    return share * max(stepper.motion, LEAST_MOTION) + 4 * stepper.grain
+
+
 def _accuracy(stepper: Stepper, distance: float) -> str:
-    if distance < 1e-6:
+    if distance < WORTH_STATING:
         return ""
     return (
         "The selection gradient is within its error there, which places the end point to about "
@@ -125,30 +120,41 @@ def _accuracy(stepper: Stepper, distance: float) -> str:
     )
 
 
-def _look_ahead(stepper: Stepper, outcome: str) -> Ending | None:
+def _heading(stepper: Stepper) -> np.ndarray | None:
+    """The direction of the last clear motion of the free traits, one scale long."""
+    free = stepper.free
+    for past in reversed(stepper.trail):
+        move = np.where(free, (stepper.x - past) / stepper.scales, 0)
+        if np.abs(move).max() > MOVED:
+            return move / np.abs(move).max() * stepper.scales
+    return None
+
+
+def _look_ahead(stepper: Stepper, outcome: Outcome) -> Ending:
     """Selection is too weak to measure here. See whether it turns back further on."""
-    equation, here, x, scales = stepper.equation, stepper.here, stepper.x, stepper.scales
-    moves = [(x - past) / scales * ~equation.held(here, x) for past in reversed(stepper.trail)]
-    heading = next((move for move in moves if np.abs(move).max() > PROBE), None)
+    equation, here = stepper.equation, stepper.here
+    heading = _heading(stepper)
     if heading is None:
         return Ending(outcome, "No selection on the traits can be measured there.")
-    heading = heading / np.abs(heading).max() * scales
-    for distance in (0.01, 0.03, 0.1, 0.3) if stepper.rough else (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1):
-        ahead = np.clip(x + distance * heading, equation.low, equation.high)
-        if (other := equation.peek(ahead, here.found)) is None:
+    for distance in stepper.budget.rest_look_ahead:
+        ahead = np.clip(stepper.x + distance * heading, equation.low, equation.high)
+        other = equation.peek(ahead, here.found)
+        if other is None:
             break
-        push, doubt = other.gradient @ heading, other.error @ np.abs(heading)
+        push = other.gradient @ heading
+        doubt = other.error @ np.abs(heading)
         if push < -doubt:
             return Ending(outcome, _accuracy(stepper, distance))
-        revived = push > 2 * doubt + 10 * abs(here.gradient @ heading)
-        if revived and distance <= 1e-3:
-            return Ending(outcome, "This point attracts from one side only.")
-        if revived:
+        if push > 2 * doubt + REVIVED * abs(here.gradient @ heading):
+            if distance <= TOUCHING:
+                return Ending(outcome, "This point attracts from one side only.")
             return Ending("unresolved", "Selection is too weak to measure there, but not beyond.")
-    if not here.gradient[heading != 0].any():
+
+    moving = heading != 0
+    if not here.gradient[moving].any():
         return Ending(outcome, "Selection vanishes from there on.")
-    open_ended = np.isinf(np.where(heading > 0, equation.high, equation.low)) & (heading != 0)
-    if open_ended.any() and not stepper.rough:
+    limits = np.where(heading > 0, equation.high, equation.low)
+    if np.isinf(limits[moving]).any() and not stepper.budget.rough:
         return Ending("unbounded", "Selection fades as it goes, and does not turn back.")
     return Ending(
         "unresolved", "Selection has become too weak to measure, with no end point in view."

@@ -23,9 +23,10 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 MAX_SOLVES = 5_000
+MOST_SOLVES = 10**6  # that a call may ask for
 
 
-def plain_community(model: Model, resident: Any, call: str) -> Community:
+def plain_community(model: Model, resident: Mapping[str, Any] | None, call: str) -> Community:
     """The checked resident of a call that JAX cannot differentiate."""
     community = Community.of(model, resident)
     if is_traced(community):
@@ -57,24 +58,26 @@ def evolve(
     them. Traits stop at their bounds and may leave them again. Each resident starts from the
     attractor of the last, so the population stays on its branch until that disappears.
 
-    With `branching`, a morph at a branching point splits, up to `max_morphs` in a species. The run
-    ends at `until`, when its outcome is clear, or after `max_solves` residents.
+    With `branching`, a morph at a minimum of fitness splits if two types can coexist there, up to
+    `max_morphs` in a species. The run ends at `until`, when its outcome is clear, or after
+    `max_solves` residents.
 
     The Dataset holds traits, gradients and mean densities over (time, morph), and the events on
     the way. `attrs["outcome"]` is "converged", "boundary", "cycle", "extinct", "unbounded",
     "fitness-jump", "unresolved" or "time", and `attrs["reason"]` says it in words.
     """
-    community, (tol, seed) = plain_community(model, resident, "evolve"), solver_options(tol, seed)
+    community = plain_community(model, resident, "evolve")
+    tol, seed = solver_options(tol, seed)
     names = evolving_traits(community, resident)
     covariance = covariance_of(rate, community, names, resident)
     end = np.inf if until is None else positive(until, "until")
     max_morphs = whole(max_morphs, "max_morphs", 1, MOST_MORPHS)
-    max_solves = whole(max_solves, "max_solves", 1, 10**6)
+    max_solves = whole(max_solves, "max_solves", 1, MOST_SOLVES)
     rules = Rules(names, covariance, bool(density_weighted), tol, seed, max_solves)
     with progress("Evolving", None if until is None else end) as report:
         found = settle(community, start, tol, seed)
         run = Trajectory(found, rules, end, max_morphs if branching else None).run(report)
-    attrs: dict[str, Any] = {"max_morphs": max_morphs} if branching else {}
+    attrs: dict[str, float] = {"max_morphs": max_morphs} if branching else {}
     if run.period:
         attrs["trait_period"] = run.period
     return run.history.dataset(

@@ -1,8 +1,9 @@
 """The record of a trajectory, and the Dataset made from it."""
 
 import json
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -36,110 +37,105 @@ class Event(NamedTuple):
     morph: int
 
 
+class _Block(NamedTuple):
+    """Some rows, their community, and for each species the columns of its morphs."""
+
+    rows: Rows
+    community: Community
+    columns: list[list[int]]
+
+
 class History:
     """Rows and events. Each morph keeps one column for as long as it exists."""
 
     def __init__(self, community: Community, names: list[str]) -> None:
-        self.community, self.names = community, names
-        self.columns = [list(range(count)) for count in community.system.morphs]
-        self.used = list(community.system.morphs)
-        self.blocks: list[tuple[Rows, Community, list[list[int]]]] = []
+        self.community = community
+        self.names = names
         self.events: list[Event] = []
+        self.used = list(community.system.morphs)  # columns, by each species so far
+        self._columns = [list(range(morphs)) for morphs in community.system.morphs]
+        self._blocks: list[_Block] = []
 
     def add(self, rows: Rows, community: Community) -> None:
-        self.blocks.append((rows, community, [list(columns) for columns in self.columns]))
+        self._blocks.append(_Block(rows, community, [list(one) for one in self._columns]))
 
     def add_resident(
         self,
         times: Sequence[float],
         found: Resident,
         x: np.ndarray,
-        gradient: Any,
-        error: Any,
+        gradient: np.ndarray,
+        error: np.ndarray,
         lost: str = "",
     ) -> None:
         """Rows for a resident that was solved, and that holds at all these times.
 
         With a species that is `lost`, they are extrapolated from it.
         """
-        entries, system = found.entries("means").copy(), found.system
+        system = found.system
+        entries = found.entries("means").copy()
         for name, part in zip(system.names, system.entry_slices, strict=True):
             if name in found.extinct or name == lost:
                 entries[part] = 0
-        count = len(times)
-        x, gradient, error, entries = (
-            np.broadcast_to(row, (count, len(row))) for row in (x, gradient, error, entries)
-        )
-        periods, solved = np.full(count, found.period or np.nan, float), np.ones(count, bool)
-        kind = found.kind if not lost or entries[0, : system.n_densities].any() else "extinct"
+        none_left = lost and not entries[: system.n_densities].any()
+
+        def repeated(row: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(row, (len(times), len(row)))
+
         rows = Rows(
-            np.array(times),
-            x,
-            gradient,
-            error,
-            entries,
-            [kind] * count,
-            periods,
-            solved & (not lost),
+            times=np.array(times),
+            traits=repeated(x),
+            gradients=repeated(gradient),
+            errors=repeated(error),
+            entries=repeated(entries),
+            kinds=["extinct" if none_left else found.kind] * len(times),
+            periods=np.full(len(times), found.period or np.nan, float),
+            solved=np.full(len(times), not lost),
         )
         self.add(rows, found.community)
 
     def note(self, name: str, time: float, species: int | None = None, morph: int = -1) -> None:
         """Record an event, of one of a species' present morphs if `morph` is given."""
         label = "" if species is None else self.community.system.names[species]
-        column = -1 if species is None or morph < 0 else self.columns[species][morph]
+        column = -1 if species is None or morph < 0 else self._columns[species][morph]
         self.events.append(Event(name, time, label, column))
 
     def add_morph(self, species: int, reuse: bool = False) -> None:
         """Give a new last morph a column: a fresh one, or with `reuse` the first that is free."""
-        columns = self.columns[species]
-        taken = {*columns, *self.blocks[-1][2][species]} if reuse else range(self.used[species])
-        columns.append(next(i for i in range(len(taken) + 1) if i not in taken))
-        self.used[species] = max(self.used[species], columns[-1] + 1)
+        columns = self._columns[species]
+        column = self.used[species]
+        if reuse:
+            # A column stays empty for a row, or the two morphs would be drawn as one line.
+            taken = {*columns, *self._blocks[-1].columns[species]}
+            column = next(free for free in count() if free not in taken)
+        columns.append(column)
+        self.used[species] = max(self.used[species], column + 1)
 
-    def keep_morphs(self, species: int, morphs: Any) -> None:
-        self.columns[species] = [self.columns[species][morph] for morph in morphs]
+    def keep_morphs(self, species: int, morphs: Iterable[int]) -> None:
+        self._columns[species] = [self._columns[species][morph] for morph in morphs]
 
-    def dataset(self, result: str, **attrs: Any) -> "Dataset":
-        structure, system, width = self.community.structure, self.community.system, max(self.used)
-        own = structure.own_name
+    def dataset(self, result: str, **attrs: str | float) -> "Dataset":
+        own = self.community.structure.own_name
         time, morph, event = own("time"), own("morph"), own("event")
+        width = max(self.used)
+        rows = [block.rows for block in self._blocks]
+        times = np.concatenate([one.times for one in rows])
 
-        def joined(field: str) -> np.ndarray:
-            return np.concatenate([getattr(rows, field) for rows, _, _ in self.blocks])
-
-        times = joined("times")
-        tables = np.full((3, len(self.names), len(times), width), np.nan)
-        state = {
-            one.name: np.full((len(times), width, *one.density.shape), np.nan)
-            for one in structure.species
-        }
-        state |= {v.name: np.zeros((len(times), *v.initial.shape)) for v in structure.variables}
-        begin = 0
-        for rows, community, columns in self.blocks:
-            span, first = slice(begin, begin + len(rows.times)), 0
-            for index, name in enumerate(self.names):
-                places = columns[structure.owner(name)]
-                for table, values in zip(tables, rows[1:4], strict=True):
-                    table[index, span][:, places] = values[:, first : first + len(places)]
-                first += len(places)
-            for index, (name, values) in enumerate(community.system.named(rows.entries).items()):
-                if index < len(system.morphs):
-                    state[name][span][:, columns[index]] = values
-                else:
-                    state[name][span] = values
-            begin = span.stop
-        variables: dict[str, Any] = {}
-        for index, name in enumerate(self.names):
+        variables = {}
+        for name, tables in self._trait_tables(len(times), width).items():
             labels = name, own(f"gradient_{name}"), own(f"gradient_error_{name}")
             for label, table in zip(labels, tables, strict=True):
-                variables[label] = ((time, morph), table[index])
+                variables[label] = (time, morph), table
+        state = self._state_tables(len(times), width)
         variables |= state_variables(self.community, state, (time,), width)
-        for label, field in (("kind", "kinds"), ("period", "periods"), ("solved", "solved")):
-            variables[own(label)] = (time, joined(field))
-        for label, place, dtype in (("at", 1, float), ("species", 2, str), ("morph", 3, int)):
-            values = np.array([one[place] for one in self.events], dtype)
-            variables[own(f"event_{label}")] = (event, values)
+        variables |= {
+            own("kind"): (time, np.concatenate([one.kinds for one in rows])),
+            own("period"): (time, np.concatenate([one.periods for one in rows])),
+            own("solved"): (time, np.concatenate([one.solved for one in rows])),
+            own("event_at"): (event, np.array([one.time for one in self.events], float)),
+            own("event_species"): (event, np.array([one.species for one in self.events], str)),
+            own("event_morph"): (event, np.array([one.morph for one in self.events], int)),
+        }
         coords = {
             time: _increasing(times),
             morph: np.arange(width),
@@ -148,16 +144,52 @@ class History:
         attrs["evolving"] = json.dumps(self.names)
         return dataset_of(result, self.community, variables, coords, **attrs)
 
+    def _spans(self) -> Iterator[tuple[slice, _Block]]:
+        """Each block, with its place among all the rows."""
+        begin = 0
+        for block in self._blocks:
+            end = begin + len(block.rows.times)
+            yield slice(begin, end), block
+            begin = end
+
+    def _trait_tables(self, length: int, width: int) -> dict[str, np.ndarray]:
+        """For each trait its values, gradients and errors, over times and columns."""
+        tables = {name: np.full((3, length, width), np.nan) for name in self.names}
+        for span, (rows, _, columns) in self._spans():
+            values = np.array([rows.traits, rows.gradients, rows.errors])
+            first = 0
+            for name, table in tables.items():
+                places = columns[self.community.structure.owner(name)]
+                table[:, span, places] = values[..., first : first + len(places)]
+                first += len(places)
+        return tables
+
+    def _state_tables(self, length: int, width: int) -> dict[str, np.ndarray]:
+        """The means of each species over times and columns, and of each variable over times."""
+        structure = self.community.structure
+        tables = {
+            one.name: np.full((length, width, *one.density.shape), np.nan)
+            for one in structure.species
+        }
+        tables |= {one.name: np.zeros((length, *one.initial.shape)) for one in structure.variables}
+        for span, (rows, community, columns) in self._spans():
+            for index, (name, values) in enumerate(community.system.named(rows.entries).items()):
+                if index < len(columns):
+                    tables[name][span, columns[index]] = values
+                else:
+                    tables[name][span] = values
+        return tables
+
 
 def _increasing(times: np.ndarray) -> np.ndarray:
     """Rows before and after an event share a time. Part them by rounding, keeping both ends."""
-    times = times.copy()
-    if (np.diff(times) <= 0).any():
-        last = times[-1]
-        for index in range(1, len(times)):
-            times[index] = max(times[index], np.nextafter(times[index - 1], np.inf))
-        if last > 0:
-            times[-1] = last
-            for index in range(len(times) - 2, 0, -1):
-                times[index] = min(times[index], np.nextafter(times[index + 1], 0))
-    return times
+    if (np.diff(times) > 0).all():
+        return times
+    parted = times.copy()
+    for index in range(1, len(times)):
+        parted[index] = max(parted[index], np.nextafter(parted[index - 1], np.inf))
+    if times[-1] > 0:
+        parted[-1] = times[-1]
+        for index in range(len(times) - 2, 0, -1):
+            parted[index] = min(parted[index], np.nextafter(parted[index + 1], 0))
+    return parted

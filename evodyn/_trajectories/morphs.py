@@ -1,20 +1,30 @@
 """Changing the morphs of a community: dropping, adding and splitting them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from evodyn._ecology.resident import Resident, Resumed, settle
-from evodyn._invasion.fitness import fitness_of
+from evodyn._invasion.fitness import fitness_of, morph_scales
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import hessian_of
-from evodyn._model.community import Community
+from evodyn._trajectories.budget import budget_for
 from evodyn._trajectories.mutation import square_root
 
 MOST_MORPHS = 100
-RARE = 1e-4  # the share of its species with which an invader starts
-SPLIT = 5e-3  # how far each daughter starts from the branching point, in trait scales
+
+# Invasion.
+INVASION_EFFORT = Effort(1, 3)
+RARE = 1e-4  # the share of its parent with which an invader starts
+SYMMETRIC = 0.2, 5  # the parent's disadvantage over the mutant's advantage, for mere substitution
+SIMILAR = 0.3  # a relative change of mean square densities that is no change of attractor
+
+# Branching.
+DISTANCES = 4.0 ** -np.arange(7)  # for the daughters, as shares of the first that is tried
+QUADRATIC = 0.1  # the share of their fitness that higher terms may make
+CLOSER = 0.25  # a second try, for daughters that do not coexist
 
 
 class Fork(NamedTuple):
@@ -33,18 +43,38 @@ def regroup(
     They start from the present state, each with its row of `shares` of the present morphs.
     """
     community = found.community
-    one, traits = community.structure.species[species], dict(community.traits)
+    one = community.structure.species[species]
+    traits = dict(community.traits)
     for name, row in zip(one.traits, table, strict=True):
         traits[name] = row.reshape(()) if community.structure.closed_form else row
     start = Resumed.of(found.require_settled())
     start[one.name] = shares @ start[one.name]
-    return settle(Community(community.model, traits), start, tol, found.seed)
+    return settle(replace(community, traits=traits), start, tol, found.seed)
 
 
 def keep(found: Resident, species: int, morphs: Sequence[int], tol: float) -> Resident:
     """The attractor with only these morphs of a species."""
     table = found.table(species)
     return regroup(found, species, table[:, morphs], np.eye(table.shape[1])[morphs], tol)
+
+
+def _substitute(
+    found: Resident, species: int, morph: int, traits: np.ndarray, tol: float
+) -> Resident:
+    """The attractor once a morph has other traits."""
+    table = found.table(species).copy()
+    table[:, morph] = traits
+    return regroup(found, species, table, np.eye(table.shape[1]), tol)
+
+
+def _fitness_against(
+    found: Resident, species: int, morph: int, traits: np.ndarray
+) -> tuple[float, float]:
+    """The fitness of a rival to this morph, and its error. It is ∞ if the morph cannot persist."""
+    if not found.settled or not found.living(species)[morph]:
+        return np.inf, 0.0
+    value, error = fitness_of(found, species, traits[:, None], INVASION_EFFORT)
+    return value[0], error[0]
 
 
 def invade(
@@ -60,29 +90,27 @@ def invade(
     Otherwise it is the last morph, and any morph may have died. `fitness` is the mutant's, if it
     is a near relative.
     """
-    table = found.table(species)
-    shares, swapped = np.eye(table.shape[1]), table.copy()
-    swapped[:, parent] = mutant
     if found.community.structure.closed_form:
-        return regroup(found, species, swapped, shares, tol), True
+        return _substitute(found, species, parent, mutant, tol), True
+    table = found.table(species)
 
     def replacement() -> tuple[Resident, float]:
         """The mutant in its parent's place, and the least that the parent's fitness may be."""
-        after = regroup(found, species, swapped, shares, tol)
-        if not after.settled or not after.living(species)[parent]:
-            return after, np.inf
-        value, error = fitness_of(after, species, table[:, [parent]], Effort(1, 3))
-        return after, value[0] - error[0]
+        after = _substitute(found, species, parent, mutant, tol)
+        value, error = _fitness_against(after, species, parent, table[:, parent])
+        return after, value - error
 
     # Exclusion by a near relative is slow to watch. Where selection hardly depends on which of the
     # two is common, and the population keeps its attractor, invasion implies substitution.
     if fitness is not None:
         after, reverse = replacement()
-        steady = reverse < 0 and (found.precision.random or 0.2 < -reverse / fitness < 5)
-        if steady and _similar(found, after):
+        low, high = SYMMETRIC
+        symmetric = found.precision.random or low < -reverse / fitness < high
+        if reverse < 0 and symmetric and _similar(found, after):
             return after, True
-    rare = np.vstack([shares, RARE * shares[parent]])
-    together = regroup(found, species, np.c_[table, mutant], rare, tol)
+    shares = np.eye(table.shape[1])
+    shares = np.vstack([shares, RARE * shares[parent]])
+    together = regroup(found, species, np.column_stack([table, mutant]), shares, tol)
     if together.kind == "unresolved":
         after, reverse = replacement()
         if reverse < 0:
@@ -92,22 +120,42 @@ def invade(
 
 def _similar(one: Resident, other: Resident) -> bool:
     """Whether the same morphs persist, and every species at about the same density."""
-    system = one.system
-    first, second = (found.verdict.squares[system.n_entries :] for found in (one, other))
-    same = (one.living() == other.living()).all()
-    return same and one.kind == other.kind and np.allclose(first, second, 0.3, 0)
+    if one.kind != other.kind or (one.living() != other.living()).any():
+        return False
+    totals = slice(one.system.n_entries, None)
+    first = one.verdict.squares[totals]
+    second = other.verdict.squares[totals]
+    return np.allclose(first, second, rtol=SIMILAR, atol=0)
+
+
+def exclude_each_other(found: Resident, fork: Fork, tol: float) -> bool:
+    """Whether no pair of types along this fork is protected by invading each other.
+
+    The sum of the two daughters' fitnesses, each among the other, does not depend on how well the
+    pair is centred. If it is positive, there is a centre about which both are.
+    """
+    first, second = fork.daughters.T
+    total = doubt = 0.0
+    for resident, rival in ((first, second), (second, first)):
+        alone = _substitute(found, fork.species, fork.morph, resident, tol)
+        value, error = _fitness_against(alone, fork.species, fork.morph, rival)
+        total += value
+        doubt += error
+    # A sample's error may hide a real advantage, and the ecology is then left to decide.
+    return total < -doubt if found.precision.random else total <= doubt
 
 
 def split(found: Resident, fork: Fork, tol: float) -> Resident | None:
     """The attractor with a morph replaced by its daughters, the second last, if all coexist."""
     table = found.table(fork.species).copy()
-    centre, count = table[:, [fork.morph]], table.shape[1]
+    count = table.shape[1]
+    centre = table[:, [fork.morph]]
     shares = np.eye(count)[[*range(count), fork.morph]]
     shares[[fork.morph, count]] /= 2
-    for shrink in (1, 0.25):
-        daughters = centre + shrink * (fork.daughters - centre)
-        table[:, fork.morph] = daughters[:, 0]
-        after = regroup(found, fork.species, np.c_[table, daughters[:, 1]], shares, tol)
+    for shrink in (1, CLOSER):
+        first, second = (centre + shrink * (fork.daughters - centre)).T
+        table[:, fork.morph] = first
+        after = regroup(found, fork.species, np.column_stack([table, second]), shares, tol)
         if after.settled and after.living(fork.species).all():
             return after
     return None
@@ -116,45 +164,59 @@ def split(found: Resident, fork: Fork, tol: float) -> Resident | None:
 def forks(
     found: Resident, names: list[str], covariance: np.ndarray, free: set[tuple[str, int]]
 ) -> list[Fork]:
-    """The morphs at a fitness minimum in their `free` traits, the most disrupted first."""
-    community, ranked = found.community, []
+    """The ways to split morphs at a fitness minimum in their `free` traits, the strongest first."""
+    community = found.community
+    ranked: list[tuple[float, Fork]] = []
     for species, one in enumerate(community.structure.species):
         for morph in range(community.system.morphs[species]):
             own = [name for name in one.traits if (name, morph) in free]
-            if not own:
-                continue
-            hessian, error = hessian_of(found, [(name, morph) for name in own])
-            if not np.isfinite([hessian, error]).all():
-                continue
             rows = [names.index(name) for name in own]
-            # Variance grows fastest along the top eigenvector of covariance × Hessian.
-            root = square_root(covariance[np.ix_(rows, rows)])
-            values, vectors = np.linalg.eigh(root.T @ hessian @ root)
-            direction = root @ vectors[:, -1]
-            if values[-1] > np.abs(direction) @ error @ np.abs(direction):
-                fork = _daughters(found, species, morph, dict(zip(own, direction, strict=True)))
-                ranked += [(values[-1], fork)] if fork else []
+            for strength, along in _disruptive(found, morph, own, covariance[np.ix_(rows, rows)]):
+                if fork := _daughters(found, species, morph, along):
+                    ranked.append((strength, fork))
     return [fork for _, fork in sorted(ranked, key=lambda pair: -pair[0])]
+
+
+def _disruptive(
+    found: Resident, morph: int, names: list[str], covariance: np.ndarray
+) -> list[tuple[float, dict[str, float]]]:
+    """The rates and directions in which variance grows: eigenvectors of covariance × Hessian."""
+    if not names:
+        return []
+    hessian, error = hessian_of(found, [(name, morph) for name in names])
+    if not np.isfinite([hessian, error]).all():
+        return []
+    root = square_root(covariance)
+    values, vectors = np.linalg.eigh(root.T @ hessian @ root)
+    return [
+        (value, dict(zip(names, direction, strict=True)))
+        for value, direction in zip(values, (root @ vectors).T, strict=True)
+        if direction.any() and value > np.abs(direction) @ error @ np.abs(direction)
+    ]
 
 
 def _daughters(found: Resident, species: int, morph: int, along: dict[str, float]) -> Fork | None:
     """Two mutants on either side, near enough for fitness to be quadratic, which both invade."""
-    community = found.community
-    traits = community.structure.species[species].traits
+    budget = budget_for(found.precision)
+    traits = found.community.structure.species[species].traits
+    centre = found.table(species)[:, morph]
     direction = np.array([along.get(name, 0.0) for name in traits])
-    relative = direction / [community.trait_scale(name) for name in traits]
+    axes = map(found.community.axis, traits)
+    relative = direction / [
+        scales[morph] for scales in map(morph_scales, axes, found.table(species))
+    ]
     direction /= relative[np.argmax(np.abs(relative))]
-    centre = found.table(species)[:, [morph]]
     low, high = np.transpose([trait.bounds for trait in traits.values()])[..., None]
-    for distance in SPLIT * (4 if found.precision.random else 1) / 4.0 ** np.arange(7):
-        mutants = centre + distance * np.outer(direction, [-1, 1, -0.5, 0.5])
+    for distance in budget.daughter_distance * DISTANCES:
+        mutants = centre[:, None] + distance * np.outer(direction, [-1, 1, -0.5, 0.5])
         if ((mutants < low) | (mutants > high)).any():
             continue
         value, error = fitness_of(found, species, mutants)
-        outer, inner = value[:2].sum(), value[2:].sum()
-        quadratic = abs(outer - 4 * inner) <= 0.1 * outer + 4 * error.sum()
-        if quadratic and (value[:2] > error[:2]).all():
-            return Fork(species, morph, mutants[:, :2])
-        if quadratic and found.precision.random:  # There the error is too wide to centre the pair.
+        outer = value[:2].sum()
+        inner = value[2:].sum()
+        quadratic = abs(outer - 4 * inner) <= QUADRATIC * outer + 4 * error.sum()
+        # A sample's error is too wide to centre the pair.
+        centred = budget.random or (value[:2] > error[:2]).all()
+        if quadratic and centred:
             return Fork(species, morph, mutants[:, :2])
     return None

@@ -10,19 +10,22 @@ from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community, trait_dict
 from evodyn._model.values import as_dict, as_numbers, is_covariance
 
+SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is only rounding
+
 
 def evolving_traits(community: Community, resident: Any) -> list[str]:
     """The traits that `resident` names, in the order in which the model declares them."""
-    names = [
-        name for name in community.structure.traits if name in trait_dict(resident, "resident")
-    ]
+    traits = community.structure.traits
+    if not traits:
+        raise ModelError(
+            "The model has no traits, so nothing can evolve. Give a species an ed.Trait."
+        )
+    names = [name for name in traits if name in trait_dict(resident, "resident")]
     if not names:
-        known = community.structure.traits
-        example = next((f'{{"{k}": {float(v.default):g}}}' for k, v in known.items()), None)
+        name, trait = next(iter(traits.items()))
+        example = f'{{"{name}": {float(trait.default):g}}}'
         raise ModelError(
             f"Only the traits named in resident evolve, and it names none. Try {example}."
-            if example
-            else "The model has no traits, so nothing can evolve. Give a species an ed.Trait."
         )
     return names
 
@@ -54,7 +57,8 @@ def covariance_of(rate: Any, community: Community, names: list[str], resident: A
     """`rate` as a mutational covariance matrix over the evolving traits."""
     if isinstance(as_dict(rate), Mapping) or as_numbers(rate, "rate").ndim == 0:
         return np.diag(per_trait(rate, names, "rate", 1.0))
-    matrix, count = as_numbers(rate, "rate"), len(names)
+    matrix = as_numbers(rate, "rate")
+    count = len(names)
     if matrix.shape != (count, count):
         raise ModelError(
             f"rate has shape {matrix.shape}. Give a number, a dict by trait, or a {count} × "
@@ -66,7 +70,9 @@ def covariance_of(rate: Any, community: Community, names: list[str], resident: A
             f"all zero. {matrix.tolist()} is not."
         )
     owners = np.array([community.structure.owner(name) for name in names])
-    for a, b in np.argwhere((owners[:, None] != owners) & (matrix != 0))[:1]:
+    across_species = np.argwhere((owners[:, None] != owners) & (matrix != 0))
+    if len(across_species):
+        a, b = across_species[0]
         raise ModelError(
             f"rate gives {names[a]!r} and {names[b]!r} a covariance, but they belong to different "
             "species, which cannot mutate together. Set it to 0."
@@ -85,4 +91,4 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     spread = np.sqrt(np.diag(covariance))
     safe = np.where(spread > 0, spread, 1)
     values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    return spread[:, None] * vectors * np.sqrt(np.where(values > 1e-13, values, 0))
+    return spread[:, None] * vectors * np.sqrt(np.where(values > SINGULAR, values, 0))
