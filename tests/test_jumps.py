@@ -5,7 +5,7 @@ import pickle
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from zoo import single
+from zoo import shipped, single
 
 import evodyn as ed
 from evodyn._invasion.gradient import derivatives_of
@@ -193,3 +193,9 @@ def test_a_corner_has_no_sharp_curvature():
     model = single(lambda t, env, p: 1 - jnp.abs(t["x"] - 0.5) - env.total("N"), 1, "continuous")
     value, error = derivatives_of(ed.attractor(model)._resident, [(0, ("x", "x"))])
     assert value[0] < -1e3 and error[0] > 1e2
+
+
+def test_rounding_at_a_double_root_is_no_step():
+    """Residents that never move fill both patches, so every rate of moving is neutral."""
+    gradient = ed.selection_gradient(ed.attractor(shipped("holt_two_patch"), {"eps": 0}))["eps"]
+    assert abs(gradient.value) < gradient.error < 1e-9

@@ -69,9 +69,11 @@ class _Readings(NamedTuple):
     difference: np.ndarray
     difference_error: np.ndarray
     kink: np.ndarray  # half the change of slope at a corner, or 0
-    roughness: np.ndarray  # the part of their error that the shape of fitness causes
+    rounding: np.ndarray  # the part of their error that the values' own errors cause
+    roughness: np.ndarray  # the part that the shape of fitness causes
     unseen: np.ndarray  # how much autodiff may have missed, judged member by member
     step: np.ndarray  # in the trait's own units
+    central: np.ndarray  # whether the stencil had room on both sides
 
     @property
     def gap(self) -> np.ndarray:
@@ -301,19 +303,26 @@ def _look_closer(
         faded = finer.disagreement < RESOLVED * np.fmin(coarse.disagreement, steepest)
         telling = SLACK * finer.difference_error < coarse.disagreement
         resolved = (finer.agreed | faded) & telling
-        # A step in fitness that lies beside the resident, however near, is no part of its slope.
-        steplike = finer.roughness > np.maximum(STEPLIKE * coarse.roughness, steepest)
-        steplike &= np.isfinite(finer.automatic)
         # A step in the slope is a corner, and must go on blurring the curvature.
-        believed = resolved | steplike if len(asked[0][2]) == 1 else resolved
+        believed = resolved | _steps_beside(coarse, finer) if len(asked[0][2]) == 1 else resolved
         measured.value[rows[believed]] = finer.automatic[believed]
         measured.error[rows[believed]] = finer.automatic_error[believed]
         continuous += rows[resolved | ~finer.may_jump].tolist()
         # Once rounding hides the first disagreement, a still finer step can only hide it more.
-        drowned = SLACK * (finer.difference_error - finer.roughness) >= coarse.disagreement
+        drowned = SLACK * finer.rounding >= coarse.disagreement
         done = resolved | (drowned & ~finer.may_jump)
         rows = rows[~done]
     return continuous
+
+
+def _steps_beside(coarse: _Readings, finer: _Readings) -> np.ndarray:
+    """Whether fitness has a step within both stencils, which is no part of the resident's slope.
+
+    Rounding grows in the same way, and so does the error of a double Perron root at a bound.
+    """
+    grows = finer.roughness > STEPLIKE * coarse.roughness
+    real = finer.roughness > STEPLIKE * finer.rounding
+    return grows & real & finer.central & np.isfinite(finer.automatic)
 
 
 def _mark_jumps(
@@ -408,6 +417,7 @@ def _read(
     automatic_error, difference_error, _, bend_error, gap_error = errors
     truncation = np.abs(truncation)
     is_corner = np.abs(bend) > SLACK * (bend_error + truncation) + automatic_error
+    offsets = (table[0, :, 1:] - table[0, :, :1]).sum(axis=0)
     kink = np.where(is_corner, np.abs(bend), 0)
     sampled = [found.precision.random for found in residents]
     readings = _Readings(
@@ -416,8 +426,10 @@ def _read(
         difference=np.where(np.isfinite(difference), difference, np.nan),
         difference_error=difference_error + truncation,
         kink=kink,
+        rounding=difference_error,
         roughness=truncation + kink,
         unseen=np.where(sampled, np.abs(gap) + gap_error - truncation, 0),
-        step=np.abs(table[0, :, 1] - table[0, :, 0]).max(axis=0),
+        step=np.abs(offsets[0]),
+        central=offsets[0] * offsets[1] < 0,
     )
     return readings, faults
