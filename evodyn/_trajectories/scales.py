@@ -13,7 +13,9 @@ from evodyn._model.axes import RELATIVE, Axis
 from evodyn._trajectories.canonical import Canonical
 from evodyn._trajectories.samples import Sample
 
-SMALL = 1e-2  # of its scale: a value that casts doubt on that scale
+OF_START = 1e-2  # the least scale of a trait without bounds, as a share of its first
+
+SMALL = 1e-3  # of its scale: a value so small that a scale of its own would be 100 times finer
 AGAIN = 0.1  # of the value at the last look, below which another is due
 # A scale is too coarse if a mutant only this share of it away has a substantial fitness.
 TOO_COARSE = 1e-4
@@ -37,8 +39,8 @@ class Scales:
             axis = equation.axis(name)
             self._first[name] = axis.common_scale(equation.start[equation.trait == index])
             # The start tells of the trait's units as much as the default does.
-            if not axis.bounded and SMALL * self._first[name] > axis.finest:
-                equation.rules.axes[name] = replace(axis, finest=SMALL * self._first[name])
+            if not axis.bounded and OF_START * self._first[name] > axis.finest:
+                equation.rules.axes[name] = replace(axis, finest=OF_START * self._first[name])
 
     def refine(self, equation: Canonical, here: Sample) -> bool:
         """Give a finer scale to a trait that has become small against its own, if it needs one."""
