@@ -21,6 +21,7 @@ from evodyn._model.rule import Axis, Rule, Surroundings
 from evodyn._numerics.elementary import steps_on_exp
 from evodyn._numerics.fingerprint import Fingerprint
 from evodyn._numerics.jaxprs import Graph, trace
+from evodyn._numerics.switching import may_step
 
 MAX_PROGRAMS = 256
 BLIND_STEP = 3.5e-4  # of the period: the stages of such a step are less than 1e-4 apart
@@ -90,6 +91,7 @@ class Program:
         self.callbacks = digest.callbacks
         self.fast_exp = not any(map(steps_on_exp, self._traced))
         self.length = sum(1 for one in self._traced for _ in one.all_operations())
+        self.may_step = any(map(may_step, self._traced))
 
     def shared(self) -> "Program":
         """The first program that was the same as this one."""

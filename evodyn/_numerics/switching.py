@@ -287,3 +287,14 @@ def _source(calls: list[Operation]) -> str:
             if scope.startswith("threshold "):
                 return scope.removeprefix("threshold ")
     return calls[0].line
+
+
+def may_step(graph: Graph) -> bool:
+    """Whether it has anything but arithmetic, smooth functions and corners."""
+    continuous = _STEEP | _LINEAR | _GENTLE | _KINKS | {CALL, CUSTOM, "sort"}
+    for operation in graph.all_operations():
+        reads_real = any(value.is_real for value in operation.inputs)
+        rounds = operation.name == "convert_element_type" and not operation.outputs[0].is_real
+        if reads_real and (rounds or operation.name not in continuous):
+            return True
+    return False

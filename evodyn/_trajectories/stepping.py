@@ -342,7 +342,8 @@ class Stepper:
         span = guess.duration or prediction.span
         path = Path(equation, interpolant, 2 * prediction.length, span, prediction.accuracy)
         error = self._error(guess, path, trial, _roughened(budget) if search.detours else budget)
-        if error <= 1 and budget.watches_for_cliffs and drop_between(equation, here, trial):
+        watching = budget.watches_for_cliffs and here.found.system.program.may_step
+        if error <= 1 and watching and drop_between(equation, here, trial):
             return abrupt
         return abrupt._replace(corrected=path, error=error)
 
