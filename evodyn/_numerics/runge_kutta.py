@@ -6,7 +6,7 @@ The notes are kept, so that an equation which the state drives can take the same
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ from jax import Array, lax
 
 from evodyn._numerics.tableau import AHEAD, ERROR_WEIGHTS, NODES, STAGES, WEIGHTS
 
-Field = Callable[[Array, Array, Array], tuple[Array, Any, Array]]
+Terms = TypeVar("Terms")  # any tree of integrands, or of their integrals
+Field = Callable[[Array, Array, Array], tuple[Array, Terms, Array]]
 SUBSTEPS = (1, 2, 3, 4, 5, 7, 9, 12)
 
 
-class Step(NamedTuple):
+class Step(NamedTuple, Generic[Terms]):
     """The new state and the integrals, their errors, the slopes at the two ends, and the notes.
 
     `twins` is the difference between two states at the end of the step, and that between their
@@ -27,9 +28,9 @@ class Step(NamedTuple):
     """
 
     state: Array
-    integrals: Any
+    integrals: Terms
     error: Array
-    integral_error: Any
+    integral_error: Terms
     slopes: tuple[Array, Array]
     twins: tuple[Array, Array]
     notes: Array
@@ -53,7 +54,9 @@ def _combined(weights: np.ndarray, stacks: Any, h: Any) -> Any:
     return jax.tree.map(total, stacks)
 
 
-def explicit_step(field: Field, y: Array, h: Array, integrands: Any, note: tuple[int, ...]) -> Step:
+def explicit_step(
+    field: Field[Terms], y: Array, h: Array, integrands: Terms, note: tuple[int, ...]
+) -> Step[Terms]:
     """One step of the Prince–Dormand 8(7) pair, whose stages share one copy of the field.
 
     `integrands` shows their shapes, and `note` is the shape of a note.
@@ -78,14 +81,14 @@ def explicit_step(field: Field, y: Array, h: Array, integrands: Any, note: tuple
 
 
 def implicit_step(
-    field: Field,
+    field: Field[Terms],
     y: Array,
     h: Array,
-    integrands: Any,
+    integrands: Terms,
     note: tuple[int, ...],
     jacobian: Array,
     sizes: Array,
-) -> Step:
+) -> Step[Terms]:
     """One step of the extrapolated linearly implicit Euler method, for stiff problems.
 
     The `jacobian` acts on the state's last axis, and need only be near the true one. Inverting it

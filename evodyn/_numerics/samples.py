@@ -53,3 +53,8 @@ def member_keys(seed: int, stream: int, count: int) -> np.ndarray:
 def share_of(keys: np.ndarray, turn: np.ndarray) -> np.ndarray:
     """For each key and each turn a random number in [0, 1), by Knuth's multiplicative hash."""
     return keys[0].astype("uint32") * np.uint32(2654435761) ** turn.astype("uint32") / 2**32
+
+
+def irregular(count: int, phase: float = 0, power: float = 1.7) -> np.ndarray:
+    """Fixed numbers in [−1, 1] with no pattern, for a direction that no symmetry can hide."""
+    return np.cos(phase + np.arange(count) ** power)

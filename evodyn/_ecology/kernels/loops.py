@@ -1,39 +1,68 @@
 """The two kernels that follow orbits."""
 
-from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evodyn._ecology.kernels import noise
 from evodyn._ecology.kernels.flows import Flow
+from evodyn._ecology.kernels.lane import Lane
 from evodyn._ecology.kernels.maps import Map
-from evodyn._ecology.kernels.motion import DONE, RUNNING, Task
+from evodyn._ecology.kernels.motion import DONE, Motion, State, Task
+from evodyn._ecology.kernels.noise import Path
 from evodyn._numerics.lanes import Arrays
 
 
-def advance(task: Task, lane: Arrays) -> Arrays:
+def advance(task: Task, inputs: Arrays) -> Arrays:
     """Go from `clock` to `stop`. A flow also pauses once it has taken its `budget` of steps."""
-    kinds = (noise.NoisyFlow, noise.NoisyMap) if task.system.program.process else (Flow, Map)
-    motion = kinds[task.system.discrete](task)
-    given, now = motion.start(lane)
-    end = jax.lax.while_loop(
-        lambda now: now["status"] == RUNNING, partial(motion.stride, given), now
-    )
-    return motion.finish(given, end)
+    return _advance(Lane.of(task, inputs))
 
 
-def sample(task: Task, lane: Arrays) -> Arrays:
+def _advance(lane: Lane) -> Arrays:
+    if lane.system.discrete:
+        return _run(Map(lane))
+    return _run(Flow(lane))
+
+
+def _run(motion: Motion[State]) -> Arrays:
+    end = jax.lax.while_loop(motion.is_running, motion.step, motion.init())
+    return motion.results(end)
+
+
+class _Halt(NamedTuple):
+    """Where one leg ends, and the next begins."""
+
+    logs: Array
+    y: Array
+    clock: Array
+    step: Array
+    piece: Array | None
+    status: Array
+
+
+def sample(task: Task, inputs: Arrays) -> Arrays:
     """`advance` to each of the `stops` in turn. Nothing moves after a failure."""
+    lane = Lane.of(task, inputs)
 
-    def leg(now: Arrays, stop: Array) -> tuple[Arrays, Arrays]:
-        going = now["status"] == DONE
-        end = advance(task, lane | now | {"stop": jnp.where(going, stop, now["clock"])})
-        end["status"] = jnp.where(going, end["status"], now["status"])
-        return {name: end.get(name, value) for name, value in now.items()}, end
+    def leg(halt: _Halt, stop: Array) -> tuple[_Halt, Arrays]:
+        going = halt.status == DONE
+        resumed = lane._replace(
+            logs=halt.logs,
+            y=halt.y,
+            clock=halt.clock,
+            step=halt.step,
+            piece=halt.piece,
+            stop=jnp.where(going, stop, halt.clock),
+        )
+        end = _advance(resumed)
+        end["status"] = jnp.where(going, end["status"], halt.status)
+        step = end.get("step", halt.step)  # A map has none.
+        return _Halt(
+            end["logs"], end["y"], end["clock"], step, end.get("piece"), end["status"]
+        ), end
 
-    start = {name: lane[name] for name in ("logs", "y", "clock", "step")}
-    if task.system.program.process:
-        start["piece"] = noise.Path(task.system, lane).at(lane["clock"])
-    return jax.lax.scan(leg, start | {"status": DONE + 0 * lane["clock"]}, lane["stops"])[1]
+    path = Path.of(lane)
+    piece = path.at(lane.clock) if path else None
+    start = _Halt(lane.logs, lane.y, lane.clock, lane.step, piece, jnp.full((), DONE, float))
+    return jax.lax.scan(leg, start, inputs["stops"])[1]

@@ -1,112 +1,157 @@
-"""What a lane notes on its way, so that no orbit need be stored. A task's `watch` picks among them.
+"""What a lane notes on its way, so that no orbit need be stored.
 
-- `range`: the `low` and `high` of each entry.
-- `moments`: the weighted `means` and `variances` of the entries and the species' totals.
-- `swings`: each morph's turning points, which carry over from run to run.
-- `returns`: near returns to the start. `first` is the lag of the first whose distance in the
-  `watched` entries is below `near`, or 0. `best` is that of the last to be ten times nearer than
-  the one before it, at the distance `gap`.
-- `tangent`: the derivative in `y` is kept of unit size, and its log `growth` is counted.
-- `limits`: the run ends when a morph's total falls below its limit.
-- `lag`: how much faster each class of a mutant grows than the mutant as a whole.
-- `strides`: a map's mutants are weighted in runs of steps, as suits a random sample.
+A task's `watch` picks among the observers:
+
+| Name | Results |
+|---|---|
+| `range` | the `low` and `high` of each entry |
+| `swings` | each morph's `swings`, which carry over from run to run |
+| `moments` | the `means` and `variances` of the entries and the species' totals, and a `weight` |
+| `tangent` | the log `growth` of the derivative in `y` |
+| `returns` | `first`, `best` and `gap`: see `returns.py` |
+| `lag`, `strides` | see `mutants.py` and `maps.py` |
+| `limits` | see `Lane.limits` |
 """
 
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from evodyn._ecology.kernels.motion import DONE, RUNNING, Motion
-from evodyn._model.system import GONE
+from evodyn._ecology.kernels.entries import is_alive, with_every_total, with_totals
+from evodyn._ecology.kernels.lane import Lane
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
 
-SWING = 2.0  # e-folds that count as a swing
+SWING = 2.0  # e-folds by which a morph must turn back, so that no ripple counts as a swing
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
-def start(motion: Motion, given: Arrays, entries: Array) -> tuple[Arrays, Arrays]:
-    """What the observers hold fixed, and their first notes."""
-    watch, zero, parts = (
-        motion.watch,
-        jnp.zeros(()),
-        1 if "tangent" in motion.watch else len(given["y"]),
-    )
-    fixed = {"centre": motion.observed(entries)}
-    now = {
-        "clock": given["clock"],
-        "status": jnp.where(given["clock"] < given["stop"], RUNNING, DONE) + zero,
-    }
-    if "range" in watch:
-        now |= {"low": entries, "high": entries}
-    if "moments" in watch or motion.species is not None:
-        now["weight"] = jnp.zeros(parts)
-    if "moments" in watch:
-        now |= {"sums": jnp.zeros((parts, len(fixed["centre"]))), "squares": 0 * fixed["centre"]}
-    if "swings" in watch:
-        now["swings"] = given["swings"]
-    if "returns" in watch:
-        now |= {"first": zero, "best": zero, "gap": 10 * given["near"]}
-    if "tangent" in watch:
-        now["growth"] = zero
-    if motion.species is not None:
-        u = jnp.zeros((len(given["mutants"]), *given["fractions"].shape))
-        now |= {"u": u.at[0].set(given["fractions"]), "gains": u[:, 0]}
-        now |= {"lags": u} if "lag" in watch else {}
-    return fixed, now
+class Range(NamedTuple):
+    low: Array
+    high: Array
 
-
-def integrands(motion: Motion, given: Arrays, weight: Array, entries: Array) -> Arrays:
-    """The terms of the residents' sums, from jets of the weight and of the entries."""
-    if "tangent" in motion.watch:
-        weight, entries = weight[:1], entries[:1]
-    terms = {"weight": weight} if "moments" in motion.watch or motion.species is not None else {}
-    if "moments" in motion.watch:
-        # Measured from a value on the orbit, a small variance loses no digits.
-        offset = on_jets(lambda x: motion.observed(x) - given["centre"], entries)
-        terms["sums"] = on_jets(jnp.multiply, weight, offset)
-        terms["squares"] = weight[0] * offset[0] ** 2
-    return terms
-
-
-def note(motion: Motion, now: Arrays, entries: Array, logs: Array) -> Arrays:
-    """The range and the swings, after one more state."""
-    notes = {}
-    if "range" in motion.watch:
-        notes["low"] = jnp.where(entries < now["low"], entries, now["low"])
-        notes["high"] = jnp.where(entries > now["high"], entries, now["high"])
-    if "swings" in motion.watch:
-        # The extreme of the present rise or fall, 1 or −1 for which it is, the number of
-        # turns, the last finished trough, and the highest point.
-        extreme, heading, turns, trough, top = now["swings"]
-        onward = jnp.where(logs > GONE / 2, heading * (logs - extreme), 0)
-        turned = onward < -SWING
-        notes["swings"] = jnp.stack(
-            [
-                jnp.where(turned | (onward > 0), logs, extreme),
-                jnp.where(turned, -heading, heading),
-                jnp.where(turned, turns + 1, turns),
-                jnp.where(turned & (heading < 0), extreme, trough),
-                jnp.where(logs > top, logs, top),
-            ]
+    def including(self, entries: Array) -> "Range":
+        # Unlike a minimum and a maximum, these pass over NaN.
+        return Range(
+            low=jnp.where(entries < self.low, entries, self.low),
+            high=jnp.where(entries > self.high, entries, self.high),
         )
-    return notes
 
 
-def returned(now: Arrays, due: Array, lag: Array, gap: Array) -> Arrays:
-    """The returns, after one more that is `due`."""
-    better = due & (gap < 0.1 * now["gap"] - 1e-13)
-    return {
-        "gap": jnp.where(better, gap, now["gap"]),
-        "best": jnp.where(better, lag, now["best"]),
-        "first": jnp.where(better & (now["first"] == 0), lag, now["first"]),
-    }
+class Swings(NamedTuple, Generic[Values]):
+    """The turning points of each morph's log density."""
+
+    extreme: Values  # of the present rise or fall
+    heading: Values  # 1 in a rise, and −1 in a fall
+    turns: Values  # each peak and each trough is one
+    trough: Values  # the last that is over
+    top: Values  # the highest point so far
 
 
-def finish(motion: Motion, given: Arrays, now: Arrays) -> Arrays:
-    """The notes as results. A mutant's `gains` are its weighted growth, on the log scale."""
-    names = "clock status low high swings first best gap growth weight u gains lags blur".split()
-    results = {name: now[name] for name in names if name in now}
-    if "moments" in motion.watch:
-        shift = on_jets(jnp.divide, now["sums"], now["weight"])
-        results["means"] = motion.of_species(shift.at[0].add(given["centre"]))
-        results["variances"] = motion.of_species(now["squares"] / now["weight"][0] - shift[0] ** 2)
-    return results
+def _swung(swings: Swings[Array], logs: Array) -> Swings[Array]:
+    onward = jnp.where(is_alive(logs), swings.heading * (logs - swings.extreme), 0)
+    turned = onward < -SWING
+    return Swings(
+        extreme=jnp.where(turned | (onward > 0), logs, swings.extreme),
+        heading=jnp.where(turned, -swings.heading, swings.heading),
+        turns=jnp.where(turned, swings.turns + 1, swings.turns),
+        trough=jnp.where(turned & (swings.heading < 0), swings.extreme, swings.trough),
+        top=jnp.where(logs > swings.top, logs, swings.top),
+    )
+
+
+class Extremes(NamedTuple):
+    """What is noted of single states. An observer that is not wanted is None."""
+
+    range: Range | None
+    swings: Swings[Array] | None
+
+    @classmethod
+    def init(cls, lane: Lane, entries: Array) -> "Extremes":
+        return cls(
+            range=Range(entries, entries) if "range" in lane.task.watch else None,
+            swings=None if lane.swings is None else Swings(*lane.swings),
+        )
+
+    def including(self, entries: Array, logs: Array) -> "Extremes":
+        return Extremes(
+            range=self.range.including(entries) if self.range else None,
+            swings=_swung(self.swings, logs) if self.swings else None,
+        )
+
+    def results(self) -> Arrays:
+        results: Arrays = {}
+        if self.range:
+            results |= self.range._asdict()
+        if self.swings:
+            results["swings"] = jnp.stack(self.swings)
+        return results
+
+
+class Moments(NamedTuple):
+    """Weighted sums of the offsets from a centre, as a jet, and of their squares."""
+
+    sums: Array
+    squares: Array
+
+
+class Sums(NamedTuple):
+    """The integrals that make averages. Mutants need the jet of the `weight` alone."""
+
+    weight: Array
+    moments: Moments | None
+
+    def plus(self, terms: "Sums") -> "Sums":
+        return jax.tree.map(jnp.add, self, terms)
+
+
+class Averager:
+    """Its sums are measured from a point on the orbit, so that a small variance loses no digits."""
+
+    def __init__(self, lane: Lane, entries: Array) -> None:
+        self.system = lane.system
+        self.centre = with_totals(lane.system, entries)
+        self._has_moments = "moments" in lane.task.watch
+        self._is_wanted = self._has_moments or lane.mutants is not None
+        # A tangent is rescaled as it goes, so no average has a derivative along it.
+        self._parts = 1 if lane.has_tangent else len(lane.y)
+
+    def init(self) -> Sums | None:
+        if not self._is_wanted:
+            return None
+        moments = None
+        if self._has_moments:
+            count = len(self.centre)
+            moments = Moments(sums=jnp.zeros((self._parts, count)), squares=jnp.zeros(count))
+        return Sums(jnp.zeros(self._parts), moments)
+
+    def terms(self, weight: Array, entries: Array) -> Sums | None:
+        """What one state adds, from the jets of its weight and of its entries."""
+        if not self._is_wanted:
+            return None
+        weight = weight[: self._parts]
+        if not self._has_moments:
+            return Sums(weight, None)
+        offset = on_jets(self._offset, entries[: self._parts])
+        sums = on_jets(jnp.multiply, weight, offset)
+        return Sums(weight, Moments(sums, squares=weight[0] * offset[0] ** 2))
+
+    def _offset(self, entries: Array) -> Array:
+        return with_totals(self.system, entries) - self.centre
+
+    def results(self, sums: Sums | None) -> Arrays:
+        if sums is None:
+            return {}
+        if sums.moments is None:
+            return {"weight": sums.weight}
+        offset = on_jets(jnp.divide, sums.moments.sums, sums.weight)
+        variances = sums.moments.squares / sums.weight[0] - offset[0] ** 2
+        return {
+            "weight": sums.weight,
+            "means": with_every_total(self.system, offset.at[0].add(self.centre)),
+            "variances": with_every_total(self.system, variances),
+        }

@@ -1,49 +1,66 @@
 """Pulses: the jumps of the residents and the mutants at the end of a segment of a flow's period."""
 
-from functools import partial
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from evodyn._ecology.kernels import observers
-from evodyn._ecology.kernels.motion import Motion, is_wrong, weight
+from evodyn._ecology.kernels.entries import entries_at, is_alive
+from evodyn._ecology.kernels.lane import Lane
+from evodyn._ecology.kernels.motion import is_wrong
+from evodyn._ecology.kernels.mutants import Growth, Invasion, jumped, multiplied
+from evodyn._ecology.kernels.observers import Extremes
 from evodyn._model.rule import Surroundings
-from evodyn._model.system import GONE, Numbers, apply
+from evodyn._model.system import GONE, Numbers, System, apply
 from evodyn._numerics.jets import on_jets
-from evodyn._numerics.lanes import Arrays
 
 
-def pulsed(motion: Motion, given: Arrays, now: Arrays, which: Array, t: Array) -> Arrays:
-    """What the pulse numbered `which` changes, at the jet `t`, and whether it is `faulty`."""
-    system, count = motion.system, motion.system.n_morphs
+class Populations(NamedTuple):
+    """The part of a flow's state that a jump changes."""
+
+    z: Array
+    extremes: Extremes
+    invasion: Invasion | None
+
+    def at(self, system: System, z: Array, invasion: Invasion | None) -> "Populations":
+        """In a new state, of which the extremes take note."""
+        entries = entries_at(system, z[0])
+        return Populations(z, self.extremes.including(entries, z[0, : system.n_morphs]), invasion)
+
+
+def pulsed(
+    lane: Lane, before: Populations, which: Array, clock: Array, t: Array, piece: Array | None
+) -> tuple[Populations, Array]:
+    """After the pulse numbered `which`, at the jet `t`, and whether its rules were faulty."""
+    system = lane.system
 
     def surroundings(params: Array, traits: Array, t: Array, z: Array) -> Surroundings:
-        return motion.surroundings(given, Numbers(params, traits), motion.entries_at(z), t)
+        return lane.surroundings(Numbers(params, traits), entries_at(system, z), t, piece)
 
-    def residents(params: Array, traits: Array, t: Array, z: Array) -> tuple[Array, Array]:
-        (logs, y), seen = jnp.split(z, [count]), surroundings(params, traits, t, z)
-        matrices, values = system.jumps(seen, which)
-        moved, alive = system.change_under(matrices, values, y), logs > GONE / 2
-        totals = system.per_morph(moved)
-        lasts = alive & (totals > 0)
-        totals = jnp.where(lasts, totals, 1)
-        y = jnp.where(system.per_entry(lasts, True), moved / system.per_entry(totals, 1.0), y)
-        logs = jnp.where(lasts, logs + jnp.log(totals), jnp.minimum(logs, GONE))
-        wrong = jnp.concatenate([is_wrong(one, True) for one in matrices]) & alive
-        return jnp.concatenate([logs, y]), 1.0 * (jnp.any(wrong) | ~jnp.all(jnp.isfinite(values)))
+    def of_residents(params: Array, traits: Array, t: Array, z: Array) -> tuple[Array, Array]:
+        logs, y = jnp.split(z, [system.n_morphs])
+        matrices, variables = system.jumps(surroundings(params, traits, t, z), which)
+        product = system.change_under(matrices, variables, y)
+        totals = system.per_morph(product)
+        alive = is_alive(logs)
+        survives = alive & (totals > 0)
+        totals = jnp.where(survives, totals, 1)
+        y = jnp.where(system.per_entry(survives, True), product / system.per_entry(totals, 1.0), y)
+        logs = jnp.where(survives, logs + jnp.log(totals), jnp.minimum(logs, GONE))
 
-    def mutant(traits: Array, u: Array, *resident: Array) -> tuple[Array, Array, Array]:
-        jump = system.program.jump(motion.species or 0, which, surroundings(*resident), traits)
-        return motion.multiplied(u, jnp.where(is_wrong(jump[None], True), jnp.nan, apply(jump, u)))
+        wrong = jnp.concatenate([is_wrong(one, multiplies=True) for one in matrices])
+        faulty = jnp.any(wrong & alive) | ~jnp.all(jnp.isfinite(variables))
+        return jnp.concatenate([logs, y]), faulty.astype(float)  # A jet holds only floats.
 
-    jets = given["params"], given["traits"], t, now["z"]
-    z, faulty = on_jets(residents, *jets)
-    new = {"z": z} | observers.note(motion, now, motion.entries_at(z[0]), z[0, :count])
-    if motion.species is not None:
-        each = jax.vmap(lambda *own: on_jets(mutant, *own[:2], *jets), -1, -1)
-        new["u"], gains, lags = motion.over_mutants(each, given, now)
-        share = partial(jnp.multiply, weight(given, now["clock"]))
-        new["gains"] = now["gains"] + share(gains)
-        new |= {"lags": now["lags"] + share(lags)} if "lags" in now else {}
-    return new | {"faulty": faulty[0] > 0}
+    def of_mutant(traits: Array, u: Array, *residents: Array) -> Growth:
+        seen = surroundings(*residents)
+        matrix = system.program.jump(lane.task.species or 0, which, seen, traits)
+        wrong = is_wrong(matrix[None], multiplies=True)
+        return multiplied(u, jnp.where(wrong, jnp.nan, apply(matrix, u)))
+
+    jets = (lane.params, lane.traits, t, before.z)
+    z, faulty = on_jets(of_residents, *jets)
+    invasion = before.invasion
+    if invasion:
+        invasion = jumped(lane, invasion, of_mutant, jets, clock)
+    return before.at(system, z, invasion), faulty[0] > 0
