@@ -1,193 +1,236 @@
-"""Solving an `Equation`, and deciding whether its root is where the orbit is going."""
+"""Newton's method on an `Equation`, for a block of rows at once, and the spectrum of each root.
+
+Its steps use a pseudo-inverse, so that it also finds the nearest root of a family. Where conserved
+totals make that family, they join the equation, and choose the root that the start leads to.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from evodyn._ecology.conservation import conserved_totals
-from evodyn._ecology.shooting import Balance, Equation
+from evodyn._ecology.residuals import Equation, Residual
 from evodyn._model.states import entries_of
 from evodyn._numerics.linalg import block, eigenvalues, pseudoinverse, times
-from evodyn._numerics.tables import Table, filled, largest, length, take, total
+from evodyn._numerics.samples import irregular
+from evodyn._numerics.tables import Table, largest, take, total
 
-REACH = 0.2  # how far from the orbit a root may lie
-SINGULAR = 100  # a singular value below this many times the noise is zero
-STILL = 1e-9  # a step at rest so short that only rounding can keep it from halving the residual
+MAX_ITERATIONS = 25  # enough for the linear convergence to a double root
+REACH = 0.2  # how far from the orbit a root may lie, and by what share a step may change a lag
+
+# The factor by which the residual may change in an iteration. It may grow in the first few.
+EARLY_ITERATIONS = 2
+EARLY_FACTOR = 10
+LATE_FACTOR = 0.9
+
+# A residual that no longer halves has met its rounding, if it or its step is small enough.
+STALLED_SIZE = 10  # times its uncertainty
+STALLED_STEP = 1e-9  # at an equilibrium
+
+SPEED_FACTOR = 2  # A cycle whose speed falls by more is shrinking onto an equilibrium.
+ERROR_FACTOR = 2  # times the last step: the distance to a double root
+INDEPENDENT = 1e-8  # the least singular value among totals that the active entries can change
 
 
 @dataclass
 class Root(Table):
-    """Where one was `found`, it is about `error` from `x`, and its lag is off by a share `slip`.
-
-    `values` are the Jacobian's eigenvalues. `rate` is the slowest of its rates, per unit of time or
-    per return, leaving out the `nullity` directions of a family. It also leaves out a number of
-    `totals`, whose rows are `conserved`.
-    """
+    """Where one was `found`."""
 
     found: np.ndarray
     x: np.ndarray
     lag: np.ndarray
-    balance: Balance
-    error: np.ndarray
-    slip: np.ndarray
-    nullity: np.ndarray
-    totals: np.ndarray
-    conserved: np.ndarray
-    values: np.ndarray
-    rate: np.ndarray
-    neutral: np.ndarray
+    residual: Residual
+    error: np.ndarray  # about how far the true root is from x
+    lag_error: np.ndarray  # as a share of the lag
+
+    nullity: np.ndarray  # the number of directions along a family of roots
+    totals: np.ndarray  # the number of conserved totals
+    conserved: np.ndarray  # and their rows
+    values: np.ndarray  # the Jacobian's eigenvalues
+    rate: np.ndarray  # the growth of the slowest mode that is neither a family's nor a total's
+    neutral: np.ndarray  # the number of directions, other than the totals', with no growth
 
     @classmethod
-    def unknown(cls, x: np.ndarray, lag: np.ndarray, balance: Balance) -> "Root":
-        fields = filled(
-            len(lag),
-            ("found", False, ()),
-            ("slip", 0.0, ()),
-            ("conserved", None, ()),
-            ("rate", np.nan, ()),
-            ("nullity totals neutral", 0, ()),
-            ("error", 0.0, (len(x),)),
-            ("values", 0j, (len(x),)),
+    def unknown(cls, x: np.ndarray, lag: np.ndarray, residual: Residual) -> "Root":
+        count = len(lag)
+        return cls(
+            found=np.zeros(count, bool),
+            x=x.copy(),
+            lag=lag.copy(),
+            residual=residual.copy(),
+            error=np.zeros(x.shape),
+            lag_error=np.zeros(count),
+            nullity=np.zeros(count, int),
+            totals=np.zeros(count, int),
+            conserved=np.full(count, None),
+            values=np.zeros(x.shape, complex),
+            rate=np.full(count, np.nan),
+            neutral=np.zeros(count, int),
         )
-        return cls(x=x.copy(), lag=lag.copy(), balance=balance.copy(), **fields)
 
     @property
     def unstable(self) -> np.ndarray:
-        return self.found & (self.rate > SINGULAR * self.balance.noise)
+        return self.found & (self.rate > self.residual.zero_rate)
 
     @property
     def stable(self) -> np.ndarray:
-        return self.found & (self.rate <= SINGULAR * self.balance.noise)
+        return self.found & (self.rate <= self.residual.zero_rate)
 
 
-def solve(equation: Equation, x: np.ndarray, lag: np.ndarray, balance: Balance) -> Root:
-    """The roots near `x`, by Newton's method."""
-    root = _newton(equation, x, lag, balance)
+@dataclass
+class _Iterate(Table):
+    """The rows that are still being solved."""
+
+    rows: np.ndarray
+    x: np.ndarray
+    lag: np.ndarray
+    first_x: np.ndarray
+    first_speed: np.ndarray
+    last_size: np.ndarray  # of the residual
+
+
+def solve(equation: Equation, x: np.ndarray, lag: np.ndarray, residual: Residual) -> Root:
+    """The roots near `x`, where the equation has this residual."""
+    root = _newton(equation, x, lag, residual)
     for row in np.flatnonzero(root.found & (root.nullity > 0))[:, None]:
-        one, first = equation.take(row), root.take(row)
-        if len(totals := _totals(one)):
-            root.put(row, _newton(one, first.x, first.lag, first.balance, totals))
-            root.conserved[row[0]], root.totals[row] = totals, len(totals)
+        own = equation.take(row)
+        totals = _totals(own)
+        if len(totals):
+            first = root.take(row)
+            root.put(row, _newton(own, first.x, first.lag, first.residual, totals))
+            root.conserved[row[0]] = totals
+            root.totals[row] = len(totals)
     for part in root.where(root.found):
-        values = part.values = eigenvalues(part.balance.jacobian)
-        rates = np.real(values) if equation.is_rate else np.log(np.abs(1 + values))
-        if (fixed := part.nullity + part.totals).any():
-            ranks = np.abs(values).argsort(0).argsort(0)
-            rates = np.where(ranks < fixed, -np.inf, rates)
-        active = take(equation.coordinates.active, root.found).sum(0)
-        part.rate = np.where(active > fixed, rates.max(0), -np.inf)
-        level = (np.abs(rates) <= SINGULAR * part.balance.noise).sum(0)
-        part.neutral = part.nullity + level
+        _add_spectrum(equation, part, take(equation.coordinates.active, root.found).sum(0))
     return root
+
+
+def _add_spectrum(equation: Equation, root: Root, unknowns: np.ndarray) -> None:
+    root.values = eigenvalues(root.residual.jacobian)
+    rates = equation.rates(root.values)
+    # The eigenvalues nearest to zero are those of the family and of the totals.
+    fixed = root.nullity + root.totals
+    if fixed.any():
+        ranks = np.abs(root.values).argsort(0).argsort(0)
+        rates = np.where(ranks < fixed, -np.inf, rates)
+    root.rate = np.where(unknowns > fixed, rates.max(0), -np.inf)
+    root.neutral = root.nullity + (np.abs(rates) <= root.residual.zero_rate).sum(0)
 
 
 def _newton(
     equation: Equation,
     x: np.ndarray,
     lag: np.ndarray,
-    balance: Balance,
+    residual: Residual,
     totals: np.ndarray | None = None,
 ) -> Root:
-    zero = np.zeros(len(lag))
-    root = Root.unknown(x, lag, balance)
-    rows, start, previous, speed = np.arange(len(lag)), x, zero + np.inf, zero + balance.speed
-    for iteration in range(25):
-        matrix, residual = balance.jacobian, balance.residual
+    """With `totals`, there must be one row."""
+    count = len(lag)
+    root = Root.unknown(x, lag, residual)
+    now = _Iterate(
+        rows=np.arange(count),
+        x=x,
+        lag=lag,
+        first_x=x,
+        first_speed=np.full(count, residual.speed),
+        last_size=np.full(count, np.inf),
+    )
+    for iteration in range(MAX_ITERATIONS):
+        active = equation.coordinates.active
+        matrix = residual.jacobian
+        value = residual.value
         if totals is not None:
-            matrix, residual = _constrained(equation, x, balance, totals)
-        inverse, nullity = pseudoinverse(matrix, SINGULAR * balance.noise)
-        step, size = -times(inverse, residual), np.maximum(balance.size, largest(residual))
-        step *= equation.coordinates.active
-        later = (
-            zero[rows]
-            if balance.delay is None
-            else total(balance.delay[:-1] * step) + balance.delay[-1]
-        )
-        # Births and deaths that cancel leave more rounding than the Jacobian shows.
-        still = (largest(step) < STILL) & (nullity == 0) & (balance.stretch is None)
-        stalled = (previous / 2 < size) & ((size <= 10 * balance.noise) | still)
-        done = (size <= balance.noise) | stalled
-        done &= (0.5 < balance.speed / speed) & (balance.speed / speed < 2)
+            matrix, value = _constrained(equation, now.x, residual, totals)
+        inverse, nullity = pseudoinverse(matrix, residual.zero_rate)
+        step = -times(inverse, value) * active
+        lag_change = residual.lag_change(step)
+        size = np.maximum(residual.size, largest(value))
+
+        done = _has_converged(now, residual, size, step, nullity)
         if done.any():
-            wobble = balance.noise * np.cos(2 + np.arange(len(residual)) ** 1.3)[:, None]
-            error, at = (
-                (2 * step + times(inverse, wobble)) * equation.coordinates.active,
-                rows[done],
-            )
-            # At rest, the last step needs no further look.
-            root.x[:, at] = take(x + step if balance.stretch is None else x, done)
-            root.error[:, at], root.nullity[at] = take(error, done), nullity[done]
-            if balance.delay is not None:
-                slip = (2 * np.abs(later) + total(np.abs(balance.delay[:-1] * error))) / lag
-                root.slip[at] = (slip + balance.noise / balance.speed)[done]
-            root.found[at], root.lag[at] = True, lag[done]
-            root.balance.put(at, balance.take(done))
-        x, lag = x + step, lag + later
-        going = ~done & (largest(x - start, equation.coordinates.active) < REACH)
-        going &= size < previous * (10 if iteration < 2 else 0.9)
-        # A cycle whose speed falls is shrinking onto an equilibrium.
-        going &= (balance.speed > speed / 2) & (np.abs(later) < REACH * lag)
+            # The error that the residual's uncertainty makes, in no special direction.
+            wobble = residual.uncertainty * irregular(len(value), phase=2, power=1.3)[:, None]
+            error = (ERROR_FACTOR * step + times(inverse, wobble)) * active
+            _record(root, done, now, residual, step, error)
+            root.nullity[now.rows[done]] = nullity[done]
+
+        now.x = now.x + step
+        now.lag = now.lag + lag_change
+        factor = EARLY_FACTOR if iteration < EARLY_ITERATIONS else LATE_FACTOR
+        improves = size < now.last_size * factor
+        is_near = largest(now.x - now.first_x, active) < REACH
+        keeps_lag = np.abs(lag_change) < REACH * now.lag
+        keeps_speed = residual.speed > now.first_speed / SPEED_FACTOR
+        going = ~done & improves & is_near & keeps_lag & keeps_speed
         if not going.any():
             break
-        equation, kept = equation.take(going), (rows, x, lag, start, size, speed)
-        rows, x, lag, start, previous, speed = (
-            kept if going.all() else (take(one, going) for one in kept)
-        )
-        balance = equation(x, lag)
+        now.last_size = size
+        now = now.take(going)
+        equation = equation.take(going)
+        residual = equation(now.x, now.lag)
     return root
+
+
+def _has_converged(
+    now: _Iterate, residual: Residual, size: np.ndarray, step: np.ndarray, nullity: np.ndarray
+) -> np.ndarray:
+    is_small = size <= STALLED_SIZE * residual.uncertainty
+    if residual.lap is None:
+        # Births and deaths that cancel leave more rounding than the Jacobian shows.
+        is_small |= (largest(step) < STALLED_STEP) & (nullity == 0)
+    stalled = is_small & (size > now.last_size / 2)
+    speed_ratio = residual.speed / now.first_speed
+    same_orbit = (1 / SPEED_FACTOR < speed_ratio) & (speed_ratio < SPEED_FACTOR)
+    return ((size <= residual.uncertainty) | stalled) & same_orbit
+
+
+def _record(
+    root: Root,
+    done: np.ndarray,
+    now: _Iterate,
+    residual: Residual,
+    step: np.ndarray,
+    error: np.ndarray,
+) -> None:
+    at = now.rows[done]
+    # An equilibrium can take the last step unseen. A cycle must stay where its lap was measured.
+    x = now.x + step if residual.lap is None else now.x
+    root.found[at] = True
+    root.x[:, at] = take(x, done)
+    root.lag[at] = now.lag[done]
+    root.error[:, at] = take(error, done)
+    root.residual.put(at, residual.take(done))
+    if residual.delay is not None:
+        from_step = ERROR_FACTOR * np.abs(residual.lag_change(step))
+        from_error = total(np.abs(residual.delay[:-1] * error))
+        lag_error = (from_step + from_error) / now.lag + residual.uncertainty / residual.speed
+        root.lag_error[at] = lag_error[done]
 
 
 def _totals(equation: Equation) -> np.ndarray:
     """Independent conserved totals in which the active entries of one row take part."""
-    origin, peak = entries_of(equation.orbits.system, equation.origin)[:, 0], equation.peak[:, 0]
-    if not len(totals := conserved_totals(equation.orbits, origin, peak, equation.period[0])):
+    origin = entries_of(equation.orbits.system, equation.origin)[:, 0]
+    peak = equation.peak[:, 0]
+    totals = conserved_totals(equation.orbits, origin, peak, equation.period[0])
+    if not len(totals):
         return totals
     totals /= np.abs(totals * np.exp(peak)).max(axis=1, keepdims=True)
-    weighted = (totals * np.exp(peak))[:, equation.coordinates.active[:, 0]]
-    mixes, values, _ = np.linalg.svd(weighted, full_matrices=False)
-    return mixes[:, values > 1e-8].T @ totals
+    of_active = (totals * np.exp(peak))[:, equation.coordinates.active[:, 0]]
+    mixes, singular_values, _ = np.linalg.svd(of_active, full_matrices=False)
+    return mixes[:, singular_values > INDEPENDENT].T @ totals
 
 
 def _constrained(
-    equation: Equation, x: np.ndarray, balance: Balance, totals: np.ndarray
+    equation: Equation, x: np.ndarray, residual: Residual, totals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobian and residual, with a row for each total that must keep its starting value."""
-    system, coordinates = equation.orbits.system, equation.coordinates
+    """The Jacobian and the value, with a row for each total that must keep its starting value."""
+    system = equation.orbits.system
+    coordinates = equation.coordinates
     entries = entries_of(system, coordinates.decode(x))
-    rows = totals[..., None] * np.where(coordinates.active, coordinates.sizes(entries), 0)
-    weight = (np.abs(block(balance.jacobian, coordinates.active)).max() or 1) / np.abs(rows).max(1)
-    mismatch = weight * (totals @ (entries - entries_of(system, equation.origin)))
-    return np.vstack([balance.jacobian, rows * weight[:, None]]), np.vstack(
-        [balance.residual, mismatch]
-    )
-
-
-def attracts(equation: Equation, root: Root, balance: Balance) -> np.ndarray:
-    """Whether each orbit is so near its stable root that the linear terms decide its fate."""
-    offset = np.where(equation.coordinates.active, equation.coordinates.parked - root.x, 0)
-    distance, margin = largest(offset), -(root.rate if equation.is_rate else np.expm1(root.rate))
-    nonlinear = length(balance.residual - times(root.balance.jacobian, offset)) / length(offset)
-    linear = nonlinear <= 0.05 * margin
-    turning = root.stable & (distance < 1e-2) & ~linear
-    if turning.any() and len(offset) <= 40 and balance.delay is None:
-        # Off resonance, as round a focus, quadratic terms average out: only their square acts.
-        values = root.values
-        pairs = values[:, None] + values + (not equation.is_rate) * values[:, None] * values
-        detuning = np.min([np.abs(pairs - one).min((0, 1)) for one in values], axis=0)
-        linear |= nonlinear * (nonlinear / detuning + distance) <= 0.02 * margin
-    # A root that attracts weakly is itself placed no better than this.
-    arrived = distance < np.fmax(np.minimum(root.balance.noise / margin, 1e-4), 1e-7)
-    # Nothing pulls the orbit along a neutral family: it must have arrived.
-    return np.where(root.neutral > 0, distance < 1e-8, arrived | (distance < 1e-2) & linear)
-
-
-def way_out(equation: Equation, root: Root) -> np.ndarray:
-    """A point a little off one unstable root, on the side that its orbit is on."""
-    offset = np.where(equation.coordinates.active, equation.coordinates.parked - root.x, 0)[:, 0]
-    values, vectors = np.linalg.eig(root.balance.jacobian[..., 0])
-    worst = np.argmax(np.real(values) if equation.is_rate else np.abs(1 + values))
-    side = np.linalg.lstsq(vectors, offset)[0][worst]
-    direction = np.real(vectors[:, worst] * (side / abs(side) if abs(side) > 1e-14 else 1))
-    if not direction.any():
-        direction = np.imag(vectors[:, worst])
-    return root.x + 1e-3 * direction[:, None] / np.abs(direction).max()
+    gradients = totals[..., None] * np.where(coordinates.active, coordinates.sizes(entries), 0)
+    excess = totals @ (entries - entries_of(system, equation.origin))
+    # The new rows are as large as the others, so that one cutoff suits all singular values.
+    scale = np.abs(block(residual.jacobian, coordinates.active)).max() or 1
+    weight = scale / np.abs(gradients).max(1)
+    jacobian = np.vstack([residual.jacobian, gradients * weight[:, None]])
+    return jacobian, np.vstack([residual.value, weight * excess])

@@ -1,4 +1,4 @@
-"""Whether the long steps of a creep may have crossed the edge of a basin.
+"""Whether the long steps of a pseudo-transient continuation may have crossed the edge of a basin.
 
 An edge is the stable manifold of a saddle, so beside it one mode grows, whose sign decides the
 orbit's fate. The steps' errors are carried along by the linearised flow. If their sum rivals the
@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evodyn._ecology.newton import SINGULAR
-from evodyn._ecology.shooting import Balance
+from evodyn._ecology.residuals import Residual
 from evodyn._numerics.linalg import times
 from evodyn._numerics.tables import Table, total
 
 RIVAL = 0.2  # the share of a mode from which its error, a rough estimate, may change its sign
 DECISIVE = 0.5  # e-folds of growth in doubt. A mode that only passes through zero gains far fewer.
+TINY = 1e-300  # keeps a step of no length from giving 0/0
 
 
 @dataclass
@@ -31,28 +31,35 @@ class Shadow(Table):
 
     def followed(
         self,
-        balance: Balance,
-        solver: np.ndarray,
+        residual: Residual,
+        resolvent: np.ndarray,
         h: np.ndarray,
         step: np.ndarray,
-        slip: np.ndarray,
+        error: np.ndarray,
     ) -> "Shadow":
-        """After a `step` of time `h` by this `solver`, which errs by `slip`, to `balance`."""
-        offset = np.nan_to_num(times(solver, self.offset) / h - slip)
-        rate = _rate_in_doubt(balance, offset)
+        """After a `step` of time `h` with this `error`, to a point with this `residual`.
+
+        The `resolvent` is the inverse of I/h − J, which gave the step.
+        """
+        offset = np.nan_to_num(times(resolvent, self.offset) / h - error)
+        rate = _rate_in_doubt(residual, offset)
+        in_doubt = rate > 0
         # To be early or late on the same path is no error.
-        along = step * total(offset * step) / (total(step * step) + 1e-300)
+        along = step * total(offset * step) / (total(step * step) + TINY)
         return Shadow(
-            np.where(rate > 0, offset, offset - along),
-            np.where(rate > 0, self.exposure + rate * h, 0),
+            offset=np.where(in_doubt, offset, offset - along),
+            exposure=np.where(in_doubt, self.exposure + rate * h, 0),
         )
 
 
-def _rate_in_doubt(balance: Balance, offset: np.ndarray) -> np.ndarray:
+def _rate_in_doubt(residual: Residual, offset: np.ndarray) -> np.ndarray:
     """That of the fastest growing mode whose sign the offset may change, or 0."""
-    values, left = np.linalg.eig(np.nan_to_num(balance.jacobian.T, posinf=0, neginf=0))
-    values, modes = values.T, left.T
-    speed, change = times(modes, balance.residual), values * times(modes, offset)
-    doubtful = np.abs(change) > RIVAL * np.abs(speed) + balance.noise
+    # With the rows first, each matrix is transposed too, so these are the left eigenvectors.
+    values, vectors = np.linalg.eig(np.nan_to_num(residual.jacobian.T, posinf=0, neginf=0))
+    values = values.T
+    projections = vectors.T
+    speeds = times(projections, residual.value)
+    errors = values * times(projections, offset)
+    doubtful = np.abs(errors) > RIVAL * np.abs(speeds) + residual.uncertainty
     rates = np.real(values)
-    return np.where(doubtful & (rates > SINGULAR * balance.noise), rates, 0).max(0)
+    return np.where(doubtful & (rates > residual.zero_rate), rates, 0).max(0)

@@ -1,237 +1,343 @@
-"""Slow settling: what an orbit would take millions of steps to do.
+"""Slow, straight approaches, which an orbit would take millions of steps to make.
 
-It either creeps in one direction, or spirals round a focus near a bifurcation. Both are sped up
-here. That only moves the orbit: the verdict still comes from following it afterwards.
+Successive returns that barely differ trace the flow dx/dτ = residual(x), and so does a stiff flow
+itself. Pseudo-transient continuation follows that in a few dozen solves. The path decides the
+basin, so here its steps are under error control, and `shadowing.py` carries their errors along.
+
+That only moves the orbit: the verdict still comes from following it afterwards.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.newton import SINGULAR, Root
+from evodyn._ecology.attraction import offset
+from evodyn._ecology.newton import Root
+from evodyn._ecology.residuals import Equation, Residual
 from evodyn._ecology.run import LIGHT, Run
 from evodyn._ecology.shadowing import Shadow
-from evodyn._ecology.shooting import Balance, Equation
 from evodyn._numerics.linalg import eigenvalues, identity, inverse, times
-from evodyn._numerics.tables import largest, length, take, total
+from evodyn._numerics.pseudo_transient import Linearisation, Step, continue_to_root
+from evodyn._numerics.tables import Table, largest, length, take
 
-MAX_CREEPS = 6
-PATIENCE = 250, 1500  # the length of a round, in a flow and in a map, before a creep is tried
-SLOW = 0.02  # the most that a creeping orbit moves in one return
-ERROR = 0.01  # of a step along a creep, in coordinates
-FINENESS = 1, 8  # how many times more steps it takes, until it is sure of its basin
-BRIEF = 30.0  # returns, in which the fast modes die away
-LONGEST = 30.0  # step, in coordinates
-HORIZON = 1e13  # returns, or explicit steps
+# Distances are in the equation's coordinates. Times τ are in returns, or in a flow's plain steps.
+
+# When it is tried.
+MAX_CONTINUATIONS = 6  # of one orbit
+FLOW_PATIENCE = 250  # the length of a round before it is
+MAP_PATIENCE = 1500
+LIGHT_MAP_FACTOR = 32  # in that patience, for one morph of a map that is quicker to iterate
+LONG_RETURN = 16  # periods of the forcing, beyond which a return may be part of an invariant loop
+LONG_RETURN_FACTOR = 16  # in that patience, for such a return among several morphs
+LEAST_LAPS = 20  # that the orbit has made, so that its fast modes have died away
+SLOW = 0.02  # the most that it may move in one return
+CLEAR = 3  # times its uncertainty that a residual must be, to give a direction
+TURNING = 0.1  # Im² / |Re| of a slow mode whose turning the implicit steps would wrongly damp
+SETTLING_RETURNS = 3  # plain ones, in which the fast modes and the period settle first
+
+# Its steps.
+ERROR = 0.01  # of one
+STRIDE_SHARE = 0.6  # and at most this share of its own length
+WIDE_RETURN = 4  # periods, beyond which that error is a share of the orbit's own extent
+REFINEMENT = 8  # how many times more steps it takes, if the first leave the basin in doubt
+MAX_STEPS = 400  # before that
+FIRST_TIME = 10
+LONGEST = 30.0  # distance
+SAFETY = 0.85  # of the next time that the error would allow
+LEAST_FACTOR = 0.2  # in the time, from one step to the next
+MOST_FACTOR = 10.0
+FAILURE_FACTOR = 0.25  # after a step that was not finite
+LEAST_REACH_FACTOR = 0.5  # in the distance
+MOST_REACH_FACTOR = 2  # for a step that is longer than its error may be
+RECOVERY = 1.2  # of that limit with each step, after a refusal has set it to 1
+TOO_FAR_FACTOR = 0.7  # in the time of a step that is out of reach
+OUTLASTING_FACTOR = 0.4  # and of one that outlasts a growing mode
+
+# The way back to the slow manifold, after a long step.
+BRIEF = 30.0  # the time in which the fast modes die away
+LONG_STEP = 10 * BRIEF
+SIDESTEP = 0.3  # of the step: the most that this way may be
+ASTRAY = 3  # the distance by which the residual there could throw the next step
+
+# Where it ends.
+HORIZON = 1e13  # the longest time of a step
+WORTHWHILE = 3  # the least, which grows by as much with each step, up to BRIEF
 DEEP = 110.0  # e-folds from its peak, beyond which an entry is known to be fading or exploding
-SMALL = 0.05**2  # the relative variance up to which a spiral follows its normal form
+CIRCLING = 3  # times its distance from the start that an orbit has travelled, if it goes round
+LEAST_CIRCLE = 1e-4
+STOPPED = 1e-5  # a step so short that Newton's method can take over
+NEWTONIAN = 0.7  # of the error allowed: a Newton step has half its length for an error
+LEAST_SPEED = 0.1  # A cycle that is slower, and has lost half its speed, is becoming a point.
+BESIDE = 1e-3  # the distance from a root at which it has ended there
 
 
-def is_worth_creeping(run: Run, lag: np.ndarray, balance: Balance) -> np.ndarray:
+def is_worth_continuing(run: Run, lag: np.ndarray, residual: Residual) -> np.ndarray:
     """Which orbits have been followed for long enough, and would not get far in one more round."""
-    system, steps = run.system, balance.stretch.steps
-    # A long near return is part of an invariant loop, unless one morph is excluding another.
-    brief = system.free | (lag <= 16 * run.timing.strobe)
-    if max(system.morphs) > 1:
-        patience = np.where(brief, 1, 16) * PATIENCE[system.discrete]
-    else:  # A small map is quicker to iterate than to creep along.
-        quick = system.discrete and system.cost < LIGHT
-        patience = np.where(brief, 32 if quick else 1, np.inf) * PATIENCE[system.discrete]
-    waited = (run.length > patience) & (run.steps > 20 * steps)
+    assert residual.lap is not None
+    steps = residual.lap.steps
+    waited = (run.length > _patience(run, lag)) & (run.steps > LEAST_LAPS * steps)
     # A free cycle's lag is from the start of the probe. Only a drift across the flow counts.
-    drift = largest(balance.residual) + 0 * balance.size
-    slow = (drift < SLOW) & (drift * run.length / steps < 1)
-    return waited & slow & (run.creeps < MAX_CREEPS) & run.open & ~run.moved
+    drift = largest(residual.value)
+    in_a_round = drift * run.length / steps
+    is_slow = np.isfinite(residual.size) & (drift < SLOW) & (in_a_round < 1)
+    return waited & is_slow & may_continue(run) & run.open & ~run.moved
 
 
-def creep(run: Run, equation: Equation, lag: np.ndarray, balance: Balance) -> None:
-    """Move the orbits that creep as far as can be seen, by pseudo-transient continuation.
+def may_continue(run: Run) -> np.ndarray:
+    return run.continuations < MAX_CONTINUATIONS
 
-    Successive returns that barely differ trace the flow dx/dτ = residual(x), and so does a stiff
-    flow itself. Linearly implicit Euler steps follow it in a few dozen solves. An orbit stays where
-    it is if even fine steps leave its basin in doubt.
+
+def _patience(run: Run, lag: np.ndarray) -> np.ndarray:
+    system = run.system
+    patience = MAP_PATIENCE if system.discrete else FLOW_PATIENCE
+    is_brief = system.free | (lag <= LONG_RETURN * run.timing.strobe)
+    # A long near return is part of an invariant loop, unless one morph is excluding another.
+    if max(system.morphs) > 1:
+        return np.where(is_brief, patience, LONG_RETURN_FACTOR * patience)
+    if system.discrete and system.cost < LIGHT:
+        patience *= LIGHT_MAP_FACTOR
+    return np.where(is_brief, patience, np.inf)
+
+
+def ended_beside(run: Run, equation: Equation, root: Root) -> np.ndarray:
+    """Whether a continuation led to each root. At a bifurcation, its linear terms tell nothing."""
+    if root.residual.delay is not None:
+        return np.zeros(len(root.lag), bool)
+    is_near = largest(offset(equation, root)) < BESIDE
+    return (run.continuations > 0) & is_near & (root.nullity == 0)
+
+
+def continue_slow_orbits(run: Run, equation: Equation, lag: np.ndarray, residual: Residual) -> None:
+    """Move the orbits that are slow as far as can be seen.
+
+    An orbit stays where it is if even fine steps leave its basin in doubt.
     """
-    coordinates, x = equation.coordinates, equation.coordinates.parked
-    unit = run.pace if equation.is_rate else np.ones(len(lag))  # of τ, in a plain step or return
-    for _ in range(0 if equation.is_rate else 3):  # Let the fast modes, and the period, settle.
-        x, lag = _stepped(x, lag, balance, balance.residual * (balance.size < SLOW))
-        balance = equation(x, lag)
-    tried = _creeping(equation, balance, unit)
-    # The error of a step is measured against the orbit's own extent, if it has one.
-    wide = (lag > 4 * run.timing.strobe) & (balance.stretch is not None)
-    ends, moved, doubtful = x.copy(), np.zeros_like(tried), tried.copy()
-    # A flow's own implicit steps are exact, and cheaper than a fine creep.
-    for fineness in FINENESS[:1] if equation.is_rate else FINENESS:
-        if len(rows := np.flatnonzero(doubtful)):
-            given = take(x, rows), lag[rows], unit[rows], wide[rows]
-            found = _followed(equation.take(rows), balance.take(rows), *given, fineness)
-            ends[:, rows], moved[rows], doubtful[rows] = found
-    moved &= ~doubtful
-    if balance.delay is not None:
-        run.oscillated = run.oscillated | moved
-    futile = tried & ~moved & ~doubtful & (not equation.is_rate)
-    run.creeps = np.where(futile, MAX_CREEPS, run.creeps + (moved | doubtful))
-    run.move(
-        moved,
-        coordinates.decode(
-            np.where(coordinates.active, ends, coordinates.encode(coordinates.anchor))
-        ),
-    )
-
-
-def _followed(
-    equation: Equation,
-    balance: Balance,
-    x: np.ndarray,
-    lag: np.ndarray,
-    unit: np.ndarray,
-    wide: np.ndarray,
-    fineness: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each creep ends, whether it got anywhere, and whether it may have left its basin."""
-    rows, first, ends = np.arange(len(lag)), x, x.copy()
-    going, doubtful = np.ones(len(lag), bool), np.zeros(len(lag), bool)
-    shadow = Shadow(np.zeros(x.shape), np.zeros(len(lag)))
-    reach = np.full(len(lag), LONGEST)  # the longest step that may be tried
-    h, smallest = 10 * unit, np.minimum(balance.speed / 2, 0.1) + 0 * unit
-    ceiling = np.full(len(lag), 10.0)  # on its growth, which a failure lowers
-    travelled, moved = np.zeros(len(lag)), np.zeros(len(lag), bool)
-    for count in range(400 * fineness):
-        if not going.any():
+    start = _settled(run, equation, lag, residual)
+    tried = _is_slow_and_straight(equation, start.point.residual, start.unit)
+    ends = start.point.x.copy()
+    moved = np.zeros_like(tried)
+    doubtful = tried.copy()
+    # A flow's own implicit steps are exact, and cheaper than a fine continuation.
+    for fineness in (1,) if equation.is_rate else (1, REFINEMENT):
+        rows = np.flatnonzero(doubtful)
+        if not len(rows):
             break
-        equation, balance, shadow = equation.take(going), balance.take(going), shadow.take(going)
-        kept = rows, x, lag, h, reach, ceiling, unit, first, travelled, smallest, wide
-        kept = (take(one, going) for one in kept)
-        rows, x, lag, h, reach, ceiling, unit, first, travelled, smallest, wide = kept
-        active = equation.coordinates.active
-        h, solver, step = _implicit_step(balance, active, h, reach)
-        stride, (ahead, later) = largest(step), _stepped(x, lag.copy(), balance, step)
-        trial = equation(ahead, later)
-        if not equation.is_rate:
-            _return_to_slow_manifold(equation, ahead, later, trial, solver, h, stride)
-        slip = np.where(active, times(solver, trial.residual - balance.residual), 0) / 2
-        error = largest(slip)
-        tol = ERROR * np.where(wide, 2 * balance.stretch.extent, 1) if wide.any() else ERROR
-        tol = tol / fineness**2
-        ratio = error / np.minimum(tol, 0.6 * stride) + 0 * trial.size
-        accepted = ratio <= 1
-        x, lag = np.where(accepted, ahead, x), np.where(accepted, later, lag)
-        balance.put(accepted, trial.take(accepted))
-        shadow.put(accepted, shadow.followed(balance, solver, h, step, slip).take(accepted))
-        doubtful[rows] = shadow.exposure > 0
-        travelled += np.where(accepted, length(step), 0)
-        factor = np.clip(0.85 / np.sqrt(np.where(accepted, error / tol, ratio)), 0.2, 10)
-        factor = np.where(ratio == ratio, factor, 0.25)
-        # Beside a growing mode, a little more time makes a far longer step. So limit both.
-        h, reach = h * factor, np.minimum(stride * np.clip(factor, 0.5, ceiling), LONGEST)
-        ceiling = np.minimum(1.2 * np.where(accepted, ceiling, 1), np.where(stride < ERROR, 10, 2))
-        circling = travelled > 3 * length(np.where(active, x - first, 0)) + 1e-4
-        ends[:, rows], moved[rows] = x, (travelled > 0) & ~circling
-        far = largest(x - equation.peak, active & (equation.coordinates.ranges == 0)) > DEEP
-        # Newton's method takes over from a point that has all but stopped.
-        arrived = (balance.size <= balance.noise) | accepted & (stride < 1e-5) & (ratio > 0.7)
-        going = ~(circling | far | arrived | shadow.is_lost) & (balance.speed > smallest)
+        paths = _Paths(start.take(rows), fineness)
+        continue_to_root(paths, FIRST_TIME * start.unit[rows], MAX_STEPS * fineness)
+        ends[:, rows] = paths.ends
+        moved[rows] = paths.moved
+        doubtful[rows] = paths.doubtful
+    moved &= ~doubtful
+
+    if residual.delay is not None:
+        run.oscillated = run.oscillated | moved
+    run.continuations = run.continuations + (moved | doubtful)
+    if not equation.is_rate:  # Returns are costly, so what got nowhere is not tried again.
+        futile = tried & ~moved & ~doubtful
+        run.continuations = np.where(futile, MAX_CONTINUATIONS, run.continuations)
+    run.move(moved, equation.coordinates.with_active(ends))
+
+
+@dataclass
+class _Point(Table):
+    x: np.ndarray
+    lag: np.ndarray
+    residual: Residual
+
+    def stepped(self, equation: Equation, step: np.ndarray) -> "_Point":
+        """A step that is NaN is none. A free cycle's period follows, by a factor of at most 2."""
+        change = np.nan_to_num(self.residual.lag_change(step))
+        lag = self.lag + np.clip(change, -self.lag / 2, self.lag)
+        x = self.x + np.nan_to_num(step)
+        return _Point(x, lag, equation(x, lag))
+
+
+@dataclass
+class _Start(Table):
+    equation: Equation
+    point: _Point
+    unit: np.ndarray  # the time τ of a plain step or return
+    wide: np.ndarray  # whether its errors are measured against its extent
+
+
+def _settled(run: Run, equation: Equation, lag: np.ndarray, residual: Residual) -> _Start:
+    point = _Point(equation.coordinates.parked, lag, residual)
+    unit = run.pace
+    if not equation.is_rate:
+        unit = np.ones(len(lag))
+        for _ in range(SETTLING_RETURNS):
+            point = point.stepped(equation, point.residual.value * (point.residual.size < SLOW))
+    wide = point.lag > WIDE_RETURN * run.timing.strobe
+    return _Start(equation, point, unit, wide)
+
+
+def _is_slow_and_straight(equation: Equation, residual: Residual, unit: np.ndarray) -> np.ndarray:
+    """Implicit steps would damp the turning of any other orbit."""
+    speed = length(residual.value)
+    is_moving = residual.size > CLEAR * residual.uncertainty
+    is_slow = is_moving & (speed * unit < SLOW * np.minimum(residual.speed, 1))
+    if equation.is_rate or not is_slow.any():
+        return is_slow
+    values = eigenvalues(residual.jacobian)
+    turns = np.imag(values) ** 2 > TURNING * np.abs(np.real(values)) + residual.zero_rate
+    turns_slowly = (turns & (np.abs(values) < SLOW)).any(0)
+    acceleration = length(times(residual.jacobian, residual.value))
+    is_steady = acceleration < SLOW * speed + CLEAR * residual.uncertainty
+    return is_slow & is_steady & ~turns_slowly
+
+
+@dataclass
+class _Front(Table):
+    """The rows that go on."""
+
+    rows: np.ndarray
+    equation: Equation
+    point: _Point
+    shadow: Shadow
+    first_x: np.ndarray
+    unit: np.ndarray
+    wide: np.ndarray
+    least_speed: np.ndarray
+    travelled: np.ndarray
+    reach: np.ndarray  # the longest step that may be tried
+    reach_factor: np.ndarray  # the most by which that may grow
+
+
+class _Trial(NamedTuple):
+    """How a step went."""
+
+    stride: np.ndarray  # its length
+    accepted: np.ndarray
+    ratio: np.ndarray  # its error over the most that is allowed, or NaN
+    excess: np.ndarray  # the ratio by which the next step is chosen
+
+
+class _Paths:
+    """A `Problem` of pseudo-transient continuation.
+
+    For each row it keeps where it `ends`, whether it `moved` anywhere, and whether it is `doubtful`
+    that it is still in its basin.
+    """
+
+    def __init__(self, start: _Start, fineness: int) -> None:
+        count = len(start.point.lag)
+        self.ends = start.point.x.copy()
+        self.moved = np.zeros(count, bool)
+        self.doubtful = np.zeros(count, bool)
+        self._fineness = fineness
+        self._steps = 0
+        self._front = _Front(
+            rows=np.arange(count),
+            equation=start.equation,
+            point=start.point,
+            shadow=Shadow(np.zeros(start.point.x.shape), np.zeros(count)),
+            first_x=start.point.x.copy(),
+            unit=start.unit,
+            wide=start.wide,
+            least_speed=np.full(count, np.minimum(start.point.residual.speed / 2, LEAST_SPEED)),
+            travelled=np.zeros(count),
+            reach=np.full(count, LONGEST),
+            reach_factor=np.full(count, MOST_FACTOR),
+        )
+
+    def linearised(self) -> Linearisation:
+        residual = self._front.point.residual
+        return Linearisation(residual.value, residual.jacobian, self._front.reach)
+
+    def shortened(self, h: np.ndarray, outlasts: np.ndarray) -> np.ndarray:
+        return h * np.where(outlasts, OUTLASTING_FACTOR, TOO_FAR_FACTOR)
+
+    def take(self, step: Step) -> np.ndarray:
+        front = self._front
+        self._steps += 1
+        trial = self._tried(step)
+        h = step.h * self._adapt(trial)
+
+        displacement = np.where(front.equation.coordinates.active, front.point.x - front.first_x, 0)
+        circling = front.travelled > CIRCLING * length(displacement) + LEAST_CIRCLE
+        self.ends[:, front.rows] = front.point.x
+        self.moved[front.rows] = (front.travelled > 0) & ~circling
+        self.doubtful[front.rows] = front.shadow.exposure > 0
+
         # Steps of a few returns cost more than following the orbit itself.
-        going &= (h > min(3 + 3 * count, BRIEF) * unit) & (h < HORIZON * unit)
-    return ends, moved, doubtful
+        pays = h > min(WORTHWHILE * self._steps, BRIEF) * front.unit
+        going = pays & (h < HORIZON * front.unit) & ~circling & ~self._has_ended(trial)
+        if going.any():
+            self._front = front.take(going)
+        return h[going]
 
+    def _tried(self, step: Step) -> _Trial:
+        """The rows whose step is accurate enough move to its end."""
+        front = self._front
+        equation = front.equation
+        here = front.point
+        resolvent = inverse(step.matrix)
+        stride = largest(step.change)
+        ahead = here.stepped(equation, step.change)
+        if not equation.is_rate:
+            _return_to_slow_manifold(equation, ahead, resolvent, step.h, stride)
 
-def _implicit_step(
-    balance: Balance, active: np.ndarray, h: np.ndarray, reach: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A time up to `h` whose step is within `reach`, the inverse that gives it, and the step."""
-    tries = 40
-    while True:
-        matrix = identity(len(active)) / h - balance.jacobian
-        solver = inverse(matrix)
-        step = times(solver, balance.residual) * active
-        # A step that outlasts a growing mode would land on the wrong side of a saddle.
-        sound = np.linalg.slogdet(matrix.transpose(2, 0, 1))[0] > 0
-        fits, tries = sound & (largest(step) <= reach), tries - 1
-        if fits.all() or not tries:
-            return h, solver, np.where(fits, step, np.nan)
-        h = h * np.where(fits, 1, np.where(sound, 0.7, 0.4))
+        # The difference from the trapezoidal rule, with its fast modes filtered out.
+        difference = times(resolvent, ahead.residual.value - here.residual.value)
+        error = np.where(equation.coordinates.active, difference, 0) / 2
+        size = largest(error)
+        tol = self._tolerance()
+        ratio = size / np.minimum(tol, STRIDE_SHARE * stride)
+        ratio = np.where(np.isfinite(ahead.residual.size), ratio, np.nan)
+        accepted = ratio <= 1
+
+        here.put(accepted, ahead.take(accepted))
+        shadow = front.shadow.followed(here.residual, resolvent, step.h, step.change, error)
+        front.shadow.put(accepted, shadow.take(accepted))
+        front.travelled += np.where(accepted, length(step.change), 0)
+        return _Trial(stride, accepted, ratio, excess=np.where(accepted, size / tol, ratio))
+
+    def _tolerance(self) -> np.ndarray | float:
+        """The method is of the first order, so its error falls as the square of its step."""
+        lap = self._front.point.residual.lap
+        scale = np.where(self._front.wide, 2 * lap.extent, 1) if lap else 1
+        return ERROR * scale / self._fineness**2
+
+    def _adapt(self, trial: _Trial) -> np.ndarray:
+        """Set the reach of the next step, and return the factor in its time.
+
+        Beside a growing mode, a little more time makes a far longer step. So both are limited.
+        """
+        front = self._front
+        factor = np.clip(SAFETY / np.sqrt(trial.excess), LEAST_FACTOR, MOST_FACTOR)
+        factor = np.where(np.isnan(trial.ratio), FAILURE_FACTOR, factor)
+        reach = trial.stride * np.clip(factor, LEAST_REACH_FACTOR, front.reach_factor)
+        front.reach = np.minimum(reach, LONGEST)
+        recovered = RECOVERY * np.where(trial.accepted, front.reach_factor, 1)
+        most = np.where(trial.stride < ERROR, MOST_FACTOR, MOST_REACH_FACTOR)
+        front.reach_factor = np.minimum(recovered, most)
+        return factor
+
+    def _has_ended(self, trial: _Trial) -> np.ndarray:
+        front = self._front
+        coordinates = front.equation.coordinates
+        residual = front.point.residual
+        from_peak = largest(
+            front.point.x - front.equation.peak, coordinates.active & coordinates.is_log
+        )
+        at_root = residual.size <= residual.uncertainty
+        stopped = trial.accepted & (trial.stride < STOPPED) & (trial.ratio > NEWTONIAN)
+        keeps_speed = residual.speed > front.least_speed
+        return at_root | stopped | (from_peak > DEEP) | front.shadow.is_lost | ~keeps_speed
 
 
 def _return_to_slow_manifold(
-    equation: Equation,
-    x: np.ndarray,
-    lag: np.ndarray,
-    balance: Balance,
-    solver: np.ndarray,
-    h: np.ndarray,
-    stride: np.ndarray,
+    equation: Equation, point: _Point, resolvent: np.ndarray, h: np.ndarray, stride: np.ndarray
 ) -> None:
     """Let the fast modes decay, in place, where a long straight step has left the curved way.
 
     Off it, the Jacobian's error would swamp the slow rate.
     """
-    brief = inverse(identity(len(x)) / BRIEF - balance.jacobian)
-    back = times(brief, balance.residual) * equation.coordinates.active
-    off = (h > 10 * BRIEF) & (largest(back) < 0.3 * stride)
-    off &= balance.size * np.abs(solver).max((0, 1)) > 3
+    residual = point.residual
+    brief = inverse(identity(len(point.x)) / BRIEF - residual.jacobian)
+    back = times(brief, residual.value) * equation.coordinates.active
+    is_astray = residual.size * np.abs(resolvent).max((0, 1)) > ASTRAY
+    off = is_astray & (h > LONG_STEP) & (largest(back) < SIDESTEP * stride)
     if off.any():
-        x[:, off], lag[off] = (take(one, off) for one in _stepped(x, lag, balance, back))
-        balance.put(off, equation.take(off)(take(x, off), lag[off]))
-
-
-def _stepped(
-    x: np.ndarray, lag: np.ndarray, balance: Balance, step: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    if balance.delay is not None:
-        later = total(balance.delay[:-1] * step) + balance.delay[-1]
-        lag = lag + np.clip(np.nan_to_num(later), -lag / 2, lag)
-    return x + np.nan_to_num(step), lag
-
-
-def _creeping(equation: Equation, balance: Balance, unit: np.ndarray) -> np.ndarray:
-    """Which orbits move slowly and straight, so that implicit steps do not damp their turning."""
-    size = length(balance.residual)
-    slow = (3 * balance.noise < balance.size) & (size * unit < SLOW * np.minimum(balance.speed, 1))
-    if equation.is_rate or not slow.any():
-        return slow
-    values = eigenvalues(balance.jacobian)
-    turning = (np.abs(values) < SLOW) & (
-        np.imag(values) ** 2 > 0.1 * np.abs(np.real(values)) + 100 * balance.noise
-    )
-    change = length(times(balance.jacobian, balance.residual))
-    return slow & ~turning.any(0) & (change < SLOW * size + 3 * balance.noise)
-
-
-def crept_in(run: Run, equation: Equation, root: Root) -> np.ndarray:
-    """Whether a creep ended beside each root. At a bifurcation, its linear terms tell nothing."""
-    near = largest(equation.coordinates.parked - root.x, equation.coordinates.active) < 1e-3
-    return (run.creeps > 0) & near & (root.nullity == 0) & (root.balance.delay is None)
-
-
-def spiral(run: Run, equation: Equation, root: Root) -> np.ndarray:
-    """Which orbits spiral in to their focus. Those round an unstable one are moved to their loop.
-
-    By the normal form, u = 1/variance follows du/dt = c − 2 u rate, and c is read from the windows.
-    """
-    if not np.isfinite(u := 1 / run.spreads())[1:].all(0).any():
-        return np.zeros(len(root.lag), bool)
-    rates = np.real(root.values) if equation.is_rate else np.log(np.abs(1 + root.values))
-    angles = np.imag(root.values) if equation.is_rate else np.angle(1 + root.values)
-    angle = np.abs(np.take_along_axis(angles, rates.argmax(0)[None], 0)[0])
-    known = root.found & (root.nullity == 0) & (angle * run.span > 100) & (u[2] > 1 / SMALL)
-    times_between, gains = np.diff(run.middles, axis=0), np.diff(u, axis=0)
-    speeds = gains / times_between
-    # A faster transient that is dying away would slow down.
-    inward = (gains > 1e-4 * u[1:]).all(0) & (speeds[1] > 0.7 * speeds[0])
-    inward &= u[2] > u[1] * np.exp(-root.rate * times_between[1])
-
-    growth = 2 * root.rate * times_between[1]
-    limit = u[2] + gains[1] / np.expm1(growth)
-    now = limit + (u[2] - limit) * np.exp(-2 * root.rate * (run.elapsed - run.middles[2]))
-    factor = np.clip(np.sqrt(now / limit), 0.1, 2)
-    slow = known & root.unstable & (growth < 1) & (run.length > 1000) & (np.abs(factor - 1) > 1e-6)
-    slow &= (
-        (limit > 1 / SMALL) & (now < 1e12) & ((rates > SINGULAR * root.balance.noise).sum(0) <= 2)
-    )
-    if slow.any():
-        coordinates = equation.coordinates
-        x = coordinates.encode(coordinates.anchor)
-        run.move(
-            slow,
-            coordinates.decode(np.where(coordinates.active, root.x + factor * (x - root.x), x)),
-        )
-    return known & root.stable & inward
+        point.put(off, point.take(off).stepped(equation.take(off), take(back, off)))

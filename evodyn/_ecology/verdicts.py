@@ -1,20 +1,41 @@
 """What a search finds for each row of a block."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
+from evodyn._ecology.kernels.lane import FULL_TAPER
 from evodyn._ecology.orbits import Orbits
 from evodyn._model.populations import Translation
-from evodyn._numerics.tables import Table, filled
+from evodyn._numerics.tables import Table
 
 SETTLED_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic")
 KINDS = (*SETTLED_KINDS, "extinct", "unbounded", "unresolved")
 # However many kinds there are, a mutant meets one of these forms of orbit: none, a constant
 # environment, a closed orbit, one that never closes, or a random sample of such orbits.
 UNSETTLED, POINT, LOOP, WINDOW, SAMPLE = range(5)
-COARSE = 2  # levels of tolerance
+
+# The tolerance of a step comes in levels. Level 0 finds an orbit, and level 1 solves for it.
+LEVEL_FACTOR = 100.0  # by which each level is finer, and level 0 finer than the user's tol
+COARSE = 2  # levels by which a coarse search is rougher
+LOOSEST_TOL = 1e-6  # Attractors are not told apart reliably with a looser tol, so none is used.
+# Rounding allows no finer steps than these, and an implicit step extrapolates its rounding too.
+FINEST_EXPLICIT = 1e-12
+FINEST_IMPLICIT = 1e-9
+SOLVING_GAIN = 0.1  # how much further they are pushed above level 0
+# Factors in the tolerance of a random sample's steps, whose own error hides theirs. A noise's grain
+# hides more still, and at that tolerance one step usually spans its cell.
+SAMPLE_SLACK = 1e3
+GRAINY_SLACK = 1e4
+COARSE_SLACK = 100  # of the mutants and the derivatives on a coarse orbit, against its state
+
+RAMPS = (
+    16  # A random sample is this many times as long as its taper, which is only for end effects.
+)
+# Mutants and derivatives may need far more steps than their residents did, but not without end.
+SPARE_STEPS = 2e4
+SPARE_FACTOR = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,22 +99,40 @@ class Verdicts(Table):
     def unknown(
         cls, orbits: Orbits, origin: np.ndarray, seed: np.ndarray, tol: float
     ) -> "Verdicts":
-        system, count = orbits.system, len(orbits)
-        n, species = system.n_entries, len(system.morphs)
-        fields = filled(
-            count,
-            ("kind form neutral", 0, ()),
-            ("span steps period lyapunov decay horizon", np.nan, ()),
-            ("timescale", 1.0, ()),
-            ("members conserved failure source", None, ()),
-            ("means variances mean_error", np.nan, (n + species,)),
-            ("support vanished", False, (n,)),
-            ("coarse", False, ()),
-            ("terms", 0.0, (n,)),
-            ("lost", False, (species,)),
-            ("nearby", 0.0, (system.size,)),
+        system = orbits.system
+        count = len(orbits)
+        entries = (system.n_entries, count)
+        observed = (system.n_entries + len(system.morphs), count)
+        return cls(
+            orbits=orbits.copy(),
+            origin=origin,
+            seed=seed,
+            tol=tol,
+            coarse=np.zeros(count, bool),
+            kind=np.zeros(count, int),
+            form=np.full(count, UNSETTLED),
+            span=np.full(count, np.nan),
+            steps=np.full(count, np.nan),
+            nearby=np.zeros((system.size, count)),
+            members=np.full(count, None),
+            support=np.zeros(entries, bool),
+            lost=np.zeros((len(system.morphs), count), bool),
+            vanished=np.zeros(entries, bool),
+            source=np.full(count, None),
+            means=np.full(observed, np.nan),
+            variances=np.full(observed, np.nan),
+            mean_error=np.full(observed, np.nan),
+            period=np.full(count, np.nan),
+            lyapunov=np.full(count, np.nan),
+            decay=np.full(count, np.nan),
+            timescale=np.ones(count),
+            horizon=np.full(count, np.nan),
+            neutral=np.zeros(count, int),
+            conserved=np.full(count, None),
+            terms=np.zeros(entries),
+            reason=np.full(count, "", object),
+            failure=np.full(count, None),
         )
-        return cls(orbits.copy(), origin, seed, tol, reason=np.full(count, "", object), **fields)
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -103,34 +142,75 @@ class Verdicts(Table):
         return self.variances + self.means**2
 
 
-def step_tolerance(stiff: np.ndarray, tol: float, level: Any) -> np.ndarray:
-    """The tolerance of one step: level 0 finds an orbit, and each further level is 100× finer."""
-    wanted, rounding = min(tol, 1e-6) / 100.0 ** (level + 1), np.where(level > 0, 0.1, 1)
-    return np.maximum(wanted, np.where(stiff, 1e-9, 1e-12) * rounding)
+class Finding(NamedTuple):
+    """What a kind of attractor tells of the rows that it claims, as fields of their `Verdicts`."""
+
+    kind: np.ndarray | int
+    form: np.ndarray | int
+    span: np.ndarray
+    steps: np.ndarray | int
+    support: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    mean_error: np.ndarray
+    lyapunov: np.ndarray
+    timescale: np.ndarray
+    reason: np.ndarray | str = ""
+    # Of a sample.
+    members: np.ndarray | None = None
+    # Of a point or a loop.
+    period: np.ndarray | float = np.nan
+    nearby: np.ndarray | float = 0.0
+    decay: np.ndarray | float = np.nan
+    neutral: np.ndarray | int = 0
+    conserved: np.ndarray | None = None
+    terms: np.ndarray | float = 0.0
+
+
+def step_tolerance(stiff: np.ndarray, tol: float, level: np.ndarray | int) -> np.ndarray:
+    """The tolerance of one step at a level."""
+    wanted = min(tol, LOOSEST_TOL) / LEVEL_FACTOR ** (level + 1)
+    finest = np.where(stiff, FINEST_IMPLICIT, FINEST_EXPLICIT)
+    return np.maximum(wanted, finest * np.where(level > 0, SOLVING_GAIN, 1))
 
 
 def sampling_slack(orbits: Orbits) -> float:
-    """The factor in the tolerance of a random sample's steps, whose own error hides theirs.
-
-    A noise's grain hides more still, and at this tolerance one step usually spans its cell.
-    """
-    return 1e4 if orbits.has_grain else 1e3
+    """The factor in the tolerance of a random sample's steps."""
+    return GRAINY_SLACK if orbits.has_grain else SAMPLE_SLACK
 
 
-def course(block: Verdicts, level: Any) -> dict[str, Any]:
-    """How to follow orbits of one form at a level of fineness: in finer steps, or for longer."""
-    orbits, form = block.orbits, block.form[0]
-    times, tol = (
-        2.0 ** (level * (form != LOOP)),
-        step_tolerance(orbits.stiff, block.tol, (level - COARSE * block.coarse) * (form == LOOP)),
+class Course(TypedDict):
+    """Keywords for `Orbits.advance`: see `kernels.lane.Lane`."""
+
+    stop: np.ndarray
+    tol: np.ndarray
+    taper: np.ndarray | float
+    budget: np.ndarray
+    slack: np.ndarray
+
+
+def course(block: Verdicts, level: np.ndarray | int) -> Course:
+    """How to follow orbits of one form at a level: a loop in finer steps, and others for longer."""
+    orbits = block.orbits
+    form = block.form[0]
+    if form == LOOP:
+        factor = 1.0
+        tol = step_tolerance(orbits.stiff, block.tol, level - COARSE * block.coarse)
+    else:
+        factor = 2.0**level
+        tol = step_tolerance(orbits.stiff, block.tol, 0)
+    span = factor * block.span
+    stop = orbits.clock + span
+    taper = 0.0 if form == LOOP else FULL_TAPER
+    if form == SAMPLE:
+        ramp = np.ceil(span / RAMPS) if orbits.system.discrete else span / RAMPS
+        stop = stop + ramp
+        taper = ramp / (span + ramp)
+        tol = tol * sampling_slack(orbits)
+    return Course(
+        stop=stop,
+        tol=tol,
+        taper=taper,
+        budget=SPARE_STEPS + SPARE_FACTOR * factor * block.steps,
+        slack=np.where(block.coarse, COARSE_SLACK, 1),
     )
-    # A short taper removes a random sample's end effects, and keeps most of its length.
-    span = times * block.span
-    ramp = (np.ceil(span / 16) if orbits.system.discrete else span / 16) if form == SAMPLE else 0
-    return {
-        "stop": orbits.clock + span + ramp,
-        "tol": tol * (sampling_slack(orbits) if form == SAMPLE else 1),
-        "taper": ramp / (span + ramp) if form == SAMPLE else 0.5 * (form != LOOP),
-        "budget": 2e4 + 200 * times * block.steps,
-        "slack": np.where(block.coarse, 100, 1),
-    }

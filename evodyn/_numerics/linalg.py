@@ -7,6 +7,8 @@ import numpy as np
 
 from evodyn._numerics.tables import total
 
+LARGE = 64  # the size of a matrix from which a second factorisation is worth avoiding
+
 
 def _rows_first(matrices: np.ndarray) -> np.ndarray:
     return matrices.transpose(2, 0, 1)
@@ -57,6 +59,21 @@ def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     if len(matrices) <= 2:
         return times(inverse(matrices), vectors)
     return _lapack(np.linalg.solve, matrices, vectors[:, None])[:, 0]
+
+
+def solve_with_sign(matrices: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each solution, and the sign of each determinant. Where that is 0, there is no solution."""
+    if len(matrices) < LARGE:
+        return solve(matrices, vectors), np.linalg.slogdet(_rows_first(matrices))[0]
+    from scipy.linalg.lapack import dgesv  # pyright: ignore[reportAttributeAccessIssue]
+
+    solutions = np.empty(vectors.shape)
+    signs = np.empty(vectors.shape[-1])
+    for row in range(len(signs)):
+        factors, pivots, solutions[:, row], _ = dgesv(matrices[..., row], vectors[:, row])
+        swaps = np.count_nonzero(pivots != np.arange(len(pivots)))
+        signs[row] = (-1) ** swaps * np.sign(np.diag(factors)).prod()
+    return np.where(signs == 0, np.nan, solutions), signs
 
 
 def _lapack(routine: Any, *stacks: np.ndarray) -> np.ndarray:

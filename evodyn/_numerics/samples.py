@@ -6,6 +6,8 @@ import numpy as np
 
 from evodyn._numerics.tables import total
 
+GOLDEN = 1.6180339887  # the ratio that fractions approach most slowly
+
 
 def mean(samples: np.ndarray, axis: int = 0) -> np.ndarray:
     return total(np.moveaxis(samples, axis, 0)) / samples.shape[axis]
@@ -58,3 +60,8 @@ def share_of(keys: np.ndarray, turn: np.ndarray) -> np.ndarray:
 def irregular(count: int, phase: float = 0, power: float = 1.7) -> np.ndarray:
     """Fixed numbers in [−1, 1] with no pattern, for a direction that no symmetry can hide."""
     return np.cos(phase + np.arange(count) ** power)
+
+
+def spread_out(indices: np.ndarray) -> np.ndarray:
+    """Shares in [0, 1) that cover it evenly, and fall on no simple fraction."""
+    return indices * (GOLDEN - 1) % 1

@@ -32,15 +32,6 @@ def length(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(total(vectors * vectors))
 
 
-def filled(rows: int, *groups: tuple[str, Any, tuple[int, ...]]) -> dict[str, Any]:
-    """A table's fields, from groups of (their names, their value, the shape of one row)."""
-    fields = {}
-    for names, value, shape in groups:
-        array = np.full((*shape, rows), value)
-        fields |= {name: array.copy() for name in names.split()}
-    return fields
-
-
 class Table:
     """The base of such dataclasses. A field that is not an array or a table belongs to all rows."""
 

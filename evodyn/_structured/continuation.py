@@ -3,26 +3,53 @@
 The coordinates are the logs of the densities, the variables over their `sizes`, and the shares.
 A conserved total would make a family of roots, and a mesh lets it leak. So the drift of each total
 is replaced by one towards its starting value, which leaves all other eigenvalues as they are.
+
+A linearisation is costly here, and the caller has followed the orbit already. So the steps have no
+error control: each is as long as its reach allows, and the first tries to be Newton's.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesv  # pyright: ignore[reportAttributeAccessIssue]
 
+from evodyn._ecology.kernels.lane import FLOORS_IN_RANGE
 from evodyn._ecology.run import FALLEN
 from evodyn._model.states import living, over_classes, possible
 from evodyn._model.system import GONE
+from evodyn._numerics.pseudo_transient import Linearisation, Step, continue_to_root
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, used
 from evodyn._structured.population import Course, Population, evaluated
 from evodyn._structured.totals import numbers_at
 
-STRIDE = 0.7  # the most that a step may change a variable, relatively; a log, by thrice that
-FADED = 1e-7  # of its peak: a variable that falls so far is tried at zero, once
-RESCALINGS = 200  # strides, which span 40 orders of magnitude
+# The most that a step may change a coordinate.
+STRIDE = 0.7  # A variable then keeps its sign.
+LOG_STRIDE = 3 * STRIDE
+REMESH = 0.5  # how far the model's own entries may move, before the meshes follow them
+
+# The time h of a step, in lifetimes.
+FIRST_TIME = 1e12
+NEWTON_TIME = 1e9  # from which a step is Newton's, so that a short one shows a root
+RETRY_TIME = 1e6  # the most after a refusal, since all longer steps are much the same
+LONGEST_TIME = 1e16
+SHORTEST_TIME = 1e-12
+TIME_FACTOR = 5  # after a step, and its inverse after a refusal
+SHORT_STEP = 0.05  # after which the linear terms hold so well that h may leap
+LEAP_FACTOR = 1e4
+
+# Shares of a variable's peak.
+LEAST_SIZE = 1e-4  # against which it is measured, so that it can fall to zero
+FADED = 1e-7  # at which it is tried at zero, once
+
+# Conserved totals.
 RESTORED = 100.0  # per lifetime: so fast that no slow approach to an equilibrium is a total's
+RESCALINGS = 200  # strides, which span 40 orders of magnitude
+RESCALED = 1e-12  # a stride so short that the totals are right
+INDEPENDENT = 1e-10  # the least singular value among totals that can be set apart
+TINY = 1e-300  # keeps a total that nothing can change from giving 0/0
+
+NO_ROWS = np.zeros(0)
 
 
 class Linear(NamedTuple):
@@ -30,6 +57,10 @@ class Linear(NamedTuple):
 
     drift: np.ndarray
     jacobian: np.ndarray
+
+
+# From a population, the sizes of its variables, and the step that led there.
+Linearise = Callable[[Population, np.ndarray, np.ndarray | None], Linear | None]
 
 
 class Root(NamedTuple):
@@ -56,16 +87,19 @@ class Constraint(NamedTuple):
 
 def active(population: Population) -> np.ndarray:
     """The densities that are there, the variables, and the shares that are no padding."""
-    system, z = population.system, population.orbits.z[: population.system.size]
-    head = possible(system, z)[:, 0]
-    head[: system.n_densities] &= z[system.n_morphs :, 0][: system.n_densities] > 0
+    system = population.system
+    z = population.orbits.z[: system.size]
+    entries = possible(system, z)[:, 0]
+    entries[: system.n_densities] &= z[system.n_morphs :, 0][: system.n_densities] > 0
     nodes = np.arange(1, population.meshes.shape[-1] * NODES)
-    return np.append(head, nodes < (NODES * used(population.meshes) * population.alive)[:, None])
+    nodes_in_use = NODES * used(population.meshes) * population.alive
+    return np.append(entries, nodes < nodes_in_use[:, None])
 
 
 def units(population: Population, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The derivative of each entry of y (entries, states) in its coordinate."""
-    system, result = population.system, np.ones(y.shape)
+    system = population.system
+    result = np.ones(y.shape)
     result[: system.n_densities] = y[: system.n_densities]
     result[system.n_densities : system.n_entries] = sizes[:, None]
     return result
@@ -73,63 +107,80 @@ def units(population: Population, y: np.ndarray, sizes: np.ndarray) -> np.ndarra
 
 def field(population: Population, sizes: np.ndarray, course: Course, t: np.ndarray) -> Linear:
     """The flow at each state of a course, on the first axis."""
-    kept, count = active(population), population.system.n_densities
-    given = {"logs": course.logs, "y": course.y, "t": t}
-    seen = evaluated(population.orbits, kernels.linearisation, None, len(t), given)
+    kept = active(population)
+    states = {"logs": course.logs, "y": course.y, "t": t}
+    linear = evaluated(population.orbits, kernels.linearisation, None, len(t), states)
     scale = units(population, course.y[0], sizes)[kept].T
-    drift = seen["change"][kept].T / scale
-    jacobian = np.moveaxis(seen["jacobian"][kept][:, kept], -1, 0)
+    drift = linear["change"][kept].T / scale
+    jacobian = np.moveaxis(linear["jacobian"][kept][:, kept], -1, 0)
     jacobian = jacobian * scale[:, None] / scale[..., None]
-    logs = np.arange(kept[:count].sum())
+    # The rate of a log is divided by the density itself, whose derivative adds to the diagonal.
+    logs = np.arange(kept[: population.system.n_densities].sum())
     jacobian[:, logs, logs] -= drift[:, logs]
     return Linear(drift, jacobian)
 
 
 def constraint(population: Population, sizes: np.ndarray) -> Constraint:
     """In the active coordinates. A shift leaves the shares as they are, and what is at zero."""
-    system, totals, kept = population.system, population.totals, active(population)
+    system = population.system
+    totals = population.totals
+    kept = active(population)
     if totals is None:
         return Constraint(np.zeros(0), np.zeros((0, kept.sum())), np.zeros((kept.sum(), 0)))
-    logs, y = population.here.logs[:, 0], population.orbits.y[:, 0]
-    worth, scale = totals.worth(population.meshes), units(population, y[:, None], sizes)[:, 0]
+    logs = population.here.logs[:, 0]
+    y = population.orbits.y[:, 0]
+    worth = totals.worth(population.meshes)
+    scale = units(population, y[:, None], sizes)[:, 0]
     scale[: system.n_densities] *= np.exp(logs[system.owner])
-    own = totals.among(worth, y[None])[0] * scale[: system.n_entries]
-    shares = (worth[0, ..., 1:] - worth[0, ..., :1]) * scale[numbers_at(system), None]
-    gradient = np.hstack([own, shares.reshape(len(totals), -1)])
-    occupied = own * (y[: system.n_entries] != 0)
-    movable = np.where(occupied.any(1, keepdims=True), occupied, own)
-    norms = np.abs(movable).max(1) + 1e-300
+    in_entries = totals.among(worth, y[None])[0] * scale[: system.n_entries]
+    # The first node has no share of its own: it holds what the others leave.
+    in_shares = (worth[0, ..., 1:] - worth[0, ..., :1]) * scale[numbers_at(system), None]
+    gradient = np.hstack([in_entries, in_shares.reshape(len(totals), -1)])
+
+    occupied = in_entries * (y[: system.n_entries] != 0)
+    movable = np.where(occupied.any(1, keepdims=True), occupied, in_entries)
+    norms = np.abs(movable).max(1) + TINY
+    least = np.linalg.pinv(movable / norms[:, None], rtol=INDEPENDENT)  # pyright: ignore
     shift = np.zeros(gradient.shape[::-1])
-    shift[: system.n_entries] = np.linalg.pinv(movable / norms[:, None], rtol=1e-10) / norms  # pyright: ignore
+    shift[: system.n_entries] = least / norms
     return Constraint(totals.excess(worth, logs, y[None])[0], gradient[:, kept], shift[kept])
 
 
 def restored(population: Population) -> Population:
     """With its entries scaled so that each conserved total has its starting value."""
-    for _ in range(RESCALINGS if population.totals else 0):
+    if not population.totals:
+        return population
+    for _ in range(RESCALINGS):
         sizes = variables(population, population.orbits.z)[:, 0]
         sizes = np.where(sizes > 0, sizes, 1)
-        held, kept = constraint(population, sizes), active(population)
+        held = constraint(population, sizes)
+        kept = active(population)
         step = np.zeros(len(kept))
         step[kept] = -held.shift @ held.excess
-        if not (size := np.abs(step).max()) > 1e-12:
+        stride = np.abs(step).max()
+        if not stride > RESCALED:
             break
-        population = _stepped(population, sizes, step * min(1, STRIDE / size))
+        population = _stepped(population, sizes, step * min(1, STRIDE / stride))
     return population
 
 
 def difference(population: Population, sizes: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The active coordinates of other states, less its own."""
-    system, start, count = population.system, population.orbits.z, population.system.n_densities
-    y, own = z[system.n_morphs :], start[system.n_morphs :]
+    system = population.system
+    count = system.n_densities
+    start = population.orbits.z
+    y = z[system.n_morphs :]
+    own = start[system.n_morphs :]
     gaps = (y - own) / units(population, own, sizes)
     gaps[:count] = np.log(y[:count] / own[:count]) + (z - start)[system.owner]
     return gaps[active(population)]
 
 
 def _stepped(population: Population, sizes: np.ndarray, step: np.ndarray) -> Population:
-    system, z = population.system, population.orbits.z.copy()
-    logs, y, count = z[: system.n_morphs], z[system.n_morphs :], system.n_densities
+    system = population.system
+    count = system.n_densities
+    z = population.orbits.z.copy()
+    logs, y = np.split(z, [system.n_morphs])  # views, through which z is changed
     y[count:] += (step[:, None] * units(population, y, sizes))[count:]
     y[:count, 0] *= np.exp(step[:count])
     totals = over_classes(system, y)
@@ -153,68 +204,137 @@ def without(population: Population, lost: np.ndarray) -> Population:
 
 def _zeroed(population: Population, faded: np.ndarray) -> Population:
     """With some variables at exactly zero."""
-    system, z = population.system, population.orbits.z.copy()
+    system = population.system
+    z = population.orbits.z.copy()
     z[system.n_morphs + system.n_densities : system.size][faded] = 0
     return population.at(z)
 
 
 def _idle(population: Population, linear: Linear) -> np.ndarray:
     """The variables that rest at exactly zero, off which rounding must not move them."""
-    system, kept = population.system, np.flatnonzero(active(population))
-    own = (kept >= system.n_densities) & (kept < system.n_entries)
-    return kept[own & (population.orbits.y[kept, 0] == 0) & (linear.drift == 0)]
+    system = population.system
+    kept = np.flatnonzero(active(population))
+    is_variable = (kept >= system.n_densities) & (kept < system.n_entries)
+    return kept[is_variable & (population.orbits.y[kept, 0] == 0) & (linear.drift == 0)]
 
 
 def continued(
     population: Population,
-    linearise: Callable[[Population, np.ndarray, np.ndarray | None], Linear | None],
+    linearise: Linearise,
     tol: float,
     steps: int,
     remesh: Callable[[Population], Population] | None = None,
     slack: float = 1.0,
 ) -> Root | None:
-    """Linearly implicit steps, which lengthen into Newton's, until one is shorter than `tol`.
+    """The root, if one of so many steps is Newton's, and is shorter than `tol`.
 
-    The shares may change by `slack` times that. `linearise` is also given the last step. The meshes
-    follow a long way if they can `remesh`.
+    The shares may change by `slack` times that. The meshes follow a long way if they can `remesh`.
     """
-    system, top = population.system, population.orbits.z[: population.system.n_morphs]
-    h, moved, since, peak, last = 1e12 * population.lifetime, 0.0, 0.0, 0.0, None
-    tried = np.zeros(system.n_entries - system.n_densities, bool)
-    for _ in range(steps):
-        z = population.orbits.z
-        top, own = np.maximum(top, z[: system.n_morphs]), variables(population, z)[:, 0]
-        peak = np.maximum(peak, own)
-        if (lost := living(system, z) & (z[: system.n_morphs] < top - FALLEN)).any():
-            population, last = without(population, lost), None
-        # A variable that changes sign has a floor, and one that falls to zero needs one.
-        floor = 1e3 * population.orbits.floor[system.n_densities : system.n_entries, 0]
-        sizes = np.where(peak > 0, np.maximum(np.maximum(own, floor), 1e-4 * peak), 1)
-        if (faded := (own < FADED * peak) & (floor == 0) & ~tried).any():
-            population, last, tried = _zeroed(population, faded), None, tried | faded
-        linear, kept = linearise(population, sizes, last), active(population)
-        if linear is None or not all(np.isfinite(x).all() for x in linear):
+    approach = _Approach(population, linearise, tol, remesh, slack)
+    continue_to_root(approach, np.array([FIRST_TIME * population.lifetime]), steps)
+    return approach.root
+
+
+class _Approach:
+    """A `Problem` of pseudo-transient continuation, with one row. It keeps the `root`."""
+
+    # Where it was last linearised.
+    _sizes: np.ndarray
+    _kept: np.ndarray
+    _linear: Linear
+
+    def __init__(
+        self,
+        population: Population,
+        linearise: Linearise,
+        tol: float,
+        remesh: Callable[[Population], Population] | None,
+        slack: float,
+    ) -> None:
+        self.root: Root | None = None
+        self._population = population
+        self._linearise = linearise
+        self._tol = tol
+        self._remesh = remesh
+        self._slack = slack
+
+        system = population.system
+        self._top_logs = population.orbits.z[: system.n_morphs]
+        self._peaks = np.zeros(system.n_entries - system.n_densities)  # of the variables
+        self._tried_at_zero = np.zeros(len(self._peaks), bool)
+        self._last_step: np.ndarray | None = None
+        self._moved = 0.0
+        self._moved_on_mesh = 0.0
+
+    def linearised(self) -> Linearisation | None:
+        self._drop_the_fallen()
+        population = self._population
+        linear = self._linearise(population, self._sizes, self._last_step)
+        if linear is None or not all(np.isfinite(part).all() for part in linear):
             return None
-        if not kept.any():
-            return Root(population, linear.jacobian, sizes, moved)
-        limits = STRIDE * np.where(np.arange(len(kept)) < system.n_densities, 3, 1)
-        step = np.zeros(len(kept))
-        while True:
-            matrix = np.eye(len(linear.drift)) / h - linear.jacobian
-            factors, order, step[kept], _ = dgesv(matrix, linear.drift)
-            # A step that outlasts a growing mode would land on the wrong side of a saddle.
-            flips = (np.diag(factors) <= 0).sum() + (order != np.arange(len(order))).sum()
-            if flips % 2 == 0 and (np.abs(step) <= limits).all():
-                break
-            if (h := min(h / 5, 1e6 * population.lifetime)) < 1e-12 * population.lifetime:
-                return None
-        step[_idle(population, linear)] = 0
-        population, size, last = _stepped(population, sizes, step), np.abs(step).max(), step[kept]
-        change = np.abs(step[: system.n_entries]).max()
-        moved, since = moved + change, since + change
-        if h > 1e9 * population.lifetime and max(change, size / slack) < tol:
-            return Root(population, linear.jacobian, sizes, moved, last)
-        h = min(h * (1e4 if size < 0.05 else 5), 1e16 * population.lifetime)
-        if remesh and since > 0.5:
-            population, since = remesh(population), 0.0
-    return None
+        self._linear = linear
+        self._kept = active(population)
+        if not self._kept.any():
+            self.root = Root(population, linear.jacobian, self._sizes, self._moved)
+            return None
+        is_log = np.flatnonzero(self._kept) < population.system.n_densities
+        reach = np.where(is_log, LOG_STRIDE, STRIDE)
+        return Linearisation(linear.drift[:, None], linear.jacobian[..., None], reach[:, None])
+
+    def _drop_the_fallen(self) -> None:
+        """Remove the morphs and the variables that have fallen far, and measure the others."""
+        system = self._population.system
+        z = self._population.orbits.z
+        logs = z[: system.n_morphs]
+        values = variables(self._population, z)[:, 0]
+        self._top_logs = np.maximum(self._top_logs, logs)
+        self._peaks = np.maximum(self._peaks, values)
+
+        lost = living(system, z) & (logs < self._top_logs - FALLEN)
+        if lost.any():
+            self._population = without(self._population, lost)
+            self._last_step = None
+
+        # Only a variable that changes sign has a range.
+        floors = self._population.orbits.floor[system.n_densities : system.n_entries, 0]
+        ranges = FLOORS_IN_RANGE * floors
+        sizes = np.maximum(np.maximum(values, ranges), LEAST_SIZE * self._peaks)
+        self._sizes = np.where(self._peaks > 0, sizes, 1)
+
+        faded = (values < FADED * self._peaks) & (ranges == 0) & ~self._tried_at_zero
+        if faded.any():
+            self._population = _zeroed(self._population, faded)
+            self._last_step = None
+            self._tried_at_zero |= faded
+
+    def shortened(self, h: np.ndarray, outlasts: np.ndarray) -> np.ndarray:
+        lifetime = self._population.lifetime
+        h = np.minimum(h / TIME_FACTOR, RETRY_TIME * lifetime)
+        return np.where(h < SHORTEST_TIME * lifetime, np.nan, h)
+
+    def take(self, step: Step) -> np.ndarray:
+        if np.isnan(step.change).any():
+            return NO_ROWS
+        change = np.zeros(len(self._kept))
+        change[self._kept] = step.change[:, 0]
+        change[_idle(self._population, self._linear)] = 0
+        population = _stepped(self._population, self._sizes, change)
+        self._last_step = change[self._kept]
+
+        stride = np.abs(change).max()
+        of_entries = np.abs(change[: population.system.n_entries]).max()
+        self._moved += of_entries
+        self._moved_on_mesh += of_entries
+        is_newtons = step.h[0] > NEWTON_TIME * population.lifetime
+        if is_newtons and max(of_entries, stride / self._slack) < self._tol:
+            jacobian = self._linear.jacobian
+            self.root = Root(population, jacobian, self._sizes, self._moved, self._last_step)
+            return NO_ROWS
+
+        factor = LEAP_FACTOR if stride < SHORT_STEP else TIME_FACTOR
+        h = np.minimum(step.h * factor, LONGEST_TIME * population.lifetime)
+        if self._remesh and self._moved_on_mesh > REMESH:
+            population = self._remesh(population)
+            self._moved_on_mesh = 0.0
+        self._population = population
+        return h

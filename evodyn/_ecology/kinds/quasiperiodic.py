@@ -2,71 +2,106 @@
 
 import numpy as np
 
-from evodyn._ecology.run import BOUNDED, FALLEN, Run
-from evodyn._ecology.verdicts import KINDS, WINDOW
+from evodyn._ecology.run import BOUNDED, CLEARLY_VISIBLE, FALLEN, TIMESCALE, VISIBLE, Run
+from evodyn._ecology.verdicts import KINDS, WINDOW, Finding
 from evodyn._model.states import without
-from evodyn._model.system import FAINT
 from evodyn._numerics.tables import largest
 
+# How well two windows must agree.
+TOL_FACTOR = 10  # times the user's tol
+BEST_AGREEMENT = 1e-7  # that is ever asked for
+FLOW_FACTOR = 10  # in that, for the errors of a flow's steps
+FULL_LENGTH = 1024  # steps. Shorter windows lie close together, and would hide a slow spiral.
 LONG = 2**17  # steps after which averages that converge slowly, as across a kink, are accepted
+LONG_AGREEMENT = 1e-4
+
+# Shares of an entry's mean square, which is added to its variance so that a constant has a scale.
+MAP_VARIANCE_FLOOR = 1e-8
+VARIANCE_FLOOR = 1e-6
+CONSTANT = 1e-10  # a smaller variance is only the error of the averages
+
+TRANSVERSE_STEPS = 1024  # of a probe that can show a slow escape from a symmetric subspace
+
+# The error of a mean.
+ERROR_FACTOR = 8  # times its last change
+CONVERGENCE = 64  # the most by which a change is believed to shrink from one window to the next
+ROUNDING = 1e-13  # relative, of a long sum
 
 
 def is_steady(run: Run) -> np.ndarray:
     """Whether two windows agree in means and variances. A slow spiral keeps only its mean."""
-    discrete, count = run.system.discrete, run.system.n_entries
-    means, variances = run.means[1:, :count], run.variances[1:, :count]
-    squares = variances[1] + means[1] ** 2
-    shift = np.abs(means[1] - means[0]) / np.sqrt(squares)
-    widening = np.abs(variances[1] - variances[0]) / (
-        variances[1] + (1e-8 if discrete else 1e-6) * squares
-    )
-    # Windows that lie close together would hide a slow spiral.
-    enough = max(10 * run.tol, 1e-7) * (1 if discrete else 10) * np.minimum(run.length / 1024, 1)
-    drift = largest(np.maximum(shift, widening), run.watched) + 0 * means[:, 0].sum(0)
-    return drift < np.maximum(enough, 1e-4 * (run.length >= LONG))
+    system = run.system
+    earlier_mean, mean = run.means[1:, : system.n_entries]
+    earlier_variance, variance = run.variances[1:, : system.n_entries]
+    square = variance + mean**2
+    floor = MAP_VARIANCE_FLOOR if system.discrete else VARIANCE_FLOOR
+    shift = np.abs(mean - earlier_mean) / np.sqrt(square)
+    widening = np.abs(variance - earlier_variance) / (variance + floor * square)
+    drift = largest(np.maximum(shift, widening), run.watched)
+
+    allowed = max(TOL_FACTOR * run.tol, BEST_AGREEMENT) * (1 if system.discrete else FLOW_FACTOR)
+    allowed = allowed * np.minimum(run.length / FULL_LENGTH, 1)
+    allowed = np.maximum(allowed, np.where(run.length >= LONG, LONG_AGREEMENT, 0))
+    has_both = np.isfinite(earlier_mean[0] + mean[0])
+    return has_both & (drift < allowed)
 
 
 def recognise(run: Run) -> None:
-    if (candidates := run.open & ~run.closing & _bounded(run) & np.isfinite(run.means[1, 0])).any():
+    has_windows = np.isfinite(run.means[1, 0])
+    candidates = run.open & ~run.closing & _is_bounded(run) & has_windows
+    if candidates.any():
         for part in run.among(candidates & is_steady(run)):
             _confirm(part)
 
 
-def _bounded(run: Run) -> np.ndarray:
-    """Under a forcing that never repeats, neighbours may converge on the orbit."""
-    driven = run.system.discrete & (run.timing.strobe == 0)
-    return (run.growth[1] < BOUNDED) & ((run.growth[1] > -BOUNDED) | driven)
+def _is_driven(run: Run) -> np.ndarray:
+    """Whether a map's forcing never repeats, so that even a stable response to it never closes."""
+    return run.system.discrete & (run.timing.strobe == 0)
+
+
+def _is_bounded(run: Run) -> np.ndarray:
+    """Whether neighbours neither leave the orbit nor, unless it is driven, converge on it."""
+    converge = ~(run.last_growth > -BOUNDED)
+    return (run.last_growth < BOUNDED) & (_is_driven(run) | ~converge)
 
 
 def _confirm(run: Run) -> None:
-    system, count = run.system, run.system.n_entries
-    if (
-        count > 2
-    ):  # The loop may lie in a symmetric subspace that repels, as only a tangent can tell.
-        for part in run.where(run.probed < 1024):
-            part.probe(1024 + 0 * part.length)
-    means, variances = run.means[1:], run.variances[1:]
-    varies = (run.watched & (variances[1] > 1e-10 * means[1] ** 2)[:count]).any(0)
-    gone = (run.level < run.peak - FALLEN) & (means[1] <= means[0] + np.exp(FAINT + 5))[:count]
-    clear = np.where(run.fading, gone, ~run.watched | (run.level > FAINT + 50)).all(0)
-    clear &= _bounded(run) & (varies | system.discrete & (run.timing.strobe == 0))
-    error = _error(run)
-    kind = np.where(varies, KINDS.index("quasiperiodic"), KINDS.index("equilibrium"))
-    for part in run.among(clear):
-        steps, growth = part.span / part.pace, part.growth[1]
-        part.decide(
-            kind[clear],
-            WINDOW,
-            without(system, part.orbits.z, part.fading),
-            span=part.span,
-            steps=steps,
-            support=part.level > -np.inf,
-            means=part.means[2],
-            variances=part.variances[2],
-            mean_error=error[:, clear],
-            lyapunov=np.where(growth < -BOUNDED, growth / part.probed, 0),
-            timescale=20 * part.timing.time(part.span) / steps,
-        )
+    system = run.system
+    if system.n_entries > 2:
+        # The loop may lie in a symmetric subspace that repels, as only a tangent can tell.
+        for part in run.where(run.probed < TRANSVERSE_STEPS):
+            part.probe(np.full(len(part.index), float(TRANSVERSE_STEPS)))
+    earlier_mean, mean = run.means[1:, : system.n_entries]
+    variance = run.variances[2, : system.n_entries]
+    varies = (run.watched & (variance > CONSTANT * mean**2)).any(0)
+
+    # Each entry must be clearly on its way out, or clearly there.
+    has_fallen = run.recent_peak < run.peak - FALLEN
+    is_gone = has_fallen & (mean <= earlier_mean + np.exp(VISIBLE))
+    is_measured = ~run.watched | (run.recent_peak > CLEARLY_VISIBLE)
+    is_clear = np.where(run.fading, is_gone, is_measured).all(0)
+
+    confirmed = is_clear & _is_bounded(run) & (varies | _is_driven(run))
+    for part in run.among(confirmed):
+        _decide(part, varies[confirmed])
+
+
+def _decide(run: Run, varies: np.ndarray) -> None:
+    steps = run.span / run.pace
+    converge = run.last_growth < -BOUNDED
+    finding = Finding(
+        kind=np.where(varies, KINDS.index("quasiperiodic"), KINDS.index("equilibrium")),
+        form=WINDOW,
+        span=run.span,
+        steps=steps,
+        support=run.recent_peak > -np.inf,
+        means=run.means[2],
+        variances=run.variances[2],
+        mean_error=_error(run),
+        lyapunov=np.where(converge, run.last_growth / run.probed, 0),
+        timescale=TIMESCALE * run.timing.time(run.span) / steps,
+    )
+    run.settle(without(run.system, run.orbits.z, run.fading), finding)
 
 
 def _error(run: Run) -> np.ndarray:
@@ -75,9 +110,9 @@ def _error(run: Run) -> np.ndarray:
     Near a resonance the windows' errors beat slowly, and two means may agree by chance. But the
     beat has another phase in each mean and each spread, so the largest change counts for all.
     """
-    means, variances = run.means, run.variances
-    spread = np.sqrt(np.maximum(variances, 0) + 1e-6 * (variances + means**2))
-    changes = np.abs(np.diff(means, axis=0)) + np.abs(np.diff(spread, axis=0))
-    change = np.fmax(changes[1], changes[0] / 64)
-    worst = largest((change / spread[2])[: run.system.n_entries], run.watched)
-    return 8 * np.fmax(change, worst * spread[2]) + 1e-13 * np.abs(means[2])
+    squares = run.variances + run.means**2
+    spreads = np.sqrt(np.maximum(run.variances, 0) + VARIANCE_FLOOR * squares)
+    earlier, last = np.abs(np.diff(run.means, axis=0)) + np.abs(np.diff(spreads, axis=0))
+    change = np.fmax(last, earlier / CONVERGENCE)
+    worst = largest((change / spreads[2])[: run.system.n_entries], run.watched)
+    return ERROR_FACTOR * np.fmax(change, worst * spreads[2]) + ROUNDING * np.abs(run.means[2])

@@ -1,43 +1,49 @@
 """The stationary distribution of a model with noise."""
 
-from typing import Any
-
 import numpy as np
 
-from evodyn._ecology.ensemble import Ensemble
+from evodyn._ecology.ensemble import SETTLING_STREAM, Ensemble
 from evodyn._ecology.faults import breakdown
 from evodyn._ecology.kernels.motion import DONE, PAUSED
 from evodyn._ecology.losses import drop_losers, revived
-from evodyn._ecology.noise import calibrate
+from evodyn._ecology.noise import Scales, calibrate
 from evodyn._ecology.run import Run
 from evodyn._ecology.verdicts import KINDS
 from evodyn._model.states import levels
 from evodyn._numerics.samples import mean, member_keys
 
 FEWEST = 24  # members, below which drift and slow mixing would go unseen
-SHORTEST, LONGEST = (256, 1024), 2**18  # steps in a window: of a flow or a map, and of either
-MEMORIES, RESPONSES = 64, 32  # and the least that it holds of each of these times
+
+# The least that a window holds.
+FLOW_STEPS = 256
+MAP_STEPS = 1024
+MEMORIES = 64  # of the noise
+RESPONSES = 32  # of the densities
+
+LONGEST = 2**18  # steps in a window
 SLOW = 64  # steps in the noise's memory, beyond which a sample holds few independent stretches
+
+# What shows a window to be too short.
 MIXED = 0.5  # the most correlation between two windows
+LEAST_SPREAD = 1e-8  # the variance of the members' log sizes below which they are all alike
 UNAVERAGED = 0.25  # the most of an entry's variance that may be left in the means of windows
+CONSTANT = 1e-12  # of its squared mean: a variance from mean squares has only half their digits
+
+EXTREME = 100  # the log size, up or down, that explains why a member could not go on
 
 
 def settle(run: Run) -> None:
-    step, memory, respond = calibrate(run.orbits, run.timing)
-    run.pace = step * run.timing.clock(run.timing.edges[-1]) / run.timing.edges[-1]
-    needed = np.array(
-        [SHORTEST[run.system.discrete] * step, MEMORIES * memory, RESPONSES * respond]
+    scales = calibrate(run.orbits, run.timing)
+    period = run.timing.period
+    run.pace = scales.step * run.timing.clock(period) / period
+    steps = MAP_STEPS if run.system.discrete else FLOW_STEPS
+    needed = np.max(
+        [steps * scales.step, MEMORIES * scales.memory, RESPONSES * scales.response], axis=0
     )
+    _remark_on_scales(run, scales, needed)
+
     # Windows are powers of two, so that neighbouring residents average over one stretch of noise.
-    span = run.timing.clock(2 ** np.round(np.log2(needed.max(0))))
-    for part in run.where(beyond := ~(needed.max(0) <= LONGEST * step / 2)):
-        reasons = list(map(_out_of_reach, memory[beyond], respond[beyond], step[beyond]))
-        part.decide(KINDS.index("unresolved"), reason=reasons)
-    for row in np.flatnonzero(run.open & (memory > SLOW * step)):
-        run.search.verdicts.reason[run.index[row]] = (
-            f"The noise is slow: it remembers for about t = {memory[row]:.3g}, so error bars may "
-            "stay above 1e-3. A smaller tol lengthens the samples."
-        )
+    span = run.timing.clock(2 ** np.round(np.log2(needed)))
     members = run.orbits.z[:, None].repeat(max(run.search.members, FEWEST), 1)
     ensemble = Ensemble.starting(run, members, span)
     while run.open.any():
@@ -45,8 +51,22 @@ def settle(run: Run) -> None:
             _window(part)
 
 
-def _out_of_reach(memory: float, respond: float, step: float) -> str:
-    if MEMORIES * memory > RESPONSES * respond:
+def _remark_on_scales(run: Run, scales: Scales, needed: np.ndarray) -> None:
+    """Give up where the time `needed` for a window leaves no room to double it."""
+    within_reach = needed <= LONGEST * scales.step / 2
+    for part in run.where(~within_reach):
+        reasons = [_out_of_reach(scales, row) for row in np.flatnonzero(~within_reach).tolist()]
+        part.decide(KINDS.index("unresolved"), reasons)
+    for row in np.flatnonzero(run.open & (scales.memory > SLOW * scales.step)):
+        run.search.verdicts.reason[run.index[row]] = (
+            f"The noise is slow: it remembers for about t = {scales.memory[row]:.3g}, so error "
+            "bars may stay above 1e-3. A smaller tol lengthens the samples."
+        )
+
+
+def _out_of_reach(scales: Scales, row: int) -> str:
+    step, memory, response = (times[row] for times in scales)
+    if MEMORIES * memory > RESPONSES * response:
         return (
             f"The noise is too slow to sample: it remembers for about t = {memory:.3g}, which is "
             f"{memory / step:.3g} steps, and the limit is {LONGEST // 2 // MEMORIES:,}. Shorten "
@@ -54,28 +74,34 @@ def _out_of_reach(memory: float, respond: float, step: float) -> str:
         )
     return (
         f"The noise is too fast to sample: it needs steps of {step:.3g}, while the densities take "
-        f"about t = {respond:.3g} to respond. Replace it by its mean, or by ed.WhiteNoise."
+        f"about t = {response:.3g} to respond. Replace it by its mean, or by ed.WhiteNoise."
     )
 
 
 def _window(ensemble: Ensemble) -> None:
-    before = ensemble.copy() if ensemble.run.orbits.has_grain else None
+    run = ensemble.run
+    before = ensemble.copy() if run.orbits.has_grain else None
     ensemble.advance()
-    run, failed = ensemble.run, ensemble.status != DONE
+    failed = ensemble.status != DONE
     ensemble.hand_back(run.open, failed.argmax(0))
     for row in np.flatnonzero(failed.any(0))[:, None]:
-        run.put(row, _broken(run.take(row), failed[:, row].argmax().item()))
+        broken = run.take(row)
+        _decide_broken(broken, failed[:, row].argmax().item())
+        run.put(row, broken)
     run.peak = np.maximum(run.peak, np.median(levels(run.system, ensemble.z), axis=1))
-    undecided = drop_losers(ensemble).any(0) | _outlasted(ensemble)
+
+    undecided = drop_losers(ensemble).any(0) | _is_outlasted(ensemble)
     if run.system.program.process:
-        undecided |= _unmixed(ensemble)
-    steady = run.open & ensemble.steady() & ~undecided
-    for part in ensemble.where(steady := steady & ~revived(ensemble, steady)):
-        note = run.search.verdicts.reason[part.run.index]
-        part.decide("stochastic", _bias(before.take(steady), part) if before else 0, note)
+        undecided |= _is_unmixed(ensemble)
+    settled = run.open & ensemble.steady() & ~undecided
+    settled = settled & ~revived(ensemble, settled)
+    for part in ensemble.where(settled):
+        bias = _bias(before.take(settled), part) if before else 0.0
+        part.decide("stochastic", bias, reason=run.search.verdicts.reason[part.run.index])
+
     ensemble.lengthen()
     for part in run.where(run.open & (ensemble.span > LONGEST * run.pace)):
-        part.decide(KINDS.index("unresolved"), reason=list(map(_drifting, part.elapsed)))
+        part.decide(KINDS.index("unresolved"), [_drifting(time) for time in part.elapsed])
 
 
 def _drifting(time: float) -> str:
@@ -87,48 +113,52 @@ def _drifting(time: float) -> str:
     )
 
 
-def _unmixed(ensemble: Ensemble) -> np.ndarray:
+def _is_unmixed(ensemble: Ensemble) -> np.ndarray:
     """Whether the members still remember where they were a window ago, as in a random walk."""
-    then, now = (x - mean(x, 1)[:, None] for x in ensemble.totals())
-    spread = np.sqrt(mean(now**2, 1) * mean(then**2, 1))
-    remembers = (mean(now * then, 1) > MIXED * spread) & (spread > 1e-8)
+    earlier, last = (sizes - mean(sizes, 1)[:, None] for sizes in ensemble.totals())
+    covariance = mean(last * earlier, 1)
+    spread = np.sqrt(mean(last**2, 1) * mean(earlier**2, 1))
+    remembers = (covariance > MIXED * spread) & (spread > LEAST_SPREAD)
     return np.any(remembers & ~ensemble.faded_morphs(), 0)
 
 
-def _outlasted(ensemble: Ensemble) -> np.ndarray:
+def _is_outlasted(ensemble: Ensemble) -> np.ndarray:
     """Whether some fluctuation is slower than a window, which then fails to average it.
 
     Under weak noise the members would all meet the same part of a slow oscillation, and share an
     error that their spread does not show.
     """
-    count = ensemble.run.system.n_entries
-    means, squares = ensemble.means[1, :count], ensemble.squares[1, :count]
+    entries = slice(ensemble.run.system.n_entries)
+    means = ensemble.means[1, entries]
     centre = mean(means, 1)
-    variance = mean(squares, 1) - centre**2
-    left = mean((means - centre[:, None]) ** 2, 1)
-    # A variance from mean squares has half their digits.
-    fluctuates = variance > 1e-12 * centre**2
-    return np.any((left > UNAVERAGED * variance) & fluctuates & ~ensemble.faded, 0)
+    variance = mean(ensemble.squares[1, entries], 1) - centre**2
+    between_members = mean((means - centre[:, None]) ** 2, 1)
+    fluctuates = variance > CONSTANT * centre**2
+    return np.any((between_members > UNAVERAGED * variance) & fluctuates & ~ensemble.faded, 0)
 
 
-def _bias(before: Ensemble, after: Ensemble) -> Any:
+def _bias(before: Ensemble, after: Ensemble) -> np.ndarray:
     """The change in the last window's means at twice the grain."""
     before.run.orbits.grain = 2 * before.run.orbits.grain
-    return np.abs(mean(before.follow(before.z)["means"][0] - after.means[1], 1))
+    coarser = before.follow(before.z)["means"][0]
+    return np.abs(mean(coarser - after.means[1], 1))
 
 
-def _broken(run: Run, member: int) -> Run:
-    """Decide one row, which stands where a member overflowed, stalled or met a fault."""
-    sizes, t = levels(run.system, run.orbits.z)[:, 0], run.timing.time(run.orbits.clock)[0]
-    if sizes.max() > 100:
-        reason = f"{run.system.name_of(int(sizes.argmax()))!r} grows without limit."
-        run.decide(KINDS.index("unbounded"), reason=reason)
+def _decide_broken(run: Run, member: int) -> None:
+    """One row, which stands where this member overflowed, stalled or met a fault."""
+    system = run.system
+    sizes = levels(system, run.orbits.z)[:, 0]
+    t = run.timing.time(run.orbits.clock)[0]
+    if sizes.max() > EXTREME:
+        name = system.name_of(int(sizes.argmax()))
+        run.decide(KINDS.index("unbounded"), f"{name!r} grows without limit.")
     elif run.status[0] == PAUSED:
-        reason = f"One run needed far more steps than the rest, near t = {t:.6g}. Try ed.simulate."
-        sunk = ((sizes < -100) & (sizes > -np.inf))[: run.system.n_densities].any()
-        run.decide(KINDS.index("unresolved"), reason=_drifting(t) if sunk else reason)
+        densities = sizes[: system.n_densities]
+        has_sunk = ((densities < -EXTREME) & (densities > -np.inf)).any()
+        stalled = f"One run needed far more steps than the rest, near t = {t:.6g}. Try ed.simulate."
+        run.decide(KINDS.index("unresolved"), _drifting(t) if has_sunk else stalled)
     else:
+        # The fault is looked for under the member's own noise.
         seed = run.search.verdicts.seed[run.index].item()
-        run.orbits.key = member_keys(seed, 0, member + 1)[:, [member]]
+        run.orbits.key = member_keys(seed, SETTLING_STREAM, member + 1)[:, [member]]
         run.fail({0: breakdown(run.orbits, t, t, run.status[0])})
-    return run
