@@ -365,3 +365,16 @@ def test_equilibria_beside_extinction_where_births_and_deaths_cancel():
     result = ed.survey(model, {"d": 3 - spare})
     assert (result.kind == "equilibrium").all()
     assert result.mean_N.values == pytest.approx(spare, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rules", "period"),
+    [
+        ("du/dt = u * (1 - u^2 - v^2) - v; dv/dt = v * (1 - u^2 - v^2) + u", 2 * np.pi),
+        ("du/dt = v; dv/dt = (1 - u^2) * v - u", 6.6632868593),  # van der Pol's
+    ],
+)
+def test_variables_that_start_positive_and_swing_through_zero_do_not_stop_there(rules, period):
+    start = "species N = 1; variable u = 0.3; variable v = 2"
+    found = ed.attractor(ed.Model.from_equations(f"dN/dt = N * (1 - N); {rules}; {start}"))
+    assert (found.kind, found.period) == ("cycle", pytest.approx(period, rel=1e-8))

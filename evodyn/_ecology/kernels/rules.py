@@ -13,6 +13,7 @@ from jax import Array
 from evodyn._ecology.kernels.entries import entries_in, is_alive
 from evodyn._ecology.kernels.motion import Task, is_wrong
 from evodyn._ecology.kernels.noise import Path, volatilities
+from evodyn._model.parts import Population
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import FAINT, PADDING, Numbers, System
 from evodyn._numerics.jets import on_jets, value_and_jacobian
@@ -82,7 +83,7 @@ def inspection(task: Task, inputs: Arrays) -> Arrays:
     matrices = system.matrices(seen)
     rates = program.dynamics(seen)
     sigmas = volatilities(system, seen)
-    wrong = jnp.concatenate([is_wrong(g, multiplies=system.discrete) for g in matrices])
+    wrong = _wrong_morphs(system, seen, matrices)
     results = {
         "change": system.change_under(matrices, rates, y)[None],
         "edges": program.edges(seen.params),
@@ -96,6 +97,20 @@ def inspection(task: Task, inputs: Arrays) -> Arrays:
     if sigmas:
         results["variance"] = jnp.stack([jnp.max(jnp.sum(x * x, axis=-1)) for x in sigmas])
     return results
+
+
+def _wrong_morphs(system: System, seen: Surroundings, matrices: list[Array]) -> Array:
+    """Those whose G is not finite, or would drive a class negative."""
+    wrong = []
+    for species, morphs, g in zip(system.structure.species, seen.morphs, matrices, strict=True):
+        own = is_wrong(g, multiplies=system.discrete)
+        if isinstance(species, Population) and g.shape[-1] > 1:
+            # A variable that is being driven through zero has a vast loss per head, beside which
+            # its negative inflow would pass for rounding. Among the flows themselves it shows.
+            flows = g * morphs.density.reshape(len(g), 1, -1)
+            own |= is_wrong(flows, multiplies=system.discrete)
+        wrong.append(own)
+    return jnp.concatenate(wrong)
 
 
 def _digests(system: System, seen: Surroundings, rules: list[Array], sigmas: list[Array]) -> Array:
