@@ -7,6 +7,7 @@ import pytest
 
 from evodyn._numerics import jets, linalg, tableau
 from evodyn._numerics.perron import perron_root
+from evodyn._numerics.pseudo_transient import Linearisation, continue_to_root
 
 
 def test_the_tableau_has_its_orders():
@@ -48,3 +49,42 @@ def test_the_derivatives_of_a_perron_root():
     matrices = np.array([[0 * x, x], [jets.product(x, x), 0 * x]]).transpose(2, 0, 1, 3)
     root = perron_root(matrices, np.ones((2, 1)), True)[[0, 1, 3, 7], 0]
     np.testing.assert_allclose(root, [8, 3, 0.375, -0.375 / 8], 1e-13)
+
+
+class Flows:
+    """dx/dτ = x − x³ in every coordinate, as a problem of pseudo-transient continuation."""
+
+    def __init__(self, x):
+        self.x = x
+
+    def linearised(self):
+        jacobian = np.eye(len(self.x))[..., None] * (1 - 3 * self.x**2)
+        return Linearisation(self.x - self.x**3, jacobian, np.array(0.5))
+
+    def shortened(self, h, outlasts):
+        return h / 2
+
+    def take(self, step):
+        self.x = self.x + step.change
+        return 4 * step.h
+
+
+@pytest.mark.parametrize("size", [1, 3, linalg.LARGE])
+def test_pseudo_transient_continuation_leaves_a_saddle_that_newton_would_go_to(size):
+    start = np.full((size, 2), 0.9)
+    start[0] = [0.01, -0.2]
+    problem = Flows(start)
+    continue_to_root(problem, np.full(2, 1e6), 30)
+    assert problem.x == pytest.approx(np.sign(start), abs=1e-14)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, linalg.LARGE])
+def test_a_solve_knows_the_sign_of_its_determinant(size):
+    rng = np.random.default_rng(size)
+    matrices, expected = rng.normal(size=(size, size, 6)), rng.normal(size=(size, 6))
+    vectors = np.einsum("ijr,jr->ir", matrices, expected)
+    matrices[0, :, -1] = 0
+    solutions, signs = linalg.solve_with_sign(matrices, vectors)
+    assert solutions[:, :-1] == pytest.approx(expected[:, :-1])
+    assert np.isnan(solutions[:, -1]).all()
+    assert signs.tolist() == np.sign(np.linalg.det(matrices.T)).tolist()
