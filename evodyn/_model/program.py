@@ -37,6 +37,8 @@ class Program:
     with a path is a `process`, with its `setting(params)` and perhaps each species' `volatility`.
     """
 
+    peaks_in_state = True  # whether steps end on the narrow peaks of a function of the state
+
     def __init__(self, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
         self.structure, self.shapes, self.reads_time = structure, shapes, False
         self._axes = [(s, level) for s in range(len(structure.species)) for level in range(NESTING)]
@@ -66,9 +68,9 @@ class Program:
         ]
         self.dynamics = self._rule(self._dynamics, seen)
         if structure.time == "continuous":
-            self.dynamics.find_switches(seen)
+            self.dynamics.find_switches(seen, peaks_in_state=self.peaks_in_state)
             for rule, own in zip(self.growth, morphs, strict=True):
-                rule.find_switches(seen, own.traits)
+                rule.find_switches(seen, own.traits, peaks_in_state=self.peaks_in_state)
         hidden = any(rule.hides_time for rule in (*self.growth, self.dynamics))
         declared = self.segments > 1 + len(structure.pulses)
         self.longest_step = BLIND_STEP if hidden and not declared else 1.0

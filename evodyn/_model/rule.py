@@ -50,7 +50,7 @@ class Rule:
             return self._plain(seen, *own)
         return self._held(sides, seen, *own)
 
-    def find_switches(self, example: Surroundings, *own: Any) -> None:
+    def find_switches(self, example: Surroundings, *own: Any, peaks_in_state: bool) -> None:
         def marked(tree: Any, reads: Reads) -> Any:
             return jax.tree.map(lambda _: reads, tree)
 
@@ -64,7 +64,7 @@ class Rule:
         )
         each, counts = [Morphs(still, state, still)] * len(self._axes), [still] * len(seen.morphs)
         reads = jax.tree.leaves((seen, each, counts, marked(own, Reads.OWN)))
-        found = Switching(self.graph, reads)
+        found = Switching(self.graph, reads, peaks_in_state)
         self.switches, self.hides_time = found.switches, found.hides_time
 
         def held(sides: Array, seen: Surroundings, *own: Any) -> Array:

@@ -6,6 +6,10 @@ sides held, the program is smooth. A *landmark* is a level that changes nothing 
 zero, but beside which a brief peak may lie: a zero or an extremum of a steep function's argument,
 if that reads the time. A bend that reads both the time and the state is a landmark too.
 
+An orbit may also sweep through a narrow peak in the state. Nearly every rule has a quotient of the
+state, and landmarks cost time, so there they are set only where the form of the rule can make such
+a peak: see `_shape` and `_find_state_landmarks`.
+
 Only the operations that are listed here are understood. Any other that reads the time could hide a
 switch or a peak, and is reported.
 """
@@ -23,28 +27,33 @@ import numpy as np
 from jax import Array, lax
 
 from evodyn._numerics.jaxprs import CALL, CUSTOM, Graph, Operation, trace
+from evodyn._numerics.samples import irregular
 
 
 class Reads(IntFlag):
-    """What a value varies with. `CURVED` is not piecewise linear in time."""
+    """What a value varies with, and how."""
 
     NOTHING = 0
     TIME = 1
-    CURVED = 2
+    CURVED = 2  # It is not piecewise linear in time.
     STATE = 4
     OWN = 8  # the traits of the type whose growth this is
     CALLBACK = 16
+    OFFSET = 32  # It holds a difference of the state, which may pass through zero.
+    SQUARED = 64  # It holds a power or a product of the state, or its absolute value.
+    FOLDED = 128  # It holds such a function of an offset, and so may have an extremum.
 
 
 MOVING = Reads.TIME | Reads.STATE
+SHAPED = Reads.OFFSET | Reads.SQUARED | Reads.FOLDED
 MAX_UNROLLED = 32  # turns of a loop, enough for a binary search
 
 _ORDERS = {"gt": (0, False), "lt": (1, False), "le": (0, True), "ge": (1, True)}
 _ORDERS |= {"lt_to": _ORDERS["lt"], "le_to": _ORDERS["le"]}
 _JUMPS = {*_ORDERS, *"floor ceil round rem sign argmax argmin".split()}
 _KINKS = {*"abs max min clamp reduce_max reduce_min".split()}
-_STEEP = {*"exp exp2 expm1 exp2m1 tanh logistic erf erfc atan atanpi cosh sinh".split()}
-_STEEP |= {*"pow integer_pow div rsqrt".split()}
+_EXPONENTIAL = {*"exp exp2 expm1 exp2m1 tanh logistic erf erfc atan atanpi cosh sinh".split()}
+_STEEP = _EXPONENTIAL | {*"pow integer_pow div rsqrt".split()}
 _LINEAR = {
     *"add add_any sub neg select_n convert_element_type copy stop_gradient reshape squeeze".split(),
     *"broadcast_in_dim transpose rev concatenate stack slice dynamic_slice gather pad".split(),
@@ -58,6 +67,11 @@ _GENTLE = {
     *"sin cos tan sinpi cospi tanpi asin acos asinpi acospi asinh acosh atanh".split(),
 }
 _INSTANTS = {"eq", "ne", "eq_to", "is_finite"}  # They differ only for moments of no length.
+# What makes an offset of the state, and what folds one: alone, or with a second.
+_OFFSETS = {*"sub log log2".split()}
+_FOLDS = {*"square one_minus_square integer_pow pow abs polynomial".split()}
+_PAIRED_FOLDS = {*"mul dot_general max min".split()}
+_WAVES = {*"sin cos sinpi cospi".split()}
 _UNDERSTOOD = _STEEP | _LINEAR | _GENTLE | _INSTANTS
 
 
@@ -74,25 +88,34 @@ class Switching:
     """`graph` has inputs that vary with `reads`. Only one of them may be the time.
 
     It `hides_time` if the time enters a callback, a long loop or an operation that is not
-    understood, where no switch can be found.
+    understood, where no switch can be found. Only if asked does it find `peaks_in_state`.
     """
 
-    def __init__(self, graph: Graph, reads: list[Reads]) -> None:
-        self._graph, self._reads = graph, reads
-        self.switches, self.hides_time = list[Switch](), False
+    def __init__(self, graph: Graph, reads: list[Reads], peaks_in_state: bool = False) -> None:
+        self._graph = graph
+        self._reads = reads
+        self._peaks_in_state = peaks_in_state
+        self.switches: list[Switch] = []
+        self.hides_time = False
         names = {operation.name for operation in graph.all_operations()}
         may_jump = names & (_JUMPS | {"convert_element_type"})
-        if not (may_jump or any(one & Reads.TIME for one in reads)):
+        if not (may_jump or peaks_in_state or any(one & Reads.TIME for one in reads)):
             return
-        walk = _Walk(None, None)
+        walk = _Walk(None, None, peaks_in_state)
         examples = [value.example for value in graph.inputs]
         trace(lambda *x: walk.run(graph, x, reads)[0], *examples, axes=graph.axes)
-        self.switches, self._count = walk.switches + walk.peak_switches, len(walk.switches)
+        self.switches = walk.switches + walk.in_time.switches + walk.in_state.switches
+        self._has_extrema = {
+            Reads.TIME: bool(walk.in_time.switches),
+            Reads.STATE: bool(walk.in_state.switches),
+        }
         self.hides_time = walk.hides_time
 
         def levels(nudges: Array, *arguments: Any) -> list[Array]:
-            (walk := _Walk(None, nudges)).run(graph, arguments, reads)
-            return [jnp.concatenate([jnp.zeros(0), *x]) for x in (walk.levels, walk.peaks)]
+            walk = _Walk(None, nudges, peaks_in_state)
+            walk.run(graph, arguments, reads)
+            parts = (walk.levels, walk.in_time.values, walk.in_state.values)
+            return [jnp.concatenate([jnp.zeros(0), *part]) for part in parts]
 
         if self.switches:
             whole, _ = trace(levels, np.zeros(len(self.switches)), *examples, axes=graph.axes)
@@ -100,29 +123,71 @@ class Switching:
 
     def held(self, sides: Array, *arguments: Any) -> list[Any]:
         """The graph's results, with every switch on the side given."""
-        return _Walk(sides, None).run(self._graph, arguments, self._reads)[0]
+        walk = _Walk(sides, None, self._peaks_in_state)
+        return walk.run(self._graph, arguments, self._reads)[0]
 
     def levels(self, nudges: Array, *arguments: Any) -> Array:
         """Each level plus its nudge, which later levels take into account."""
-        if self._count == len(self.switches):
+        levels = None
+        slopes = []
+        for place, (along, is_wanted) in enumerate(self._has_extrema.items(), 1):
+            if is_wanted:
+                values, changes = self._differentiated(along, nudges, arguments)
+                levels = values[0]
+                slopes.append(changes[place])
+        if levels is None:
             return self._levels(nudges, *arguments)[0]
-        at = next(at for at, one in enumerate(self._reads) if one & Reads.TIME)
+        return jnp.concatenate([levels, jnp.concatenate(slopes) + nudges[len(levels) :]])
 
-        def at_time(t: Array) -> list[Array]:
-            return self._levels(nudges, *arguments[:at], t, *arguments[at + 1 :])
+    def _differentiated(
+        self, along: Reads, nudges: Array, arguments: tuple[Any, ...]
+    ) -> tuple[list[Array], list[Array]]:
+        """The levels and the values that may peak, and their slopes in the time or in the state.
 
-        (levels, _), (_, slopes) = jax.jvp(at_time, (arguments[at],), (jnp.ones(()),))
-        return jnp.concatenate([levels, slopes + nudges[self._count :]])
+        Across a ridge in the state, the slope changes its sign in any direction that is not along
+        the ridge. So one fixed direction serves, with no pattern to it.
+        """
+        inputs = zip(self._graph.inputs, self._reads, strict=True)
+        moving = {
+            at: jnp.asarray(arguments[at], float)
+            for at, (value, reads) in enumerate(inputs)
+            if reads & along and value.is_real
+        }
+        direction = {at: jnp.ones(x.shape) for at, x in moving.items()}
+        if along == Reads.STATE:
+            for at, x in moving.items():
+                direction[at] = jnp.asarray(2 + irregular(x.size, phase=at).reshape(x.shape))
+
+        def levels(moved: dict[int, Array]) -> list[Array]:
+            return self._levels(nudges, *(moved.get(at, x) for at, x in enumerate(arguments)))
+
+        return jax.jvp(levels, (moving,), (direction,))
+
+
+class _Extrema(NamedTuple):
+    """Values whose extrema are landmarks."""
+
+    values: list[Array]
+    switches: list[Switch]
+
+    def add(self, value: Array, reads: Reads, source: str) -> None:
+        self.values.append(value.ravel())
+        self.switches.extend([Switch(False, True, reads, source)] * value.size)
 
 
 class _Walk:
     """One evaluation of a graph, which collects its levels and the values that may peak."""
 
-    def __init__(self, sides: Array | None, nudges: Array | None) -> None:
-        self.sides, self.nudges = sides, nudges
-        self.levels, self.peaks = list[Array](), list[Array]()
-        self.switches, self.peak_switches = list[Switch](), list[Switch]()
-        self.hides_time, self._calls = False, list[Operation]()
+    def __init__(self, sides: Array | None, nudges: Array | None, peaks_in_state: bool) -> None:
+        self.sides = sides
+        self.nudges = nudges
+        self.peaks_in_state = peaks_in_state
+        self.levels: list[Array] = []
+        self.switches: list[Switch] = []
+        self.in_time = _Extrema([], [])
+        self.in_state = _Extrema([], [])
+        self.hides_time = False
+        self._calls: list[Operation] = []
 
     def run(self, graph: Graph, arguments: Any, reads: Any) -> tuple[list[Any], list[Reads]]:
         known = graph.constants | dict(zip(graph.inputs, arguments, strict=True))
@@ -160,6 +225,10 @@ class _Walk:
         factors = [bool(one & Reads.TIME) for one in reads]
         if any(factors):
             self._find_landmarks(operation, x, reads)
+        elif flags & SHAPED and not flags & Reads.CALLBACK:
+            self._find_state_landmarks(operation, x, reads)
+        if self.peaks_in_state:
+            flags |= _shape(name, reads)
         results = operation(*x)
         scaled = name in ("mul", "dot_general") and sum(factors) < 2
         if any(factors) and not (name in _LINEAR or scaled or name == "div" and not factors[1]):
@@ -179,10 +248,27 @@ class _Walk:
             for argument, own in list(zip(x, reads, strict=True))[name == "div" :]:
                 if own & Reads.TIME and own & Reads.CALLBACK:
                     self.hides_time = True
-                elif own & Reads.TIME:
-                    self._side(argument, own, landmark=True)
+                elif own & (Reads.TIME | Reads.FOLDED) and not own & Reads.CALLBACK:
+                    self._side(argument, _as_argument(name, own), landmark=True)
         elif not _is_understood(operation):
             self.hides_time = True
+
+    def _find_state_landmarks(self, operation: Operation, x: list[Any], reads: list[Reads]) -> None:
+        """Those of an operation that reads the state and not the time, and is run as it is."""
+        name = operation.name
+        params = operation.params
+        flags = reduce(or_, reads)
+        if name == CUSTOM:
+            self.run(params["body"], x, reads)
+        elif name in _EXPONENTIAL:
+            # An offset is enough, since two sigmoids make a peak whose tails no step can feel.
+            self._side(x[0], _as_argument(name, flags), landmark=True)
+        elif name in _KINKS and flags & Reads.FOLDED:
+            self._switched(name, params, list(map(jnp.asarray, x)), flags, landmark=True)
+        elif name in _STEEP and params.get("y") not in (0, 1, 2):
+            at = 1 if name == "div" else 0
+            if reads[at] & Reads.FOLDED:
+                self._side(x[at], reads[at], landmark=True)
 
     def _switched(
         self, name: str, params: Any, x: list[Array], flags: Reads, landmark: bool = False
@@ -235,11 +321,11 @@ class _Walk:
         level, source = jnp.asarray(level, float), _source(self._calls)
         place = slice(len(self.switches), len(self.switches) + level.size)
         self.switches += [Switch(rounds, landmark, flags, source)] * level.size
-        # A level that crosses twice within one step has an extremum in between. The state changes
-        # little in a step, so that extremum is one in the time alone.
+        # A level that crosses twice within one step has an extremum in between.
         if flags & Reads.CURVED:
-            self.peaks.append(level.ravel())
-            self.peak_switches += [Switch(False, True, flags, source)] * level.size
+            self.in_time.add(level, flags, source)
+        if flags & Reads.FOLDED:
+            self.in_state.add(level, flags, source)
         if self.sides is not None:
             return self.sides[place].reshape(level.shape)
         if self.nudges is not None:
@@ -265,6 +351,29 @@ class _Walk:
             )
             rows.append(values[carried:])
         return [*values[:carried], *map(jnp.stack, zip(*rows[::way], strict=True))], flags
+
+
+def _shape(name: str, reads: list[Reads]) -> Reads:
+    """What an operation on such values adds to the way in which its result reads the state."""
+    states = sum(Reads.STATE in one for one in reads)
+    offsets = sum(Reads.OFFSET in one for one in reads)
+    # A peak that moves with the time has its landmarks in the time.
+    if not states or any(Reads.TIME in one for one in reads):
+        return Reads.NOTHING
+    if name in _OFFSETS:
+        return Reads.OFFSET
+    if name in _WAVES:
+        return Reads.OFFSET | Reads.FOLDED
+    if name in _FOLDS:
+        return Reads.SQUARED | Reads.FOLDED if offsets else Reads.SQUARED
+    if name in _PAIRED_FOLDS and states > 1:
+        return Reads.SQUARED | Reads.FOLDED if offsets > 1 else Reads.SQUARED
+    return Reads.NOTHING
+
+
+def _as_argument(name: str, reads: Reads) -> Reads:
+    """A Gaussian may be centred on zero, and so have an extremum with no offset at all."""
+    return reads | Reads.FOLDED if name in _EXPONENTIAL and reads & Reads.SQUARED else reads
 
 
 def side_of(level: Array, rounds: Any) -> Array:

@@ -132,6 +132,8 @@ class Translation(Program):
     It gives the three rates of `View.life`, the size, and the width of each stage.
     """
 
+    peaks_in_state = False  # The transport has differences and floors that would pass for them.
+
     def __init__(self, outer: System, structure: Structure, shapes: Any) -> None:
         super().__init__(structure, shapes)
         self.outer = outer
