@@ -32,14 +32,14 @@ from ._model.parts import Pulse as Pulse
 from ._model.parts import Species as Species
 from ._model.parts import Trait as Trait
 from ._model.parts import Variable as Variable
+from ._model.stages import Stage as Stage
+from ._model.stages import StructuredSpecies as StructuredSpecies
 from ._regimes.regimes import regimes as regimes
 from ._strategies.census import singular_strategies as singular_strategies
 from ._strategies.sensitivity import Sensitivity as Sensitivity
 from ._strategies.sensitivity import sensitivity as sensitivity
 from ._strategies.singular import singular_strategy as singular_strategy
 from ._strategies.strategy import Strategy as Strategy
-from ._structured.stages import Stage as Stage
-from ._structured.stages import StructuredSpecies as StructuredSpecies
 from ._tracking.track import track as track
 from ._trajectories.assemble import assemble as assemble
 from ._trajectories.evolve import evolve as evolve

@@ -7,7 +7,7 @@ import pytest
 from zoo import budworm, logistic, predation, shipped
 
 import evodyn as ed
-from evodyn._ecology import resident
+from evodyn._ecology.resident import settling
 
 
 def predators(K, kind="auto"):
@@ -89,7 +89,7 @@ def test_there_is_no_derivative_at_a_fold():
 
 
 def test_vmap_hands_its_whole_batch_to_one_search(monkeypatch):
-    blocks, search = [], resident.search
+    blocks, search = [], settling.search
 
     def counting(orbits, *rest, **options):
         blocks.append(len(orbits))
@@ -99,7 +99,7 @@ def test_vmap_hands_its_whole_batch_to_one_search(monkeypatch):
         found = ed.attractor(predation.with_params(K=K), kind="cycle")
         return found.mean["P"][0], ed.invasion_fitness(found, {"d": 0.1}).value
 
-    monkeypatch.setattr(resident, "search", counting)
+    monkeypatch.setattr(settling, "search", counting)
     K = jnp.linspace(3.5, 6, 12)
     means, fitness = jax.vmap(jax.vmap(solve))(K.reshape(3, 4))
     assert blocks == [12]

@@ -260,3 +260,52 @@ def test_beside_the_trait_of_quantitative_genetics():
     assert groups(model) == [(0,)]
     x = brentq(lambda x: (1 - 0.5 * x**2 - 0.2 / (1 - x)) / (1 - x) - x, 0.1, 0.7)
     assert ed.attractor(model).mean["x"] == approx(x, rel=1e-6)
+
+
+@pytest.mark.parametrize("word", ["variable", "species"])
+def test_what_is_lost_stays_lost_until_a_search_brings_it_back(word):
+    """The enemy needs d hosts, of which there are 1 without it."""
+    model = text(f"""
+        dN[i]/dt = N[i] * (1 - (x[i] - 1)^2 - N - P); dP/dt = P * (N - d)
+        species N = 1; {word} P = 0.1; trait x of N = 1 in [0.5, 1.5]; d = 0.5""")
+    without = ed.attractor(model.with_params(d=2))
+    for start in without, {"P": 0}:
+        found = ed.attractor(model, start=start)
+        assert found.extinct == ("P",) and found.mean["N"] == approx([1])
+        assert not ed.simulate(model, until=200, start=start).P.any()
+
+    def events(start):
+        path = ed.track(model.with_params(d=2), {"x": 1}, {"d": (2, 0.5)}, steps=4, start=start)
+        return dict(zip(path.event.values, path.event_at.values, strict=True))
+
+    assert events(None) == events(ed.attractor(model)) == {"establishment": approx(1, rel=1e-6)}
+    assert events(without) == {}
+
+
+def test_a_class_that_has_faded_recovers_from_an_attractor():
+    """Nothing moves between two patches. The second is empty, but is no population of its own."""
+    model = text("""
+        dA[i]/dt = A[i] * (1 - A); dB[i]/dt = B[i] * (r - B)
+        species N: A = 1, B = 1; r = -1""")
+    emptied = ed.attractor(model)
+    assert emptied.mean["N"][0, 1] == 0 and emptied.extinct == ()
+    assert ed.attractor(model.with_params(r=2), start=emptied).mean["N"][0] == approx([1, 2])
+
+
+def test_a_negative_variable_that_has_faded_recovers_from_an_attractor():
+    model = text("""
+        dN[i]/dt = N[i] * (1 - N); dA/dt = A * (r - A^2)
+        species N = 1; variable A = -1; r = -1""")
+    faded = ed.attractor(model)
+    assert faded.mean["A"] == 0 and faded.extinct == ()
+    assert ed.attractor(model.with_params(r=4), start=faded).mean["A"] == approx(-2)
+
+
+def test_a_plain_variable_under_noise_is_lost_only_if_it_cannot_recover():
+    """It is negative, and so no population. When it is rare, its log grows at the mean rate r."""
+    model = text("""
+        dN[i]/dt = N[i] * (1 - N); dA/dt = A * (r + s * e - A^2)
+        noise e = coloured(1); species N = 1; variable A = -1; r = -0.5; s = 0.5""")
+    assert ed.attractor(model).mean["A"] == 0
+    found = ed.attractor(model.with_params(r=20, s=100))
+    assert found.kind == "unresolved" and "although it may recover" in found.reason

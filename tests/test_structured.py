@@ -227,3 +227,18 @@ def test_what_is_not_supported_is_refused_by_name(ages):
     plain = ed.Species("P", lambda trait, env, p: -env.integral("P", jnp.add), 1)
     with pytest.raises(ed.ModelError, match="has no sizes"):
         ed.attractor(ed.Model(plain, time="continuous"))
+
+
+@pytest.mark.filterwarnings("ignore:A size distribution is resolved less well")
+def test_the_error_covers_a_function_that_the_mesh_was_not_laid_for():
+    """Births balance deaths at I = 3. Ages are exponential, so cos(k age) has a known mean."""
+
+    def fecundity(age, trait, env, p):
+        return 2 / (1 + env.integral("N", lambda age, trait: 1 + jnp.cos(p["k"] * age)))
+
+    species = ed.StructuredSpecies("N", ed.Stage(1, 0.5, fecundity))
+    model = ed.Model(species, params={"k": 6.0}, time="continuous")
+    for k in 6, *np.random.default_rng(0).uniform(1, 9, 8):
+        found = ed.attractor(model.with_params(k=k))
+        true = 3 / (1 + 0.25 / (0.25 + k**2))
+        assert abs(found.mean["N"][0] - true) <= found.mean_error["N"][0] < 1e-3

@@ -1,9 +1,13 @@
 """Beside a structured species, a predator is the same as a variable and as a species."""
 
+import pickle
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import evodyn as ed
 
@@ -27,15 +31,63 @@ def test_a_predator_that_is_lost_is_named_and_makes_an_event():
     assert path.event_at.item() == pytest.approx(19, 1e-6)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_an_answer_is_true_however_deep_the_first_trough(seed):
     random = np.random.default_rng(seed)
     c, prey, start = 10 ** random.uniform([-1, -0.5, -4], [2.5, 1.5, 0])
     predators = max(2 / (1 + prey) - 0.1, 0)
     for word in "species", "variable":
         found = ed.attractor(predation(word).with_params(c=c, d=c * prey), start={"N": start})
-        if found.kind == "unresolved":
-            assert "too deep" in found.reason
-        else:
-            assert found.mean["N"] == pytest.approx(min(prey, 19), 1e-6)
-            assert found.mean["P"] == pytest.approx(predators, 1e-6)
+        assert found.mean["N"] == pytest.approx(min(prey, 19), 1e-6)
+        assert found.mean["P"] == pytest.approx(predators, 1e-6)
+
+
+@pytest.mark.parametrize("word", ["variable", "species"])
+def test_a_lost_predator_stays_lost_but_returns_in_a_track(word):
+    model = predation(word)
+    without = ed.attractor(model.with_params(d=25))
+    for start in without, {"P": 0}:
+        found = ed.attractor(model, start=start)
+        assert (found.kind, found.extinct) == ("equilibrium", ("P",))
+        assert found.mean["N"] == pytest.approx([19], 1e-7)
+    path = ed.track(model.with_params(d=22), {"x": 1}, {"d": (22, 17)}, steps=2)
+    assert path.event.values.tolist() == ["establishment"]
+    assert path.event_at.item() == pytest.approx(19, 1e-6)
+
+
+def test_a_predator_that_is_a_variable_has_fitness_derivatives_and_a_course():
+    """With predators N = d / c, and a mutant grows at (b' − b) / (1 + N)."""
+    model = predation("variable")
+    found = pickle.loads(pickle.dumps(ed.attractor(model)))
+    assert found.mean["P"].shape == () and found.mean["P"] == pytest.approx(0.9, 1e-7)
+    assert found.distribution("N").integrate("size").item() == pytest.approx(1, 1e-6)
+    assert ed.invasion_fitness(found, {"x": 1.4}).value == pytest.approx(-0.08, 1e-6)
+    slope = jax.grad(lambda d: ed.attractor(model.with_params(d=d)).mean["P"])(1.0)
+    assert slope == pytest.approx(-0.5, 1e-6)
+
+    def change(_, y):
+        return [y[0] * (2 / (1 + y[0]) - 0.1 - y[1]), y[1] * (y[0] - 1)]
+
+    run = ed.simulate(model, until=5, samples=6)
+    true = solve_ivp(change, (0, 5), [1, 0.1], t_eval=run.time.values, rtol=1e-10, atol=1e-12).y
+    assert np.array([run.N, run.P]) == pytest.approx(true, 1e-5)
+
+
+def test_a_variable_that_only_some_ages_feed_is_no_population():
+    """N = 3, of whom exp(−1) are older than 2. The predator reads a stage, and is lost."""
+    young = ed.Stage(1, 0.5, lambda age, trait, env, p: 2 / (1 + env.total("N")), until=0.5)
+    old = ed.Stage(1, lambda age, trait, env, p: 0.5 + env["P"], young.fecundity)
+
+    def waste(env, p):
+        return env.integral("N", lambda age, trait: jnp.where(age > 2, 1, 0)) - env["W"]
+
+    def predator(env, p):
+        return env["P"] * (env.integral("N", lambda age, trait: 1.0, old) - 4)
+
+    variables = [ed.Variable("P", predator, 0.1), ed.Variable("W", waste, 0)]
+    model = ed.Model(
+        ed.StructuredSpecies("N", [young, old]), variables=variables, time="continuous"
+    )
+    found = ed.attractor(model)
+    assert found.extinct == ("P",)
+    assert found.mean["W"] == pytest.approx(3 / np.e, 1e-6)

@@ -163,3 +163,27 @@ def test_a_closed_population_in_seasons():
     assert abs(measured.value - fitness) <= measured.error < 1e-5
     slope = jax.grad(lambda beta: ed.attractor(model.with_params(beta=beta)).mean["I"][0])(4.0)
     assert slope == pytest.approx((last_period(4.001) - last_period(3.999))[0] / 0.002, rel=1e-4)
+
+
+@pytest.mark.parametrize("measured", [False, True])
+def test_a_survey_of_starts_from_an_attractor_has_each_points_own_total(nutrient, measured):
+    """Nutrient that is added to the attractor's state adds to the total, as it would at first."""
+    found, added = ed.attractor(nutrient), np.array([0, 0.5, 2])
+
+    def measure(model, start):
+        return {"mean_N": ed.attractor(model, start=start).mean["N"][0]}
+
+    def derive(values):
+        return {"R": found.mean["R"].item() + values["added"]}
+
+    options = {"derive": derive, "start": found}
+    survey = ed.survey(nutrient, {"added": added}, measure if measured else None, **options)
+    expected = [closed_nutrient_rest(0.5, R=3 + more)[0] for more in added]
+    assert survey.mean_N.values == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_survey_of_parameters_keeps_the_start_behind_an_attractor(nutrient):
+    start = ed.attractor(nutrient, start={"N": 2, "R": 1})
+    survey = ed.survey(nutrient, {"q": [0.5, 1.5]}, start=start)
+    expected = [closed_nutrient_rest(q, R=1, N=2)[0] for q in (0.5, 1.5)]
+    assert survey.mean_N.values == pytest.approx(expected, rel=1e-7)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from math import isclose
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,98 +26,42 @@ from evodyn._model.states import entries_of
 from evodyn._model.values import whole
 from evodyn._numerics.progress import progress
 
-RARE = 1e-7  # of a typical density
-PROBES, PROBE_STARTS = 4, 5  # along a trait axis
+# Two attractors are the same within these relative gaps, which allow for coarse steps.
+SAME_PERIOD = 1e-5
+SAME_MEAN = 1e-5
+SAME_RANDOM_MEAN = 0.02
+ERROR_BARS = 4  # are allowed beyond that, since many means of many pairs are compared
+SPREAD_SLACK = 10  # A root mean square has no error bar of its own.
 
-Trial = tuple[Resident, np.ndarray]
+# Other starts are a typical state times these powers of ten.
+ABUNDANT = 1.5
+SCARCE = -4
+BESIDE_SCARCE = 0.3  # for the others, while one population is scarce
+POPULATION_POWERS = -2, 1.3  # the range of a random power that a population's entries share
+ENTRY_POWERS = -1, 1  # and of one for each entry
+TYPICAL_SHARE = 1e-3  # of its start: a mean that is smaller says nothing of a typical size
+RARE = 1e-7  # of its start, for what is brought back
 
-
-def same_attractor(one: Resident, other: Resident) -> bool:
-    """Whether two attractors of one resident agree in kind, members, period and moments."""
-    a, b = one.verdict, other.verdict
-    if one.kind != other.kind or one.settled != other.settled:
-        return False
-    if not one.settled or (a.neutral and b.neutral):
-        return True
-    if not isclose(one.period or 0, other.period or 0, rel_tol=1e-5):
-        return False
-    rough = one.precision.random
-    sizes = np.sqrt(np.maximum(a.squares, b.squares))
-    allowed = 4 * (a.mean_error + b.mean_error) + (0.02 if rough else 1e-5) * sizes
-    gaps = np.abs(a.means - b.means), np.abs(np.sqrt(a.squares) - np.sqrt(b.squares))
-    return bool((gaps[0] <= allowed).all() and (rough or (gaps[1] <= 10 * allowed).all()))
-
-
-def _starts(first: Resident, count: int) -> list[np.ndarray]:
-    """Entries spread over orders of magnitude, around both the start and where it led."""
-    signed = first.verdict.orbits.floor > 0
-    means = np.nan_to_num(first.entries("means"))
-    typical = np.where(np.abs(means) > 1e-3 * np.abs(first.origin), means, first.origin)
-    random, starts = np.random.default_rng([first.seed, 2]), []
-    owner, populations = _owners(first)
-    variable = owner == populations
-    for index in range(count):
-        if index < 2:  # Everything abundant, then everything scarce.
-            powers = np.where(variable, 0, (1.5, -4)[index])
-        elif index < 2 + populations and populations > 1:
-            powers = np.where(owner == index - 2, -4, 0.3 * ~variable)
-        else:
-            shared = random.uniform(-2, 1.3, populations + 1)[owner] * ~variable
-            powers = shared + random.uniform(-1, 1, len(owner))
-        entries = (typical if index % 2 == 0 else first.origin) * 10.0**powers
-        entries[signed] *= random.choice([-1, 1], signed.sum())
-        starts.append(with_totals(first.conserved, first.origin, entries))
-    return [start for start in starts if np.isfinite(start).all()]
+# Along a trait axis.
+PROBES = 4  # residents that are tried from other starts
+PROBE_STARTS = 5
+LEAST_JUMP = 1e-3  # of an entry's largest mean, between two neighbours
+JUMP_RATIO = 2  # of such a gap to the smaller of those beside it
 
 
-def _owners(first: Resident) -> tuple[np.ndarray, int]:
-    """The population of each entry, and their number, which also stands for none."""
-    system = first.system
-    orbit = orbits_of([first.community], [system.named(first.origin)])
-    groups = [group for _, one in translations(orbit) for group in one.groups]
-    count = system.n_morphs + len(groups)
-    owner = np.full(system.n_entries - system.n_densities, count)
-    for at, group in enumerate(groups, system.n_morphs):
-        owner[list(group)] = at
-    return np.append(system.owner, owner), count
+class Trial(NamedTuple):
+    """Other starting `entries` for a resident whose `first` attractor is known."""
+
+    first: Resident
+    entries: np.ndarray
 
 
-def _from(trials: list[Trial]) -> list[Resident | None]:
-    """The attractors of some residents from other entries; None where the rules fail on the way."""
-    if not trials:
-        return []
-    firsts, again = [first for first, _ in trials], {}
-    system, options = firsts[0].system, (firsts[0].tol, firsts[0].seed)
+class Front(NamedTuple):
+    """A branch that has been `found` beside the resident at `place`, and goes on by `heading`."""
 
-    def known(found: dict[int, Resident]) -> list[int]:
-        return [at for at, one in found.items() if same_attractor(firsts[at], one)]
-
-    starts = [Resumed(system.named(entries), first, sized=False) for first, entries in trials]
-    members = max(first.members for first in firsts) or MEMBERS
-    communities = [first.community for first in firsts]
-    results = settle_coarsely(communities, starts, *options, known, members)
-    for at, ((first, entries), found) in enumerate(zip(trials, results, strict=True)):
-        gone = found.verdict.vanished.copy()
-        gone[: system.n_densities] = ~found.living()[system.owner]
-        lost = np.flatnonzero(gone & (entries > 0))
-        if found.settled and len(lost) and not same_attractor(first, found):
-            # An overshoot can wipe out a type that would come back from any trace.
-            again[at] = entries_of(system, found.last)
-            again[at][lost] = RARE * first.origin[lost]
-    communities = [firsts[at].community for at in again]
-    starts = [Resumed(system.named(again[at]), firsts[at], sized=False) for at in again]
-    for at, found in zip(again, settle_all(communities, starts, *options), strict=True):
-        results[at] = found
-    return [None if found.failure else found for found in results]
-
-
-def _add(known: list[Resident], found: Resident | None) -> bool:
-    """Keep `found` if it is a settled state unlike those known."""
-    if found is None or not found.settled:
-        return False
-    new = not any(same_attractor(found, one) for one in known)
-    known += [found] * new
-    return new
+    place: int
+    heading: int
+    found: Resident
 
 
 @progress("Attractors")
@@ -137,27 +81,21 @@ def attractors(
     A neutral family counts once. Further starts that do not settle give a warning.
     """
     tol, seed = solver_options(tol, seed)
-    count = whole(starts, "starts", 1, 10**5) - 1
-    known = [first := settle(Community.of(model, resident), start, tol, seed)]
-    others = _from([(first, entries) for entries in _starts(first, count)])
+    count = whole(starts, "starts", 1, 10**5)
+    first = settle(Community.of(model, resident), start, tol, seed)
+    others = _outcomes([Trial(first, entries) for entries in _other_starts(first, count - 1)])
+    known = [first]
     for found in others:
         _add(known, found)
-    strays = [one.kind for one in others if one is not None and not one.settled]
-    if strays := [kind for kind in strays if kind != first.kind]:
+    unsettled = [one.kind for one in others if one is not None and not one.settled]
+    strays = [kind for kind in unsettled if kind != first.kind]
+    if strays:
         warnings.warn(
-            f"{len(strays)} of {count + 1} starts did not settle "
+            f"{len(strays)} of {count} starts did not settle "
             f"({', '.join(sorted(set(strays)))}), and are left out of the list.",
             stacklevel=2,
         )
     return list(map(Attractor, known))
-
-
-def _probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
-    """Where other starts lead, for a few of a row of residents."""
-    places = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int)).tolist()
-    trials = [(at, entries) for at in places for entries in _starts(line[at], PROBE_STARTS)]
-    results = _from([(line[at], entries) for at, entries in trials])
-    return [(at, found) for (at, _), found in zip(trials, results, strict=True)]
 
 
 def along_axis(line: list[Resident], probed: bool = True) -> list[list[Resident]]:
@@ -166,30 +104,164 @@ def along_axis(line: list[Resident], probed: bool = True) -> list[list[Resident]
     Whatever `_probes` reveals, and both sides of every jump between neighbours, are continued along
     the row until the branch ends.
     """
-    known, fronts = [[found] for found in line], []
+    known = [[found] for found in line]
+    fronts: list[Front] = []
     for index, found in _probes(line) if probed else ():
-        if _add(known[index], found):
-            fronts += [(index - 1, -1, found), (index + 1, 1, found)]
-    for index in _jumps(line):
-        fronts += [(index + 1, 1, line[index]), (index, -1, line[index + 1])]
-    while fronts := [front for front in fronts if 0 <= front[0] < len(line) and front[2].settled]:
-        # What has died out is given a trace again: its absence must be stable here too.
-        ends = [(line[index], entries_of(found.system, found.last)) for index, _, found in fronts]
-        results = _from([(one, np.where(end == 0, RARE * one.origin, end)) for one, end in ends])
+        if found is not None and _add(known[index], found):
+            fronts += [Front(index - 1, -1, found), Front(index + 1, 1, found)]
+    for index in _jumps(line).tolist():
+        fronts += [Front(index + 1, 1, line[index]), Front(index, -1, line[index + 1])]
+    while fronts:
+        fronts = [one for one in fronts if 0 <= one.place < len(line) and one.found.settled]
+        outcomes = _outcomes([_continued(line[one.place], one.found) for one in fronts])
         fronts = [
-            (index + heading, heading, found)
-            for (index, heading, _), found in zip(fronts, results, strict=True)
-            if found and _add(known[index], found)
+            Front(front.place + front.heading, front.heading, found)
+            for front, found in zip(fronts, outcomes, strict=True)
+            if found is not None and _add(known[front.place], found)
         ]
     return known
+
+
+def same_attractor(one: Resident, other: Resident) -> bool:
+    """Whether two attractors of one resident agree in kind, members, period and moments."""
+    if one.kind != other.kind or one.settled != other.settled:
+        return False
+    if not one.settled or (one.is_neutral and other.is_neutral):
+        return True
+    if not isclose(one.period or 0, other.period or 0, rel_tol=SAME_PERIOD):
+        return False
+    a, b = one.verdict, other.verdict
+    random = one.precision.random
+    sizes = np.sqrt(np.maximum(a.squares, b.squares))
+    relative = SAME_RANDOM_MEAN if random else SAME_MEAN
+    allowed = ERROR_BARS * (a.mean_error + b.mean_error) + relative * sizes
+    if not (np.abs(a.means - b.means) <= allowed).all():
+        return False
+    if random:
+        return True
+    return bool((np.abs(np.sqrt(a.squares) - np.sqrt(b.squares)) <= SPREAD_SLACK * allowed).all())
+
+
+def _add(known: list[Resident], found: Resident | None) -> bool:
+    """Keep `found` if it is a settled state unlike those known."""
+    if found is None or not found.settled:
+        return False
+    if any(same_attractor(found, one) for one in known):
+        return False
+    known.append(found)
+    return True
+
+
+def _other_starts(first: Resident, count: int) -> list[np.ndarray]:
+    """Entries spread over orders of magnitude, around both the start and where it led."""
+    signed = first.verdict.orbits.floor > 0
+    means = np.nan_to_num(first.entries("means"))
+    typical = np.where(np.abs(means) > TYPICAL_SHARE * np.abs(first.origin), means, first.origin)
+    owner, populations = _owners(first)
+    random = np.random.default_rng([first.seed, 2])
+    starts = []
+    for index in range(count):
+        base = typical if index % 2 == 0 else first.origin
+        entries = base * 10.0 ** _powers(index, owner, populations, random)
+        entries[signed] *= random.choice([-1, 1], signed.sum())
+        starts.append(with_totals(first.conserved, first.origin, entries))
+    return [start for start in starts if np.isfinite(start).all()]
+
+
+def _powers(
+    index: int, owner: np.ndarray, populations: int, random: np.random.Generator
+) -> np.ndarray:
+    """For one start: all abundant, all scarce, each population scarce in turn, and then random."""
+    is_population = owner < populations
+    if index == 0:
+        return np.where(is_population, ABUNDANT, 0)
+    if index == 1:
+        return np.where(is_population, SCARCE, 0)
+    scarce = index - 2
+    if populations > 1 and scarce < populations:
+        return np.where(owner == scarce, SCARCE, np.where(is_population, BESIDE_SCARCE, 0))
+    shared = random.uniform(*POPULATION_POWERS, populations + 1)[owner]
+    return np.where(is_population, shared, 0) + random.uniform(*ENTRY_POWERS, len(owner))
+
+
+def _owners(first: Resident) -> tuple[np.ndarray, int]:
+    """The population of each entry, and their number, which also stands for none."""
+    system = first.system
+    orbit = orbits_of([first.community], [system.named(first.origin)])
+    groups = [group for _, conversion in translations(orbit) for group in conversion.groups]
+    count = system.n_morphs + len(groups)
+    owner = np.full(system.n_entries - system.n_densities, count)
+    for at, group in enumerate(groups, system.n_morphs):
+        owner[list(group)] = at
+    return np.append(system.owner, owner), count
+
+
+def _outcomes(trials: list[Trial]) -> list[Resident | None]:
+    """Where each trial leads, or None if the rules fail on the way."""
+    if not trials:
+        return []
+    tol, seed = trials[0].first.tol, trials[0].first.seed
+
+    def already_known(found: dict[int, Resident]) -> list[int]:
+        return [at for at, one in found.items() if same_attractor(trials[at].first, one)]
+
+    members = max(trial.first.members for trial in trials) or MEMBERS
+    found = settle_coarsely(*_questions(trials), tol, seed, already_known, members)
+    retrials = {at: _retrial(*pair) for at, pair in enumerate(zip(trials, found, strict=True))}
+    retrials = {at: trial for at, trial in retrials.items() if trial is not None}
+    again = settle_all(*_questions(list(retrials.values())), tol, seed)
+    for at, one in zip(retrials, again, strict=True):
+        found[at] = one
+    return [None if one.failure else one for one in found]
+
+
+def _questions(trials: list[Trial]) -> tuple[list[Community], list[Resumed]]:
+    """The communities and the starts of some trials."""
+    communities = [first.community for first, _ in trials]
+    starts = [Resumed(first.system.named(entries), first, sized=False) for first, entries in trials]
+    return communities, starts
+
+
+def _retrial(trial: Trial, found: Resident) -> Trial | None:
+    """A trial from a new state in which something was lost, with a trace of that.
+
+    An overshoot can wipe out a type that would come back from any trace.
+    """
+    system = found.system
+    gone = found.absent
+    gone[: system.n_densities] = ~found.living()[system.owner]
+    lost = gone & (trial.entries > 0)
+    if not (found.settled and lost.any()) or same_attractor(trial.first, found):
+        return None
+    entries = np.where(lost, RARE * trial.first.origin, entries_of(system, found.last))
+    return Trial(trial.first, entries)
+
+
+def _continued(first: Resident, neighbour: Resident) -> Trial:
+    """What has died out beside it is given a trace again: its absence must be stable here too."""
+    entries = entries_of(neighbour.system, neighbour.last)
+    return Trial(first, np.where(entries == 0, RARE * first.origin, entries))
+
+
+def _probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
+    """Where other starts lead, for a few of a row of residents."""
+    probed = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int))
+    places: list[int] = []
+    trials: list[Trial] = []
+    for at in probed.tolist():
+        for entries in _other_starts(line[at], PROBE_STARTS):
+            places.append(at)
+            trials.append(Trial(line[at], entries))
+    return list(zip(places, _outcomes(trials), strict=True))
 
 
 def _jumps(line: list[Resident]) -> np.ndarray:
     """The residents whose state differs from the next one's far more than its neighbours' do."""
     means = np.nan_to_num([found.entries("means") for found in line])
-    noise = np.nan_to_num([found.entries("mean_error") for found in line])
+    errors = np.nan_to_num([found.entries("mean_error") for found in line])
     sizes = np.abs(means).max(axis=0) + 1e-300
-    gaps = (np.abs(np.diff(means, axis=0)) - 2 * (noise[1:] + noise[:-1])) / sizes
-    gaps = gaps.max(axis=1, initial=0)
-    padded = np.pad(gaps, 1, constant_values=np.inf if len(gaps) > 1 else 0)
-    return np.flatnonzero(gaps > 1e-3 + 2 * np.minimum(padded[:-2], padded[2:]))
+    beyond_error = np.abs(np.diff(means, axis=0)) - 2 * (errors[1:] + errors[:-1])
+    gaps = (beyond_error / sizes).max(axis=1, initial=0)
+    # A gap at an end has one neighbour, and a lone gap is compared with nothing.
+    beside = np.pad(gaps, 1, constant_values=np.inf if len(gaps) > 1 else 0)
+    return np.flatnonzero(gaps > LEAST_JUMP + JUMP_RATIO * np.minimum(beside[:-2], beside[2:]))

@@ -37,15 +37,16 @@ def attractor(
     """
     if kind not in ("auto", *SETTLED_KINDS):
         raise unknown_name("kind of attractor to ask for", kind, ("auto", *SETTLED_KINDS))
-    given, (tol, seed) = Community.of(model, resident), solver_options(tol, seed)
-    plain_start = start if isinstance(start, Attractor) else None
+    given = Community.of(model, resident)
+    tol, seed = solver_options(tol, seed)
+    earlier = start if isinstance(start, Attractor) else None
     origin = None if isinstance(start, Attractor) else given.start_entries(start)
     if is_staged((given, origin)):
-        return Staged(given, origin, plain_start, kind, tol, seed)
+        return Staged(given, origin, earlier, kind, tol, seed)
     community = given
-    if is_traced((given, origin)):
+    if is_traced((given, origin)):  # The search takes the values, and the result the derivatives.
         community, entries = jax.tree.map(concrete, (given, origin))
-        start = plain_start or community.system.named(entries)
+        start = earlier or community.system.named(entries)
     found = settle(community, start, tol, seed)
     if kind not in ("auto", found.kind):
         raise ConvergenceError(

@@ -1,4 +1,8 @@
-"""Totals that a model conserves, such as the hosts of an epidemic or the mass of a nutrient."""
+"""Totals that a model conserves, such as the hosts of an epidemic or the mass of a nutrient.
+
+A total is a combination of the entries that changes in none of some random states. So the totals
+are the null space of a matrix of sampled changes.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -7,6 +11,15 @@ import numpy as np
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._model.states import entries_of, state_of
+
+LEAST_SHARE = 0.05  # of its size, in a sampled entry: a rare one would hide its own leak
+SPARE_SAMPLES = 8  # beyond two for each entry, since the rules may fail in some
+ROUNDING = 1e-15  # of an entry: a new value within this of the old is no change
+NO_CHANGE = 1e-250  # a rate that only underflow keeps from zero
+LEAK = 1e-11  # of the largest changes: a combination that changes less is conserved
+DRIFT = 1e-2  # of a total: an orbit that has lost more of it has left the states that keep it
+RESCALINGS = 200  # Each is at most one e-fold.
+RESCALED = 1e-14  # the relative gap at which a total has its value
 
 
 def sampled_changes(
@@ -17,16 +30,19 @@ def sampled_changes(
     It is a jet of shape (parts, entries, samples) for one orbit, and one direction. Each pulse
     adds as many samples again.
     """
-    system, random, count = orbit.system, np.random.default_rng(0), 2 * len(sizes) + 8
-    entries = sizes[:, None] * random.uniform(0.05, 1, (len(sizes), count))
+    system = orbit.system
+    random = np.random.default_rng(0)
+    count = 2 * len(sizes) + SPARE_SAMPLES
+    entries = sizes[:, None] * random.uniform(LEAST_SHARE, 1, (len(sizes), count))
     samples = replace(orbit.take(np.zeros(count, int)), z=state_of(system, entries))
     times = random.uniform(0, period, count)
 
-    def change(replaces: bool, **pulse: Any) -> np.ndarray:
+    def change(gives_new_values: bool, **pulse: Any) -> np.ndarray:
         moved = samples.change(times, **jets, **pulse)
-        moved[0] -= samples.y * replaces
-        # What is left as it was must show no change, not even by rounding.
-        moved[0] *= np.abs(moved[0]) > 1e-15 * replaces * np.abs(samples.y)
+        if gives_new_values:
+            moved[0] -= samples.y
+            # What is left as it was must show no change, not even by rounding.
+            moved[0][np.abs(moved[0]) <= ROUNDING * np.abs(samples.y)] = 0
         moved[:, : system.n_densities] *= np.exp(samples.z[system.owner])
         return moved
 
@@ -38,29 +54,39 @@ def conserved_totals(
     orbit: Orbits, origin: np.ndarray, peak: np.ndarray, period: float
 ) -> np.ndarray:
     """Rows c such that c · entries is constant on one orbit, whose log sizes reach `peak`."""
-    now, sizes = entries_of(orbit.system, orbit.z)[:, 0], np.exp(peak)
-    changes = sampled_changes(orbit, np.where(now < 0, -sizes, sizes), period)[0, sizes > 0].T
+    now = entries_of(orbit.system, orbit.z)[:, 0]
+    sizes = np.exp(peak)
+    present = sizes > 0
+    changes = sampled_changes(orbit, np.where(now < 0, -sizes, sizes), period)[0, present].T
     changes = changes[np.isfinite(changes).all(axis=1)]
-    if not len(changes) > changes.shape[1] > 0:
+    samples, entries = changes.shape
+    if not samples > entries > 0:
         return np.zeros((0, len(sizes)))
-    norms, present = np.abs(changes).max(axis=0), sizes[sizes > 0]
     # What does not change beyond rounding must not be scaled up to look as if it did.
-    norms = np.where(norms <= 1e-15 * orbit.system.discrete * present + 1e-250, present, norms)
-    _, values, rows = np.linalg.svd(changes / norms, full_matrices=False)
-    totals = np.zeros(((values < 1e-11).sum(), len(sizes)))
-    totals[:, sizes > 0] = rows[values < 1e-11] / norms
-    kept = np.abs(totals @ (now - origin)) <= 1e-2 * np.abs(totals) @ sizes
+    rounding = ROUNDING * sizes[present] if orbit.system.discrete else 0
+    norms = np.abs(changes).max(axis=0)
+    norms = np.where(norms <= rounding + NO_CHANGE, sizes[present], norms)
+    _, leaks, rows = np.linalg.svd(changes / norms, full_matrices=False)
+    rows = rows[leaks < LEAK]
+    totals = np.zeros((len(rows), len(sizes)))
+    totals[:, present] = rows / norms
+    kept = np.abs(totals @ (now - origin)) <= DRIFT * np.abs(totals) @ sizes
     return totals if kept.all() else totals[:0]
 
 
 def with_totals(totals: np.ndarray, origin: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """Entries rescaled until each conserved total is that of `origin`; NaN if they cannot be."""
-    for _ in range(200 if len(totals) else 0):
-        rows = totals * entries
-        norms = np.abs(rows).sum(axis=1) + 1e-300
+    """Entries rescaled until each conserved total is that of `origin`; NaN if they cannot be.
+
+    It is Newton's method in their logs, so none changes sign.
+    """
+    if not len(totals):
+        return entries
+    for _ in range(RESCALINGS):
+        slopes = totals * entries
+        norms = np.abs(slopes).sum(axis=1) + 1e-300
         gaps = totals @ (origin - entries) / norms
-        if np.abs(gaps).max() < 1e-14:
+        if np.abs(gaps).max() < RESCALED:
             return entries
-        step = np.linalg.lstsq(rows / norms[:, None], gaps)[0]
+        step = np.linalg.lstsq(slopes / norms[:, None], gaps)[0]
         entries = entries * np.exp(step / max(1, np.abs(step).max()))
-    return entries * np.nan if len(totals) else entries
+    return np.full_like(entries, np.nan)

@@ -5,19 +5,24 @@ with the root's own Jacobian makes one more order of derivative exact, and no tr
 differentiated. An invariant loop is differentiated through its weighted average.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from evodyn._ecology.conservation import sampled_changes
+from evodyn._ecology.conservation import NO_CHANGE, sampled_changes
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.resident import Resident
-from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, Verdicts, course
+from evodyn._ecology.solver import solver_of
+from evodyn._ecology.verdicts import POINT, SAMPLE, Verdicts, course
 from evodyn._errors import ConvergenceError
 from evodyn._model.states import possible
 from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
+
+# Singular values, as shares of the largest.
+SINGULAR = 1e-13  # of the Jacobian: below this, its inverse has no digits left
+CONSERVED = 1e-10  # of the sampled changes: below this, the direction is that of a total
 
 _inverses: WeakKeyDictionary[Resident, np.ndarray] = WeakKeyDictionary()
 
@@ -41,45 +46,68 @@ def numbers_of(found: Resident) -> np.ndarray:
 
 def variation(found: Resident, numbers: np.ndarray, level: int) -> Variation:
     """From a jet (parts, numbers, directions) of `numbers_of`. With one part, nothing varies."""
-    if source := found.source:
-        first = numbers.shape[1] - found.system.n_entries
-        order = np.append(np.arange(first), first + source.translation.order)
+    if found.source is not None:
+        first_entry = numbers.shape[1] - found.system.n_entries
+        order = np.append(np.arange(first_entry), first_entry + found.source.translation.order)
         return variation(found.exact, numbers[:, order], level)
-    block = found.require_settled().block.take(np.full(numbers.shape[-1], found.row))
+    found.require_settled()
     if len(numbers) == 1:
-        return Variation(block, {})
-    if found.system.solver:
-        return found.system.solver.variation(found, numbers, level)
+        return Variation(copies_of(found, numbers.shape[-1]), {})
+    return solver_of(found.system).variation(found, numbers, level)
+
+
+def copies_of(found: Resident, count: int) -> Verdicts:
+    return found.block.take(np.full(count, found.row))
+
+
+def entries_jet(varied: Variation) -> np.ndarray:
+    orbits = varied.block.orbits
+    entries = varied.jets["y"].copy()
+    entries[:, : orbits.system.n_densities] *= np.exp(orbits.z[orbits.system.owner])
+    return entries
+
+
+def ordinary_variation(found: Resident, numbers: np.ndarray, level: int) -> Variation:
+    """`variation`, for a model whose state is all in `z`."""
+    block = copies_of(found, numbers.shape[-1])
     if block.form[0] == SAMPLE:
         raise ConvergenceError(
             f"There is no derivative through a {found.kind} orbit. Take differences with one seed "
             "instead, or use ed.sensitivity, which gives error bars."
         )
-    if block.neutral[0]:
+    if found.is_neutral:
         raise ConvergenceError(f"This {found.kind} has no derivative. {found.reason}")
-    varied, origin = _start(block, numbers)
-    if block.form[0] in (POINT, LOOP):
-        if found not in _inverses:
-            _inverses[found] = _inverse(found)
-        totals = _totals(found, varied)
-        for _ in range(jets.order_of(numbers)):
-            _shift(varied, -_inverses[found] @ _residual(varied, totals, origin, level)[1:])
+    varied, origin = _unmoved(block, numbers)
+    if not found.is_closed:
+        return varied
+    if found not in _inverses:
+        _inverses[found] = _inverse(found)
+    totals = _varied_totals(found, varied)
+    for _ in range(jets.order_of(numbers)):
+        residual = _residual(varied, level)
+        if totals is not None:
+            gaps = jets.product(totals, (entries_jet(varied) - origin)[:, None]).sum(2)
+            residual = np.concatenate([residual, gaps], 1)
+        _shift(varied, -_inverses[found] @ residual[1:])
     return varied
 
 
-def _start(block: Verdicts, numbers: np.ndarray) -> tuple[Variation, np.ndarray]:
-    orbits = block.orbits
-    params, traits, origin = np.split(
-        numbers, np.cumsum([len(orbits.params), len(orbits.traits)]), 1
-    )
-    y, unit = (jets.lengthened(x[None], len(numbers)) for x in (orbits.y, np.ones(len(block))))
+def _unmoved(block: Verdicts, numbers: np.ndarray) -> tuple[Variation, np.ndarray]:
+    """The variation in which the state has no derivatives yet, and the jet of the origin."""
+    orbits, parts = block.orbits, len(numbers)
+    ends = np.cumsum([len(orbits.params), len(orbits.traits)])
+    params, traits, origin = np.split(numbers, ends, 1)
+    y = jets.lengthened(orbits.y[None], parts)
+    unit = jets.lengthened(np.ones((1, len(block))), parts)
     return Variation(block, {"params": params, "traits": traits, "y": y, "unit": unit}), origin
 
 
 def _sizes(block: Verdicts) -> np.ndarray:
     """The unknowns are relative to these. What belongs to a morph that is gone stays as it is."""
-    sizes = np.abs(block.orbits.y) + block.orbits.floor
-    return np.where(sizes > 0, sizes, 1) * possible(block.orbits.system, block.orbits.z)
+    orbits = block.orbits
+    sizes = np.abs(orbits.y) + orbits.floor
+    sizes = np.where(sizes > 0, sizes, 1)
+    return np.where(possible(orbits.system, orbits.z), sizes, 0)
 
 
 def _shift(varied: Variation, by: np.ndarray) -> None:
@@ -89,37 +117,33 @@ def _shift(varied: Variation, by: np.ndarray) -> None:
     varied.jets["unit"][1:] += by[:, count:].sum(1)
 
 
-def _residual(varied: Variation, totals: Any, origin: np.ndarray, level: int) -> np.ndarray:
-    orbits, y, sizes = varied.block.orbits, varied.jets["y"], _sizes(varied.block)
+def _residual(varied: Variation, level: int) -> np.ndarray:
+    """The jet of the state's relative change: at once at a point, or round a loop."""
+    orbits, y = varied.block.orbits, varied.jets["y"]
     if varied.block.form[0] == POINT:
-        change = orbits.change(0, **{k: x for k, x in varied.jets.items() if k != "unit"})
-        change = change - y * orbits.system.discrete
+        timeless = {name: jet for name, jet in varied.jets.items() if name != "unit"}
+        change = orbits.change(0, **timeless)
+        if orbits.system.discrete:
+            change = change - y
     else:
         change = varied.averages(level)["y"] - y
-    residual = np.where(sizes > 0, change / np.where(sizes > 0, sizes, 1), 0)
-    if totals is None:
-        return residual
-    gaps = jets.product(totals, (entries_jet(varied) - origin)[:, None]).sum(2)
-    return np.concatenate([residual, gaps], 1)
+    sizes = _sizes(varied.block)
+    return np.where(sizes > 0, change / np.where(sizes > 0, sizes, 1), 0)
 
 
-def entries_jet(varied: Variation) -> np.ndarray:
-    orbits, entries = varied.block.orbits, varied.jets["y"].copy()
-    entries[:, : orbits.system.n_densities] *= np.exp(orbits.z[orbits.system.owner])
-    return entries
-
-
-def _totals(found: Resident, varied: Variation) -> np.ndarray | None:
+def _varied_totals(found: Resident, varied: Variation) -> np.ndarray | None:
     """The jets of the conserved rows, which must go on cancelling every change of the entries."""
     if not len(found.conserved):
         return None
-    means, orbit, each = found.entries("means"), varied.block.orbits.take(np.zeros(1, int)), []
+    means = found.entries("means")
     sizes = np.where(np.abs(found.origin) > np.abs(means), found.origin, means)
-    for lane in range(len(varied.block)):
-        moved = {name: varied.jets[name][..., [lane]] for name in ("params", "traits")}
+    orbit = varied.block.orbits.take(np.zeros(1, int))
+    each = []
+    for direction in range(len(varied.block)):
+        moved = {name: varied.jets[name][..., [direction]] for name in ("params", "traits")}
         changes = np.nan_to_num(sampled_changes(orbit, sizes, found.verdict.timescale, **moved))
-        norms = np.abs(changes[0]).max(1, keepdims=True) + 1e-250
-        inverse = np.linalg.pinv(changes[0] / norms, rtol=1e-10) / norms.T  # pyright: ignore
+        norms = np.abs(changes[0]).max(1, keepdims=True) + NO_CHANGE
+        inverse = np.linalg.pinv(changes[0] / norms, rtol=CONSERVED) / norms.T  # pyright: ignore
         rows = jets.lengthened(found.conserved[None], len(changes)).copy()
         for _ in range(jets.order_of(changes)):
             rows[1:] -= jets.product(rows, changes, np.matmul)[1:] @ inverse
@@ -127,29 +151,35 @@ def _totals(found: Resident, varied: Variation) -> np.ndarray | None:
     return np.stack(each, -1)
 
 
+def _jacobian(found: Resident, sizes: np.ndarray) -> np.ndarray:
+    """That of `_residual` in the unknowns: the entries, and then a free cycle's unit of time."""
+    system, count = found.system, found.system.n_entries
+    if found.verdict.form == POINT:
+        slopes = copies_of(found, 1).orbits.linearised()["jacobian"][..., 0]
+        if system.discrete:
+            slopes = slopes - np.eye(count)
+        return slopes * sizes / np.where(sizes > 0, sizes, np.inf)[:, None]
+    unknowns = count + 1 if system.free else count
+    numbers = numbers_of(found)[:, None] + np.zeros(unknowns)
+    varied, _ = _unmoved(copies_of(found, unknowns), jets.seeded(numbers, [0]))
+    _shift(varied, np.eye(unknowns)[None])
+    return _residual(varied, level=1)[1]
+
+
 def _inverse(found: Resident) -> np.ndarray:
     """The pseudo-inverse, which picks a phase and sets aside the equations that totals replace."""
     system, count = found.system, found.system.n_entries
-    at_rest = found.verdict.form == POINT
-    unknowns = count + (system.free and not at_rest)
-    block = found.block.take(np.full(1 if at_rest else unknowns, found.row))
-    sizes, values = _sizes(block)[:, 0], numbers_of(found)[:, None] + np.zeros(len(block))
-    if at_rest:
-        slopes = block.orbits.linearised()["jacobian"][..., 0] - np.eye(count) * system.discrete
-        jacobian = slopes * sizes / np.where(sizes > 0, sizes, np.inf)[:, None]
-    else:
-        varied, origin = _start(block, jets.seeded(values, [0]))
-        _shift(varied, np.eye(unknowns)[None])
-        jacobian = _residual(varied, None, origin, 1)[1]
-    jacobian[:, :count] += np.diag(sizes == 0)
+    sizes = _sizes(copies_of(found, 1))[:, 0]
+    jacobian = _jacobian(found, sizes)
+    jacobian[:, :count] += np.diag(sizes == 0)  # What is gone has the equation of staying so.
     units = np.append(np.exp(found.last[system.owner]), np.ones(count - system.n_densities))
-    rows = np.pad(found.conserved * units * sizes, ((0, 0), (0, unknowns - count)))
-    jacobian = np.vstack([jacobian, rows])
+    totals = np.pad(found.conserved * units * sizes, ((0, 0), (0, jacobian.shape[1] - count)))
+    jacobian = np.vstack([jacobian, totals])
     norms = np.abs(jacobian).max(axis=1, keepdims=True)
     norms[norms == 0] = 1
     if np.isfinite(jacobian).all():
         left, values, right = np.linalg.svd(jacobian / norms, full_matrices=False)
-        if values[count - 1] > 1e-13 * values[0]:
+        if values[count - 1] > SINGULAR * values[0]:
             return right[:count].T / values[:count] @ (left[:, :count] / norms).T
     raise ConvergenceError(
         "The attractor has no derivative here: it is at a fold or another bifurcation, or a rule "

@@ -7,68 +7,18 @@ population there after all. It is followed as declared, which also words any tru
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.search import MEMBERS
-from evodyn._ecology.search import search as search_as_given
+from evodyn._ecology.solver import solver_of
 from evodyn._ecology.verdicts import LOOP, Source, Verdicts
-from evodyn._model.closure import Group, closed_groups, kinds_of
+from evodyn._model.closure import closed_groups, kinds_of
+from evodyn._model.conversion import Conversion
+from evodyn._model.model import Structure
 from evodyn._model.parts import Variable
-from evodyn._model.populations import Translation
 from evodyn._model.system import System
-
-
-def translations(orbits: Orbits) -> Iterator[tuple[np.ndarray, Translation]]:
-    """The rows that have populations among their variables, in parts that have the same."""
-    system = orbits.system
-    if system.solver or system.n_entries == system.n_densities:
-        return
-    rows: dict[bytes, list[int]] = {}
-    for row, key in enumerate(_keys(orbits)):
-        rows.setdefault(key.tobytes(), []).append(row)
-    for key, part in rows.items():
-        if translation := _translation(system.structure, system, key):
-            yield np.array(part), translation
-
-
-def population_entries(orbit: Orbits) -> np.ndarray:
-    """Which entries of one orbit belong to populations among its variables."""
-    system, (key,) = orbit.system, _keys(orbit)
-    members = [at for group in _groups(system, key)[0] for at in group]
-    return np.isin(np.arange(system.n_entries) - system.n_densities, members)
-
-
-def _keys(orbits: Orbits) -> np.ndarray:
-    """For each row, the kinds of its parameters and the signs of its variables."""
-    count = orbits.system.n_densities
-    signs = np.where(orbits.floor[count:] > 0, -1, np.sign(orbits.y[count:]))
-    return np.vstack([kinds_of(orbits.params), signs]).T
-
-
-def _groups(system: System, key: np.ndarray) -> tuple[tuple[Group, ...], tuple[float, ...]]:
-    """The populations, and the kinds of parameters for which they are closed."""
-    params, signs = np.split(key, [len(key) - (system.n_entries - system.n_densities)])
-    variables = system.structure.variables
-    # A subclass is a translation's own variable, such as a mean trait.
-    plain = [type(one) is Variable for one in variables for _ in range(one.initial.size)]
-    candidates = tuple(np.flatnonzero(np.array(plain, bool) & (signs >= 0)).tolist())
-    groups = closed_groups(system.program, kinds := tuple(params.tolist()), candidates)
-    # What starts empty stays so, in any form.
-    return tuple(group for group in groups if signs[list(group)].any()), kinds
-
-
-@lru_cache(maxsize=256)
-def _translation(structure: Any, system: System, key: bytes) -> Translation | None:
-    groups, kinds = _groups(system, np.frombuffer(key))
-    return Translation.of(system, groups, kinds) if groups else None
-
-
-def translated(orbits: Orbits, translation: Translation) -> Orbits:
-    z, floor = translation.state(orbits.z), orbits.floor[translation.order]
-    return orbits.copy().but(system=translation.system, z=z, floor=floor)
 
 
 def search(
@@ -77,50 +27,108 @@ def search(
     seeds: np.ndarray,
     members: int = MEMBERS,
     coarse: bool = False,
-    laps: Any = 0,
+    laps: np.ndarray | float = 0,
 ) -> Verdicts:
     """Where each orbit of a declared model settles. `search.py` explains the arguments."""
+    solver = solver_of(orbits.system)
+    each_laps = laps + np.zeros(len(orbits))
 
-    def searched(some: Orbits, rows: np.ndarray) -> Verdicts:
-        return search_as_given(some, tol, seeds[rows], members, coarse, laps[rows])
+    def settled(some: Orbits, rows: np.ndarray) -> Verdicts:
+        return solver.settle(some, tol, seeds[rows], members, coarse, each_laps[rows])
 
-    laps, left = laps + np.zeros(len(orbits)), np.ones(len(orbits), bool)
-    places, parts = [], []
-    for rows, translation in translations(orbits):
-        found = searched(translated(orbits.take(rows), translation), rows)
+    left = np.ones(len(orbits), bool)
+    places: list[np.ndarray] = []
+    parts: list[Verdicts] = []
+    for rows, conversion in translations(orbits):
+        found = settled(translated(orbits.take(rows), conversion), rows)
         sound = ~found.failure.astype(bool)
         places.append(rows[sound])
-        parts.append(_declared(found.take(sound), translation))
+        parts.append(_declared(found.take(sound), conversion))
         left[rows[sound]] = False
     if left.any():
         places.append(np.flatnonzero(left))
-        parts.append(searched(orbits.take(left), places[-1]))
+        parts.append(settled(orbits.take(left), places[-1]))
     if len(parts) == 1:
         return parts[0]
     return Verdicts.joined(parts).take(np.argsort(np.concatenate(places)))
 
 
-def _declared(found: Verdicts, translation: Translation) -> Verdicts:
-    """The verdicts in the declared layout. An orbit that may have troughs keeps its `source`."""
-    declared, system, places = translation.declared, translation.system, translation.places
-    z, nearby = map(translation.declared_state, (found.orbits.z, found.nearby))
+def translations(orbits: Orbits) -> Iterator[tuple[np.ndarray, Conversion]]:
+    """The rows that have populations among their variables, in parts that have the same."""
+    system = orbits.system
+    if system.n_entries == system.n_densities:
+        return
+    alike: dict[bytes, list[int]] = {}
+    for row, key in enumerate(_keys(orbits)):
+        alike.setdefault(key.tobytes(), []).append(row)
+    for key, rows in alike.items():
+        conversion = _conversion(system.structure, system, key)
+        if conversion is not None:
+            yield np.array(rows), conversion
+
+
+def translated(orbits: Orbits, conversion: Conversion) -> Orbits:
+    return orbits.copy().but(
+        system=conversion.system,
+        z=conversion.state(orbits.z),
+        floor=orbits.floor[conversion.order],
+    )
+
+
+def _keys(orbits: Orbits) -> np.ndarray:
+    """For each row, the kinds of its parameters, and then 1 for each variable that has no sign."""
+    first = orbits.system.n_densities
+    changes_sign = orbits.floor[first:] > 0
+    unsigned = (orbits.y[first:] >= 0) & ~changes_sign
+    return np.vstack([kinds_of(orbits.params), unsigned]).T
+
+
+@lru_cache(maxsize=256)
+def _conversion(structure: Structure, system: System, key: bytes) -> Conversion | None:
+    """Systems of different structures may be equal, so the cache needs both."""
+    numbers = np.frombuffer(key)
+    kinds, unsigned = np.split(numbers, [len(numbers) - (system.n_entries - system.n_densities)])
+    # A subclass is a translation's own variable, such as a mean trait.
+    plain = [type(one) is Variable for one in structure.variables for _ in range(one.initial.size)]
+    candidates = np.flatnonzero(np.array(plain, bool) & (unsigned > 0))
+    params = tuple(kinds.tolist())
+    groups = closed_groups(system.program, params, tuple(candidates.tolist()))
+    if not groups:
+        return None
+    return Conversion.of(system, groups, params, solver_of(system).populations)
+
+
+def _declared(found: Verdicts, conversion: Conversion) -> Verdicts:
+    """The verdicts in the declared layout."""
+    declared, places, observed = conversion.declared, conversion.places, conversion.observed
+    orbits = found.orbits.but(
+        system=declared,
+        z=conversion.declared_state(found.orbits.z),
+        floor=found.orbits.floor[places],
+    )
     block = found.but(
-        orbits=found.orbits.but(system=declared, z=z, floor=found.orbits.floor[places]),
-        nearby=nearby,
+        orbits=orbits,
+        nearby=conversion.declared_state(found.nearby),
         lost=found.lost[: len(declared.morphs)],
         conserved=found.conserved.copy(),
         source=found.source.copy(),
-        **{k: getattr(found, k)[places] for k in ("origin", "support", "vanished", "terms")},
-        **{k: getattr(found, k)[translation.observed] for k in ("means", "variances")},
-        mean_error=found.mean_error[translation.observed],
+        origin=found.origin[places],
+        support=found.support[places],
+        vanished=found.vanished[places],
+        terms=found.terms[places],
+        means=found.means[observed],
+        variances=found.variances[observed],
+        mean_error=found.mean_error[observed],
     )
-    for species in range(len(declared.morphs), len(system.morphs)):
-        entries = translation.order[system.entry_slices[species]]
+    for species in conversion.populations:
+        entries = conversion.order[conversion.system.entry_slices[species]]
         block.vanished[entries] = found.lost[species]
-        block.support[entries] |= found.lost[species]
+    block.support &= ~block.vanished  # What is lost is not merely fading, and gets no trace.
     for row, totals in enumerate(found.conserved):
         if totals is not None:
             block.conserved[row] = totals[:, places]
-    for row in np.flatnonzero(found.form >= LOOP).tolist():
-        block.source[row] = Source(found, row, translation)
+    # The declared layout cannot hold a deep trough, nor match what a solver knows of the other.
+    needs_source = (found.form >= LOOP) | found.orbits.detail.astype(bool)
+    for row in np.flatnonzero(needs_source).tolist():
+        block.source[row] = Source(found, row, conversion)
     return block

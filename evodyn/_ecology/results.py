@@ -1,7 +1,7 @@
 """The `Attractor` that a user holds."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,12 +10,18 @@ from evodyn._ecology.derivatives import differentiable
 from evodyn._ecology.implicit import Variation, entries_jet
 from evodyn._ecology.resident import Resident
 from evodyn._ecology.sampling import LONGEST, sharp_means
+from evodyn._ecology.solver import solver_of
 from evodyn._ecology.verdicts import POINT
-from evodyn._errors import ConvergenceError, ModelError
+from evodyn._errors import ConvergenceError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._numerics.derivatives import Inputs, with_derivatives
 from evodyn._numerics.tracing import is_traced
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+STATUSES = {"extinct": 2, "unbounded": 3, "unresolved": 4}  # Any other kind has settled, and is 0.
 
 
 class Attractor(Displayed):
@@ -41,16 +47,19 @@ class Attractor(Displayed):
         self, resident: Resident, given: Community | None = None, origin: Any = None
     ) -> None:
         """`given` and `origin` are the caller's community and start, which JAX may be tracing."""
-        self._resident, self._community = resident, resident.community
+        self._resident = resident
+        self._community = resident.community
         self._traced: tuple[Any, Any] | None = None
         if is_traced((given, origin)):
             self._traced = given, resident.origin if origin is None else origin
-        self.kind, self.extinct, self.reason = resident.kind, resident.lost, resident.reason
+        self.kind = resident.kind
+        self.extinct = resident.lost
+        self.reason = resident.reason
         self.horizon = float(resident.block.horizon[resident.row])
 
     @cached_property
     def status(self) -> Any:
-        return {"extinct": 2, "unbounded": 3, "unresolved": 4}.get(self.kind, 0)
+        return STATUSES.get(self.kind, 0)
 
     @property
     def model(self) -> Model:
@@ -62,7 +71,8 @@ class Attractor(Displayed):
 
     @cached_property
     def period(self) -> Any:
-        found, period = self._resident, self._resident.period
+        found = self._resident
+        period = found.period
         if period is None or not self._traced or found.system.discrete:
             return period
 
@@ -70,9 +80,10 @@ class Attractor(Displayed):
             whole = varied.averages(level)["weight"]
             return (period * whole / whole[0])[:, None]
 
-        return differentiable(
-            found, self._traced, period, duration, lambda other, _: other.period or np.nan, {}
-        )
+        def solved_anew(other: Resident, _: Any) -> float:
+            return other.period or np.nan
+
+        return differentiable(found, self._traced, period, duration, solved_anew, {})
 
     @property
     def lyapunov(self) -> Any:
@@ -80,12 +91,13 @@ class Attractor(Displayed):
             raise ConvergenceError("The Lyapunov exponent cannot be differentiated.")
 
         value = float(self._resident.block.lyapunov[self._resident.row])
-        return (
-            with_derivatives(value, Inputs(self._traced).traced, refuse) if self._traced else value
-        )
+        if not self._traced:
+            return value
+        return with_derivatives(value, Inputs(self._traced).traced, refuse)
 
     @cached_property
     def _means(self) -> list[np.ndarray]:
+        """The means of the entries, and their errors."""
         resident = self._resident
         found = sharp_means(resident.block.take(np.array([resident.row])), self._doublings)
         return list(found[:, : resident.system.n_entries, 0])
@@ -94,32 +106,33 @@ class Attractor(Displayed):
     def mean(self) -> dict[str, Any]:
         found = self._resident
         means = self._means[0].copy()
+        if not self._traced:
+            return found.system.named(means)
 
         def averages(varied: Variation, level: int, _: Any) -> np.ndarray:
             if found.verdict.form == POINT:
-                return entries_jet(varied)
-            means = varied.averages(level)["means"][:, : found.system.n_entries]
-            return means[:, found.source.translation.places] if found.source else means
+                jet = entries_jet(varied)
+            else:
+                jet = varied.averages(level)["means"][:, : found.system.n_entries]
+            return jet[:, found.source.translation.places] if found.source else jet
 
-        if self._traced:
-            found.require_settled()
-            means = differentiable(
-                found, self._traced, means, averages, lambda other, _: other.entries("means"), {}
-            )
-        return found.system.named(means)
+        def solved_anew(other: Resident, _: Any) -> np.ndarray:
+            return other.entries("means")
+
+        found.require_settled()
+        traced = differentiable(found, self._traced, means, averages, solved_anew, {})
+        return found.system.named(traced)
 
     @property
     def mean_error(self) -> dict[str, Any]:
         return self._resident.system.named(self._means[1].copy())
 
-    def distribution(self, name: str) -> Any:
+    def distribution(self, name: str) -> "DataArray":
         """A structured species' individuals per unit of size, over `morph` and `size`.
 
         Each value is the mean over time, and over a cell of the `width` that is given beside it.
         """
-        if not (solver := self._resident.system.solver):
-            raise ModelError("The model has no StructuredSpecies, and so no size distribution.")
-        return solver.distribution(self._resident, name)
+        return solver_of(self._resident.system).distribution(self._resident, name)
 
     def __repr__(self) -> str:
         found = self._resident
@@ -133,4 +146,6 @@ class Attractor(Displayed):
             lines.append(f"Lyapunov exponent: {found.verdict.lyapunov:.4g}")
         if self.extinct:
             lines.append(f"died out: {', '.join(self.extinct)}")
-        return "\n  ".join([*lines, *filter(None, [self.reason])])
+        if self.reason:
+            lines.append(self.reason)
+        return "\n  ".join(lines)

@@ -2,24 +2,23 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.faults import breakdown, raise_first, start_faults, state_faults
-from evodyn._ecology.kernels.motion import DONE, PAUSED, broke_down
 from evodyn._ecology.noise import resolve_path
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.populations import translated, translations
 from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.results import Attractor
+from evodyn._ecology.solver import solver_of
 from evodyn._ecology.timing import Timing
-from evodyn._ecology.verdicts import step_tolerance
-from evodyn._errors import ConvergenceError, ModelError
+from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of, state_variables
 from evodyn._model.model import Model
 from evodyn._model.states import entries_of
+from evodyn._model.system import SMALLEST, System
 from evodyn._model.values import positive, whole
 from evodyn._numerics.progress import progress
 from evodyn._numerics.samples import member_keys
@@ -27,9 +26,26 @@ from evodyn._numerics.samples import member_keys
 if TYPE_CHECKING:
     from xarray import Dataset
 
-CHUNK = 256
-MAX_VALUES = 10**8
-STEPS = 2**11, 2**26  # between two times: at first, and at most
+MAX_VALUES = 10**8  # in one result, which is 800 MB
+INTERVALS = 1000  # between the samples of a flow, or a multiple of that
+MAX_INTERVALS = 10**6  # unless the user asks for more
+STEPS_PER_SAMPLE = 2  # With more, the samples would miss what the steps resolve.
+
+
+class Jumps(NamedTuple):
+    """The `times` of the pulses, and the clock just `before` and just `after` each."""
+
+    times: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+
+class TimeCourse(NamedTuple):
+    """`entries` has a row for each of the `times`, and then for before and after the `pulses`."""
+
+    times: np.ndarray
+    pulses: np.ndarray
+    entries: np.ndarray
 
 
 @progress("Simulating")
@@ -49,112 +65,94 @@ def simulate(
     and a species' classes along `<name>_class`. A sample that falls on a pulse shows the state
     after it. `<name>_before` and `<name>_after` hold both sides of every jump, over `pulse`.
     """
-    community, seed = Community.of(model, resident), whole(seed, "seed")
-    system, until = community.system, positive(until, "until")
+    community = Community.of(model, resident)
+    seed = whole(seed, "seed")
+    system = community.system
+    times = _times(system, positive(until, "until"), samples)
+    orbit = orbits_of([community], [start])
+    orbit.key = member_keys(seed, 0, 1)
+    most = MAX_VALUES // system.size
+    course = _declared_course(orbit, times, most, may_refine=samples is None)
+    return _dataset(community, course, seed)
+
+
+def _times(system: System, until: float, samples: int | None) -> np.ndarray:
     if system.discrete:
         count = whole(until, "until, in discrete time,", 1) + 1
+    elif samples is None:
+        count = INTERVALS + 1
     else:
-        count = 1001 if samples is None else whole(samples, "samples", 2)
+        count = whole(samples, "samples", 2)
     most = MAX_VALUES // system.size
     if count > most:
         raise ModelError(f"That is {count:,} times, and the limit for this model is {most:,}.")
-    orbit, times = orbits_of([community], [start]), np.linspace(0, until, count)
-    orbit.key = member_keys(seed, 0, 1)
-    timing, faults = (system.solver.timing(orbit), {}) if system.solver else start_faults(orbit)
-    raise_first(faults)
-    pulses, sides = _pulses(orbit, timing, until, most)
-    entries = None
-    for _, translation in translations(orbit):
+    return np.linspace(0, until, count)
+
+
+def _declared_course(orbit: Orbits, times: np.ndarray, most: int, may_refine: bool) -> TimeCourse:
+    """With its populations followed as species."""
+    for _, conversion in translations(orbit):
         with suppress(ModelError):  # It is no population after all, or a rule is at fault.
-            some = translated(orbit, translation)
-            times, entries = _course(some, timing, times, sides, most * (samples is None))
-            entries = entries[:, translation.places]
-    if entries is None:
-        times, entries = _course(orbit, timing, times, sides, most * (samples is None))
-    entries[np.abs(entries) < 1e-290] = 0
-    own = community.structure.own_name
-    course, *jumps = np.split(entries, len(times) + np.array([0, len(pulses)]))
-    variables = state_variables(community, system.named(course), (own("time"),))
-    coords = {own("time"): times}
-    if system.structure.pulses:
-        coords[own("pulse")] = pulses
-        for side, values in zip(("before", "after"), jumps, strict=True):
-            named = state_variables(community, system.named(values), (own("pulse"),))
-            variables |= {own(f"{name}_{side}"): one for name, one in named.items()}
-    return dataset_of("simulation", community, variables, coords, seed=seed)
+            course = _course(translated(orbit, conversion), times, most, may_refine)
+            return course._replace(entries=course.entries[:, conversion.places])
+    return _course(orbit, times, most, may_refine)
 
 
-def _course(
-    orbit: Orbits, timing: Timing, times: np.ndarray, sides: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The times, made up to `most` if a flow needs more, and the entries there and at `sides`."""
-    finer = resolve_path(orbit, timing, times[-1], times[1])
-    states, steps = _follow(orbit.copy(), timing, np.append(timing.clock(times), sides))
-    steps //= finer
-    if most and steps > 2 * (len(times) + sides.size) and not orbit.system.discrete:
-        times = np.linspace(0, times[-1], min(1000 * (steps // 1000) + 1, 10**6 + 1, most))
-        states, _ = _follow(orbit, timing, np.append(timing.clock(times), sides))
-    return times, entries_of(orbit.system, states).T.copy()
+def _course(orbit: Orbits, times: np.ndarray, most: int, may_refine: bool) -> TimeCourse:
+    """At these times, or at up to `most` if a flow needs more."""
+    system, until = orbit.system, times[-1]
+    solver = solver_of(system)
+    timing = solver.timing(orbit)
+    jumps = _jumps(orbit, timing, until, most)
+    pieces_per_step = resolve_path(orbit, timing, until, times[1])
+
+    def clocks(times: np.ndarray) -> np.ndarray:
+        return np.concatenate([timing.clock(times), jumps.before, jumps.after])
+
+    stops = clocks(times)
+    states, steps = solver.simulate(orbit.copy(), timing, stops)
+    steps //= pieces_per_step
+    if may_refine and not system.discrete and steps > STEPS_PER_SAMPLE * len(stops):
+        intervals = min(INTERVALS * (steps // INTERVALS), MAX_INTERVALS)
+        times = np.linspace(0, until, min(intervals + 1, most))
+        states, _ = solver.simulate(orbit, timing, clocks(times))
+    entries = entries_of(system, states).T.copy()
+    entries[np.abs(entries) < SMALLEST] = 0
+    return TimeCourse(times, jumps.times, entries)
 
 
-def _pulses(orbit: Orbits, timing: Timing, until: float, most: int) -> tuple[np.ndarray, ...]:
-    """The times of the jumps, and the clock just before and just after each."""
+def _jumps(orbit: Orbits, timing: Timing, until: float, most: int) -> Jumps:
     if not orbit.system.structure.pulses:
-        return np.zeros(0), np.zeros((2, 0))
-    ends, period = np.sort(orbit.inspect(0)["places"][:, 0]).astype(int) + 1, timing.edges[-1, 0]
-    if (count := np.ceil(until / period)) * len(ends) > most / 2:
+        return Jumps(np.zeros(0), np.zeros(0), np.zeros(0))
+    # Each pulse ends a segment of the period, at a whole reading of the clock.
+    ends = np.sort(orbit.inspect(0)["places"][:, 0]).astype(int) + 1
+    period = timing.edges[-1, 0]
+    count = np.ceil(until / period)
+    if count * len(ends) > most / 2:
         raise ModelError(
             f"That is {count * len(ends):,.0f} pulses, and the limit for this model is "
             f"{most // 2:,}. Choose a smaller until."
         )
-    # Pulses that coincide make one jump.
+    # Pulses that coincide make one jump, from before the first to after the last.
     dates, first = np.unique(timing.edges[ends, 0], return_index=True)
-    last, periods = np.append(first[1:], len(ends)) - 1, np.arange(count)[:, None]
-    before, after = ((periods * timing.strobe + ends[at]).ravel() for at in (first, last))
-    kept, times = after <= timing.clock(np.array([until])), (periods * period + dates).ravel()
-    return times[kept], np.array([np.nextafter(before, 0), after])[:, kept]
+    last = np.append(first[1:], len(ends)) - 1
+    periods = np.arange(count)[:, None]
+    times = (periods * period + dates).ravel()
+    before = np.nextafter((periods * timing.strobe + ends[first]).ravel(), 0)
+    after = (periods * timing.strobe + ends[last]).ravel()
+    kept = after <= timing.clock(np.array([until]))
+    return Jumps(times[kept], before[kept], after[kept])
 
 
-def _follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
-    """The states at these readings of the clock, and the number of steps that they took."""
-    if orbit.system.solver:
-        return orbit.system.solver.follow(orbit, timing, clocks)
-    stops, places = np.unique(clocks, return_inverse=True)
-    states, reached, total, budget = [orbit.z], 0, 0, STEPS[0]
-    with progress("Simulating", len(stops)) as report, np.errstate(all="ignore"):
-        while len(chunk := stops[reached + 1 : reached + 1 + CHUNK]):
-            padded = np.pad(chunk, (0, CHUNK - len(chunk)), "edge")[:, None]
-            end = orbit.sample(padded, step_tolerance(orbit.stiff, 1e-8, 0), budget)
-            good, status = int((end["status"][: len(chunk)] == DONE).sum()), end["status"][-1, 0]
-            orbit.z, t = end["z"][-1], timing.time(end["clock"][-1])
-            if broke_down(status):
-                raise breakdown(orbit, t[0], t[0], status)
-            if status != DONE and (status != PAUSED or budget >= STEPS[1]):
-                cause = "needs too many steps" if status == PAUSED else "grows beyond 1e130"
-                raise ConvergenceError(
-                    f"The simulation {cause} at t = {t[0]:.6g}. Choose a smaller until, or see "
-                    "what ed.attractor says of this resident."
-                )
-            raise_first(state_faults(orbit, t))
-            seen = np.hstack([states[-1][:, -1:], end["z"][..., 0].T])
-            if (
-                status == PAUSED
-                and end["limited"][good] > end["steps"][good] / 2
-                and not orbit.stiff
-            ):
-                orbit.stiff = ~orbit.stiff
-            elif status == PAUSED:
-                # A variable at rest at zero is mere rounding, which no relative tolerance can meet.
-                variables, budget = (
-                    seen[orbit.system.n_morphs + orbit.system.n_densities :],
-                    8 * budget,
-                )
-                floor = orbit.floor[orbit.system.n_densities :, 0]
-                floor[:] = np.maximum(
-                    floor, 1e-3 * (variables <= 0).any(1) * np.abs(variables).max(1)
-                )
-            states += [seen[:, 1 : 1 + good]] * bool(good)
-            reached, total = reached + good, total + int(end["steps"][:good].sum())
-            orbit.z, orbit.clock = seen[:, [good]], stops[[reached]]
-            report(reached)
-    return np.hstack(states)[:, places], total
+def _dataset(community: Community, course: TimeCourse, seed: int) -> "Dataset":
+    system, own = community.system, community.structure.own_name
+    ends = len(course.times) + np.array([0, len(course.pulses)])
+    samples, before, after = np.split(course.entries, ends)
+    variables = state_variables(community, system.named(samples), (own("time"),))
+    coords = {own("time"): course.times}
+    if system.structure.pulses:
+        coords[own("pulse")] = course.pulses
+        for side, values in ("before", before), ("after", after):
+            named = state_variables(community, system.named(values), (own("pulse"),))
+            variables |= {own(f"{name}_{side}"): one for name, one in named.items()}
+    return dataset_of("simulation", community, variables, coords, seed=seed)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
-from evodyn._model.populations import Translation
+from evodyn._model.conversion import Conversion
 from evodyn._numerics.tables import Table, filled
 
 SETTLED_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic")
@@ -23,7 +23,7 @@ class Source:
 
     block: "Verdicts"
     row: int
-    translation: Translation
+    translation: Conversion
 
 
 @dataclass

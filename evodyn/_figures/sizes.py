@@ -8,20 +8,26 @@ from matplotlib.figure import Figure
 
 from evodyn._ecology.results import Attractor
 from evodyn._figures.style import colour, heading, legend, panels, symbol
+from evodyn._model.stages import StructuredSpecies
 
 SHOWN = 0.999  # of each morph's individuals
 HEAP = 0.02  # the share that makes a single cell a heap of individuals at one size
 
 
 def has_sizes(found: Attractor) -> bool:
-    return bool(found._community.system.solver) and found.kind in ("equilibrium", "cycle")
+    return bool(_structured(found)) and found.kind in ("equilibrium", "cycle")
+
+
+def _structured(found: Attractor) -> list[str]:
+    species = found._community.structure.species
+    return [one.name for one in species if isinstance(one, StructuredSpecies)]
 
 
 def draw(
     found: Attractor, ax: Axes | None, overview: Callable[[Attractor, Axes], Figure]
 ) -> Figure:
     """Each distribution, and then the `overview` that any attractor has."""
-    names = [one.name for one in found.model.species if one.solver]
+    names = _structured(found)
     figure, axes = panels(ax, 1, len(names) + 1, size=(4.6 * (len(names) + 1), 3.7))
     for one, name in zip(axes, names, strict=False):
         _distribution(one, found, name)

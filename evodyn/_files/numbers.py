@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evodyn._ecology.results import Attractor
+from evodyn._ecology.solver import solver_of
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._model.labels import dataset_of, state_variables
 from evodyn._strategies.strategy import Strategy
@@ -53,8 +54,7 @@ def _attractor(found: Attractor) -> "Dataset":
     fields |= {"lyapunov": found.lyapunov, "horizon": found.horizon}
     fields |= {"extinct": json.dumps(found.extinct), "reason": found.reason}
     variables |= {own(name): ((), value) for name, value in fields.items()}
-    if solver := community.system.solver:
-        variables |= solver.saved_distributions(found._resident)
+    variables |= solver_of(community.system).saved_variables(found._resident)
     return dataset_of(
         "attractor", community, variables, {}, tol=found._resident.tol, seed=found._resident.seed
     )

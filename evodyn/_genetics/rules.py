@@ -14,6 +14,7 @@ from evodyn._model.environment import NESTING, Environment
 from evodyn._model.model import Structure
 from evodyn._model.program import Program
 from evodyn._model.rule import Rule
+from evodyn._model.translation import call_declared
 
 Values = dict[str, Any]
 
@@ -157,16 +158,13 @@ class Rules:
         return part.reshape(self.original.variables[variable].initial.shape)
 
     def _call(self, rule: Rule, env: Environment, *own: Array) -> Array:
-        """A rule of the original, whose named axes are those of the program being traced."""
-        original, seen = self.original, env._seen
-        seen = seen._replace(
-            params=seen.params[: len(original.param_names)],
-            variables=seen.variables[: len(original.variables)],
-        )
-        each = []
-        for axis, ((species, level), morph) in zip(rule._axes, env._members.items(), strict=True):
-            trait = dict(zip(env._structure.species[species].traits, morph.traits, strict=True))
-            each.append(morph._replace(traits=self._own(species, trait, env)))
-            env._summed.update([(species, level)] * axis.used)
-        env._time_was_read |= original.program(tuple(map(np.shape, seen.params))).reads_time
-        return rule.graph(*jax.tree.leaves((seen, each, env._counts, own)))[0]
+        """A rule of the original, in which the evolving traits have their variables' values."""
+
+        def traits(species: int, kept: Array) -> Array:
+            names = env._structure.species[species].traits
+            return self._own(species, dict(zip(names, kept, strict=True)), env)
+
+        params = env._seen.params[: len(self.original.param_names)]
+        program = self.original.program(tuple(map(np.shape, params)))
+        variables = env._seen.variables[: len(self.original.variables)]
+        return call_declared(program, rule, env, own, variables, traits=traits)

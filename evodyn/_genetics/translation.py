@@ -1,7 +1,7 @@
 """Lande's equation, as a translation of one model into another."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from evodyn._model.community import Community
 from evodyn._model.environment import name_of
 from evodyn._model.model import Model, Structure
 from evodyn._model.parts import Variable
-from evodyn._model.program import Program
+from evodyn._model.translation import Parts, Runnable, Shapes
 from evodyn._numerics.tracing import concrete
 
 
@@ -35,39 +35,43 @@ class Memory(MeanTrait):
 
 
 @dataclass(frozen=True, eq=False)
-class WithMemories(Structure):
-    """The new model as the user sees it. The engine runs it with a `Memory` for some species."""
+class Memories:
+    """The `Translation` that gives each evolving species with classes a `Memory` for its morphs.
 
-    rules: Rules = field(kw_only=True, repr=False)
+    `visible` is the new model as the user sees it.
+    """
+
+    visible: Structure
+    rules: Rules
 
     @property
-    def state_follows_morphs(self) -> bool:
+    def follows_morphs(self) -> bool:
         return any(map(self.rules.has_morphs, _remembering(self.rules)))
 
-    def for_morphs(self, morphs: tuple[int, ...]) -> Structure:
-        variables, jumps = list(self.variables), [dict(one.jumps) for one in self.pulses]
+    def translate(self, morphs: tuple[int, ...], shapes: Shapes) -> Runnable:
+        visible = self.visible
+        variables = list(visible.variables)
+        jumps = [dict(one.jumps) for one in visible.pulses]
         for at in _remembering(self.rules):
-            one, rule = self.species[at], partial(self.rules.memory, at)
+            one, rule = visible.species[at], partial(self.rules.memory, at)
             first = lineage.first_memory(one.density, len(self.rules.names[at]))
             start = np.tile(first, (morphs[at], 1, 1))
             variables.append(Memory(memory_name(one.name), partial(rule, None), start, 1.0))
             for which, pulse in enumerate(jumps):
                 if one.name in pulse:
                     pulse[memory_name(one.name)] = partial(rule, which)
-        pulses = [replace(one, jumps=new) for one, new in zip(self.pulses, jumps, strict=True)]
-        return Structure(**_fields(self) | {"variables": tuple(variables), "pulses": tuple(pulses)})
+        pulses = [replace(one, jumps=new) for one, new in zip(visible.pulses, jumps, strict=True)]
+        whole = replace(visible, variables=tuple(variables), pulses=tuple(pulses))
+        return Runnable(whole, morphs, shapes)
 
-    def _traced(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
-        return self.for_morphs((1,) * len(self.species))._traced(shapes)
+    def named(self, parts: Parts) -> Parts:
+        shown = *self.visible.species, *self.visible.variables
+        return {one.name: parts[one.name] for one in shown}
 
 
 def _remembering(rules: Rules) -> list[int]:
     """The evolving species that have classes."""
     return [at for at in sorted(rules.boxes) if rules.original.species[at].density.size > 1]
-
-
-def _fields(structure: Structure) -> dict[str, Any]:
-    return {one.name: getattr(structure, one.name) for one in fields(Structure) if one.init}
 
 
 def quantitative_genetics(
@@ -87,12 +91,17 @@ def quantitative_genetics(
     be a list of traits or be left out for all. Its entries become `covariance_<a>_<b>`.
     """
     community = Community.of(model, None)
-    if community.system.solver:
+    if not community.system.has_matrices:
         raise ModelError(
             "ed.quantitative_genetics does not support a StructuredSpecies. Use ed.evolve, or "
             "write its stages as the classes of an ed.Species."
         )
     original = community.structure
+    if original.translation is not None:
+        raise ModelError(
+            "Some traits of a species with classes already evolve in this model. Call "
+            "ed.quantitative_genetics once, on the first model, with all the traits that evolve."
+        )
     names, params = genetic_params(original, variance, covariance)
     for name in params:
         if original.own_name(name) != name:
@@ -161,4 +170,6 @@ def _translated(
         pulses=tuple(pulses),
         equations=None,
     )
-    return WithMemories(**_fields(structure), rules=rules) if _remembering(rules) else structure
+    if _remembering(rules):
+        return replace(structure, translation=Memories(structure, rules))
+    return structure

@@ -48,7 +48,7 @@ class FixedHorizon:
             )
 
     def _method(self, system: System) -> Method:
-        if system.solver:
+        if not system.has_matrices:
             raise ModelError(
                 "ed.FixedHorizon does not support a StructuredSpecies. Leave the measure out, or "
                 "write one that calls ed.simulate."

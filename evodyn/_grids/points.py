@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.orbits import Orbits
-from evodyn._ecology.resident import Resident, Resumed, start_state
+from evodyn._ecology.resident import Sized, start_state
+from evodyn._ecology.resident.starts import resident_in
+from evodyn._ecology.solver import solver_of
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
 from evodyn._model.model import Model, require_model
@@ -32,7 +34,7 @@ class Points:
     traits: np.ndarray
     start: np.ndarray
     streams: np.ndarray
-    sized: Resumed | None  # the attractor from which a structured species takes its sizes
+    sized: Sized | None  # the attractor from which a structured species takes its sizes
 
     @cached_property
     def system(self) -> System:
@@ -57,7 +59,9 @@ class Points:
         params, traits, start = (rows.T.copy() for rows in (self.params, self.traits, self.start))
         orbits = Orbits.starting(self.system, params, traits, state_of(self.system, start))
         orbits.key = np.array([self.streams >> 32, self.streams & 0xFFFFFFFF], float)
-        orbits.detail.fill(None if self.sized is None else self.sized.detail)
+        if self.sized is not None:
+            starts = [self.sized.with_densities(self.system.named(row)) for row in self.start]
+            solver_of(self.system).inherit(orbits, Community.of(self.base, None), starts)
         return orbits
 
     def column(self, name: str) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -94,16 +98,16 @@ class Grid:
         if start is None or isinstance(as_dict(start), Mapping):
             self.start = community.start_entries(start)
         else:
-            self.start = entries_of(community.system, start_state(community, start)[0])
-        earlier = getattr(start, "_resident", start) if community.system.solver else None
-        if isinstance(earlier, Resident):
-            earlier = Resumed({}, earlier)
-        self.sized = earlier if isinstance(earlier, Resumed) else None
+            self.start = entries_of(community.system, start_state(community, start).z)
+        self.sized = start if isinstance(start, Sized) else None
+        earlier = resident_in(start)
+        if earlier is not None and earlier.detail is not None:
+            self.sized = Sized(community.system.named(self.start), earlier)
 
     @property
     def sizes(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The meshes, and the shares at their nodes, with which structured species start."""
-        if self.sized is None or self.sized.detail is None:
+        if self.sized is None:
             return None
         population = self.sized.detail.coarse.population
         return population.meshes, population.weights()

@@ -51,7 +51,7 @@ class Settings:
                 "individuals. Write its growth rule with ed.Species."
             )
         for one in structure.species:
-            if one.solver:
+            if not one.has_matrix:
                 raise ModelError(
                     f"Species {one.name!r} is a StructuredSpecies, and ed.individuals does not "
                     "follow sizes or ages. Write its stages as the classes of an ed.Species, or "

@@ -1,19 +1,27 @@
 """Turning growth rates into estimates: each form of orbit has its own way to an honest error."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evodyn._ecology.faults import Faults, matrix_fault, raise_first
+from evodyn._ecology.faults import Faults, raise_first
 from evodyn._ecology.resident import Resident, gathered
 from evodyn._ecology.sampling import LONGEST, sampled, worst_error
-from evodyn._ecology.verdicts import LOOP, POINT, SAMPLE, WINDOW, Verdicts
-from evodyn._errors import ConvergenceError, ModelError
+from evodyn._ecology.solver import solver_of
+from evodyn._ecology.verdicts import SAMPLE, WINDOW, Verdicts
+from evodyn._errors import ConvergenceError
 from evodyn._invasion.rates import ABREAST, Rates, growth_rates
 from evodyn._model.system import System
 from evodyn._numerics.tables import take
+
+SAFETY = 2  # times the change between two levels, which makes the finer one's error
+# On an invariant loop:
+EARLIER_CHANGE = 1 / 8  # Two windows may agree by chance, so this much of the change before counts.
+WINDOW_TOL = 20  # times `tol`, per unit of the orbit's own time: the error that is aimed at
+FLOW_STEP = 16  # steps of a map that cost about as much as one of a flow
 
 
 class Effort(NamedTuple):
@@ -34,7 +42,7 @@ FULL = Effort()
 
 # From the rates on some rows, samples (members, quantities, rows) and a bound on their bias.
 Summary = Callable[[Rates, np.ndarray], tuple[np.ndarray, np.ndarray]]
-Sampler = Callable[..., tuple[np.ndarray, np.ndarray]]
+Estimates = tuple[np.ndarray, np.ndarray]  # values and errors, of shape (quantities, rows)
 
 
 class Measured(NamedTuple):
@@ -44,7 +52,7 @@ class Measured(NamedTuple):
     error: np.ndarray
     faults: Faults
 
-    def checked(self) -> tuple[np.ndarray, np.ndarray]:
+    def checked(self) -> Estimates:
         raise_first(self.faults)
         return self.value, self.error
 
@@ -62,120 +70,156 @@ def measure(
 
     Each row is refined until its `watched` quantities are accurate enough.
     """
-    parts: dict[System, list[int]] = {}
+    # Residents whose populations differ have different kernels.
+    by_system: dict[System, list[int]] = {}
     for at, one in enumerate(residents):
-        parts.setdefault(one.require_settled().exact.system, []).append(at)
-    if len(parts) > 1:  # Their populations differ, and so do their kernels.
-        found, faults = [], {}
-        for places in parts.values():
-            some, table = [residents[at] for at in places], take(mutants, np.array(places))
-            own = partial(_among, summarise, np.array(places))
-            *pair, failed = measure(some, species, table, own, effort, watched, relative)
-            found.append(pair)
-            faults |= {places[row]: fault for row, fault in failed.items()}
-        order = np.argsort(np.concatenate(list(parts.values())))
-        value, error = np.concatenate(found, -1)[..., order]
-        return Measured(value, error, faults)
-    whole, faults, results = gathered(residents), {}, []
-
-    def sample(rows: np.ndarray, level: Any, rough: Any = None, finer: Any = 0) -> Any:
-        block, table = whole.take(rows), take(mutants, rows)
-        block.orbits.grain = block.orbits.grain / 2.0**finer
-        if paired := rough is not None:
-            block.orbits.z = np.where(rough, block.nearby, block.orbits.z)
-        rates = growth_rates(block, species, table, level, {}, relative, effort.abreast, paired)
-        invalid = np.isnan(rates.rate[0]).any(0)
-        for at in np.flatnonzero(rates.lost | invalid.any(0)):
-            found, mutant = residents[rows[at]], table[0, :, invalid[:, at].argmax(), at]
-            if rows[at] not in faults:
-                faults[rows.item(at)] = (
-                    _lost(found) if rates.lost[at] else _bad_mutant(found, species, mutant)
-                )
-        return summarise(rates, rows)
-
-    with np.errstate(all="ignore"):
-        # Ensembles of different sizes cannot share a block.
-        groups = whole.form + [8 * one.members for one in residents]
-        for group in set(groups.tolist()):
-            rows = np.flatnonzero(groups == group)
-            results.append((rows, _METHODS[group % 8](sample, whole, rows, effort, watched)))
-    value, error = np.empty((2, len(results[0][1][0]), len(whole)))
-    for rows, pair in results:
-        value[:, rows], error[:, rows] = pair
-    # A mutant that dies out outright has fitness −∞, exactly.
-    error = np.where(value == -np.inf, 0, np.where(error == error, error, np.inf))
-    value[:, list(faults)] = error[:, list(faults)] = np.nan
-    return Measured(value, error, faults)
+        by_system.setdefault(one.require_settled().exact.system, []).append(at)
+    if len(by_system) == 1:
+        question = species, mutants, summarise, effort, watched, relative
+        return _Measurement(residents, gathered(residents), *question).result()
+    parts: list[tuple[np.ndarray, Estimates]] = []
+    faults: Faults = {}
+    for places in by_system.values():
+        rows = np.array(places)
+        some = [residents[at] for at in places]
+        own = partial(_among, summarise, rows)
+        found = measure(some, species, take(mutants, rows), own, effort, watched, relative)
+        parts.append((rows, (found.value, found.error)))
+        faults |= {places[row]: fault for row, fault in found.faults.items()}
+    return Measured(*_assembled(parts, len(residents)), faults)
 
 
-def _among(summarise: Summary, places: np.ndarray, rates: Rates, rows: np.ndarray) -> Any:
+def _among(
+    summarise: Summary, places: np.ndarray, rates: Rates, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A summary for the rows of a part, which lie at these places in the whole."""
     return summarise(rates, places[rows])
 
 
-def _closed(sample: Sampler, _: Verdicts, rows: np.ndarray, *unused: Any) -> Any:
-    """Twice the change from a run in coarser steps, which starts as far off as the orbit may be."""
-    count, rough = len(rows), np.arange(2 * len(rows)) >= len(rows)
-    (both,), bias = sample(np.tile(rows, 2), 1 - rough, rough)
-    return both[:, :count], 2 * np.abs(both[:, :count] - both[:, count:]) + bias[:, :count]
-
-
-def _window(
-    sample: Sampler, block: Verdicts, rows: np.ndarray, effort: Effort, watched: slice
-) -> Any:
-    """Twice the change from a window half as long."""
-    value = sample(rows, level := -1)[0][0]
-    error, change, at = 0 * value, 0 * value, np.arange(len(rows))
-    longest = effort.longest / (1 if block.orbits.system.discrete else 16)
-    while len(at):
-        level, before = level + 1, change[:, at]
-        (finer,), bias = sample(rows[at], level)
-        change[:, at], value[:, at] = np.abs(finer - value[:, at]), finer
-        # Two windows may agree by chance, so the change before counts too.
-        error[:, at] = 2 * change[:, at] + before / 8 + bias
-        excess = worst_error(finer, error[:, at] - effort.share * np.abs(finer), watched)
-        rough = excess > block.tol * 20 / block.timescale[rows[at]]
-        at = at[(level == 0) | rough & (block.steps[rows[at]] * 2**level < longest)]
+def _assembled(parts: list[tuple[np.ndarray, Estimates]], count: int) -> Estimates:
+    """The estimates of `count` rows, from those of some rows at a time."""
+    _, (first, _) = parts[0]
+    value, error = np.empty((2, len(first), count))
+    for rows, (own_value, own_error) in parts:
+        value[:, rows] = own_value
+        error[:, rows] = own_error
     return value, error
 
 
-def _sampled(
-    sample: Sampler, block: Verdicts, rows: np.ndarray, effort: Effort, watched: slice
-) -> Any:
-    """The 95% interval over the members."""
+@dataclass
+class _Measurement:
+    """One call of `measure`, for residents of one system, whose verdicts are the `block`."""
 
-    def read(at: np.ndarray, level: np.ndarray, finer: np.ndarray) -> Any:
-        return sample(rows[at], level, finer=finer)
+    residents: Sequence[Resident]
+    block: Verdicts
+    species: int
+    mutants: np.ndarray
+    summarise: Summary
+    effort: Effort
+    watched: slice
+    relative: bool
+    faults: Faults = field(default_factory=dict)
 
-    return sampled(read, block.take(rows), effort.least, effort.most, watched, effort.share)
+    def result(self) -> Measured:
+        with np.errstate(all="ignore"):
+            parts = [(rows, self._estimates(rows)) for rows in self._alike()]
+        value, error = _assembled(parts, len(self.block))
+        error[np.isnan(error)] = np.inf
+        error[value == -np.inf] = 0  # A mutant that dies out outright has fitness −∞, exactly.
+        failed = list(self.faults)
+        value[:, failed] = np.nan
+        error[:, failed] = np.nan
+        return Measured(value, error, self.faults)
+
+    def _alike(self) -> list[np.ndarray]:
+        """The rows that can be followed together: of one form, and one size of ensemble."""
+        forms = self.block.form
+        parts = [np.flatnonzero(forms == form) for form in set(forms.tolist()) - {SAMPLE}]
+        samples = np.flatnonzero(forms == SAMPLE)
+        members = np.array([self.residents[row].members for row in samples.tolist()])
+        return parts + [samples[members == count] for count in set(members.tolist())]
+
+    def _estimates(self, rows: np.ndarray) -> Estimates:
+        form = self.block.form[rows[0]]
+        if form == SAMPLE:
+            return self._over_members(rows)
+        if form == WINDOW:
+            return self._over_windows(rows)
+        return self._at_two_levels(rows)
+
+    def _at_two_levels(self, rows: np.ndarray) -> Estimates:
+        """Twice the change from coarser steps, which start as far off as the orbit may be."""
+        count = len(rows)
+        twice = np.tile(rows, 2)
+        rough = np.arange(2 * count) >= count
+        block = self.block.take(twice)
+        block.orbits.z = np.where(rough, block.nearby, block.orbits.z)
+        (both,), bias = self._sample(block, twice, np.where(rough, 0, 1), paired=True)
+        fine = both[:, :count]
+        return fine, SAFETY * np.abs(fine - both[:, count:]) + bias[:, :count]
+
+    def _over_windows(self, rows: np.ndarray) -> Estimates:
+        """Twice the change from a window half as long."""
+        block, effort = self.block, self.effort
+        longest = effort.longest if block.orbits.system.discrete else effort.longest / FLOW_STEP
+        level = -1
+        (value,), _ = self._sample(block.take(rows), rows, level)
+        error, change = 0 * value, 0 * value
+        going = np.arange(len(rows))
+        while len(going):
+            level += 1
+            own = rows[going]
+            (longer,), bias = self._sample(block.take(own), own, level)
+            before = change[:, going]
+            change[:, going] = np.abs(longer - value[:, going])
+            value[:, going] = longer
+            error[:, going] = SAFETY * change[:, going] + EARLIER_CHANGE * before + bias
+            if level == 0:  # One change alone may be small by chance.
+                continue
+            unexplained = error[:, going] - effort.share * np.abs(longer)
+            aim = block.tol * WINDOW_TOL / block.timescale[own]
+            rough = worst_error(longer, unexplained, self.watched) > aim
+            affordable = block.steps[own] * 2**level < longest
+            going = going[rough & affordable]
+        return value, error
+
+    def _over_members(self, rows: np.ndarray) -> Estimates:
+        """The 95% interval over the members."""
+
+        def read(at: np.ndarray, level: np.ndarray, finer: np.ndarray) -> Any:
+            block = self.block.take(rows[at])
+            block.orbits.grain = block.orbits.grain / 2.0**finer
+            return self._sample(block, rows[at], level)
+
+        least, most, share = self.effort.least, self.effort.most, self.effort.share
+        value, error = sampled(read, self.block.take(rows), least, most, self.watched, share)
+        return value, error
+
+    def _sample(
+        self, block: Verdicts, rows: np.ndarray, level: Any, paired: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The summary on a block that stands for these rows. Each row's first fault is noted."""
+        mutants = take(self.mutants, rows)
+        rates = growth_rates(
+            block, self.species, mutants, level, {}, self.relative, self.effort.abreast, paired
+        )
+        invalid = np.isnan(rates.rate[0]).any(0)
+        for at in np.flatnonzero(rates.lost | invalid.any(0)).tolist():
+            row = rows.item(at)
+            if row in self.faults:
+                continue
+            found = self.residents[row]
+            if rates.lost[at]:
+                self.faults[row] = _not_followed(found)
+            else:
+                traits = mutants[0, :, invalid[:, at].argmax(), at]
+                self.faults[row] = solver_of(found.system).mutant_fault(found, self.species, traits)
+        return self.summarise(rates, rows)
 
 
-_METHODS = {POINT: _closed, LOOP: _closed, WINDOW: _window, SAMPLE: _sampled}
-
-
-def _lost(found: Resident) -> ConvergenceError:
+def _not_followed(found: Resident) -> ConvergenceError:
     return ConvergenceError(
         f"The residents at {found.community.describe()} could not be followed for long enough to "
         f"measure fitness. If they are {found.kind}, that may be only a long transient, seen to "
         f"hold until t = {found.verdict.horizon:.6g}: try ed.simulate over a longer time."
-    )
-
-
-def _bad_mutant(found: Resident, species: int, values: np.ndarray) -> ModelError:
-    if found.system.solver:
-        return found.system.solver.bad_mutant(found, species, values)
-    one, orbit = found.system.structure.species[species], gathered([found]).orbits
-    g = orbit.mutant_matrix(species, values[None, :, None], 0)[0, ..., 0]
-    fault = matrix_fault(g, found.system.discrete) or (
-        "returned NaN, or a negative rate between classes or growth factor, along the "
-        "residents' orbit"
-    )
-    if found.system.structure.pulses and "orbit" in fault:
-        fault = f"{fault}, or one of its pulses did. ed.check may tell which"
-    if one.volatility is not None and "orbit" in fault:
-        fault = f"{fault}. Or its volatility is not finite"
-    return ModelError(
-        f"The growth rule of species {one.name!r} {fault}. This happened for the mutant "
-        f"{', '.join(map('{} = {:.6g}'.format, one.traits, values))}, among residents with "
-        f"{found.community.describe()}. Narrow the trait's bounds if the rule does not hold there."
     )

@@ -84,9 +84,7 @@ class Environment:
 
     def integral(self, name: str, f: Callable[..., Any], stage: Any = None) -> Array:
         """The sum of `f(size, trait)` over a structured species' individuals, or one stage's."""
-        if not (one := self._structure.species[self._index(name)]).solver:
-            raise ModelError(f"{name!r} has no sizes: read it with env.total or env.sum.")
-        return one.traced_integral(self, f, stage)
+        return self._structure.species[self._index(name)].traced_integral(self, f, stage)
 
     def __getitem__(self, name: str) -> Array:
         if name in self._species:

@@ -15,6 +15,7 @@ from evodyn._model.environment import name_of
 from evodyn._model.noise import Process, check_noise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
+from evodyn._model.translation import Translation
 from evodyn._model.values import as_dict, as_numbers
 from evodyn._numerics.jaxprs import eval_context
 from evodyn._numerics.settings import standard_jax
@@ -38,6 +39,7 @@ class Structure:
     closed_form: bool = False  # made from a fitness function, which knows one resident only
     equations: str | None = None  # the text that it was read from
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
+    translation: Translation | None = field(default=None, repr=False)  # if it is not run as it is
     programs: dict[Any, Program] = field(default_factory=dict, init=False, repr=False)
     systems: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     translations: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
@@ -57,12 +59,8 @@ class Structure:
 
     @property
     def state_follows_morphs(self) -> bool:
-        """Whether `for_morphs` adds state that belongs to single morphs."""
-        return False
-
-    def for_morphs(self, morphs: tuple[int, ...]) -> "Structure":
-        """What the engine runs for these numbers of morphs, which may have hidden variables."""
-        return self
+        """Whether the engine runs it with more state, which belongs to single morphs."""
+        return self.translation is not None and self.translation.follows_morphs
 
     def require_unchanged(self) -> None:
         """Raise if the rules would now be traced otherwise than they first were."""
@@ -77,6 +75,9 @@ class Structure:
                 )
 
     def _traced(self, shapes: tuple[tuple[int, ...], ...]) -> Program:
+        if self.translation is not None:
+            runnable = self.translation.translate((1,) * len(self.species), shapes)
+            return runnable.structure._traced(runnable.shapes)
         with self.imports(), eval_context(), standard_jax():
             return Program(self, shapes)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -56,10 +56,8 @@ class Species:
     volatility: Any = field(default=None, kw_only=True)
     births: Any = field(default=None, kw_only=True)
 
-    @property
-    def solver(self) -> Any:
-        """What answers for a species that has no G. This one has."""
-        return None
+    has_matrix: ClassVar[bool] = True  # whether `growth` gives a true G, which kernels can step
+    solver_name: ClassVar[str] = "ordinary solver"  # the hook that answers for it: see `_wiring.py`
 
     def __post_init__(self) -> None:
         _check_part("species", self.name, self.growth, "growth(trait, env, p)")
@@ -81,6 +79,10 @@ class Species:
         object.__setattr__(self, "density", density)
         object.__setattr__(self, "traits", dict(self.traits))
 
+    def traced_integral(self, env: Any, f: Any, stage: Any) -> Any:
+        """`env.integral` of this species."""
+        raise ModelError(f"{self.name!r} has no sizes: read it with env.total or env.sum.")
+
 
 class Population(Species):
     """A species that the user declared as one or more variables."""
@@ -94,7 +96,7 @@ class Variable:
     dynamics: Callable[..., Any]
     initial: Any
     _range = 0.0  # If it is known, errors are measured against it, and zero is no special value.
-    _hidden = False  # Such variables come last, and are left out of results.
+    _hidden = False  # A translation's own bookkeeping, which results leave out.
 
     def __post_init__(self) -> None:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")

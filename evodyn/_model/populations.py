@@ -1,10 +1,10 @@
-"""A model translated into one whose populations are all species.
+"""The translation of a model into one whose populations are all species.
 
 A closed group of variables (`closure.py`) becomes a species with no traits and a class for each
-entry. It is then held as a log, and is lost only as a species is. The new rules call the traced
-ones, never the user's functions.
+entry. It is then held as a log, and is lost only as a species is.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,71 +15,20 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from evodyn._model.closure import Group, cancels, pruned
-from evodyn._model.environment import NESTING, Environment
+from evodyn._model.closure import Group, pruned
+from evodyn._model.environment import Environment
 from evodyn._model.model import Structure
-from evodyn._model.parts import Population, Pulse, Variable
+from evodyn._model.parts import Population, Pulse, Species, Variable
 from evodyn._model.program import Program
 from evodyn._model.rule import Rule
-from evodyn._model.states import entries_of
-from evodyn._model.system import GONE, System
+from evodyn._model.translation import Parts, Runnable, Shapes, call_declared
 
-DEEPEST = -600.0  # the log of the least density that a plain number keeps with room to spare
 GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # nodes on [0, 1]
 STRAIGHT = 1e-3  # a relative change of slope below which those nodes integrate it to rounding
 ROUNDED = 1e-11  # and below which terms that cancel have few digits left
 FASTEST = 1e30  # the most that a class loses per head
 
-
-class Translation:
-    """The `declared` system, and the `system` in which these groups of its variables are species.
-
-    The new species follow the declared ones. `order` has the declared place of each new entry, and
-    `places` the new place of each declared entry.
-    """
-
-    def __init__(self, declared: System, groups: tuple[Group, ...], structure: Structure) -> None:
-        self.declared, self.groups = declared, groups
-        morphs = declared.morphs + (1,) * len(groups)
-        self.system = System.of(structure, morphs, declared.program.shapes)
-        count, members = declared.n_densities, [at for group in groups for at in group]
-        others = sorted(set(range(declared.n_entries - count)) - set(members))
-        self.order = np.append(np.arange(count), count + np.array(members + others, int))
-        self.places = np.argsort(self.order)
-        # The same for the entries followed by each declared species' total.
-        self.observed = np.append(self.places, len(self.places) + np.arange(len(declared.morphs)))
-
-    @classmethod
-    def of(
-        cls, declared: System, groups: tuple[Group, ...], params: tuple[float, ...]
-    ) -> "Translation":
-        original, program = declared.structure, declared.program
-        rules = program.dynamics, *program._resets
-        cancelling = tuple(
-            tuple(cancels(program, rule.graph, params, group) for rule in rules) for group in groups
-        )
-        if (key := (groups, cancelling, program.shapes)) not in original.translations:
-            rules = _Rules(original, program.shapes, groups)
-            original.translations[key] = rules.structure(cancelling)
-        return cls(declared, groups, original.translations[key])
-
-    def state(self, z: np.ndarray) -> np.ndarray:
-        """From a declared state, in which no group is empty or negative."""
-        declared, system = self.declared, self.system
-        logs, y = [z[: declared.n_morphs]], z[declared.n_morphs :][self.order]
-        for part in system.entry_slices[len(declared.morphs) : len(system.morphs)]:
-            total = np.add.accumulate(y[part])[-1:]
-            logs.append(np.log(total))
-            y[part] /= total
-        return np.concatenate([*logs, y])
-
-    def declared_state(self, z: np.ndarray) -> np.ndarray:
-        """The inverse, as far as it can be: a trough is cut off, so that it does not round to 0."""
-        count, z = self.declared.n_morphs, z.copy()
-        logs, own = z[:count].copy(), z[count : self.system.n_morphs]
-        own[:] = np.where(own > GONE / 2, np.maximum(own, DEEPEST), own)
-        z[:count] = 0
-        return np.concatenate([logs, entries_of(self.system, z)[self.places]])
+Values = dict[str, Any]
 
 
 def label(structure: Structure, entry: int) -> str:
@@ -93,122 +42,167 @@ def label(structure: Structure, entry: int) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rules:
-    """The rules of the translation. `which` is 0 for the dynamics, and then counts the pulses."""
+class Populations:
+    """The `Translation` in which these `groups` of the `declared` variables are species.
 
-    original: Structure
-    shapes: tuple[tuple[int, ...], ...]
+    The new rules call the traced ones, never the user's functions. A rule is known by `which`: 0
+    for the dynamics, and then the pulses from 1. `cancelling[group][which]` says whether terms of
+    that rule cancel as the group gets rare.
+    """
+
+    declared: Structure
+    shapes: Shapes
     groups: tuple[Group, ...]
+    cancelling: tuple[tuple[bool, ...], ...]
 
-    @property
-    def program(self) -> Program:
-        return self.original.program(self.shapes)
+    follows_morphs = False
+
+    def __reduce__(self) -> Any:
+        return type(self), (self.declared, self.shapes, self.groups, self.cancelling)
+
+    def translate(self, morphs: tuple[int, ...], shapes: Shapes) -> Runnable:
+        return Runnable(self.structure, morphs + (1,) * len(self.groups), shapes)
+
+    def named(self, parts: Parts) -> Parts:
+        named = {one.name: parts[one.name] for one in self.declared.species}
+        pieces = [parts[name][..., 0, :] for name in self.names]
+        pieces += [parts[name] for name in self.others]
+        flat = np.concatenate(pieces, axis=-1)
+        for one, places in zip(self.declared.variables, self._places, strict=True):
+            named[one.name] = flat[..., places].reshape((*flat.shape[:-1], *one.initial.shape))
+        return named
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Those of the new species."""
+        return [" + ".join(label(self.declared, at) for at in group) for group in self.groups]
+
+    @cached_property
+    def spans(self) -> dict[str, range]:
+        """The entries of each declared variable."""
+        spans, first = {}, 0
+        for one in self.declared.variables:
+            spans[one.name] = range(first, first + one.initial.size)
+            first += one.initial.size
+        return spans
 
     @cached_property
     def others(self) -> dict[str, Group]:
         """The entries of each variable that are in no group, if it has any."""
-        members, others, first = {at for group in self.groups for at in group}, {}, 0
-        for one in self.original.variables:
-            entries = range(first, first := first + one.initial.size)
-            if left := tuple(at for at in entries if at not in members):
-                others[one.name] = left
-        return others
+        members = {at for group in self.groups for at in group}
+        left = {
+            name: tuple(at for at in span if at not in members) for name, span in self.spans.items()
+        }
+        return {name: entries for name, entries in left.items() if entries}
 
-    def structure(self, cancelling: tuple[tuple[bool, ...], ...]) -> Structure:
-        original = self.original
-        names = [" + ".join(label(original, at) for at in group) for group in self.groups]
+    @cached_property
+    def _places(self) -> list[list[int]]:
+        """Where each declared variable's entries lie among the groups' and then the others'."""
+        order = [at for entries in (*self.groups, *self.others.values()) for at in entries]
+        places = np.argsort(order).tolist()
+        return [places[span.start : span.stop] for span in self.spans.values()]
 
-        def rules(which: int) -> dict[str, Any]:
-            found: dict[str, Any] = {
-                one.name: partial(self.of_species, which, at)
-                for at, one in enumerate(original.species)
-            }
-            for at, name in enumerate(names):
-                found[name] = partial(self.of_group, which, at, cancelling[at][which])
-            return found | {name: partial(self.of_variable, which, name) for name in self.others}
-
-        growth = rules(0)
-        species = [
-            replace(
-                one,
-                growth=growth[one.name],
-                volatility=None if one.volatility is None else partial(self.volatility, at),
-            )
-            for at, one in enumerate(original.species)
-        ]
-        species += [
-            Population(name, growth[name], np.ones(len(group)))
-            for name, group in zip(names, self.groups, strict=True)
-        ]
+    @cached_property
+    def structure(self) -> Structure:
+        declared, dynamics = self.declared, self._rules_of_variables(0)
+        species = [self.species(at) for at in range(len(declared.species))]
+        for name, group in zip(self.names, self.groups, strict=True):
+            species.append(Population(name, dynamics[name], np.ones(len(group))))
         variables = [
-            Variable(name, growth[name], np.zeros(len(left))) for name, left in self.others.items()
+            Variable(name, dynamics[name], np.zeros(len(entries)))
+            for name, entries in self.others.items()
         ]
-        pulses = [Pulse(one.at, rules(at)) for at, one in enumerate(original.pulses, 1)]
+        pulses = []
+        for which, pulse in enumerate(declared.pulses, 1):
+            jumps = {
+                one.name: self.jump(which, at)
+                for at, one in enumerate(declared.species)
+                if one.name in pulse.jumps
+            }
+            pulses.append(Pulse(pulse.at, jumps | self._rules_of_variables(which)))
         return replace(
-            original, species=tuple(species), variables=tuple(variables), pulses=tuple(pulses)
+            declared, species=tuple(species), variables=tuple(variables), pulses=tuple(pulses)
         )
 
-    def of_species(self, which: int, species: int, trait: Any, env: Environment, _: Any) -> Array:
-        program = self.program
-        rule = (program.growth[species], *program._jumps[species])[which]
-        return self._call(rule, rule.graph, env, self._values(env), self._own(species, trait))
+    # The declared rules, as the translation calls them.
 
-    def volatility(self, species: int, trait: Any, env: Environment, _: Any) -> Array:
-        rule = self.program.volatility[species]
-        return self._call(rule, rule.graph, env, self._values(env), self._own(species, trait))
+    def species(self, index: int) -> Species:
+        one = self.declared.species[index]
+        growth = partial(self._of_species, self._program.growth[index], index)
+        if one.volatility is None:
+            return replace(one, growth=growth)
+        volatility = partial(self._of_species, self._program.volatility[index], index)
+        return replace(one, growth=growth, volatility=volatility)
 
-    def of_variable(self, which: int, name: str, env: Environment, _: Any) -> Array:
-        return self._change(which, self.others[name], env, self._values(env))
+    def jump(self, which: int, species: int) -> Any:
+        """A species' rule in a pulse."""
+        return partial(self._of_species, self._program._jumps[species][which - 1], species)
 
-    def of_group(
-        self, which: int, index: int, cancelling: bool, trait: Any, env: Environment, _: Any
+    def change(
+        self, which: int, entries: Group, env: Environment, p: Values, variables: list[Array]
     ) -> Array:
+        """A rule of all the declared `variables`, as a flat array. Only these `entries` matter."""
+        program = self._program
+        rule = (program.dynamics, *program._resets)[which]
+        return call_declared(program, rule, env, (), variables, graph=pruned(rule.graph, entries))
+
+    def variables(self, env: Environment) -> list[Array]:
+        """The values of the declared variables."""
+        return self._joined(self._pieces(env))
+
+    @property
+    def _program(self) -> Program:
+        return self.declared.program(self.shapes)
+
+    def _of_species(
+        self, rule: Rule, species: int, trait: Values, env: Environment, _: Values
+    ) -> Array:
+        own = jnp.array([trait[name] for name in self.declared.species[species].traits], float)
+        return call_declared(self._program, rule, env, (own,), self.variables(env))
+
+    # The new rules of what were variables.
+
+    def _rules_of_variables(self, which: int) -> dict[str, Callable[..., Array]]:
+        rules: dict[str, Callable[..., Array]] = {}
+        for index, name in enumerate(self.names):
+            rules[name] = partial(self._of_group, which, index)
+        for name, entries in self.others.items():
+            rules[name] = partial(self._of_others, which, entries)
+        return rules
+
+    def _of_others(self, which: int, entries: Group, env: Environment, p: Values) -> Array:
+        return _picked(self.change(which, entries, env, p, self.variables(env)), entries)
+
+    def _of_group(self, which: int, index: int, _: Values, env: Environment, p: Values) -> Array:
         """A matrix G such that G n is what the group's own rules give."""
-        values = self._values(env)
-        n = values[index]
+        group, pieces = self.groups[index], self._pieces(env)
+        n = pieces[index]
         unit = stop_gradient(1 / jnp.sum(n))  # No derivative then holds a power of a tiny total.
 
         def change(n: Array) -> Array:
-            moved = [*values[:index], n, *values[index + 1 :]]
-            return unit * self._change(which, self.groups[index], env, moved)
+            variables = self._joined([*pieces[:index], n, *pieces[index + 1 :]])
+            return unit * _picked(self.change(which, group, env, p, variables), group)
 
-        moved = _without_cancellation(change, n) if cancelling else change(n)
+        moved = _without_cancellation(change, n) if self.cancelling[index][which] else change(n)
         shares = unit * n
         if len(n) == 1:
             return moved / shares
         losses = jnp.zeros(len(n))
-        if which == 0 and self.original.time == "continuous":  # They belong on the diagonal.
+        if which == 0 and self.declared.time == "continuous":  # They belong on the diagonal.
             losses = stop_gradient(jnp.clip(-moved / shares, 0, FASTEST))
         gains = (moved + losses * shares) / jnp.sum(shares)
         return gains[:, None] - losses * np.eye(len(n))
 
-    def _own(self, species: int, trait: dict[str, Any]) -> Array:
-        return jnp.array([trait[name] for name in self.original.species[species].traits], float)
+    def _pieces(self, env: Environment) -> list[Array]:
+        """The values of each group, and then those of each other variable."""
+        return [*map(env.total, self.names), *(env[name] for name in self.others)]
 
-    def _values(self, env: Environment) -> list[Array]:
-        """Those of each group, and then those of each other variable."""
-        return [*env._seen.morphs[len(self.original.species) :], *env._seen.variables]
-
-    def _change(self, which: int, entries: Group, env: Environment, values: list[Array]) -> Array:
-        rule = (self.program.dynamics, *self.program._resets)[which]
-        return _picked(self._call(rule, pruned(rule.graph, entries), env, values), entries)
-
-    def _call(
-        self, rule: Rule, graph: Any, env: Environment, values: list[Array], *own: Array
-    ) -> Array:
-        """A declared rule's graph, on what the translation's `env` holds."""
-        count = len(self.original.species)
-        order = [at for group in (*self.groups, *self.others.values()) for at in group]
-        flat, places, variables = jnp.concatenate(values), np.argsort(order).tolist(), []
-        for one in self.original.variables:
-            taken, places = places[: one.initial.size], places[one.initial.size :]
-            variables.append(_picked(flat, taken).reshape(one.initial.shape))
-        axes = [(species, level) for species in range(count) for level in range(NESTING)]
-        env._summed.update(at for at, axis in zip(axes, rule._axes, strict=True) if axis.used)
-        env._time_was_read |= self.program.reads_time
-        seen = env._seen._replace(variables=variables, morphs=env._seen.morphs[:count])
-        given = seen, [env._members[at] for at in axes], env._counts[:count], own
-        return graph(*jax.tree.leaves(given))[0]
+    def _joined(self, pieces: list[Array]) -> list[Array]:
+        flat = jnp.concatenate(pieces)
+        return [
+            _picked(flat, places).reshape(one.initial.shape)
+            for one, places in zip(self.declared.variables, self._places, strict=True)
+        ]
 
 
 def _picked(values: Array, places: Any) -> Array:
@@ -217,7 +211,7 @@ def _picked(values: Array, places: Any) -> Array:
     return jnp.concatenate([values[:0], *(values[x[0] : x[-1] + 1] for x in runs if len(x))])
 
 
-def _without_cancellation(change: Any, n: Array) -> Array:
+def _without_cancellation(change: Callable[[Array], Array], n: Array) -> Array:
     """`change(n)`, which is 0 at 0. Where it is nearly straight, it is the integral of its slope.
 
     The two are blended by weights, since a comparison would be a switch of the flow.
@@ -229,7 +223,8 @@ def _without_cancellation(change: Any, n: Array) -> Array:
     direct = change(n)
     first, second = (jax.jvp(change, (node * n,), (n,))[1] for node in GAUSS)
     integral = (first + second) / 2
-    size, bend = jnp.sum(jnp.abs(integral)), second - first
+    size = jnp.sum(jnp.abs(integral))
+    bend = second - first
     # The slopes may also agree by chance, or across a jump. The two values then do not.
     agree = below(bend, STRAIGHT * size) * below(direct - integral, STRAIGHT * size)
     weight = stop_gradient(jnp.maximum(agree, below(bend, ROUNDED * size)))

@@ -20,8 +20,10 @@ from jax import Array
 from evodyn._errors import ModelError
 from evodyn._model.environment import Morphs
 from evodyn._model.model import Structure
+from evodyn._model.parts import Species
 from evodyn._model.program import Program
 from evodyn._model.rule import Surroundings
+from evodyn._model.translation import Parts, Runnable, Shapes, Translation
 from evodyn._numerics.switching import Switch
 
 GONE = -1e30  # the log density of a morph that is absent or has died out
@@ -44,17 +46,33 @@ def _slices(sizes: list[int]) -> list[slice]:
     return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
 
 
+class Translated(NamedTuple):
+    """A `translation`, and the declared morphs and shapes of parameters that it was asked for."""
+
+    translation: Translation
+    morphs: tuple[int, ...]
+    shapes: Shapes
+
+
 class System:
     """The static side of every kernel. Two are equal when they share a program and morphs."""
 
-    def __init__(self, structure: Structure, program: Program, morphs: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        program: Program,
+        morphs: tuple[int, ...],
+        translated: Translated | None = None,
+    ) -> None:
         self.structure, self.program, self.morphs = structure, program, morphs
+        self.translated = translated
         self.discrete = structure.time == "discrete"
         self.forced = structure.period is not None
         self.free = not (self.discrete or self.forced)  # a flow with no clock of its own
         self.noisy = structure.noise is not None
-        # A species with sizes has no G, and brings a solver that answers in the kernels' place.
-        self.solver: Any = next((x.solver for x in structure.species if x.solver), None)
+        self.has_matrices = all(one.has_matrix for one in structure.species)
+        self.solver_name = _solver_name(structure)
+        self.solver = not self.has_matrices  # Use `solver_of(system).slow`.
         self.classes = [one.density.size for one in structure.species]
         sizes = [m * c for m, c in zip(morphs, self.classes, strict=True)]
         extra = [one.initial.size for one in structure.variables]
@@ -74,22 +92,29 @@ class System:
         self.cost = program.length + sum(n * c for n, c in zip(sizes, self.classes, strict=True))
 
     @classmethod
-    def of(
-        cls, structure: Structure, morphs: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]
-    ) -> "System":
+    def of(cls, structure: Structure, morphs: tuple[int, ...], shapes: Shapes) -> "System":
         """The system of a model whose parameters have these shapes."""
-        if (morphs, shapes) not in structure.systems:
-            whole = structure.for_morphs(morphs)
-            count = sum(
-                m * one.density.size for m, one in zip(morphs, structure.species, strict=True)
-            )
-            if (count := count + sum(one.initial.size for one in whole.variables)) > MAX_ENTRIES:
-                raise ModelError(
-                    f"The state has {count:,} numbers (morphs × classes, plus variables), and the "
-                    f"limit is {MAX_ENTRIES:,}. Use fewer morphs or classes."
-                )
-            structure.systems[morphs, shapes] = cls(whole, whole.program(shapes), morphs)
-        return structure.systems[morphs, shapes]
+        key = morphs, shapes
+        if key not in structure.systems:
+            if structure.translation is None:
+                structure.systems[key] = cls._running(Runnable(structure, morphs, shapes), None)
+            else:
+                structure.systems[key] = cls.translating(structure.translation, morphs, shapes)
+        return structure.systems[key]
+
+    @classmethod
+    def translating(
+        cls, translation: Translation, morphs: tuple[int, ...], shapes: Shapes
+    ) -> "System":
+        """The system that runs a translation, for the declared morphs and shapes of parameters."""
+        runnable = translation.translate(morphs, shapes)
+        return cls._running(runnable, Translated(translation, morphs, shapes))
+
+    @classmethod
+    def _running(cls, runnable: Runnable, translated: Translated | None) -> "System":
+        structure, morphs, shapes = runnable
+        _require_room(structure, morphs)
+        return cls(structure, structure.program(shapes), morphs, translated)
 
     def __hash__(self) -> int:
         return hash((self.program, self.morphs))
@@ -98,6 +123,8 @@ class System:
         return self.program is other.program and self.morphs == other.morphs
 
     def __reduce__(self) -> Any:
+        if self.translated:
+            return System.translating, tuple(self.translated)
         return System.of, (self.structure, self.morphs, self.program.shapes)
 
     @cached_property
@@ -126,15 +153,32 @@ class System:
         """The species or variable to which an entry belongs."""
         return next(n for n, s in zip(self.names, self.entry_slices, strict=True) if entry < s.stop)
 
-    def named(self, entries: Any, hidden: bool = False) -> dict[str, Any]:
+    def parts(self, entries: Any) -> Parts:
         """Entries, on the *last* axis, by name: (..., morphs, *classes) for a species."""
         species, variables = self.structure.species, self.structure.variables
         shapes = [(m, *one.density.shape) for m, one in zip(self.morphs, species, strict=True)]
-        shapes += [one.initial.shape for one in variables if hidden or not one._hidden]
+        shapes += [one.initial.shape for one in variables]
         return {
             name: entries[..., part].reshape((*entries.shape[:-1], *shape))
-            for name, part, shape in zip(self.names, self.entry_slices, shapes, strict=False)
+            for name, part, shape in zip(self.names, self.entry_slices, shapes, strict=True)
         }
+
+    def named(self, entries: Any) -> Parts:
+        """`parts`, in the terms of the model that it is a translation of, if it is one."""
+        parts = self.parts(entries)
+        return self.translated.translation.named(parts) if self.translated else parts
+
+    @cached_property
+    def declared_entries(self) -> np.ndarray:
+        """Where each entry of that model lies among its own."""
+        places = self.named(np.arange(self.n_entries))
+        return np.concatenate([part.ravel() for part in places.values()])
+
+    @cached_property
+    def declared_observed(self) -> np.ndarray:
+        """The same for the entries followed by each species' total."""
+        species = len(self.translated.morphs if self.translated else self.morphs)
+        return np.append(self.declared_entries, self.n_entries + np.arange(species))
 
     def params(self, params: Any) -> list[Any]:
         parts = zip(self.param_slices, self.program.shapes, strict=True)
@@ -170,7 +214,7 @@ class System:
         if self.program.draw:
             stream = jax.random.wrap_key_data(key.astype("uint32"), impl="threefry2x32")
             draw = self.program.draw(params, jax.random.fold_in(stream, step.astype("uint32")))
-        values = list(self.named(entries, hidden=True).values())
+        values = list(self.parts(entries).values())
         morphs = [
             Morphs(self.table(numbers.traits, species).T, values[species], present[part])
             for species, part in enumerate(self.morph_slices)
@@ -223,6 +267,22 @@ class System:
         """The same, from rules that have been evaluated already."""
         moved = map(apply, matrices, self.by_species(y))
         return jnp.concatenate([*(one.ravel() for one in moved), rates])
+
+
+def _solver_name(structure: Structure) -> str:
+    """A species that needs a solver of its own brings it to the whole model."""
+    names = (one.solver_name for one in structure.species)
+    return next((name for name in names if name != Species.solver_name), Species.solver_name)
+
+
+def _require_room(structure: Structure, morphs: tuple[int, ...]) -> None:
+    count = sum(m * one.density.size for m, one in zip(morphs, structure.species, strict=True))
+    count += sum(one.initial.size for one in structure.variables)
+    if count > MAX_ENTRIES:
+        raise ModelError(
+            f"The state has {count:,} numbers (morphs × classes, plus variables), and the "
+            f"limit is {MAX_ENTRIES:,}. Use fewer morphs or classes."
+        )
 
 
 def apply(g: Array, n: Array) -> Array:

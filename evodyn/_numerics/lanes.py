@@ -37,6 +37,15 @@ Layout = tuple[tuple[str, tuple[int, ...]], ...]
 Kernel = Callable[[Any, Arrays], Arrays]
 
 
+class LeftToXla(NamedTuple):
+    """A kernel that XLA compiles, whatever the backend."""
+
+    kernel: Kernel
+
+    def __call__(self, static: Any, arrays: Arrays) -> Arrays:
+        return self.kernel(static, arrays)
+
+
 class _Program(NamedTuple):
     """`run(table, ends)` takes arrays of shape (blocks, numbers, width)."""
 
@@ -54,7 +63,8 @@ def in_lanes(kernel: Kernel, static: Any, arrays: Arrays, lanes: int, work: floa
     """
     checkpoint()
     layout = tuple([(name, getattr(x, "shape", ())[:-1]) for name, x in arrays.items()])
-    run, width, taken, returned = _slot(kernel, static, layout, _backend()).program()
+    backend = "xla" if isinstance(kernel, LeftToXla) else _backend()
+    run, width, taken, returned = _slot(kernel, static, layout, backend).program()
     heights, blocks = (taken[-1].stop, returned[-1][2].stop), -(-lanes // width)
     cores = idle_cores() if work > SHARED_WORK and blocks > 1 else 1
     share = max(min(ROOM // (max(heights) * width), blocks // (4 * cores - 3)), 1)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._ecology.resident import Resident, Resumed, settle, settle_all
-from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError, ModelError
 from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.gradient import derivatives
@@ -17,7 +16,6 @@ from evodyn._model.community import Community
 
 QUICK, FAIR = Effort(0, 0), Effort(0, 5)
 SKETCH = Effort(0, 0, share=1e-4)  # enough to tell where a zero or a peak lies
-REINTRODUCED = 1e-3  # of its starting density, for a species that had died out
 
 
 class Unviable(ConvergenceError):
@@ -228,17 +226,7 @@ class TraitSpace:
 
     def resumed(self, found: Resident) -> Any:
         """A start on the same branch, from which a species that had died out may come back."""
-        if not found.extinct:
-            return found
-        system, densities = found.system, Resumed.of(found)
-        if isinstance(self.start, Attractor | Resident):
-            absent, first = self.start.extinct, None
-        else:
-            absent, first = (), self.start
-        initial = system.named(self.base.start_entries(first))
-        for name in found.extinct:
-            densities[name] = initial[name] * (0 if name in absent else REINTRODUCED)
-        return densities
+        return Resumed.reintroducing(found, self.start)
 
 
 def listing(values: Any) -> str:

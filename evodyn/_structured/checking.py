@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.resident import orbits_of
-from evodyn._invasion.check import Findings
+from evodyn._ecology.solver import Checked
 from evodyn._invasion.spans import spread
 from evodyn._model.community import Community
 from evodyn._structured.elements import STAGE
@@ -16,7 +16,7 @@ from evodyn._structured.transient import newborn, rounds, timing_of
 MUTANTS, ROUNDS = 65, 3
 
 
-def check(default: Community) -> Findings:
+def check(default: Community) -> Checked:
     """Raise for the first mistake in the life history of any type, or return what was tried."""
     population, notes = newborn(orbits_of([default], [None])), []
     with np.errstate(all="ignore"):
@@ -37,8 +37,5 @@ def check(default: Community) -> Findings:
                     f"Stage {last + 1} of {one.name!r} is never reached at the defaults: "
                     f"development stops, or all die, in stage {last}."
                 )
-    lines = [f"No mistake found in {default.model}."]
-    lines += [f"Tried the life histories of up to {MUTANTS} types among the default residents."]
-    findings = Findings("\n".join([*lines, *(f"Note: {note}" for note in notes)]))
-    findings.notes = tuple(notes)
-    return findings
+    tried = f"Tried the life histories of up to {MUTANTS} types among the default residents."
+    return Checked(tried, tuple(notes))

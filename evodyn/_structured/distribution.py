@@ -27,7 +27,7 @@ def distribution(found: Resident, name: str) -> "DataArray":
     known = {system.names[at]: (at, part) for at, part in structured(system).items()}
     if name not in known:
         raise unknown_name("structured species", name, known)
-    solution: Solution = found.block.orbits.detail[found.row]
+    solution: Solution = found.detail
     (species, part), population = known[name], solution.fine.population
     counts, morphs = _mean_counts(solution, species, part), []
     for at, count in zip(range(part.start, part.stop), counts, strict=True):
@@ -51,7 +51,7 @@ def distribution(found: Resident, name: str) -> "DataArray":
 def saved_distributions(found: Resident) -> dict[str, Any]:
     """Variables for a Dataset, padded with NaN to a shape that is the same on any mesh."""
     system, variables = found.system, {}
-    solution: Solution | None = found.block.orbits.detail[found.row]
+    solution: Solution | None = found.detail
     own = system.structure.own_name
     for name in (system.names[at] for at in structured(system)):
         table, places = np.full((max(system.morphs), POINTS), np.nan), np.full((2, POINTS), np.nan)

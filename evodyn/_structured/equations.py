@@ -5,7 +5,7 @@ number at the nodes become variables, after the model's own, and the meshes beco
 state of the model is the head of a state of its translation, and a new mesh compiles nothing.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -19,12 +19,13 @@ from evodyn._model.model import Structure, _tracing
 from evodyn._model.parts import Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
 from evodyn._model.rule import Surroundings
+from evodyn._model.stages import StructuredSpecies, of_stage
 from evodyn._model.system import System
+from evodyn._model.translation import Parts, Runnable, Shapes
 from evodyn._numerics.jaxprs import eval_context
 from evodyn._numerics.settings import standard_jax
 from evodyn._structured.elements import HIGH, LOW, NODES, OPEN, SIZE, STAGE, places
 from evodyn._structured.integrals import integral
-from evodyn._structured.stages import StructuredSpecies, of_stage
 
 MESHES, RESTING, SHARES, MORPH = " meshes", " resting", " shares", " morph"
 
@@ -126,7 +127,7 @@ def _own(trait: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in trait.items() if name != MORPH}
 
 
-class Translation(Program):
+class MeshProgram(Program):
     """`lives[species](seen, trait, stage, place)` serves any type, resident or mutant.
 
     It gives the three rates of `View.life`, the size, and the width of each stage.
@@ -158,16 +159,31 @@ class Translation(Program):
         }
 
 
-class _Translated(System):
-    def __reduce__(self) -> Any:
-        """Another process translates the model itself again."""
-        program: Any = self.program
-        return translated, (program.outer, program.shapes[-2][-1])
+@dataclass(frozen=True)
+class OnMeshes:
+    """The `Translation` in which each structured morph of `outer` has room for some `elements`."""
+
+    outer: System
+    elements: int
+
+    follows_morphs = True
+
+    def translate(self, morphs: tuple[int, ...], shapes: Shapes) -> Runnable:
+        """Its rules are written for the morphs and the shapes that `outer` has."""
+        return _on_meshes(self.outer, self.elements)
+
+    def named(self, parts: Parts) -> Parts:
+        return {name: parts[name] for name in self.outer.names}
 
 
 @lru_cache(maxsize=64)
 def translated(outer: System, elements: int) -> System:
-    """The system in which each structured morph has room for this many elements."""
+    """The system that runs it."""
+    return System.translating(OnMeshes(outer, elements), outer.morphs, outer.program.shapes)
+
+
+@lru_cache(maxsize=64)
+def _on_meshes(outer: System, elements: int) -> Runnable:
     given, parts = outer.structure, structured(outer)
     count = max(part.stop for part in parts.values())
 
@@ -210,5 +226,5 @@ def translated(outer: System, elements: int) -> System:
     with _tracing:
         given.require_unchanged()
         with given.imports(), eval_context(), standard_jax():
-            structure.programs[shapes] = Translation(outer, structure, shapes)
-    return _Translated.of(structure, outer.morphs, shapes)
+            structure.programs[shapes] = MeshProgram(outer, structure, shapes)
+    return Runnable(structure, outer.morphs, shapes)

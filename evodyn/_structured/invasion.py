@@ -80,7 +80,8 @@ def growth_of(
                     rate[:, place] = _round_cycle(species, edges, *one)
             rounding[at] = np.abs(guesses) + 1 / solution.fine.population.lifetime
     # The tail that a mesh leaves out is the same at both levels.
-    rounding *= 1e-11 if solution.fine.form == POINT else 1e-9 + solution.held_back
+    tail = 1e-11 if solution.fine.form == POINT else 1e-9
+    rounding *= tail + solution.unseen
     return rate.reshape(parts, count, rows), rounding.reshape(count, rows)
 
 
@@ -143,5 +144,5 @@ def _ordinary(
         given = {name: take(jet, at) for name, jet in varied.items()}
         found = engine.growth_rates(block, species, take(mutants, at), level, given, False)
         rate[..., at] = np.where(found.lost, np.nan, jets.lengthened(found.rate[:, 0], len(rate)))
-        rounding[:, at] = found.rounding[0]
+        rounding[:, at] = found.rounding[0] + solution.doubt / own.population.lifetime
     return rate, rounding

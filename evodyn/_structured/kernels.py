@@ -2,7 +2,7 @@
 
 from functools import partial
 from math import factorial, prod
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -104,10 +104,7 @@ def march(task: Task, given: Arrays) -> Arrays:
     the means over the first `count` of the states given. If there is only one, an element that
     ends where development falls smoothly to zero is closed, and exact for a limit never reached.
     """
-    zero, program = jnp.zeros(()), cast(Any, task.system.program)
-    if program.integrating:
-        # This leaves the kernel to XLA. A loop that reads every share takes LLVM ten times as long.
-        zero = jax.lax.optimization_barrier(zero)
+    zero = jnp.zeros(())
     now = dict.fromkeys(("stage", "low", "good", "hazard", "laid", "status", "closing"), zero)
     now |= {"bad": zero + jnp.inf, "trial": zero + 1, "totals": jnp.zeros(3), "left": zero}
     now |= {"mesh": jnp.zeros((4, MOST)), "scale": jnp.zeros(3), "met": jnp.zeros(5)}

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evodyn._errors import ModelError
+from evodyn._model.stages import RATES
+from evodyn._numerics.lanes import LeftToXla
 from evodyn._numerics.tables import take
 from evodyn._structured import kernels
 from evodyn._structured.elements import STAGE, extended, last_only, padded, used
 from evodyn._structured.kernels import ENDLESS, FULL, MOST, STOPPED
 from evodyn._structured.population import LEG, Course, Population
-from evodyn._structured.stages import RATES
 
 SHRINKING = (
     "Shrinking is not supported: floor the development with jnp.maximum(rate, 0), and add any "
@@ -47,10 +48,12 @@ def marched(
     given = {"logs": course.logs.T[..., None], "y": course.y[0].T[..., None]}
     given |= {"clock": course.clock[:, None], "count": count, "stages": len(one.stages)}
     rows, rate, end = np.arange(lanes), rate + np.zeros(lanes), {}
+    # A loop that reads every share takes LLVM ten times as long to compile.
+    march = LeftToXla(kernels.march) if population.integrating else kernels.march
     while len(rows):
         own = {"mutant": take(types, rows), "rate": rate[rows], "tol": tol}
         own["most"] = most if tol < 1e-3 else MOST
-        new = population.of_types(kernels.march, species, len(rows), given | own)
+        new = population.of_types(march, species, len(rows), given | own)
         for name, values in new.items():
             end.setdefault(name, values)[..., rows] = values
         rows, tol = rows[(new["status"] == FULL) & (tol < 1e-3)], 10 * tol

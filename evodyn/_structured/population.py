@@ -16,7 +16,7 @@ from evodyn._numerics.lanes import Arrays
 from evodyn._numerics.tables import take
 from evodyn._structured import kernels
 from evodyn._structured.elements import NODES, SIZE, last_only, padded, projected, used
-from evodyn._structured.equations import Translation, structured, translated, weights_of
+from evodyn._structured.equations import MeshProgram, structured, translated, weights_of
 from evodyn._structured.totals import Totals
 
 ROOM = 20  # elements: enough for most life histories, at both resolutions
@@ -112,6 +112,11 @@ class Population:
         """Which structured morphs are there."""
         return living(self.system, self.orbits.z)[morphs_of(self.system), 0]
 
+    @property
+    def integrating(self) -> bool:
+        """Whether the rates of a stage read `env.integral`, and so every share."""
+        return cast(MeshProgram, self.orbits.system.program).integrating
+
     def weights(self, course: Course | None = None) -> np.ndarray:
         """Of shape (states, morphs, elements, nodes)."""
         shares = (course or self.here).y[0, self.system.n_entries :]
@@ -179,8 +184,8 @@ class Population:
 
     def of_types(self, kernel: Any, species: int, lanes: int, given: Arrays) -> Arrays:
         """A kernel of single types. Unless they read the shares, the smallest room serves all."""
-        orbits, program = self.orbits, cast(Translation, self.orbits.system.program)
-        if not program.integrating:
+        orbits = self.orbits
+        if not self.integrating:
             small = translated(self.system, ROOMS[0])
             cut = {"params": small.param_slices[-1].stop, "y": small.n_entries}
             given = {"params": orbits.params[None]} | given

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from evodyn._ecology.verdicts import KINDS, LOOP, POINT, UNSETTLED, Verdicts
+from evodyn._model import parts
 from evodyn._model.states import entries_of, levels, living, observed
 from evodyn._structured.continuation import Root
 from evodyn._structured.population import Course, Population
@@ -55,9 +56,13 @@ class Resolved:
         values = observed(system, entries_of(system, course.z))
         means = values @ spent[:, None]
         variances = (values - means) ** 2 @ spent[:, None]
-        moving = alive.any() and (variances > 1e-18 * means**2)[: population.system.n_entries].any()
-        kind = "cycle" if moving else "equilibrium" if alive.any() else "extinct"
-        result = cls.unsettled(population, kind, "" if alive.any() else "No species is left.")
+        declared = [not isinstance(one, parts.Population) for one in system.structure.species]
+        if alive[declared].any():
+            moving = (variances > 1e-18 * means**2)[: population.system.n_entries].any()
+            result = cls.unsettled(population, "cycle" if moving else "equilibrium", "")
+        else:
+            moving = False
+            result = cls.unsettled(population, "extinct", "No species is left.")
         slowness = np.clip(1 / abs(decay), *population.lifetime * np.array([1e-3, 1e3]))
         fields = {
             "form": POINT if edges is None else LOOP,
@@ -88,14 +93,14 @@ class Resolved:
 class Solution:
     """The `fine` mesh halves each element of the `coarse`, which cuts those laid into `parts`.
 
-    `origin` is the user's start, by name. It sets the conserved totals of any search from here.
+    `doubt` is the relative error that the two may share by chance.
     """
 
     coarse: Resolved
     fine: Resolved
     parts: int = 1
     horizon: float = field(default=0.0, kw_only=True)
-    origin: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    doubt: float = field(default=0.0, kw_only=True)
 
     def at(self, level: int) -> Resolved:
         return self.fine if level > 0 else self.coarse
@@ -104,6 +109,11 @@ class Solution:
     def held_back(self) -> float:
         """The share of a cycle's individuals that both meshes keep from growing on."""
         return held_back(self.fine.population, self.fine.course) if self.fine.form == LOOP else 0.0
+
+    @property
+    def unseen(self) -> float:
+        """The relative error that the difference between the two does not show."""
+        return self.held_back + self.doubt
 
     @cached_property
     def change(self) -> float:

@@ -26,7 +26,12 @@ from evodyn._structured.transient import RIPPLED, STOPS, held_back, is_rippled, 
 AIMS = {POINT: (1e-7, 80), LOOP: (1e-5, 40)}
 AIMED_TOL = 1e-8  # the `tol` at which those changes hold. They are proportional to it,
 FINEST = {POINT: 1e-10, LOOP: 1e-7}  # down to the accuracy of the orbit on one mesh.
+# A mesh is laid for the rates. Where it had to be refined, as for a wavy function in env.integral,
+# its errors are partly random, and two meshes may agree by chance. So this share of the change
+# before counts too: what one halving leaves at the order 8, half that of Gauss's rule.
+EARLIER_CHANGE = 2.0**-8
 QUIET = 0.1  # how far an orbit may still range when its equilibrium is solved for
+SINKING = 5.0  # e-folds below its peak at which a falling morph is no longer waited for
 STEPS = 40_000  # of a transient, before the engine's own search takes over
 
 _prepared: WeakSet[System] = WeakSet()
@@ -42,9 +47,18 @@ UNCONFIRMED = (
 
 
 def settled(
-    population: Population, timing: Timing, earlier: Resolved | None, tol: float, seed: int
+    population: Population,
+    timing: Timing,
+    earlier: Resolved | None,
+    tol: float,
+    seed: int,
+    patient: bool = False,
 ) -> Solution:
-    """From a state that may lie beside an `earlier` orbit."""
+    """From a state that may lie beside an `earlier` orbit.
+
+    A morph that falls far is dropped, since most such are dying out and waiting for that is slow.
+    A `patient` search follows a trough of any depth, and leaves losses to the engine's own search.
+    """
     population, found, elapsed = restored(population), None, 0.0
     if earlier and earlier.form == POINT and population.system.free:
         found = equilibrium.ahead(population)
@@ -52,7 +66,7 @@ def settled(
         found = _cycle(population, timing, earlier.edges[-1])
     if found is None:
         _compile_ahead(population)
-        found, elapsed = _after_transient(population, timing, seed)
+        found, elapsed = _after_transient(population, timing, seed, patient)
     return replace(_refined(found, timing, tol, seed), horizon=elapsed)
 
 
@@ -72,7 +86,9 @@ def _compile_ahead(population: Population) -> None:
     in_background(compile_both)
 
 
-def _after_transient(population: Population, timing: Timing, seed: int) -> tuple[Resolved, float]:
+def _after_transient(
+    population: Population, timing: Timing, seed: int, patient: bool
+) -> tuple[Resolved, float]:
     top, steps, count = population.orbits.z[: population.system.n_morphs], 0.0, 0
     stretches, swing = rounds(population, timing), np.inf
     while True:
@@ -87,9 +103,12 @@ def _after_transient(population: Population, timing: Timing, seed: int) -> tuple
         now, logs = now.at(now.orbits.z, np.zeros(1)), course.logs
         top, steps = np.maximum(top, logs.max(1, keepdims=True)), steps + course.steps.sum()
         depth = (top - logs[:, -1:])[:, 0]
-        sinking = (depth > 5) & (logs[:, -4:].max(1) < logs[:, :4].min(1))
-        if (lost := living(now.system, now.orbits.z)[:, 0] & sinking & (depth > FALLEN)).any():
-            found, more = _after_transient(without(now, lost[:, None]), timing, seed)
+        falling = logs[:, -4:].max(1) < logs[:, :4].min(1)
+        sinking = np.zeros_like(falling) if patient else falling & (depth > SINKING)
+        alive = living(now.system, now.orbits.z)
+        lost = alive[:, 0] & sinking & (depth > FALLEN)
+        if lost.any():
+            found, more = _after_transient(without(now, lost[:, None]), timing, seed, patient)
             return found, elapsed + more
         found, span = None, course.clock[-1] - course.clock[0]
         before, swing = swing, _range(now, course, sinking)
@@ -99,6 +118,8 @@ def _after_transient(population: Population, timing: Timing, seed: int) -> tuple
             pace = 2 * span / course.steps[1:].sum()
             if lag := cycle.returning(now, timing, pace, span):
                 found = _cycle(now, timing, lag)
+        if patient and found and (living(now.system, found.population.orbits.z) != alive).any():
+            found = None  # Newton's method also drops what falls far.
         if not found and (steps > STEPS or count > 30):
             found = _searched(remeshed(now, course, floquet.TOL), timing, seed)
             elapsed += np.nan_to_num(found.found.horizon[0])
@@ -188,9 +209,10 @@ def _refined(coarse: Resolved, timing: Timing, tol: float, seed: int) -> Solutio
             fine = Resolved.unsettled(fine.population, "unresolved", UNCONFIRMED)
             return Solution(fine, fine)
         count, (aim, most) = int(used(fine.population.meshes).max()), aim_of(fine.form, tol)
-        wanted = solution.change > aim and 2 * count - 1 <= most
+        wanted = max(solution.change, solution.doubt) > aim and 2 * count - 1 <= most
         if count == 1 or not (wanted or count * NODES < fine.population.resolution):
             break
         fine = cycle.in_whole_steps(fine, timing) if fine.form == LOOP else fine
-        solution = Solution(fine, _halved(fine, timing, seed), 2 * solution.parts)
+        doubt = EARLIER_CHANGE * solution.change if solution.change > aim else 0.0
+        solution = Solution(fine, _halved(fine, timing, seed), 2 * solution.parts, doubt=doubt)
     return solution

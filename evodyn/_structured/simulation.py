@@ -4,13 +4,15 @@ import warnings
 
 import numpy as np
 
-from evodyn._ecology import simulate as engine
+from evodyn._ecology import following
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.solver import Simulated
 from evodyn._ecology.timing import Timing
 from evodyn._model.states import entries_of
 from evodyn._structured.elements import NODES, extended, split, used
 from evodyn._structured.meshing import check_course
+from evodyn._structured.origins import Beginning
 from evodyn._structured.population import Course, Population
 from evodyn._structured.transient import inherited, newborn, remeshed, rounds, timing_of
 
@@ -18,7 +20,7 @@ AIM, MOST = 1e-3, 80  # the relative error, and the elements that may be spent t
 
 
 def _start(orbit: Orbits) -> Population:
-    earlier = orbit.detail[0]
+    earlier = Beginning.of(orbit).earlier
     return newborn(orbit) if earlier is None else inherited(orbit, earlier.fine.population)
 
 
@@ -27,7 +29,7 @@ def timing(orbit: Orbits) -> Timing:
     return timing_of(_start(orbit), periodic=False)
 
 
-def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
+def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
     """The states at these readings of the clock, and the number of steps that they took."""
     start, system = _start(orbit), orbit.system
     with np.errstate(all="ignore"):
@@ -58,19 +60,21 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarra
             "largest values. A sharp cohort, such as the first newborns, is blurred as it passes "
             "from one stage to the next. Give the species a higher resolution=, or start from an "
             "attractor.",
-            stacklevel=4,
+            stacklevel=5,
         )
     # Most steps serve the mesh. They call for more samples only if these are far apart.
     leaps = np.abs(np.diff(entries, 2)) > 0.1 * np.ptp(entries, axis=1)[:, None]
-    return states[: system.size], int(fewest * (leaps.any(0).sum() > 0.02 * len(clocks)))
+    far_apart = leaps.any(0).sum() > 0.02 * len(clocks)
+    return Simulated(states[: system.size], int(fewest) if far_apart else 0)
 
 
-def _states(population: Population, timing: Timing, clocks: np.ndarray) -> tuple[np.ndarray, int]:
+def _states(population: Population, timing: Timing, clocks: np.ndarray) -> Simulated:
     stops, places = np.unique(clocks, return_inverse=True)
     course, status = population.followed(stops[1:], 1e-7, 2e4)
     if status != DONE:  # The engine takes implicit steps, or says what is wrong.
-        return engine._follow(population.orbits.copy(), timing, clocks)
-    return np.hstack([population.orbits.z, course.z])[:, places], int(course.steps.sum())
+        return following.follow(population.orbits.copy(), timing, clocks)
+    states = np.hstack([population.orbits.z, course.z])[:, places]
+    return Simulated(states, int(course.steps.sum()))
 
 
 def _meshes(start: Population, timing: Timing, until: float) -> np.ndarray:

@@ -73,8 +73,8 @@ class Variation(implicit.Variation):
 
 
 def variation(found: Resident, numbers: np.ndarray, level: int) -> implicit.Variation:
-    """As the engine's own."""
-    block, system = found.block.take(np.full(numbers.shape[-1], found.row)), found.system
+    """See `implicit.variation`."""
+    block, system = implicit.copies_of(found, numbers.shape[-1]), found.system
     own: Resolved = block.orbits.detail[0].at(level)
     if not own.root:
         raise ConvergenceError(f"There is no derivative through a {found.kind} structured orbit.")

@@ -18,7 +18,7 @@ from evodyn._model.equations.syntax import Expression, Statement, parse
 from evodyn._model.model import Model
 from evodyn._model.noise import WhiteNoise
 from evodyn._model.parts import Pulse, Species, Trait, Variable
-from evodyn._structured.stages import StructuredSpecies
+from evodyn._model.stages import StructuredSpecies
 
 Change = Mapping[int, Node] | Node  # a row of a species' matrix, or a variable's right side
 

@@ -5,7 +5,7 @@ from evodyn._model.equations.graph import SIZE, Graph, reachable
 from evodyn._model.equations.mistakes import FORMS
 from evodyn._model.equations.rules import Rate, Threshold
 from evodyn._model.equations.syntax import Expression, Statement
-from evodyn._structured.stages import RATES, Stage
+from evodyn._model.stages import RATES, Stage
 
 
 def life_history(

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from importlib import import_module
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +64,9 @@ class StructuredSpecies(Species):
     birth_size: Any = 0.0
     resolution: int | None = None
 
+    has_matrix: ClassVar[bool] = False
+    solver_name: ClassVar[str] = "structured solver"
+
     def __init__(
         self,
         name: str,
@@ -85,11 +87,6 @@ class StructuredSpecies(Species):
         super().__init__(name, growth, density, {} if traits is None else traits)
         if self.density.ndim:
             raise ModelError(f"The density of species {name!r} is one number: its newborns.")
-
-    @property
-    def solver(self) -> Any:
-        """What the engine hands this model's questions to."""
-        return import_module("evodyn._structured.solver")
 
     def limits(self, trait: dict[str, Any], p: dict[str, Any]) -> tuple[Array, Array]:
         """The size at which each stage starts, and its width, which is 1 for the last."""
@@ -133,9 +130,12 @@ class StructuredSpecies(Species):
         """`env.integral` in the model's own program: see `_traced_growth`."""
         number = self.stage_number(stage)
         role = f"The function in env.integral({self.name!r}, f)"
+        # The proof of closure must not know the size, or an f that happens to vanish there would
+        # pass for no inflow. A root of the number of morphs is unknown to it, yet makes no switch.
+        size = jnp.sqrt(env._counts[env._index(self.name)])
 
         def term(trait: dict[str, Any], density: Array) -> Array:
-            value = _as_real(call_rule(role, f, size=_any_size(), trait=trait), role)
+            value = _as_real(call_rule(role, f, size=size, trait=trait), role)
             return density * value * (1.0 if number is None else 2.0 + number)
 
         return env.sum(self.name, term)
