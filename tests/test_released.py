@@ -97,7 +97,7 @@ def test_a_half_finished_store_resumes(release, name, tmp_path):
 def test_a_store_resumes_under_a_later_version(tmp_path, monkeypatch):
     first = released.STORED["maps"](store=tmp_path, chunk_size=4)
     next(tmp_path.glob("*.chunk")).unlink()
-    monkeypatch.setattr(ed, "__version__", "99.0")
+    monkeypatch.setattr("evodyn._grids.question.__version__", "99.0")
     assert released.STORED["maps"](store=tmp_path).identical(first)
 
 

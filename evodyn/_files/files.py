@@ -4,7 +4,6 @@ import hashlib
 import os
 import sys
 from contextlib import nullcontext
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from evodyn._errors import ModelError
 from evodyn._files.netcdf import decode, encode
 from evodyn._files.numbers import as_dataset
 from evodyn._numerics.atomic import replacing
+from evodyn._version import __version__
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -31,7 +31,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """
     _check_path(path, "ed.save(result, path)")
     stored = encode(as_dataset(result))
-    stored.attrs.setdefault("evodyn_version", import_module("evodyn").__version__)
+    stored.attrs.setdefault("evodyn_version", __version__)
     stored.attrs["evodyn_format"] = FORMAT
     # Built in memory, because HDF5 does not recover from a full disk.
     # With a dask client open, xarray would ask its scheduler for a lock, which fails on a buffer.

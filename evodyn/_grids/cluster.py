@@ -5,13 +5,13 @@ import secrets
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
 from functools import lru_cache
-from importlib import import_module
 from itertools import islice
 from typing import Any, TypeVar
 
 from evodyn._errors import EvodynError, ModelError
 from evodyn._numerics.identity import is_library
 from evodyn._numerics.progress import progress
+from evodyn._version import __version__
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -53,7 +53,7 @@ def stream_on_cluster(
     from distributed import KilledWorker, as_completed
 
     numbered, run, pending = enumerate(items), secrets.token_hex(6), {}
-    parcel = _Parcel(import_module("evodyn").__version__, run, _pack(job))
+    parcel = _Parcel(__version__, run, _pack(job))
     # As a task of its own, the job travels once, and is sent again if its worker is lost.
     shared = client.submit(_keep, parcel, key=f"job-{run}")
     finished = as_completed(loop=client.loop)
@@ -127,7 +127,7 @@ def _unpack(run: str, content: bytes) -> Any:
 
 
 def _work(parcel: _Parcel, item: bytes) -> Any:
-    version = import_module("evodyn").__version__
+    version = __version__
     if version != parcel.version:
         raise EvodynError(
             f"A worker has evodyn {version}, and this process has {parcel.version}. Install the "

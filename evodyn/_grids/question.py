@@ -3,7 +3,6 @@
 import hashlib
 import sys
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from evodyn._grids.horizon import FixedHorizon
 from evodyn._grids.points import Grid
 from evodyn._model.community import Community
 from evodyn._numerics.identity import digest_of
+from evodyn._version import __version__
 
 EVODYN, JAX, PYTHON = "evodyn's version", "JAX's version", "Python's version"
 RULES, MEASURE, DERIVE = "the model", "the measure", "the derive function"
@@ -40,7 +40,7 @@ class Question:
             **({} if derive is None else {DERIVE: FUNCTION}),
         }
         self._versions = {
-            EVODYN: import_module("evodyn").__version__,
+            EVODYN: __version__,
             JAX: jax.__version__,
             PYTHON: f"{sys.version_info.major}.{sys.version_info.minor}",
         }

@@ -1,0 +1,3 @@
+"""The version of evodyn, which saved results and stores record."""
+
+__version__ = "0.3.0"
