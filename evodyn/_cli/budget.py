@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from evodyn._ecology.resident import Resident
+from evodyn._ecology.solver import solver_of
 
 DRAFT = 0.4  # the share of a plot's intervals that its first draft has
 
@@ -53,7 +54,7 @@ def budget_for(resident: Resident | None, thorough: bool = False) -> Budget:
         budget = replace(budget, joint_solves=300)
     if resident.system.program.process:  # Each start is a noise's whole path.
         budget = replace(budget, starts=8)
-    if resident.system.solver:  # Each resident is a transport equation.
+    if solver_of(resident.system).slow:  # Each resident is a transport equation.
         budget = replace(budget, plot_points=25, starts=8, scan_points=9, draft_scan_points=9)
         if resident.period:  # Such a cycle's fitness has no more digits than this.
             budget = replace(budget, plot_points=15, finest_tol=1e-6)

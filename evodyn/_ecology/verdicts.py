@@ -7,7 +7,7 @@ import numpy as np
 
 from evodyn._ecology.kernels.lane import FULL_TAPER
 from evodyn._ecology.orbits import Orbits
-from evodyn._model.populations import Translation
+from evodyn._model.conversion import Conversion
 from evodyn._numerics.tables import Table
 
 SETTLED_KINDS = ("equilibrium", "cycle", "quasiperiodic", "chaotic", "stochastic")
@@ -44,7 +44,7 @@ class Source:
 
     block: "Verdicts"
     row: int
-    translation: Translation
+    translation: Conversion
 
 
 @dataclass

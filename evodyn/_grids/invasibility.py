@@ -12,6 +12,7 @@ from evodyn._ecology.faults import raise_first
 from evodyn._ecology.resident import Resident, settle_coarsely, solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.search import MEMBERS
+from evodyn._ecology.solver import solver_of
 from evodyn._errors import ModelError
 from evodyn._invasion.fitness import fitnesses, mutant_table
 from evodyn._invasion.measuring import Effort
@@ -223,7 +224,7 @@ def invasibility(
     shown = [found for found, _ in solved]
     rows = [row for _, row in solved]
     order = np.argsort(residents)
-    states = along_axis([shown[at] for at in order], not (brief and community.system.solver))
+    states = along_axis([shown[at] for at in order], not (brief and solver_of(community.system).slow))
     counts = np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:

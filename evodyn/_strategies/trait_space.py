@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evodyn._ecology.resident import Resident, Resumed
-from evodyn._ecology.results import Attractor
 from evodyn._invasion.budget import Budget
 from evodyn._invasion.measuring import FULL, Effort
 from evodyn._model.axes import Axis
@@ -17,7 +16,6 @@ from evodyn._model.community import Community
 
 POINTS = 41
 CENTRE = 3  # scales either side of its default, over which an unbounded trait is searched evenly
-REINTRODUCED = 1e-3  # of its starting density, for a species that had died out
 
 Traits = tuple[float, ...]
 Type = tuple[int, int]  # a species and one of its morphs
@@ -174,17 +172,7 @@ class TraitSpace:
 
     def resumed(self, found: Resident) -> Any:
         """A start on the same branch, from which a species that had died out may come back."""
-        if not found.extinct:
-            return found
-        system, densities = found.system, Resumed.of(found)
-        if isinstance(self.start, Attractor | Resident):
-            absent, first = self.start.extinct, None
-        else:
-            absent, first = (), self.start
-        initial = system.named(self.base.start_entries(first))
-        for name in found.extinct:
-            densities[name] = initial[name] * (0 if name in absent else REINTRODUCED)
-        return densities
+        return Resumed.reintroducing(found, self.start)
 
 
 def _columns(community: Community, names: list[str]) -> np.ndarray:
