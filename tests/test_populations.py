@@ -263,23 +263,20 @@ def test_beside_the_trait_of_quantitative_genetics():
 
 
 @pytest.mark.parametrize("word", ["variable", "species"])
-def test_what_is_lost_stays_lost_until_a_search_brings_it_back(word):
+def test_a_search_brings_back_what_was_lost_unless_the_start_has_none(word):
     """The enemy needs d hosts, of which there are 1 without it."""
     model = text(f"""
         dN[i]/dt = N[i] * (1 - (x[i] - 1)^2 - N - P); dP/dt = P * (N - d)
         species N = 1; {word} P = 0.1; trait x of N = 1 in [0.5, 1.5]; d = 0.5""")
-    without = ed.attractor(model.with_params(d=2))
-    for start in without, {"P": 0}:
-        found = ed.attractor(model, start=start)
-        assert found.extinct == ("P",) and found.mean["N"] == approx([1])
-        assert not ed.simulate(model, until=200, start=start).P.any()
+    found = ed.attractor(model, start={"P": 0})
+    assert found.extinct == ("P",) and found.mean["N"] == approx([1])
 
     def events(start):
         path = ed.track(model.with_params(d=2), {"x": 1}, {"d": (2, 0.5)}, steps=4, start=start)
         return dict(zip(path.event.values, path.event_at.values, strict=True))
 
     assert events(None) == events(ed.attractor(model)) == {"establishment": approx(1, rel=1e-6)}
-    assert events(without) == {}
+    assert events({"P": 0}) == {}
 
 
 def test_a_class_that_has_faded_recovers_from_an_attractor():

@@ -1,4 +1,4 @@
-"""A predator that was lost returns in searches for strategies, but not in the course of time."""
+"""A variable that has faded to zero returns in a search that continues from there."""
 
 import numpy as np
 import pytest
@@ -40,8 +40,6 @@ def test_an_attractor_as_the_start(model):
     poor = ed.attractor(model.with_params(k=0.3))
     assert poor.mean["P"] == 0
     rich = ed.attractor(model.with_params(k=1), start=poor)
-    assert rich.extinct == ("P",) and rich.mean["N"] == approx([1.375], rel=1e-7)
-    rich = ed.attractor(model.with_params(k=1), start=poor.mean | {"P": 1e-9})
     assert rich.mean["P"] == approx(2 * predation(0.5, 1) * np.exp(-0.15), rel=1e-7)
 
 
@@ -56,10 +54,10 @@ def test_a_strategy_from_a_guess_that_feeds_no_predator(model):
     assert found.traits["x"] == approx(strategy(0.6), abs=1e-7)
 
 
-def test_a_trajectory_from_a_resident_that_feeds_no_predator(model):
+def test_a_trajectory_on_which_it_returns_without_a_jump(model):
     path = ed.evolve(model, {"x": -0.3})
-    assert path.x.values[-1, 0] == approx(1, abs=1e-6)
-    assert not path.P.any()
+    assert path.x.values[-1, 0] == approx(strategy(0.6), abs=1e-6)
+    assert not path.event.size
 
 
 @pytest.mark.parametrize("ends", [(0.3, 1), (1, 0.3)])
@@ -89,8 +87,7 @@ def test_beside_a_structured_species():
     poor = ed.attractor(model)
     assert (poor.kind, poor.mean["P"]) == ("equilibrium", 0)
     assert poor.mean["N"] == approx(individuals(0), rel=1e-7)
-    assert ed.attractor(model.with_params(d=0.05), start=poor).extinct == ("P",)
-    rich = ed.attractor(model.with_params(d=0.05), start=poor.mean | {"P": 1e-3})
+    rich = ed.attractor(model.with_params(d=0.05), start=poor)
     predators = brentq(lambda p: 0.1 * individuals(p) - 0.05 - p, 0, 1, xtol=1e-13)
     assert rich.mean["P"] == approx(predators, rel=1e-7)
     assert ed.attractor(model, start=rich).mean["P"] == 0

@@ -1,6 +1,6 @@
 """Every singular strategy at one place of a plane, with its verdicts and its margins."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +89,25 @@ def census(plane: Plane, task: Task) -> Search[Census]:
         return Census(task.place, tuple(findings), regime, bool(doubts), next(iter(doubts), ""))
     regime, reason = _absence(space, found)
     return Census(task.place, (), regime, False, reason)
+
+
+def interpolated(space: TraitSpace, weighted: Iterable[tuple[float, Census]]) -> list[Census]:
+    """Guides for a place among these censuses. Those with the same strategies become one."""
+    groups: dict[Hashable, list[tuple[float, Census]]] = {}
+    for weight, one in weighted:
+        groups.setdefault(tuple(each.inward for each in one.findings), []).append((weight, one))
+    guides = []
+    for group in groups.values():
+        weights, alike = zip(*group, strict=True)
+        nearest = alike[int(np.argmax(weights))]
+        findings = []
+        for rank, one in enumerate(nearest.findings):
+            x = np.array(one.x)
+            offsets = [space.offset(x, np.array(other.findings[rank].x)) for other in alike]
+            mean = space.moved(x, np.dot(weights, offsets) / sum(weights))
+            findings.append(one._replace(x=tuple(mean.tolist())))
+        guides.append(nearest._replace(findings=tuple(findings)))
+    return guides
 
 
 def _absence(space: TraitSpace, found: Findings) -> tuple[str, str]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._bifurcations.census import Census, Task, census
+from evodyn._bifurcations.census import Census, Task, census, interpolated
 from evodyn._bifurcations.events import WARNINGS, events_between, matched
 from evodyn._bifurcations.extrapolation import MOST_POINTS, extrapolations
 from evodyn._bifurcations.plane import Place, Plane
@@ -163,7 +163,9 @@ class _Line:
         wanted = tuple(dict.fromkeys(name for event in events for name in WARNINGS[event]))
 
         def task_at(at: float) -> Task:
-            return self._task(at)._replace(wanted=wanted).guided(a.census, b.census)
+            share = np.clip((at - a.at) / width, 0.01, 0.99)
+            guides = interpolated(self.plane.space, [(1 - share, a.census), (share, b.census)])
+            return self._task(at)._replace(wanted=wanted).guided(*guides)
 
         aims = []
         if best := self._estimate(index, events[0]):

@@ -12,10 +12,9 @@ from itertools import product
 
 import numpy as np
 
-from evodyn._bifurcations.census import Census, Task, census
+from evodyn._bifurcations.census import Census, Task, census, interpolated
 from evodyn._bifurcations.verdicts import GOLDEN
 from evodyn._bifurcations.work import Work
-from evodyn._strategies.trait_space import TraitSpace
 
 Node = tuple[int, int]
 Nodes = dict[Node, Census]
@@ -61,15 +60,10 @@ class Grid:
         self.nodes.update(zip(tasks, found, strict=True))
 
     def _from_anchors(self, node: Node) -> Task:
-        """With hints from the anchors around. Those of anchors that are alike are interpolated."""
-        groups: dict[object, list[tuple[float, Census]]] = {}
+        """With hints from the anchors around."""
         sides = (_neighbouring_lines(at, lines) for at, lines in zip(node, self.lines, strict=True))
-        for (i, across), (j, along) in product(*sides):
-            anchor = self.nodes[i, j]
-            faces = tuple(one.inward for one in anchor.findings)
-            groups.setdefault(faces, []).append((across * along, anchor))
-        space = self.work.plane.space
-        return self._brief(node).guided(*(_blend(space, group) for group in groups.values()))
+        anchors = [(across * along, self.nodes[i, j]) for (i, across), (j, along) in product(*sides)]
+        return self._brief(node).guided(*interpolated(self.work.plane.space, anchors))
 
     def _spread(self, searched_in_full: set[Node]) -> None:
         hinted: dict[Node, set[object]] = {node: set() for node in self.nodes}
@@ -137,16 +131,3 @@ def _neighbouring_lines(at: int, lines: list[int]) -> list[tuple[int, float]]:
     first, last = lines[after - 1], lines[after]
     share = (at - first) / (last - first)
     return [(first, 1 - share), (last, share)]
-
-
-def _blend(space: TraitSpace, group: list[tuple[float, Census]]) -> Census:
-    """The nearest of some censuses, with each strategy at its weighted mean over all of them."""
-    nearest = max(group, key=lambda pair: pair[0])[1]
-    weights = [weight for weight, _ in group]
-    findings = []
-    for rank, one in enumerate(nearest.findings):
-        x = np.array(one.x)
-        offsets = [space.offset(x, np.array(other.findings[rank].x)) for _, other in group]
-        mean = space.moved(x, np.average(offsets, axis=0, weights=weights))
-        findings.append(one._replace(x=tuple(mean.tolist())))
-    return nearest._replace(findings=tuple(findings))

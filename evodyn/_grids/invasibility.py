@@ -224,7 +224,9 @@ def invasibility(
     shown = [found for found, _ in solved]
     rows = [row for _, row in solved]
     order = np.argsort(residents)
-    states = along_axis([shown[at] for at in order], not (brief and solver_of(community.system).slow))
+    states = along_axis(
+        [shown[at] for at in order], not (brief and solver_of(community.system).slow)
+    )
     counts = np.zeros(len(residents), int)
     counts[order] = list(map(len, states))
     if branch is not None:

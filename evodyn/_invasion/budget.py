@@ -27,11 +27,13 @@ class Budget:
     reach: float  # along an unbounded trait, whichever way selection points
     outward_ratio: float  # between the distances of successive residents out there
     refinements: int  # residents that may be added, for each of the `points`
+    caution: float  # how many times sharper than it looks the gradient may bend between readings
     finest: float  # the shortest interval that is halved in search of a hidden pair of zeros
     finest_bracket: float  # the same, where the gradient changes sign anyway
     edge_halvings: int  # towards a resident that is not viable
     edge_gap: float  # closer to that edge, averages take ever longer to settle
     secant_points: int  # that a step towards a zero interpolates
+    secant_reach: float  # within which a reading on the way there may stand in for a difference
 
     # Several traits.
     relaxed_every: int  # one start in so many also follows selection, besides Newton's method
@@ -77,11 +79,13 @@ CHEAP = Budget(
     reach=1e4,
     outward_ratio=1.5,
     refinements=40,
+    caution=4.0,
     finest=1e-7,
     finest_bracket=1e-7,
     edge_halvings=10,
     edge_gap=0.0,
     secant_points=4,
+    secant_reach=0.0,
     relaxed_every=1,
     same=1e-5,
     mutants=2001,
@@ -164,9 +168,11 @@ def _brief(full: Budget) -> Budget:
         reach=min(full.reach, 300.0),
         outward_ratio=10.0,
         refinements=100,
+        caution=1.0,
         finest=max(full.finest, 1e-3),
         finest_bracket=0.1,
         edge_halvings=0,
+        secant_reach=3e-3,
         relaxed_every=5,
         mutants=max(full.mutants // 16, 7),
         per_decade=max(full.per_decade // 4, 1),

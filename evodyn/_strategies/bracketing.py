@@ -13,9 +13,9 @@ from evodyn._strategies.trait_space import TraitSpace
 
 # In scales:
 SAMPLED_GAP = 3e-3  # the finest detail that is sought under chaos or noise
-SECANT = 1e-8, 1e-4  # the distances between which a secant stands for the tangent
 
-SECANT_ERROR = 0.1  # the share of itself by which a secant may differ from the tangent
+CLEAR = 30  # error bars, by which the two ends of a secant must differ
+SECANT_ERROR = 0.25  # the share of itself by which a secant may differ from the tangent
 NARROWEST = 5e-3  # times the tolerance: the share of its first width to which a bracket shrinks
 LONGEST_SHARE = 0.75  # of the bracket, for a step that is interpolated
 STALLED = 0.3  # the share of the gradient that two steps leave, where it does not pass through zero
@@ -71,7 +71,8 @@ class _Bracket:
         self.positive, self.negative = (a, b) if a.sign[0] > 0 else (b, a)
         self.seen = list({one.x[0]: one for one in (*others, a, b)}.values())
         self.width = abs(b.x[0] - a.x[0])
-        self.typical_slope = max(abs(a.slope[0]), abs(b.slope[0]))
+        sizes = sorted(_size(one) * one.scale[0] for one in self.seen)
+        self.typical_slope = sizes[3 * len(sizes) // 4]
         rounding = 2 * np.spacing(max(abs(a.x[0]), abs(b.x[0])))
         self.least_step = NARROWEST * min(space.tol, 1e-8) * self.width + rounding
         self.steps = [np.inf, np.inf]
@@ -154,11 +155,7 @@ class _Bracket:
         if root.precision.random and not root.corners:
             chord = _secant(self.space, *self.ends)
             return Rest(root, FREE, within, chord, attracts=bool(chord.value < 0))
-        near, far = self._secants(root)
-        if near is None:
-            return Rest(root, FREE, within)
-        straight = far is not None and abs(far.value - near.value) < near.truncation
-        return Rest(root, FREE, within, near if straight else None, bool(near.value < 0))
+        return Rest(root, FREE, within, self._tangent(root))
 
     def _interpolated(self, root: Reading, within: float) -> Search[Reading]:
         """The zero in a closed bracket, unless the gradient jumps there."""
@@ -175,21 +172,26 @@ class _Bracket:
         x = positive.x + positive.gradient[0] / jump * (negative.x - positive.x)
         return (yield from read(self.space, x, self._start(root)))
 
-    def _secants(self, root: Reading) -> tuple[Differences | None, Differences | None]:
-        """To the nearest reading that has a sign, and to one further off that can check it.
+    def _tangent(self, root: Reading) -> Differences | None:
+        """The secant to a reading close by, if one further off shows that it is nearly the tangent.
 
-        The ends of the bracket will not do, since there may be three zeros between them.
+        The ends of the bracket alone will not do, since there may be three zeros between them.
         """
-        nearest, farthest = SECANT
-        signed = {distance(self.space, root, one): one for one in self.seen if one.sign[0]}
-        near = min((one for one in signed if one > nearest), default=np.inf)
-        if near > farthest:
-            return None, None
-        secant = _secant(self.space, root, signed[near])
-        if not abs(secant.value) > 2 * secant.error:
-            return None, None
-        far = min((one for one in signed if one > 2 * near), default=None)
-        return secant, None if far is None else _secant(self.space, root, signed[far])
+        reach = self.space.budget(root.found).secant_reach
+        clear = {
+            self.space.offset(root.x, one.x)[0]: one
+            for one in (self.seen if reach else ())
+            if abs(one.slope[0]) > CLEAR * (one.slope_error[0] + root.slope_error[0])
+        }
+        near = min(clear, key=abs, default=np.inf)
+        far = min((one for one in clear if abs(one) > 2 * abs(near)), key=abs, default=None)
+        if abs(near) > reach or far is None:
+            return None
+        secant, check = (_secant(self.space, root, clear[one]) for one in (near, far))
+        truncation = 2 * np.abs((check.value - secant.value) * near / (far - near))
+        if not truncation < SECANT_ERROR * np.abs(secant.value):
+            return None
+        return secant._replace(truncation=truncation)
 
 
 def _size(reading: Reading) -> float:
@@ -200,4 +202,4 @@ def _secant(space: TraitSpace, a: Reading, b: Reading) -> Differences:
     length = space.offset(a.x, b.x)
     value = (b.slope - a.slope) / length
     noise = (a.slope_error + b.slope_error) / np.abs(length)
-    return Differences(value[None], noise[None], SECANT_ERROR * np.abs(value)[None])
+    return Differences(value[None], noise[None], np.zeros((1, 1)))

@@ -28,6 +28,7 @@ ROUNDING = 1e-11  # of the slopes
 MOST_BRANCHES = 8  # The best mixture is sought among all their subsets.
 MOST_FOR_DIAGONALS = 4  # traits, beyond which rays follow the axes alone
 SUSPECT = 1e-6  # the share of a typical slope that the error of a smooth gradient stays below
+COARSELY_SUSPECT = 1e-3  # the same, where a flow takes long steps
 
 
 class _Branch(NamedTuple):
@@ -43,7 +44,8 @@ class _Branch(NamedTuple):
 
 def may_be_on_corner(reading: Reading, typical_slope: float) -> bool:
     """Right on a corner, the error of the plain gradient covers the slopes on both sides."""
-    return not reading.rounded and bool(reading.slope_error.max() > SUSPECT * typical_slope)
+    share = COARSELY_SUSPECT if reading.found.coarse else SUSPECT
+    return not reading.rounded and bool(reading.slope_error.max() > share * typical_slope)
 
 
 def probed(space: TraitSpace, reading: Reading) -> Search[Reading]:

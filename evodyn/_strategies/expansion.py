@@ -51,6 +51,8 @@ class Expansion:
     @remembered
     def central_differences(self) -> Search[Differences]:
         """The columns of the free entries. They are NaN if no neighbour is viable."""
+        if self.rest.differences and self.rest.differences.central:
+            return self.rest.differences
         try:
             entries = np.flatnonzero(self.free)
             return (yield from differences(self.space, self.reading, entries, central=True))
@@ -69,9 +71,7 @@ class Expansion:
         """Right at the reading. At a corner, only the rounded gradient has one."""
         if self.rest.kink:
             return (yield from self.rough_jacobian())
-        rough = None
-        if self.rest.differences and self.free.all():
-            rough = self.rest.differences.value / self.areas
+        rough = (yield from self.rough_jacobian()).value if self.free.all() else None
         (found,) = yield [Jacobian(self.found, self.space.names, self.space.plan.effort, rough)]
         return Matrix(*found)
 
@@ -84,7 +84,7 @@ class Expansion:
         newton = yield from self._newton_bound()
         rounding = np.spacing(np.maximum(np.abs(self.reading.x), self.scale))
         error[self.free] = np.minimum(newton, self.rest.within) + rounding[self.free]
-        if len(error) == 1 and not self.random:
+        if len(error) == 1 and not (self.random or self.space.plan.brief):
             error[0] = yield from self._sign_bound(error[0])
         return error
 
@@ -163,7 +163,7 @@ class Expansion:
         size = np.nan_to_num(np.fmax(np.abs(jacobian.value), np.abs(here.value)), posinf=0)
         largest = (size * self.scale)[:, self.free].max(axis=1, keepdims=True) / self.scale
         doubt = BEND * offset * largest * ((here.error > 0) | (here.value != 0))
-        slight = self.space.plan.coarse and (doubt <= SLIGHT * np.abs(here.value)).all()
+        slight = (self.space.plan.coarse or self.space.plan.brief) and (doubt <= SLIGHT * np.abs(here.value)).all()
         if offset > self.space.budget(self.found).exact and not slight:
             return None
         return Matrix(here.value, np.nan_to_num(here.error + doubt, nan=np.inf, posinf=np.inf))

@@ -158,4 +158,4 @@ def differences(
     value, noise, truncation = table
     # A one-sided difference cannot show its own truncation.
     usual = min(BEND * step, 0.1) * np.abs(value).max(axis=1, keepdims=True)
-    return Differences(value, noise, np.where(np.isnan(truncation), usual, truncation))
+    return Differences(value, noise, np.where(np.isnan(truncation), usual, truncation), central)

@@ -100,6 +100,7 @@ class Differences(NamedTuple):
     value: np.ndarray
     noise: np.ndarray
     truncation: np.ndarray
+    central: bool = False
 
     @property
     def error(self) -> np.ndarray:

@@ -19,6 +19,8 @@ from evodyn._strategies.trait_space import TraitSpace
 QUICK = Effort(0, 0)
 SKETCH = Effort(0, 0, share=1e-4)  # enough to tell where a zero or a peak lies
 FAIR = Effort(0, 5)
+# Times `tol`. Two runs in long steps often agree by chance, to well within their true error.
+COARSE_ERROR = 20
 
 
 class Settle(NamedTuple):
@@ -70,8 +72,12 @@ class Gradient(NamedTuple):
                 where = space.describe(x)
                 samples.append(Unviable(f"At {where} the selection gradient is not finite."))
             else:
-                gradient, error = measured.value[:, row], measured.error[:, row]
-                samples.append(Reading(x, space.scale_at(x), found, gradient, error))
+                scale = space.scale_at(x)
+                error = measured.error[:, row]
+                if found.coarse and found.period:
+                    least = COARSE_ERROR * found.tol / found.block.timescale[found.row]
+                    error = np.maximum(error, least / scale[: len(error)])
+                samples.append(Reading(x, scale, found, measured.value[:, row], error))
         return samples
 
 

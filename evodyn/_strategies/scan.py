@@ -1,6 +1,8 @@
 """A scan of one trait for every zero of its selection gradient."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -11,7 +13,7 @@ from evodyn._strategies.batching import Search, together
 from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between
 from evodyn._strategies.corners import probed
 from evodyn._strategies.nearest import FARTHEST, rest_at_bound
-from evodyn._strategies.readings import NEAREST, beside, read_all
+from evodyn._strategies.readings import NEAREST, beside, differences, read_all
 from evodyn._strategies.records import Findings, Notes, Reading, Rest, Sample, Unviable
 from evodyn._strategies.trait_space import CENTRE, TraitSpace
 from evodyn._strategies.viability import towards
@@ -23,7 +25,7 @@ CONTINUUM = 0.02  # A wider stretch of zero gradient is worth a note.
 
 OUTWARD_BLOCK = 4  # residents that are solved together on the way along an unbounded trait
 FAST_RATIO = 10.0  # between the distances of those that only follow selection further out
-THREE_ZEROS = 0.4  # the sag, as a share of the change across a bracket, that may hide two more
+THREE_ZEROS = 1.6  # the sag, over the change across a bracket, that could hide two more zeros
 GOLDEN = 0.6180339887498949
 
 
@@ -212,8 +214,11 @@ class _Scan:
         sag = np.maximum(bends[:-1], bends[1:]) * widths**2
         sign = np.sign(slope) * (np.abs(slope) > error)
         same_sign = sign[:-1] * sign[1:] > 0
-        clearance = np.minimum(np.abs(slope[:-1]), np.abs(slope[1:]))
-        allowed = np.where(same_sign, clearance, THREE_ZEROS * np.abs(np.diff(slope)))
+        # With this sag, a parabola between readings of one sign would touch zero.
+        roots = np.sqrt(np.abs(slope))
+        touching = (roots[:-1] + roots[1:]) ** 2
+        allowed = np.where(same_sign, touching, THREE_ZEROS * np.abs(np.diff(slope)))
+        allowed /= budget.caution
         finest = np.where(same_sign, budget.finest, budget.finest_bracket)
         divisible = (widths > finest) & (np.diff(x) > 8 * np.spacing(np.abs(x[1:])))
         return [(row[at], row[at + 1]) for at in np.flatnonzero(divisible & (sag > allowed))]
@@ -271,10 +276,17 @@ class _Scan:
         except NoZero as failure:
             self.notes.add(str(failure), doubt=failure.doubtful)
             return []
-        if rest.attracts == (a.sign[0] > 0) or rest.reading.precision.random:
+        if rest.attracts is not None:
             return [rest]
-        # It may be the middle one of three.
-        root = rest.reading
+        with suppress(Unviable):
+            found = rest.differences or (
+                yield from differences(self.space, rest.reading, [0], central=True)
+            )
+            rest = rest._replace(differences=found)
+            if b.sign[0] * found.value > found.error:
+                return [rest]
+        # It slopes the wrong way or not at all, so it may be the middle one of three.
+        root = replace(rest.reading, gradient=np.zeros(1))
         left, right = yield from together(beside(self.space, root, 0, side) for side in (-1, 1))
         if not (left and right and a.x[0] < left.x[0] and right.x[0] < b.x[0]):
             return [rest]

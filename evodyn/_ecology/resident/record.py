@@ -139,6 +139,11 @@ class Resident:
         return self.period is not None and self.is_neutral
 
     @property
+    def coarse(self) -> bool:
+        """Whether it was found, and is measured, in long steps."""
+        return self.block.coarse.item(self.row)
+
+    @property
     def is_firm(self) -> bool:
         """Whether it attracts so firmly that the errors of steps hardly add up."""
         if self.failure or self.is_neutral or len(self.conserved):

@@ -177,14 +177,14 @@ def _regrouped(earlier: System, z: np.ndarray, morphs: tuple[int, ...]) -> dict[
 
 
 def _unfaded(found: Resident) -> np.ndarray:
-    """Its last state, with a trace of what was only fading, and was rounded to zero.
+    """Its last state, with a trace of each class of a living morph, and each variable, that faded.
 
-    That is a class of a living morph, or a variable that is no population. Neither can be lost, so
-    it must be free to recover under other conditions, as it would from the user's start.
+    They are free to recover under other conditions, as they would from the user's start.
     """
     system, z = found.system, found.last.copy()
     y = z[system.n_morphs :]
-    faded = found.block.support[:, found.row] & possible(system, z) & (y == 0)
+    vanished = found.block.vanished[:, found.row] & (found.origin != 0)
+    faded = (found.block.support[:, found.row] | vanished) & possible(system, z) & (y == 0)
     if faded.any():
         initial = found.community.start_entries(None)
         sizes = np.where(initial != 0, initial, np.sign(found.origin))
