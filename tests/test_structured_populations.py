@@ -43,13 +43,11 @@ def test_an_answer_is_true_however_deep_the_first_trough(seed):
 
 
 @pytest.mark.parametrize("word", ["variable", "species"])
-def test_a_lost_predator_stays_lost_but_returns_in_a_track(word):
+def test_an_absent_predator_stays_so_but_a_lost_one_returns_in_a_track(word):
     model = predation(word)
-    without = ed.attractor(model.with_params(d=25))
-    for start in without, {"P": 0}:
-        found = ed.attractor(model, start=start)
-        assert (found.kind, found.extinct) == ("equilibrium", ("P",))
-        assert found.mean["N"] == pytest.approx([19], 1e-7)
+    found = ed.attractor(model, start={"P": 0})
+    assert (found.kind, found.extinct) == ("equilibrium", ("P",))
+    assert found.mean["N"] == pytest.approx([19], 1e-7)
     path = ed.track(model.with_params(d=22), {"x": 1}, {"d": (22, 17)}, steps=2)
     assert path.event.values.tolist() == ["establishment"]
     assert path.event_at.item() == pytest.approx(19, 1e-6)

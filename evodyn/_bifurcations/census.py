@@ -5,25 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._bifurcations import margins
 from evodyn._bifurcations.branches import has_doubled
 from evodyn._bifurcations.findings import Finding, examined
 from evodyn._bifurcations.plane import Place, Plane
+from evodyn._errors import EvodynError
 from evodyn._strategies.batching import Search, together
 from evodyn._strategies.census import where_it_looked
 from evodyn._strategies.classification import Classification
-from evodyn._strategies.records import Cause, Findings, Reading, Unviable
-from evodyn._strategies.search import find_all
+from evodyn._strategies.records import Cause, Findings, Notes, Reading, Rest, Unviable
+from evodyn._strategies.search import find_all, find_rest
 from evodyn._strategies.trait_space import Plan, TraitSpace
 
 FATES = {Cause.EXTINCT: "extinction", Cause.UNBOUNDED: "growth without limit"}
 
 
 class Task(NamedTuple):
-    """Where and how to take a census, and which of the dearer margins are `wanted`."""
+    """Where and how to take a census, and which of the dearer margins are `wanted`.
+
+    Close to a boundary at which only verdicts change, the strategies are `known` well enough from
+    either side. Then only those at the ranks `followed` are solved again.
+    """
 
     place: Place
     plan: Plan
     wanted: tuple[str, ...] = ()
+    known: tuple[Finding, ...] = ()
+    followed: tuple[int, ...] = ()
 
     def guided(self, *others: "Census") -> "Task":
         """A task that also looks where these censuses found something."""
@@ -57,10 +65,10 @@ class Census(NamedTuple):
         return any(one.rough for one in self.findings)
 
     @property
-    def richness(self) -> tuple[int, int, bool]:
+    def richness(self) -> tuple[int, bool, int]:
         """A search can miss a strategy, an invader or a viable resident, but it invents none."""
         invaded = sum(one.invadable_from_afar for one in self.findings)
-        return len(self.findings), invaded, self.regime == "none"
+        return len(self.findings), self.regime == "none", invaded
 
     def differs(self, other: "Census") -> bool:
         """Whether a boundary lies between two places. A flow's period may have doubled there."""
@@ -72,9 +80,14 @@ class Census(NamedTuple):
 
 def census(plane: Plane, task: Task) -> Search[Census]:
     space = plane.at(task.place, task.plan)
-    found = yield from find_all(space)
+    found = yield from _continued(space, task)
+    known = task.known if found else ()
+    found = found or (yield from find_all(space))
     searches = (examined(Classification(space, rest), task.wanted) for rest in found.rests)
-    findings = yield from together(searches)
+    findings = _with_twins(space, (yield from together(searches)))
+    if known:
+        new = dict(zip(task.followed, findings, strict=True))
+        findings = [new.get(rank, one._replace(margins={})) for rank, one in enumerate(known)]
     doubts = found.notes.doubts
     for one in findings:
         if one.label != "undecided":
@@ -89,6 +102,34 @@ def census(plane: Plane, task: Task) -> Search[Census]:
         return Census(task.place, tuple(findings), regime, bool(doubts), next(iter(doubts), ""))
     regime, reason = _absence(space, found)
     return Census(task.place, (), regime, False, reason)
+
+
+def _continued(space: TraitSpace, task: Task) -> Search[Findings | None]:
+    """The strategies that are followed, or None if one of them is not where it was expected."""
+
+    def continued(rank: int) -> Search[Rest | None]:
+        try:
+            rest = yield from find_rest(space, np.array(task.known[rank].x))
+        except EvodynError:
+            return None
+        x = rest.reading.x
+        distances = [np.abs(space.offset(x, np.array(one.x))).sum() for one in task.known]
+        same_face = tuple(space.inward(x) * rest.held) == task.known[rank].inward
+        return rest if same_face and np.argmin(distances) == rank else None
+
+    rests = list(filter(None, (yield from together(map(continued, task.followed)))))
+    return Findings(rests, Notes(), []) if rests and len(rests) == len(task.followed) else None
+
+
+def _with_twins(space: TraitSpace, findings: list[Finding]) -> list[Finding]:
+    """Each with the margin to the nearest other strategy on its face of the bounds."""
+    result = []
+    for one in findings:
+        others = [other for other in findings if other is not one and other.inward == one.inward]
+        if twins := [margins.twin(space, one.x, one.error, o.x, o.error) for o in others]:
+            one = one._replace(margins=one.margins | {"twin": min(twins)})
+        result.append(one)
+    return result
 
 
 def interpolated(space: TraitSpace, weighted: Iterable[tuple[float, Census]]) -> list[Census]:

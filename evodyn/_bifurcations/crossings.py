@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._bifurcations.census import Census, Task, census, interpolated
-from evodyn._bifurcations.events import WARNINGS, events_between, matched
+from evodyn._bifurcations.events import WARNINGS, changing_in_place, events_between, matched
 from evodyn._bifurcations.extrapolation import MOST_POINTS, extrapolations
 from evodyn._bifurcations.plane import Place, Plane
 from evodyn._bifurcations.verdicts import GOLDEN
@@ -131,7 +131,7 @@ class _Line:
 
     def _task(self, at: float) -> Task:
         phase = (self.taken + 1) * GOLDEN % 1
-        plan = self.plane.space.plan._replace(points=POINTS, phase=phase, brief=True)
+        plan = self.plane.space.plan._replace(points=POINTS, phase=phase).briefly()
         return Task(self._place(at), plan)
 
     def _add(self, one: Census) -> None:
@@ -161,11 +161,13 @@ class _Line:
         width = b.at - a.at
         events = self._events(index)
         wanted = tuple(dict.fromkeys(name for event in events for name in WARNINGS[event]))
+        followed = changing_in_place(a.census.findings, b.census.findings)
 
         def task_at(at: float) -> Task:
             share = np.clip((at - a.at) / width, 0.01, 0.99)
             guides = interpolated(self.plane.space, [(1 - share, a.census), (share, b.census)])
-            return self._task(at)._replace(wanted=wanted).guided(*guides)
+            task = self._task(at)._replace(wanted=wanted).guided(*guides)
+            return task._replace(known=guides[0].findings, followed=followed) if followed else task
 
         aims = []
         if best := self._estimate(index, events[0]):
@@ -187,9 +189,9 @@ class _Line:
             return tasks
         noisy = best.noise > max(NOISE, best.error / 30)
         self.fine_rounds += noisy
-        plans = (
-            one.plan._replace(hints=(best.x, *one.plan.hints), coarse=not noisy) for one in tasks
-        )
+        # A pair of strategies is not linear in the distance between them, but its middle is.
+        hints = () if best.margin == "twin" else (best.x,)
+        plans = [one.plan._replace(hints=hints + one.plan.hints, coarse=not noisy) for one in tasks]
         return [task._replace(plan=plan) for task, plan in zip(tasks, plans, strict=True)]
 
     def _aims(self, first: float, last: float, best: _Estimate, standoff: float) -> list[float]:

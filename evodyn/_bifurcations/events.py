@@ -14,7 +14,7 @@ WARNINGS = {
     "kind": ("decay",),
     "extinction": ("decay",),
     "jump": ("decay", "room", "pull"),
-    "fold": ("slope", "decay"),
+    "fold": ("twin", "decay"),
     "bound": ("pull", "room", "decay"),
     "convergence": ("slope", "pull", "decay"),
     "branching": ("curvature", "coexistence", "decay"),
@@ -42,6 +42,15 @@ def events_between(
         else:
             events.add("fold" if on_one_face else "bound")
     return [name for name in WARNINGS if name in events] or ["jump"]
+
+
+def changing_in_place(one: Sequence[Finding], other: Sequence[Finding]) -> tuple[int, ...]:
+    """The ranks of the strategies whose verdicts change, if none is born, lost or moved past another."""
+    if [(a.inward, a.attracts) for a in one] != [(b.inward, b.attracts) for b in other]:
+        return ()
+    return tuple(
+        rank for rank, pair in enumerate(zip(one, other, strict=True)) if any(_changes(*pair))
+    )
 
 
 def matched(

@@ -3,11 +3,13 @@
 The *anchors*, a coarser grid, get the full search of `singular_strategies`. Each other node
 continues their strategies and invaders, and looks at a few more trait values, which are shifted
 from node to node so that together they scan the traits finely. A node that then has less than a
-neighbour is searched again, first with that neighbour's hints and then in full. So what a few nodes
+neighbour is searched again in full, and with that neighbour's hints. So what a few nodes
 saw spreads over its whole region, and no boundary rests on a brief search.
 """
 
 from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Hashable
 from itertools import product
 
 import numpy as np
@@ -15,11 +17,12 @@ import numpy as np
 from evodyn._bifurcations.census import Census, Task, census, interpolated
 from evodyn._bifurcations.verdicts import GOLDEN
 from evodyn._bifurcations.work import Work
+from evodyn._strategies.trait_space import Plan
 
 Node = tuple[int, int]
 Nodes = dict[Node, Census]
 
-SCANNED = 5000  # trait values that the brief searches try between them
+SCANNED = 3400  # trait values that the brief searches try between them
 FEWEST, MOST = 3, 20  # and that one of them tries
 ASIDE = np.array([0.031, 0.019])  # of a cell
 # The shares of all the work that are done after the anchors, the first look, and the spreading.
@@ -27,7 +30,10 @@ ANCHORED, LOOKED, SPREAD = 0.1, 0.4, 0.55
 
 
 class Grid:
-    """`full` is the plan of the full search."""
+    """`full` is the plan of the full search, and `plans` are those that each node last had.
+
+    `doubts` are the reasons for which a node has been searched again.
+    """
 
     def __init__(self, work: Work, shape: tuple[int, int], anchors: int) -> None:
         self.work = work
@@ -36,62 +42,62 @@ class Grid:
         self.lines = [_anchor_lines(count, anchors) for count in shape]
         self.points = int(np.clip(SCANNED // (shape[0] * shape[1]), FEWEST, MOST))
         self.nodes: Nodes = {}
+        self.plans: dict[Node, Plan] = {}
+        self.doubts: dict[Node, set[Hashable]] = defaultdict(set)
 
     def survey(self) -> Nodes:
         anchors = list(product(*self.lines))
         self._take({node: Task(self._place(node), self.full) for node in anchors}, 0, ANCHORED)
         others = [node for node in product(*map(range, self.shape)) if node not in self.nodes]
         self._take({node: self._from_anchors(node) for node in others}, ANCHORED, LOOKED)
-        self._spread(set(anchors))
+        self._spread()
         return self.nodes
 
     def _place(self, node: Node) -> tuple[float, float]:
         return node[0] / (self.shape[0] - 1), node[1] / (self.shape[1] - 1)
 
-    def _brief(self, node: Node, turn: int = 0) -> Task:
+    def _brief(self, node: Node) -> Task:
         number = node[0] * self.shape[1] + node[1]
-        phase = (0.5 + number * GOLDEN + turn / 2) % 1
-        return Task(
-            self._place(node), self.full._replace(points=self.points, phase=phase, brief=True)
-        )
+        plan = self.full._replace(points=self.points, phase=(0.5 + number * GOLDEN) % 1)
+        return Task(self._place(node), plan.briefly())
 
     def _take(self, tasks: dict[Node, Task], first: float, last: float) -> None:
         found = self.work.map(census, list(tasks.values()), (first, last))
         self.nodes.update(zip(tasks, found, strict=True))
+        self.plans.update({node: task.plan for node, task in tasks.items()})
 
     def _from_anchors(self, node: Node) -> Task:
         """With hints from the anchors around."""
         sides = (_neighbouring_lines(at, lines) for at, lines in zip(node, self.lines, strict=True))
-        anchors = [(across * along, self.nodes[i, j]) for (i, across), (j, along) in product(*sides)]
+        anchors = [
+            (across * along, self.nodes[i, j]) for (i, across), (j, along) in product(*sides)
+        ]
         return self._brief(node).guided(*interpolated(self.work.plane.space, anchors))
 
-    def _spread(self, searched_in_full: set[Node]) -> None:
-        hinted: dict[Node, set[object]] = {node: set() for node in self.nodes}
+    def _spread(self) -> None:
         changed = set(self.nodes)
         done = LOOKED
         while changed:
-            tasks = {}
-            for node in sorted({near for one in changed for near in around(one, self.nodes)}):
-                here = self.nodes[node]
-                others = {
-                    self.nodes[near].signature: self.nodes[near]
-                    for near in around(node, self.nodes)
-                }
-                richer = {key: one for key, one in others.items() if one.richness > here.richness}
-                news = richer.keys() - hinted[node]
-                hinted[node] |= news
-                if news and node not in searched_in_full:
-                    task = self._brief(node, 1)
-                elif news or ((richer or here.undecided) and node not in searched_in_full):
-                    task = Task(self._place(node), self.full)
-                    searched_in_full.add(node)
-                else:
-                    continue
-                tasks[node] = task.guided(here, *richer.values())
+            nearby = sorted({near for one in changed for near in around(one, self.nodes)})
+            tasks = {node: task for node in nearby if (task := self._second_look(node))}
             before = done
             done = (2 * done + SPREAD) / 3
             self._take(tasks, before, done)
             changed = set(tasks)
+
+    def _second_look(self, node: Node) -> Task | None:
+        """The full search for what a node may lack, unless it has had that with the same hints."""
+        here = self.nodes[node]
+        others = {self.nodes[near].signature: self.nodes[near] for near in around(node, self.nodes)}
+        richer = {key: one for key, one in others.items() if one.richness > here.richness}
+        doubts = {*richer, "undecided"} if here.undecided and self.plans[node].brief else {*richer}
+        if doubts <= self.doubts[node]:
+            return None
+        self.doubts[node] |= doubts
+        plan = self.plans[node]._replace(brief_invaders=False)
+        if here.undecided or any(one.richness[:2] > here.richness[:2] for one in richer.values()):
+            plan = self.full
+        return Task(here.place, plan).guided(here, *richer.values())
 
     def off_the_boundaries(self) -> Nodes:
         """The nodes, with those moved a little that fill no cell, since they may lie on a boundary."""

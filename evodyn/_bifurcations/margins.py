@@ -12,7 +12,7 @@ from evodyn._strategies.classification import Classification
 from evodyn._strategies.expansion import Matrix
 from evodyn._strategies.readings import beside
 from evodyn._strategies.records import Reading
-from evodyn._strategies.trait_space import TraitSpace
+from evodyn._strategies.trait_space import Traits, TraitSpace
 
 Margin = tuple[float, float]
 
@@ -43,6 +43,13 @@ def slope(local: Classification) -> Search[Margin | None]:
     rates = (local.density / local.reading.scale**2)[local.free, None]
     growth = np.real(np.linalg.eigvals(rates / rates.max() * jacobian.value))
     return float(growth[np.abs(growth).argmin()]), float(jacobian.error.max())
+
+
+def twin(space: TraitSpace, x: Traits, error: Traits, other: Traits, other_error: Traits) -> Margin:
+    """The squared distance between two strategies. Near a fold, it is linear in any parameter."""
+    offset = space.offset(np.array(x), np.array(other))
+    doubt = np.add(error, other_error) / space.scale_at(np.array(x))
+    return float(offset @ offset), float(2 * np.abs(offset) @ doubt)
 
 
 def rival(local: Classification) -> Search[Margin | None]:

@@ -163,7 +163,7 @@ class _Leg:
 
     def _classification(self, reading: Reading, change: _Change, brief: bool) -> Classification:
         ends = self.findings[int(change.first)], self.findings[int(np.ceil(change.last))]
-        plan = guided(self.curve, 0, *ends)._replace(brief=brief)
+        plan = guided(self.curve, 0, *ends)._replace(brief_invaders=brief)
         return self.curve.classification(reading, self.held, plan)
 
     def _classification_at(

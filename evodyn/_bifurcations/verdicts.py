@@ -17,7 +17,7 @@ GOLDEN = 0.6180339887498949
 def guided(curve: Curve, number: int, *neighbours: Finding) -> Plan:
     """The plan of a brief search between these neighbours. Its phase differs with the number."""
     rivals = tuple(dict.fromkeys(one.invader for one in neighbours if one.invader))
-    return curve.plan._replace(brief=True, phase=number * GOLDEN % 1, rivals=rivals)
+    return curve.plan._replace(phase=number * GOLDEN % 1, rivals=rivals).briefly()
 
 
 def classified(curve: Curve, points: list[Waypoint]) -> list[Finding]:

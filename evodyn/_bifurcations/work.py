@@ -79,7 +79,7 @@ class Work:
             # strategies that the store holds must then be found again.
             results = map(_decode, self._kept.values())
             stored = dict(enumerate(one for one in results if isinstance(one, Census)))
-            plan = self.plane.space.plan._replace(points=TRIES, phase=0.5, brief=True)
+            plan = self.plane.space.plan._replace(points=TRIES, phase=0.5).briefly()
             items = [Task(one.place, plan).guided(one) for one in stored.values()]
             search, compare = census, _missing
 

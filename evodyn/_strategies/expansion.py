@@ -163,7 +163,9 @@ class Expansion:
         size = np.nan_to_num(np.fmax(np.abs(jacobian.value), np.abs(here.value)), posinf=0)
         largest = (size * self.scale)[:, self.free].max(axis=1, keepdims=True) / self.scale
         doubt = BEND * offset * largest * ((here.error > 0) | (here.value != 0))
-        slight = (self.space.plan.coarse or self.space.plan.brief) and (doubt <= SLIGHT * np.abs(here.value)).all()
+        slight = (self.space.plan.coarse or self.space.plan.brief) and (
+            doubt <= SLIGHT * np.abs(here.value)
+        ).all()
         if offset > self.space.budget(self.found).exact and not slight:
             return None
         return Matrix(here.value, np.nan_to_num(here.error + doubt, nan=np.inf, posinf=np.inf))

@@ -64,7 +64,7 @@ def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
     def summit(rank: int, top: int) -> Search[Peak | None]:
         point = points[top]
         # Along one trait, the cover comes so close to a bound that no peak hides beside it.
-        reached = len(point) == 1 and on_edge[top] and not mutants.space.plan.brief
+        reached = len(point) == 1 and on_edge[top] and not mutants.space.plan.brief_invaders
         if not reached and (abs(value[top]) > error[top] or rank == 0):
             box = mutants.lowest, mutants.highest
             point = yield from climb(mutants.fitness, point, spacing[top] / 2, *box, mutants.budget)

@@ -32,7 +32,7 @@ class Mutants:
         self.space = space
         self.species = species
         self.found = reading.found
-        self.budget = space.budget(self.found)
+        self.budget = Budget.of(self.found.precision, brief=space.plan.brief_invaders)
         # One row for each morph.
         self.entries = np.array([rows for kind, rows in space.types.items() if kind[0] == species])
         self.names = [space.order[entry][0] for entry in self.entries[0]]

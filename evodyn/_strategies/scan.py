@@ -88,15 +88,15 @@ class _Scan:
 
     def _landmarks(self) -> list[float]:
         """The ends of the range, the default or the hints, and values that part the hints."""
+        marks = [self.first, self.last]
         if not self.plan.brief:
-            marks = [self.first, self.last, *self.space.origin]
-        else:
-            marks = [self.first, self.last]
+            marks.append(self.space.origin[0])
         hints = np.sort(np.ravel(self.plan.hints))
         if len(hints):
             apart = self.axis.offset(hints[:-1], hints[1:])
             marks += [hints[0], *hints[1:][apart > SAME_HINT]]
-            marks += [*self.axis.moved(hints[:-1], apart / 2)[apart > 2 * SAME_HINT]]
+            inner = (hints[:-1] > self.axis.low) & (hints[1:] < self.axis.high)
+            marks += [*self.axis.moved(hints[:-1], apart / 2)[inner & (apart > 2 * SAME_HINT)]]
             # A strategy that is running off to infinity needs a resident beyond it.
             beyond = hints - np.clip(hints, self.first, self.last)
             marks += [*(hints + FAST_RATIO * beyond)[beyond != 0]]
@@ -115,7 +115,10 @@ class _Scan:
             shares = np.linspace(0, 1, count)
         distances = np.exp(farthest + shares * (nearest - farthest))
         values = []
-        for bound, inward in (axis.low, 1), (axis.high, -1):
+        sides = [(axis.low, 1), (axis.high, -1)]
+        if self.plan.brief:  # Neighbouring searches share the two bounds between them.
+            sides = sides[:1] if self.plan.phase < 0.5 else sides[1:]
+        for bound, inward in sides:
             if np.isfinite(bound):
                 values += axis.moved(bound, inward * distances).tolist()
         if not axis.bounded and axis.finest > FAST_RATIO:

@@ -16,13 +16,14 @@ from evodyn._strategies.trait_space import TraitSpace
 ORDER_DIGITS = 7  # Rounding must not decide the order of strategies that share a value.
 
 
-def find_rest(space: TraitSpace) -> Search[Rest]:
-    """The singular strategy nearest the space's origin."""
-    failed = f"No singular strategy was found from {space.describe(space.origin)}."
-    if not all(space.gaps(space.origin)):
+def find_rest(space: TraitSpace, guess: np.ndarray | None = None) -> Search[Rest]:
+    """The singular strategy nearest a guess, which is the space's origin by default."""
+    guess = space.origin if guess is None else guess
+    failed = f"No singular strategy was found from {space.describe(guess)}."
+    if not all(space.gaps(guess)):
         raise ConvergenceError(f"{failed} Two of its morphs are the same: give each its own value.")
     try:
-        first = yield from read(space, space.origin, None)
+        first = yield from read(space, guess, None)
     except Unviable as failure:
         if failure.mistake:
             raise failure.mistake from None

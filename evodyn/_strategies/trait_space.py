@@ -24,9 +24,9 @@ Type = tuple[int, int]  # a species and one of its morphs
 class Plan(NamedTuple):
     """How to search. The defaults give the full search of `singular_strategies`.
 
-    - `points`: about how many residents are tried, evenly spread and shifted by a `phase` in [0, 1).
+    - `points`: about how many residents are tried, evenly and shifted by a `phase` in [0, 1).
     - `hints`, `rivals`: where strategies lie under conditions nearby, and their best invaders.
-    - `brief`: whether to rely on those, with a smaller `Budget` for looking elsewhere.
+    - `brief`, `brief_invaders`: whether to rely on each, with a smaller `Budget` for elsewhere.
     - `coarse`: whether flows take long steps, where the residents attract firmly.
     - `effort`: for the longest samples, under chaos or noise.
     """
@@ -36,8 +36,12 @@ class Plan(NamedTuple):
     hints: tuple[Traits, ...] = ()
     rivals: tuple[Traits, ...] = ()
     brief: bool = False
+    brief_invaders: bool = False
     coarse: bool = False
     effort: Effort = FULL
+
+    def briefly(self) -> "Plan":
+        return self._replace(brief=True, brief_invaders=True)
 
 
 FULL_SEARCH = Plan()
