@@ -28,7 +28,7 @@ from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._numerics.progress import progress
-from evodyn._strategies.batching import run, together
+from evodyn._strategies.batching import run_all
 from evodyn._strategies.census import default_points, trait_names
 from evodyn._strategies.readings import read_all
 from evodyn._strategies.records import Reading, Unviable
@@ -118,7 +118,7 @@ def _trial(plane: Plane) -> Budget:
     span = space.offset(low, high)
     traits = [space.origin, *(space.moved(low, share * span) for share in TRIAL_SHARES)]
     spaces = [plane.at((u, v), space.plan) for u in TRIAL_SHARES for v in TRIAL_SHARES]
-    found = run(together(read_all(one, traits, [None] * len(traits)) for one in spaces))
+    found = run_all(read_all(one, traits, [None] * len(traits)) for one in spaces)
     samples = [sample for at_place in found for sample in at_place]
     mistakes = [one.mistake for one in samples if isinstance(one, Unviable) and one.mistake]
     if len(mistakes) == len(samples):

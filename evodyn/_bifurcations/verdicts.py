@@ -8,7 +8,7 @@ import numpy as np
 
 from evodyn._bifurcations.curve import Curve, Waypoint
 from evodyn._bifurcations.findings import Finding, examined
-from evodyn._strategies.batching import run, together
+from evodyn._strategies.batching import run_all
 from evodyn._strategies.trait_space import Plan
 
 GOLDEN = 0.6180339887498949
@@ -28,7 +28,7 @@ def classified(curve: Curve, points: list[Waypoint]) -> list[Finding]:
         for at, plan in plans.items():
             reading, held, jacobian, _ = points[at]
             searches.append(examined(curve.classification(reading, held, plan, jacobian)))
-        findings.update(zip(plans, run(together(searches)), strict=True))
+        findings.update(zip(plans, run_all(searches), strict=True))
 
     count = curve.budget(*(point.found for point in points)).anchors
     anchors = np.unique(np.linspace(0, len(points) - 1, count).round().astype(int)).tolist()

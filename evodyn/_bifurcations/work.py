@@ -19,7 +19,7 @@ from evodyn._grids.cluster import stream_on_cluster
 from evodyn._grids.pieces import Piece
 from evodyn._grids.store import Store
 from evodyn._numerics.parallel import core_count
-from evodyn._strategies.batching import Search, run, together
+from evodyn._strategies.batching import Search, run_all
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -107,7 +107,7 @@ class Work:
 
 
 def _solve(plane: Plane, search: Any, numbered: list[tuple[int, Any]]) -> dict[int, Any]:
-    results = run(together(search(plane, item) for _, item in numbered))
+    results = run_all(search(plane, item) for _, item in numbered)
     return {at: result for (at, _), result in zip(numbered, results, strict=True)}
 
 

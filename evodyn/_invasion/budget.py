@@ -27,9 +27,8 @@ class Budget:
     reach: float  # along an unbounded trait, whichever way selection points
     outward_ratio: float  # between the distances of successive residents out there
     refinements: int  # residents that may be added, for each of the `points`
-    caution: float  # how many times sharper than it looks the gradient may bend between readings
     finest: float  # the shortest interval that is halved in search of a hidden pair of zeros
-    finest_bracket: float  # the same, where the gradient changes sign anyway
+    only_dips: bool  # whether that is done only where the gradient nears zero and turns back
     edge_halvings: int  # towards a resident that is not viable
     edge_gap: float  # closer to that edge, averages take ever longer to settle
     secant_points: int  # that a step towards a zero interpolates
@@ -79,9 +78,8 @@ CHEAP = Budget(
     reach=1e4,
     outward_ratio=1.5,
     refinements=40,
-    caution=4.0,
     finest=1e-7,
-    finest_bracket=1e-7,
+    only_dips=False,
     edge_halvings=10,
     edge_gap=0.0,
     secant_points=4,
@@ -134,7 +132,6 @@ RANDOM = replace(
     near_bound=(1e-2, 1e-3),
     near_bound_count=2,
     finest=9e-3,
-    finest_bracket=9e-3,
     secant_points=2,
     same=3e-2,
     mutants=41,
@@ -168,9 +165,8 @@ def _brief(full: Budget) -> Budget:
         reach=min(full.reach, 300.0),
         outward_ratio=10.0,
         refinements=100,
-        caution=1.0,
         finest=max(full.finest, 1e-3),
-        finest_bracket=0.1,
+        only_dips=True,
         edge_halvings=0,
         secant_reach=3e-3,
         relaxed_every=5,

@@ -7,7 +7,7 @@ So one search calls another with `yield from`, and reads as if it ran alone.
 from collections import defaultdict
 from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
 from functools import wraps
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -30,15 +30,32 @@ Search = Generator[Sequence[Request], list[Any], Result]
 
 def run(search: Search[Result]) -> Result:
     """Run a search to its end."""
-    answers: Any = None
+    return run_all([search])[0]
+
+
+def run_all(searches: Iterable[Search[Result]]) -> list[Result]:
+    """Run independent searches to their ends.
+
+    A block costs much the same whatever its size. So the largest is answered first, while the
+    others fill up.
+    """
+    runners = [_Runner(search) for search in searches]
+    blocks: dict[tuple[type[Request], Hashable], list[_Question]] = defaultdict(list)
+    ready = runners
     # Searches meet infinite errors and failed rules, and handle them by value.
     with np.errstate(all="ignore"):
         while True:
-            try:
-                requests = search.send(answers)
-            except StopIteration as finished:
-                return finished.value
-            answers = _answers(requests)
+            for question in (one for runner in ready for one in runner.resume()):
+                blocks[type(question.request), question.request.block].append(question)
+            if not blocks:
+                return [runner.result for runner in runners]
+            largest = max(blocks, key=lambda key: len(blocks[key]))
+            questions = blocks.pop(largest)
+            answers = largest[0].answer([one.request for one in questions])
+            ready = []
+            for (runner, place, _), answer in zip(questions, answers, strict=True):
+                if runner.take(place, answer):
+                    ready.append(runner)
 
 
 def together(searches: Iterable[Search[Result]]) -> Search[list[Result]]:
@@ -77,13 +94,35 @@ def remembered(method: Callable[[Owner], Search[Result]]) -> Callable[[Owner], S
     return search
 
 
-def _answers(requests: Sequence[Request]) -> list[Any]:
-    blocks: dict[tuple[type[Request], Hashable], list[int]] = defaultdict(list)
-    for place, request in enumerate(requests):
-        blocks[type(request), request.block].append(place)
-    answers: list[Any] = [None] * len(requests)
-    for (kind, _), places in blocks.items():
-        found = kind.answer([requests[place] for place in places])
-        for place, answer in zip(places, found, strict=True):
-            answers[place] = answer
-    return answers
+class _Question(NamedTuple):
+    runner: "_Runner"
+    place: int
+    request: Request
+
+
+class _Runner:
+    """A search, with the `answers` that it has been given since it last asked."""
+
+    def __init__(self, search: Search[Any]) -> None:
+        self.search = search
+        self.answers: Any = None
+        self.missing = 0
+        self.result: Any = None
+
+    def resume(self) -> list[_Question]:
+        """Go on to its next requests, or to its end."""
+        try:
+            while not (requests := self.search.send(self.answers)):
+                self.answers = []
+        except StopIteration as finished:
+            self.result = finished.value
+            return []
+        self.answers = [None] * len(requests)
+        self.missing = len(requests)
+        return [_Question(self, place, request) for place, request in enumerate(requests)]
+
+    def take(self, place: int, answer: Any) -> bool:
+        """Keep an answer, and return whether it was the last that was missing."""
+        self.answers[place] = answer
+        self.missing -= 1
+        return not self.missing

@@ -14,6 +14,8 @@ from evodyn._strategies.trait_space import TraitSpace
 # In scales:
 SAMPLED_GAP = 3e-3  # the finest detail that is sought under chaos or noise
 
+TYPICAL_DISTANCE = 0.1  # scales from a zero, at which the gradient has its usual size
+FORESIGHT = 100  # widths of a bracket, over which its slope is taken to hold
 CLEAR = 30  # error bars, by which the two ends of a secant must differ
 SECANT_ERROR = 0.25  # the share of itself by which a secant may differ from the tangent
 NARROWEST = 5e-3  # times the tolerance: the share of its first width to which a bracket shrinks
@@ -72,7 +74,10 @@ class _Bracket:
         self.seen = list({one.x[0]: one for one in (*others, a, b)}.values())
         self.width = abs(b.x[0] - a.x[0])
         sizes = sorted(_size(one) * one.scale[0] for one in self.seen)
-        self.typical_slope = sizes[3 * len(sizes) // 4]
+        # The readings of a search that began close to the zero are all far smaller than usual.
+        change = abs(a.slope[0] - b.slope[0])
+        foreseen = change * min(TYPICAL_DISTANCE / distance(space, a, b), FORESIGHT)
+        self.typical_slope = max(sizes[3 * len(sizes) // 4], foreseen)
         rounding = 2 * np.spacing(max(abs(a.x[0]), abs(b.x[0])))
         self.least_step = NARROWEST * min(space.tol, 1e-8) * self.width + rounding
         self.steps = [np.inf, np.inf]

@@ -6,8 +6,8 @@ from evodyn._errors import ConvergenceError
 from evodyn._strategies.batching import Search
 from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between, zero_of
 from evodyn._strategies.corners import probed
-from evodyn._strategies.readings import held_entries
-from evodyn._strategies.records import Reading, Rest
+from evodyn._strategies.readings import differences, held_entries
+from evodyn._strategies.records import Differences, Reading, Rest, Unviable
 from evodyn._strategies.trait_space import TraitSpace
 from evodyn._strategies.viability import towards
 
@@ -21,6 +21,7 @@ FARTHEST = 1e6  # times the guess's scale or 1, whichever is more, along an unbo
 GROWTH = 1.5  # of each stride over the last
 OVERSHOOT = 1.2  # A step aims this far beyond the zero that it foresees, to bracket it.
 LEAST_SHARE = 0.02  # of the way so far, for a step
+CLEAR = 0.01  # the relative noise of a difference that crosses no corner
 TIE = 0.75  # A strategy that neither selection nor the slope points to must be this much nearer.
 
 
@@ -29,6 +30,8 @@ def nearest_rest(space: TraitSpace, first: Reading) -> Search[Rest]:
     if rest := (yield from rest_at_bound(space, first)):
         return rest
     if not first.sign[0]:
+        if around := (yield from _smooth_differences(space, first)):
+            return Rest(first, FREE, differences=around)
         first = yield from probed(space, first)
     if not first.sign[0]:
         return Rest(first, FREE)
@@ -69,6 +72,17 @@ def rest_at_bound(space: TraitSpace, reading: Reading) -> Search[Rest | None]:
     """The strategy at a bound, unless selection leads away both on it and just inside."""
     held = yield from held_entries(space, reading)
     return Rest(reading, HELD, 0.0) if held[0] else None
+
+
+def _smooth_differences(space: TraitSpace, reading: Reading) -> Search[Differences | None]:
+    """Those round a zero, if they are clear. On a corner, its error is as large as its neighbours."""
+    if reading.precision.random:
+        return None
+    try:
+        found = yield from differences(space, reading, [0], central=True)
+    except Unviable:
+        return None
+    return found if found.noise < CLEAR * np.abs(found.value) else None
 
 
 class _Walk:

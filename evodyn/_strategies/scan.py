@@ -10,7 +10,7 @@ import numpy as np
 from evodyn._invasion.budget import Budget
 from evodyn._model.wording import stretch
 from evodyn._strategies.batching import Search, together
-from evodyn._strategies.bracketing import FREE, HELD, NoZero, root_between
+from evodyn._strategies.bracketing import FREE, HELD, NoZero, distance, root_between
 from evodyn._strategies.corners import probed
 from evodyn._strategies.nearest import FARTHEST, rest_at_bound
 from evodyn._strategies.readings import NEAREST, beside, differences, read_all
@@ -25,6 +25,7 @@ CONTINUUM = 0.02  # A wider stretch of zero gradient is worth a note.
 
 OUTWARD_BLOCK = 4  # residents that are solved together on the way along an unbounded trait
 FAST_RATIO = 10.0  # between the distances of those that only follow selection further out
+CAUTION = 4  # how many times sharper than it looks the gradient may bend between readings
 THREE_ZEROS = 1.6  # the sag, over the change across a bracket, that could hide two more zeros
 GOLDEN = 0.6180339887498949
 
@@ -221,13 +222,18 @@ class _Scan:
         roots = np.sqrt(np.abs(slope))
         touching = (roots[:-1] + roots[1:]) ** 2
         allowed = np.where(same_sign, touching, THREE_ZEROS * np.abs(np.diff(slope)))
-        allowed /= budget.caution
-        finest = np.where(same_sign, budget.finest, budget.finest_bracket)
-        divisible = (widths > finest) & (np.diff(x) > 8 * np.spacing(np.abs(x[1:])))
-        return [(row[at], row[at + 1]) for at in np.flatnonzero(divisible & (sag > allowed))]
+        suspect = (CAUTION * sag > allowed) & (widths > budget.finest)
+        suspect &= np.diff(x) > 8 * np.spacing(np.abs(x[1:]))
+        if budget.only_dips:
+            size = np.abs(slope)
+            dips = same_sign[:-1] & same_sign[1:] & (size[1:-1] < np.minimum(size[:-2], size[2:]))
+            suspect &= np.append(dips, False) | np.append(False, dips)
+        return [(row[at], row[at + 1]) for at in np.flatnonzero(suspect)]
 
     def _rests_along(self, row: list[Reading]) -> Search[list[Rest]]:
         """The strategies along one unbroken row of readings, in order."""
+        lower, upper = yield from together(self._just_inside(row, inward) for inward in (1, -1))
+        row = sorted({one.x[0]: one for one in lower + upper + row}.values(), key=_value)
         ends = yield from together(self._at_bound(row, inward) for inward in (1, -1))
         on_bounds = [rest for rest in ends if rest]
         signed = [index for index, one in enumerate(row) if one.sign[0]]
@@ -249,10 +255,18 @@ class _Scan:
         inner = [rest for found in (yield from together(searches)) for rest in found]
         # A zero that rounding has moved off a bound is the strategy on that bound.
         inner = [rest for rest in inner if all(self._apart(rest, end) for end in on_bounds)]
-        return sorted(on_bounds + inner, key=lambda rest: rest.reading.x[0])
+        return sorted(on_bounds + inner, key=lambda rest: _value(rest.reading))
 
     def _apart(self, one: Rest, other: Rest) -> bool:
-        return abs(self.space.offset(one.reading.x, other.reading.x)[0]) > NEAREST
+        return distance(self.space, one.reading, other.reading) > NEAREST
+
+    def _just_inside(self, row: list[Reading], inward: int) -> Search[list[Reading]]:
+        """A reading beside a bound, if selection on the bound is not as it is at the next one."""
+        end, *others = row[::inward][:2]
+        if self.space.inward(end.x)[0] != inward or not others or others[0].sign == end.sign:
+            return []
+        inside = yield from beside(self.space, end, 0, inward)
+        return [inside] if inside else []
 
     def _at_bound(self, row: list[Reading], inward: int) -> Search[Rest | None]:
         """The strategy at one end of a row. The next reading often saves a look just inside."""
@@ -269,11 +283,8 @@ class _Scan:
         return [] if reading.sign[0] else [Rest(reading, FREE)]
 
     def _zeros_between(self, a: Reading, b: Reading, row: list[Reading]) -> Search[list[Rest]]:
-        for end, other in (a, b), (b, a):
-            if inward := self.space.inward(end.x)[0]:
-                inside = yield from beside(self.space, end, 0, inward)
-                if inside and inside.sign[0] == other.sign[0] and self._hugs(end, inside):
-                    return []  # The gradient jumps at the bound itself.
+        if any(self.space.inward(end.x)[0] for end in (a, b)) and self._hug(a, b):
+            return []  # The gradient jumps at the bound itself.
         try:
             rest = yield from root_between(self.space, a, b, row)
         except NoZero as failure:
@@ -299,9 +310,10 @@ class _Scan:
         more = yield from together(self._zeros_between(*pair, row) for pair in brackets)
         return [rest, *(one for found in more for one in found)]
 
-    def _hugs(self, end: Reading, inside: Reading) -> bool:
-        """Whether no zero could be told from the bound between these two."""
-        return end.precision.random or abs(self.space.offset(end.x, inside.x)[0]) < 2 * NEAREST
+    def _hug(self, a: Reading, b: Reading) -> bool:
+        """Whether two readings are as close as a look just inside a bound comes."""
+        nearest = self.space.budget(a.found).side_steps[0] if a.precision.random else NEAREST
+        return distance(self.space, a, b) < 2 * nearest
 
     def _note_gap(self, values: list[float]) -> None:
         """Say why these values have no gradient, and whether that may hide a strategy."""
@@ -321,3 +333,7 @@ class _Scan:
         if isinstance(before, Reading) and isinstance(after, Reading):
             return bool(before.sign[0] != after.sign[0])
         return False
+
+
+def _value(reading: Reading) -> float:
+    return reading.x[0]
