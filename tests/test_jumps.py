@@ -199,3 +199,15 @@ def test_rounding_at_a_double_root_is_no_step():
     """Residents that never move fill both patches, so every rate of moving is neutral."""
     gradient = ed.selection_gradient(ed.attractor(shipped("holt_two_patch"), {"eps": 0}))["eps"]
     assert abs(gradient.value) < gradient.error < 1e-9
+
+
+@pytest.mark.parametrize("speed", [1, 1e12])
+def test_the_rounding_of_terms_that_cancel_is_no_jump(speed):
+    def fitness(mutant, resident, p):
+        y, x = mutant["x"], resident["x"]
+        return speed * (1 - jnp.exp(0.36 * (y - x) - (y - x) ** 2 + y**2 / 2 - x**2 / 2))
+
+    model = ed.Model.from_fitness(fitness, {"x": ed.Trait(0, (-2, 2))})
+    for offset in np.linspace(-1e-7, 1e-7, 41):
+        slope = ed.selection_gradient(ed.attractor(model, {"x": offset - 0.36}))["x"]
+        assert slope.value / speed == approx(-offset, abs=1e-9)

@@ -18,11 +18,14 @@ from evodyn._invasion.measuring import Effort
 NEAREST = 1e-13  # of the trait's scale
 NEAREST_IN_FLOATS = 32
 # The second mutant shows whether fitness has reached its limit. The third shows whether a side that
-# has no jump can invade.
-LADDER = np.array([1, 1e3, 1e8])  # times the nearest distance
-FURTHEST = 1e-4  # of the trait's scale
+# has no jump can invade, and the last how large fitness usually is.
+LADDER = np.array([1, 1e3, 1e8, 1e11])  # times the nearest distance
+FURTHEST = 1e-2  # of the trait's scale
 SAME = 0.05  # relative gap. Over three decades even a 50th root, or 1/log, changes by more.
 CLEAR = 4  # times its error, which a jump must exceed
+# Terms that cancel in a rule make fitness move in steps of their last digit, which no error shows.
+UNSEEN_ROUNDING = 1e-12  # of the residents' own rates
+USUAL_SHARE = 1e-8  # of the farthest mutant's fitness
 
 
 def jumps_among(
@@ -38,12 +41,15 @@ def jumps_among(
     errors = (errors[1:] + errors[0]).reshape(2, len(LADDER), -1)
 
     nearest, second = values[:, 0], values[:, 1]
+    rates = 1 / np.array([found.block.timescale[found.row] for found in residents])
+    usual = np.nan_to_num(np.abs(values[:, -1]), posinf=0).max(axis=0)
+    least = np.max([least, UNSEEN_ROUNDING * rates, USUAL_SHARE * usual], axis=0)
     large = np.abs(nearest) > np.maximum(CLEAR * errors[:, 0], least)
     level = np.isclose(second, nearest, rtol=SAME, atol=0)
     faults = {}
     for at in np.flatnonzero((large & level).any(axis=0)).tolist():
         below, above = (
-            _first_clear(values[side, :, at], errors[side, :, at]) if has_room else np.nan
+            _first_clear(values[side, :-1, at], errors[side, :-1, at]) if has_room else np.nan
             for side, has_room in enumerate(probes[at][1])
         )
         found, morph, name = asked[at]

@@ -12,6 +12,7 @@ from evodyn._strategies.records import Differences, Reading, Rest, Unviable
 from evodyn._strategies.trait_space import TraitSpace
 
 # In scales:
+SHORTEST_SECANT = 1e-8  # A rule's own rounding can be more than the error bars show.
 SAMPLED_GAP = 3e-3  # the finest detail that is sought under chaos or noise
 
 TYPICAL_DISTANCE = 0.1  # scales from a zero, at which the gradient has its usual size
@@ -188,7 +189,7 @@ class _Bracket:
             for one in (self.seen if reach else ())
             if abs(one.slope[0]) > CLEAR * (one.slope_error[0] + root.slope_error[0])
         }
-        near = min(clear, key=abs, default=np.inf)
+        near = min((one for one in clear if abs(one) > SHORTEST_SECANT), key=abs, default=np.inf)
         far = min((one for one in clear if abs(one) > 2 * abs(near)), key=abs, default=None)
         if abs(near) > reach or far is None:
             return None

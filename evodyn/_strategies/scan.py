@@ -246,7 +246,8 @@ class _Scan:
             if crosses:
                 searches.append(self._zeros_between(row[before], row[after], row))
             elif level and not random and (enclosed or not (signed or on_bounds)):
-                searches.append(self._touching(level[len(level) // 2]))
+                sides = (row[before], row[after]) if enclosed else None
+                searches.append(self._touching(level[len(level) // 2], sides, row))
             wide = len(level) > 2 and self.axis.offset(level[0].x[0], level[-1].x[0]) > CONTINUUM
             if wide or (random and enclosed and not crosses):
                 where = stretch(self.space.names[0], level[0].x[0], level[-1].x[0])
@@ -277,10 +278,15 @@ class _Scan:
             return Rest(end, HELD, 0.0, attracts=True) if end.sign[0] == -inward else None
         return (yield from rest_at_bound(self.space, end))
 
-    def _touching(self, reading: Reading) -> Search[list[Rest]]:
-        """Where the gradient touches zero, or stays there."""
+    def _touching(
+        self, reading: Reading, sides: tuple[Reading, Reading] | None, row: list[Reading]
+    ) -> Search[list[Rest]]:
+        """Where the gradient touches zero between two `sides` of one sign, or stays there."""
         reading = yield from probed(self.space, reading)
-        return [] if reading.sign[0] else [Rest(reading, FREE)]
+        if reading.sign[0]:
+            return []
+        rest = Rest(reading, FREE)
+        return (yield from self._with_fellows(rest, *sides, row)) if sides else [rest]
 
     def _zeros_between(self, a: Reading, b: Reading, row: list[Reading]) -> Search[list[Rest]]:
         if any(self.space.inward(end.x)[0] for end in (a, b)) and self._hug(a, b):
@@ -292,14 +298,19 @@ class _Scan:
             return []
         if rest.attracts is not None:
             return [rest]
+        return (yield from self._with_fellows(rest, a, b, row))
+
+    def _with_fellows(
+        self, rest: Rest, a: Reading, b: Reading, row: list[Reading]
+    ) -> Search[list[Rest]]:
+        """A zero between `a` and `b`, and any others there that its own slope gives away."""
         with suppress(Unviable):
             found = rest.differences or (
                 yield from differences(self.space, rest.reading, [0], central=True)
             )
             rest = rest._replace(differences=found)
-            if b.sign[0] * found.value > found.error:
+            if a.sign != b.sign and b.sign[0] * found.value > found.error:
                 return [rest]
-        # It slopes the wrong way or not at all, so it may be the middle one of three.
         root = replace(rest.reading, gradient=np.zeros(1))
         left, right = yield from together(beside(self.space, root, 0, side) for side in (-1, 1))
         if not (left and right and a.x[0] < left.x[0] and right.x[0] < b.x[0]):

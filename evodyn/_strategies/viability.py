@@ -58,6 +58,8 @@ def _is_worth_halving(space: TraitSpace, last: Reading, x: np.ndarray, done: int
     (gap,) = space.offset(last.x, x)
     if abs(gap) < budget.edge_gap:
         return False
+    if not last.sign[0] and space.plan.brief:  # A zero needs a sign on each side.
+        return done < HINTED_HALVINGS
     way = np.sign(gap)
     behind = -NEAR_HINT if last.sign[0] == way else SAME_HINT
     for hint in map(np.array, space.plan.hints):
