@@ -210,4 +210,4 @@ def test_the_rounding_of_terms_that_cancel_is_no_jump(speed):
     model = ed.Model.from_fitness(fitness, {"x": ed.Trait(0, (-2, 2))})
     for offset in np.linspace(-1e-7, 1e-7, 41):
         slope = ed.selection_gradient(ed.attractor(model, {"x": offset - 0.36}))["x"]
-        assert slope.value / speed == approx(-offset, abs=1e-9)
+        assert slope.value / speed == pytest.approx(-offset, abs=1e-9)

@@ -26,7 +26,7 @@ def differs(one: Resident, other: Resident) -> bool:
 
 
 class Branch:
-    """What a walk has met so far: the `largest` mean of each entry, and those that were `absent`."""
+    """What a walk has met: the `largest` mean of each entry, and those that were `absent`."""
 
     def __init__(self, community: Community) -> None:
         self.system = community.system

@@ -109,7 +109,8 @@ class _Line:
 
     def run(self) -> Search[list[Crossing]]:
         cut = self.cut
-        tasks = [self._task(share * self.length).guided(*cut.guides) for share in cut.shares]
+        guides = [*cut.guides, *(one for one in cut.known if one.place in (cut.start, cut.end))]
+        tasks = [self._task(share * self.length).guided(*guides) for share in cut.shares]
         while True:
             for one in (yield from together(census(self.plane, task) for task in tasks)):
                 self._add(one)

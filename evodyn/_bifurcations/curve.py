@@ -15,7 +15,7 @@ from evodyn._model.community import Community
 from evodyn._strategies.batching import run
 from evodyn._strategies.broyden import Arclength, Stalled, broyden, least_squares
 from evodyn._strategies.classification import Classification
-from evodyn._strategies.readings import differences, read
+from evodyn._strategies.readings import differences, fair, read
 from evodyn._strategies.records import Differences, Reading, Rest
 from evodyn._strategies.trait_space import Plan, TraitSpace
 
@@ -36,12 +36,16 @@ class Changed(ConvergenceError):
 
 
 class Waypoint(NamedTuple):
-    """A point of the curve, with its unit `tangent`. The last entry of `x` is the parameter."""
+    """A point of the curve, with its unit `tangent`. The last entry of `x` is the parameter.
+
+    Unless the `jacobian` was `measured` here, it and the tangent are those of the point before.
+    """
 
     reading: Reading
     held: np.ndarray
     jacobian: Differences
     tangent: np.ndarray
+    measured: bool = True
 
     @property
     def x(self) -> np.ndarray:
@@ -124,7 +128,8 @@ class Curve(TraitSpace):
             if strict and self.branch.is_left(near.found, reading.found):
                 raise self._changed(reading.x)
 
-        first = self.read(x, near.reading)
+        # So near a zero, a short sample would only have to be lengthened.
+        first = run(read(self, x, near.reading, fair(self) if near.random else None))
         check(first)
         arclength = Arclength(normal, near.held, near.jacobian.value, reach, check)
         try:
@@ -154,6 +159,9 @@ class Curve(TraitSpace):
         reading = self.correct(x, normal, here, reach, strict)
         if self.branch.jumps(here.found, reading.found):
             raise self._changed(x)
+        if here.random and reading.precision.random and (reading.x == x).all():
+            # The sample cannot tell the curve from its tangent, so it would not improve on that.
+            return here._replace(reading=reading, measured=False)
         there = self.waypoint(reading, here.held, here.tangent)
         if differs(here.found, there.found):
             return _oriented(there, here)

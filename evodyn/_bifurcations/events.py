@@ -45,7 +45,7 @@ def events_between(
 
 
 def changing_in_place(one: Sequence[Finding], other: Sequence[Finding]) -> tuple[int, ...]:
-    """The ranks of the strategies whose verdicts change, if none is born, lost or moved past another."""
+    """The ranks of the strategies whose verdicts change, if none is born, lost or overtaken."""
     if [(a.inward, a.attracts) for a in one] != [(b.inward, b.attracts) for b in other]:
         return ()
     return tuple(

@@ -17,7 +17,7 @@ class Extrapolation(NamedTuple):
 
 
 def extrapolations(margins: ArrayLike, points: ArrayLike, at: float = 0.0) -> list[Extrapolation]:
-    """Take the points as polynomials in their margins, of each degree from 1. The nearest is first."""
+    """Take the points, nearest first, as polynomials in their margins, of each degree from 1."""
     margins = np.asarray(margins, float)[:MOST_POINTS]
     points = np.asarray(points, float)[:MOST_POINTS]
     found = []

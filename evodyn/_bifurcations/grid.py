@@ -100,7 +100,7 @@ class Grid:
         return Task(here.place, plan).guided(here, *richer.values())
 
     def off_the_boundaries(self) -> Nodes:
-        """The nodes, with those moved a little that fill no cell, since they may lie on a boundary."""
+        """The nodes. Those that fill no cell may lie on a boundary, and are moved a little."""
         signatures = {node: one.signature for node, one in self.nodes.items()}
         solid: set[Node] = set()
         for i, j in product(range(self.shape[0] - 1), range(self.shape[1] - 1)):

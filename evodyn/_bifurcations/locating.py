@@ -1,6 +1,7 @@
 """The zero of a test function between waypoints of a curve."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,10 @@ def locate(
         return max(distances)
 
     def best() -> float:
-        return min(values, key=lambda at: (abs(values[at]), at in ends))
+        """The least of the values next to a change of sign."""
+        pairs = pairwise(sorted(values))
+        near = [at for a, b in pairs if np.sign(values[a]) != np.sign(values[b]) for at in (a, b)]
+        return min(near or values, key=lambda at: (abs(values[at]), at in ends))
 
     random = points[int(ends[0])].random
     try:

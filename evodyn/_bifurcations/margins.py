@@ -26,7 +26,7 @@ def curvature(local: Classification) -> Search[Margin | None]:
 def coexistence(local: Classification) -> Search[Margin | None]:
     """The greatest advantage of rarity. Nearby types coexist where it is positive."""
     advantages = []
-    for one in (yield from local.curvatures()).values():
+    for one in (yield from local.disrupted()):
         advantages.append((yield from local.advantage_of_rarity(one)))
     return _greatest(advantages)
 

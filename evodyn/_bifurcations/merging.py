@@ -1,4 +1,4 @@
-"""Foreseeing that two morphs of a coalition meet. Their ecology is too slow to follow all the way."""
+"""Foreseeing that two morphs meet. Their ecology is too slow to follow all the way."""
 
 import numpy as np
 

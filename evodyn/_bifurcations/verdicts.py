@@ -26,7 +26,8 @@ def classified(curve: Curve, points: list[Waypoint]) -> list[Finding]:
     def examine(plans: dict[int, Plan]) -> None:
         searches = []
         for at, plan in plans.items():
-            reading, held, jacobian, _ = points[at]
+            reading, held, jacobian, _, measured = points[at]
+            jacobian = jacobian if measured else None
             searches.append(examined(curve.classification(reading, held, plan, jacobian)))
         findings.update(zip(plans, run_all(searches), strict=True))
 

@@ -134,8 +134,9 @@ class _Iteration:
             return True
         if not self.known[self.moving].all():
             yield from self._measure_jacobian()
-        close_enough = self._is_within(self.target)
-        if self._is_within(self.target * (CORRECTOR_POLISH if self.arclength else POLISH)):
+        close_enough = self._is_within(self.target, self.moving)
+        polish = CORRECTOR_POLISH if self.arclength else POLISH
+        if self._is_within(self.target * polish, np.flatnonzero(self.free)):
             return True
         relaxing = self.relax and not close_enough
         wanted = self._implicit_step() if relaxing else self._newton_step()
@@ -163,10 +164,10 @@ class _Iteration:
             return False
         return self._is_closing_in() or self.here.precision.random
 
-    def _is_within(self, distance: float) -> bool:
-        """Whether the gradient that is left puts the zero within this distance."""
+    def _is_within(self, distance: float, entries: np.ndarray) -> bool:
+        """Whether the gradient that is left puts the zero within this distance in these entries."""
         excess = np.abs(self.here.slope) - self.here.slope_error
-        allowed = distance * np.abs(self.measured[:, self.moving]).sum(axis=1)
+        allowed = distance * np.abs(self.measured[:, entries]).sum(axis=1)
         return self._is_closing_in() and bool((excess <= allowed)[self.free].all())
 
     def _measure_jacobian(self) -> Search[None]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._strategies import ridges
 from evodyn._strategies.batching import Search, remembered, together
 from evodyn._strategies.corners import ridge_curvature
 from evodyn._strategies.expansion import Expansion, Matrix
@@ -94,7 +95,9 @@ class Classification:
             level = ~self.pressed[own]
             entries = np.array(own)[level]
             corner = self._corners.get(own[0])
-            basis = _along_ridge(corner.slopes[:, level]) if corner else np.eye(len(entries))
+            basis = np.eye(len(entries))
+            if corner:
+                basis = ridges.along_ridges(np.diff(corner.slopes[:, level], axis=0))
             if not basis.size or self.drawn[own].any():
                 continue
             if corner:
@@ -176,18 +179,22 @@ class Classification:
         """
         if len(self.free) == 1 and (yield from self.converges()):
             return True
-        curvatures = yield from self.curvatures()
+        if any(map(self._is_invaded_at_once, self.space.types)):
+            return True
         answers: list[Answer] = []
-        for kind, invasion in zip(self.space.types, (yield from self.invasions()), strict=True):
-            if self._is_invaded_at_once(kind):
-                return True
-            if kind in curvatures and invasion.fails is not True:
-                advantage = yield from self.advantage_of_rarity(curvatures[kind])
-                answers.append(negative_definite(*advantage))
+        for curvature in (yield from self.disrupted()):
+            advantage = yield from self.advantage_of_rarity(curvature)
+            answers.append(negative_definite(*advantage))
         if False in answers:
             return True
         # Where rarity gives no advantage at all, one of the two always wins.
         return None if self.random and None in answers else False
+
+    def disrupted(self) -> Search[list[Curvature]]:
+        """The curvatures of the types that nearby mutants may invade."""
+        curvatures = yield from self.curvatures()
+        pairs = zip(self.space.types, (yield from self.invasions()), strict=True)
+        return [curvatures[kind] for kind, one in pairs if kind in curvatures and not one.fails]
 
     def advantage_of_rarity(self, curvature: Curvature) -> Search[Matrix]:
         """H − J, per scale squared. The exact Jacobian is used where the rough cannot tell."""
@@ -254,6 +261,10 @@ class Classification:
 
     def _free_entries_attract(self, strongly: bool) -> Search[Answer]:
         """By the rough Jacobian, or else the exact one, or else the signs on either side."""
+        if self.rest.kink:
+            answer = yield from self._corner_attracts()
+            # Another covariance would lead onto the ridge from other sides.
+            return None if strongly and self.free.sum() > 1 else answer
         for jacobian in self.expansion.rough_jacobian, self.expansion.jacobian:
             answer = self._stable((yield from jacobian()), self.free, strongly)
             if answer is not None:
@@ -265,6 +276,17 @@ class Classification:
         signs = yield from together(sign_beside(self.space, self.reading, entry, s) for s in sides)
         pairs = zip(signs, sides, strict=True)
         return all_of(bool(sign != side) if sign else None for sign, side in pairs)
+
+    def _corner_attracts(self) -> Search[Answer]:
+        free = self.free
+        rates = self.density / self.reading.scale**2
+        onto = yield from ridges.leads_onto_ridges(self.space, self.reading, free, rates)
+        across = ridges.across_ridges(self.reading, free)[:, free]
+        if onto is False or len(across) >= free.sum():
+            return onto
+        found = yield from self.expansion.central_differences()
+        jacobian = Matrix(found.value, found.noise).block(free)
+        return all_of([onto, ridges.leads_along_ridges(jacobian, across, rates[free])])
 
     def _stable(self, jacobian: Matrix, chosen: np.ndarray, strongly: bool) -> Answer:
         matrix, error = jacobian.block(chosen)
@@ -323,8 +345,3 @@ class Classification:
                 drop += (morphs == morph) * np.abs((steps @ matrix * steps).sum(axis=1)) / 2
         reach = OWN_CORNER_REACH if self.rest.kink else OWN_REACH
         return (drop <= OWN_DROP * error) & (np.abs(offsets) <= reach).all(axis=1)
-
-
-def _along_ridge(slopes: np.ndarray) -> np.ndarray:
-    """The directions in which branches with these slopes stay equal, as columns."""
-    return np.linalg.svd(np.diff(slopes, axis=0))[2][len(slopes) - 1 :].T

@@ -160,7 +160,7 @@ def _mixed(space: TraitSpace, reading: Reading, branches: list[list[_Branch]]) -
         slopes = np.array([one.slope for one in found])
         heights = np.array([one.height - found[0].height for one in found])
         peak = _bends_down(found[0], found[1])
-        jump = np.abs(slopes - slopes[0])[:, loose].max()
+        jump = np.ptp(slopes[:, loose], axis=0).max()
         step = ZONE / jump
         weights = _weights(slopes[:, loose], (heights if peak else -heights) / step)
         slope = weights @ slopes

@@ -16,6 +16,8 @@ MULTIPLE_ROOT = 4  # Newton's step falls short of a multiple root by up to this 
 SIGN_STEPS = np.logspace(-3, -7, 5)  # scales, by which to close in on a change of sign
 FARTHEST_NEIGHBOUR = 0.02  # scales
 BEND = 1e3  # the relative change in a second derivative over one scale, at most
+SAMPLED_BEND = 30.0  # the same under chaos or noise, where no finer detail is sought
+VERDICT_SHARE = 0.25  # of itself, to which a brief search samples a curvature
 SLIGHT = 0.01  # A brief search accepts that bound if it is this share of the curvature.
 
 
@@ -36,7 +38,7 @@ class Matrix(NamedTuple):
 
 
 class Expansion:
-    """Each part is a search that is run when it is first needed. All are in the traits' own units."""
+    """Each part is a search that is run when first needed. All are in the traits' own units."""
 
     def __init__(self, space: TraitSpace, rest: Rest) -> None:
         self.space = space
@@ -53,9 +55,12 @@ class Expansion:
         """The columns of the free entries. They are NaN if no neighbour is viable."""
         if self.rest.differences and self.rest.differences.central:
             return self.rest.differences
+        return (yield from self._differences(central=True))
+
+    def _differences(self, central: bool) -> Search[Differences]:
         try:
             entries = np.flatnonzero(self.free)
-            return (yield from differences(self.space, self.reading, entries, central=True))
+            return (yield from differences(self.space, self.reading, entries, central=central))
         except Unviable:
             unknown = np.full(self.areas.shape, np.nan)
             return Differences(unknown, unknown, unknown)
@@ -63,7 +68,12 @@ class Expansion:
     @remembered
     def rough_jacobian(self) -> Search[Matrix]:
         """In the free entries, from the search's own differences if it had any."""
-        found = self.rest.differences or (yield from self.central_differences())
+        if self.rest.differences:
+            found = self.rest.differences
+        elif self.random:  # A second side would add little to so noisy a difference.
+            found = yield from self._differences(central=False)
+        else:
+            found = yield from self.central_differences()
         return Matrix(found.value, found.error).times(1 / self.areas)
 
     @remembered
@@ -132,12 +142,15 @@ class Expansion:
     @remembered
     def hessian(self) -> Search[Matrix]:
         order = self.space.order
-        (found,) = yield [Hessian(self.found, order, self.space.plan.effort)]
+        share = VERDICT_SHARE if self.space.plan.brief and self.random else 0.0
+        effort = self.space.plan.effort._replace(share=share)
+        (found,) = yield [Hessian(self.found, order, effort)]
         here = Matrix(*found)
         bounded = yield from self._bounded(here)
         if bounded is None:
             neighbours = yield from self._neighbours()
-            others = yield [Hessian(other, order, fair(self.space)) for other in neighbours]
+            effort = fair(self.space)._replace(share=share)
+            others = yield [Hessian(other, order, effort) for other in neighbours]
             bounded = self._widened(here, [Matrix(*other) for other in others])
         return Matrix(bounded.value, np.maximum(bounded.error, bounded.error.T))
 
@@ -162,11 +175,11 @@ class Expansion:
         jacobian = yield from self.rough_jacobian()
         size = np.nan_to_num(np.fmax(np.abs(jacobian.value), np.abs(here.value)), posinf=0)
         largest = (size * self.scale)[:, self.free].max(axis=1, keepdims=True) / self.scale
-        doubt = BEND * offset * largest * ((here.error > 0) | (here.value != 0))
-        slight = (self.space.plan.coarse or self.space.plan.brief) and (
-            doubt <= SLIGHT * np.abs(here.value)
-        ).all()
-        if offset > self.space.budget(self.found).exact and not slight:
+        plan = self.space.plan
+        bend, slight = (SAMPLED_BEND, VERDICT_SHARE) if self.random else (BEND, SLIGHT)
+        doubt = bend * offset * largest * ((here.error > 0) | (here.value != 0))
+        suffices = (plan.coarse or plan.brief) and (doubt <= slight * np.abs(here.value)).all()
+        if offset > self.space.budget(self.found).exact and not suffices:
             return None
         return Matrix(here.value, np.nan_to_num(here.error + doubt, nan=np.inf, posinf=np.inf))
 

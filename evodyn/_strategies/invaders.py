@@ -11,6 +11,7 @@ from evodyn._strategies.mutants import Mutants
 from evodyn._strategies.readings import fair
 from evodyn._strategies.requests import SKETCH
 
+CORE = 1e-6  # scales: nearer mutants are judged by the derivatives at the resident
 MOST_TOPS = 200  # that are looked at, before the highest few are climbed
 VALLEY_SHARES = (0.03, 0.2, 0.5)  # of the way back to the resident, where a valley is sought
 NEIGHBOURS = 4  # for each trait, that a sample must exceed to be a top
@@ -50,6 +51,10 @@ class Rivals(NamedTuple):
 def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
     points = mutants.cover()
     value, error = yield from mutants.fitness(points, SKETCH)
+    # Terms that cancel in a rule can round fitness by more than its error shows.
+    noise = np.nanmax(value[_in_core(mutants, points)], initial=0)
+    mutants.floor += CLEAR * noise
+    error = error + CLEAR * noise
     # A rule may well fail on the bounds, or far out.
     on_edge = ((points == mutants.low) | (points == mutants.high)).any(axis=1)
     low, high = mutants.central_range()
@@ -75,6 +80,10 @@ def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
     return Rivals(sorted(filter(None, peaks), key=lambda peak: -peak.fitness), complete)
 
 
+def _in_core(mutants: Mutants, points: np.ndarray) -> np.ndarray:
+    return np.abs(mutants.nearest(points)[1]).max(axis=1) < CORE
+
+
 def _beyond_valleys(mutants: Mutants, tops: np.ndarray, value: np.ndarray) -> Search[np.ndarray]:
     """Uneven sampling makes false tops on a resident's own slopes: no valley parts them from it."""
     offset = mutants.nearest(tops)[1]
@@ -85,8 +94,10 @@ def _beyond_valleys(mutants: Mutants, tops: np.ndarray, value: np.ndarray) -> Se
 
 
 def _peak_at(mutants: Mutants, point: np.ndarray, own: OwnPeak) -> Search[Peak | None]:
-    """Its height, from samples that are long enough to tell its sign; or None, if it is no rival."""
+    """Its height, from samples that are long enough to tell its sign. None is no rival."""
     points = point[None]
+    if _in_core(mutants, points)[0]:
+        return None
     (height,), error = yield from mutants.fitness(points)
     longer = dict.fromkeys((fair(mutants.space), mutants.space.plan.effort))
     for effort in longer if mutants.found.precision.random else ():

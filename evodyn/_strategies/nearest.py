@@ -75,7 +75,7 @@ def rest_at_bound(space: TraitSpace, reading: Reading) -> Search[Rest | None]:
 
 
 def _smooth_differences(space: TraitSpace, reading: Reading) -> Search[Differences | None]:
-    """Those round a zero, if they are clear. On a corner, its error is as large as its neighbours."""
+    """Those round a zero, if clear. On a corner, its error is as large as its neighbours."""
     if reading.precision.random:
         return None
     try:

@@ -13,7 +13,10 @@ from evodyn._strategies.requests import FAIR, SKETCH, Gradient, Settle
 from evodyn._strategies.trait_space import TraitSpace
 
 NEAREST = 1e-10  # scales: a change of sign that lies closer to a point is a jump at that point
+OFF_CORNER = 1e-5  # scales
+CORNER_STEP = 3e-7  # scales, of a difference that stays on that side
 BEND = 100.0  # the relative change of a Jacobian over one scale, at most, away from folds
+SAMPLED_SHARE = 0.08  # of itself, to which the gradient is sampled at the far end of a difference
 CLOSE_MORPHS = 0.1  # scales: between closer morphs, the gradient changes over their distance
 
 
@@ -94,7 +97,7 @@ def beside(
 
 
 def sign_beside(space: TraitSpace, reading: Reading, entry: int, side: float) -> Search[float]:
-    """The direction of selection on one entry when it is moved a little, or 0 if that is unclear."""
+    """The direction of selection on one entry when it is moved a little, or 0 if unclear."""
     other = yield from beside(space, reading, entry, side)
     return other.sign[entry] if other else 0.0
 
@@ -118,9 +121,14 @@ def differences(
     Where a step leaves the bounds or meets residents that are not viable, it goes the other way.
     """
     budget = space.budget(reading.found)
+    entries = list(entries)
+    central = central and not reading.corners
     closeness = np.clip(space.gaps(reading.x).min(initial=np.inf) / CLOSE_MORPHS, 0.01, 1)
     step = closeness * (budget.central_step if central else budget.step)
-    effort = fair(space) if reading.precision.random else None
+    effort = fair(space)._replace(share=SAMPLED_SHARE) if reading.precision.random else None
+    if reading.corners and entries:
+        step = CORNER_STEP
+        reading = yield from _off_the_corners(space, reading)
 
     def quotient(entry: int, steps: float) -> Search[np.ndarray | Unviable]:
         """The difference quotient and its noise."""
@@ -151,7 +159,6 @@ def differences(
             raise found
         return np.array([*found, np.nan * found[0]])
 
-    entries = list(entries)
     table = np.zeros((3, len(reading.gradient), len(reading.x)))
     for entry, found in zip(entries, (yield from together(map(column, entries))), strict=True):
         table[..., entry] = found
@@ -159,3 +166,12 @@ def differences(
     # A one-sided difference cannot show its own truncation.
     usual = min(BEND * step, 0.1) * np.abs(value).max(axis=1, keepdims=True)
     return Differences(value, noise, np.where(np.isnan(truncation), usual, truncation), central)
+
+
+def _off_the_corners(space: TraitSpace, reading: Reading) -> Search[Reading]:
+    """A reading on the resident's own side of each, since the ecology too may have a corner."""
+    step = np.zeros(len(reading.x))
+    for corner in reading.corners:
+        slope = corner.slopes[0] * (space.inward(reading.x)[corner.entries] == 0)
+        step[corner.entries] = -OFF_CORNER * slope / (np.abs(slope).max() or 1)
+    return read(space, space.moved(reading.x, step), reading)

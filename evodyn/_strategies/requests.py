@@ -207,6 +207,6 @@ def _size_class(count: int) -> int:
 
 
 def _padded(tables: list[np.ndarray]) -> np.ndarray:
-    """The tables along a new last axis. Each repeats its last mutant to the length of the longest."""
+    """The tables along a new last axis. Each repeats its last mutant up to the longest."""
     columns = np.arange(max(table.shape[-1] for table in tables))
     return np.stack([table.take(columns, axis=-1, mode="clip") for table in tables], axis=-1)

@@ -36,7 +36,7 @@ def scan(space: TraitSpace) -> Search[Findings]:
 
 
 class _Scan:
-    """`samples` are by trait value. They start from the user's start, as in an invasibility plot."""
+    """`samples` are by trait value. Most settle from the user's start, as in a plot."""
 
     def __init__(self, space: TraitSpace) -> None:
         self.space = space

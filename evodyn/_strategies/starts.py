@@ -130,7 +130,7 @@ class _Starts:
         return self._viable_at([self.space.midpoint(x, end) for end in ends[:2]], rest.reading)
 
     def _along_weakest(self, rest: Rest) -> Search[list[Reading]]:
-        """Residents in the direction in which the gradient changes least, where a twin would lie."""
+        """Residents where a twin would lie: the way in which the gradient changes least."""
         free = np.flatnonzero(~rest.held)
         if not len(free):
             return []
