@@ -15,14 +15,13 @@ from evodyn._bifurcations.grid import Grid, Nodes
 from evodyn._bifurcations.plane import Plane
 from evodyn._bifurcations.ranges import Range, checked_range
 from evodyn._bifurcations.work import Work
-from evodyn._ecology.resident import solver_options
+from evodyn._ecology.resident import Resident, solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._grids import points as grids
 from evodyn._grids.cluster import require_client
 from evodyn._grids.question import Question
 from evodyn._grids.store import Store
-from evodyn._invasion.budget import Budget
 from evodyn._invasion.measuring import Effort
 from evodyn._model.community import Community
 from evodyn._model.model import Model
@@ -80,13 +79,13 @@ def regimes(
         require_client(client)
     measure = f"the regimes of {', '.join(space.names)}"
     question = None if store is None else Question(values, measure, None)
-    budget = _trial(plane)
+    anchors = space.anchors(*_trial(plane))
     with (
         Store(store, question) if question else nullcontext() as kept,
         progress("Regimes", 1) as report,
     ):
         work = Work(plane, kept, client, report)
-        grid = Grid(work, shape, budget.anchors)
+        grid = Grid(work, shape, anchors)
         nodes = grid.survey()
         curves = []
         if not community.system.noisy:
@@ -111,8 +110,8 @@ def _shape(points: Any) -> tuple[int, int]:
     return whole(counts[0], "points", 3, MAX_POINTS), whole(counts[1], "points", 3, MAX_POINTS)
 
 
-def _trial(plane: Plane) -> Budget:
-    """The budget for a few residents. It raises for a mistake that shows wherever they are."""
+def _trial(plane: Plane) -> list[Resident]:
+    """A few residents. It raises for a mistake that shows wherever they are."""
     space = plane.space
     low, high = space.central_range()
     span = space.offset(low, high)
@@ -123,7 +122,7 @@ def _trial(plane: Plane) -> Budget:
     mistakes = [one.mistake for one in samples if isinstance(one, Unviable) and one.mistake]
     if len(mistakes) == len(samples):
         raise mistakes[0]
-    return space.budget(*(one.found for one in samples if isinstance(one, Reading)))
+    return [one.found for one in samples if isinstance(one, Reading)]
 
 
 def _warn(plane: Plane, nodes: Nodes, curves: list[list[Crossing]]) -> None:

@@ -158,7 +158,7 @@ class _Leg:
                 return []
             change = _Change(min(safe, before), max(safe, before), change.gained)
         reason = f"A distant mutant can {'no longer' if change.gained else 'now'} invade."
-        test = self._test(Classification.globally_uninvadable, margins.rival, change, brief=False)
+        test = self._test(Classification.globally_uninvadable, margins.rival, change)
         return [self._located("global-stability", reason, test, change)]
 
     def _classification(self, reading: Reading, change: _Change, brief: bool) -> Classification:
@@ -172,12 +172,12 @@ class _Leg:
         return self._classification(reading_at(self.curve, self.points, place), change, brief)
 
     def _test(
-        self, verdict: Verdict, size: TestFunction, change: _Change, brief: bool = True
+        self, verdict: Verdict, size: TestFunction, change: _Change
     ) -> Callable[[Reading], float]:
         """A test function that takes its sign from the verdict, so that the two cannot disagree."""
 
         def test(reading: Reading) -> float:
-            local = self._classification(reading, change, brief)
+            local = self._classification(reading, change, brief=True)
             answer = run(verdict(local))
             if answer is None:
                 return 0.0

@@ -31,7 +31,7 @@ def classified(curve: Curve, points: list[Waypoint]) -> list[Finding]:
             searches.append(examined(curve.classification(reading, held, plan, jacobian)))
         findings.update(zip(plans, run_all(searches), strict=True))
 
-    count = curve.budget(*(point.found for point in points)).anchors
+    count = curve.anchors(*(point.found for point in points))
     anchors = np.unique(np.linspace(0, len(points) - 1, count).round().astype(int)).tolist()
     examine(dict.fromkeys(anchors, curve.plan))
     plans = {}

@@ -15,7 +15,8 @@ from evodyn._strategies.batching import Search
 
 Heights = Callable[[np.ndarray], Search[tuple[np.ndarray, np.ndarray]]]
 
-LONGEST_STEP = 4.0  # radii of the stencil
+LONGEST_STEP = 16.0  # radii of the stencil
+USUAL_STEP = 4.0  # A stencil as wide as its step would misjudge a narrow, curved crest.
 SHRINK = 8.0  # the most by which the radius falls in a round
 GROW = 2.0
 FINEST = 1e-11  # scales
@@ -28,13 +29,18 @@ def climb(
     low: np.ndarray,
     high: np.ndarray,
     budget: Budget,
-) -> Search[np.ndarray]:
-    """The top of the peak on which `start` lies, within the box from `low` to `high`."""
+    is_known: Callable[[np.ndarray, float], bool],
+) -> Search[np.ndarray | None]:
+    """The top of the peak on which `start` lies, within the box from `low` to `high`.
+
+    It is None once a point and its height show that the peak `is_known` already.
+    """
     stencil = _stencil(len(start))
     top = aim = start
     top_height = -np.inf
+    widest = (high - low).min() / 2
     for _ in range(budget.climb_rounds):
-        radius = min(radius, (high - low).min() / 2)
+        radius = min(radius, widest)
         centre = np.clip(aim, low + radius, high - radius)
         points = np.clip(np.vstack([aim, centre + radius * stencil]), low, high)
         value, error = yield from heights(points)
@@ -44,9 +50,11 @@ def climb(
         overshot = not value[best] >= top_height - noise
         if value[best] > top_height:
             top, top_height = points[best], value[best]
+        if is_known(top, top_height):
+            return None
         if overshot or not np.isfinite(value).all():
             aim = top
-            radius /= GROW
+            widest = radius / USUAL_STEP
             continue
         slope, bend = _quadratic(value[1:], len(start))
         step, loose = _newton_step(slope, bend, (low - centre) / radius, (high - centre) / radius)
@@ -55,9 +63,9 @@ def climb(
         move = np.abs(aim - last).max()
         fall = (np.abs(slope) + np.abs(np.diag(bend)) / 2)[loose].max(initial=0)
         level = fall <= max(budget.climb_noise * noise, budget.climb_share * abs(top_height))
-        if level and move <= radius or radius < FINEST:
+        if (level and move <= radius) or radius < FINEST:
             return aim if value[0] >= top_height - fall - noise else top
-        radius = np.clip(move, radius / SHRINK, radius * GROW)
+        radius = np.clip(move / USUAL_STEP, radius / SHRINK, radius * GROW)
     return top
 
 

@@ -12,6 +12,7 @@ from evodyn._strategies.readings import fair
 from evodyn._strategies.requests import SKETCH
 
 CORE = 1e-6  # scales: nearer mutants are judged by the derivatives at the resident
+HOMEWARDS = 0.25  # A climb that keeps less of its distance leaves the rest to nearer mutants.
 MOST_TOPS = 200  # that are looked at, before the highest few are climbed
 VALLEY_SHARES = (0.03, 0.2, 0.5)  # of the way back to the resident, where a valley is sought
 NEIGHBOURS = 4  # for each trait, that a sample must exceed to be a top
@@ -52,7 +53,7 @@ def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
     points = mutants.cover()
     value, error = yield from mutants.fitness(points, SKETCH)
     # Terms that cancel in a rule can round fitness by more than its error shows.
-    noise = np.nanmax(value[_in_core(mutants, points)], initial=0)
+    noise = np.nanmax(value[_distance(mutants, points) < CORE], initial=0)
     mutants.floor += CLEAR * noise
     error = error + CLEAR * noise
     # A rule may well fail on the bounds, or far out.
@@ -66,22 +67,37 @@ def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
     if len(mutants.names) > 1 and len(tops):
         tops = tops[(yield from _beyond_valleys(mutants, points[tops], value[tops]))]
 
+    climbers: dict[int, tuple[np.ndarray, float]] = {}
+
     def summit(rank: int, top: int) -> Search[Peak | None]:
-        point = points[top]
+        start = points[top]
+        homewards = HOMEWARDS * _distance(mutants, start[None])[0]
+
+        def is_known(point: np.ndarray, height: float) -> bool:
+            """Whether the climb has met a higher one, or is on its way to the resident itself."""
+            climbers[rank] = point, height
+            near = (h for p, h in climbers.values() if np.abs(p - point).max() < spacing[top])
+            return max(near) > height or (
+                height <= 0 and _distance(mutants, point[None])[0] < homewards
+            )
+
         # Along one trait, the cover comes so close to a bound that no peak hides beside it.
-        reached = len(point) == 1 and on_edge[top] and not mutants.space.plan.brief_invaders
-        if not reached and (abs(value[top]) > error[top] or rank == 0):
-            box = mutants.lowest, mutants.highest
-            point = yield from climb(mutants.fitness, point, spacing[top] / 2, *box, mutants.budget)
-        return (yield from _peak_at(mutants, point, own))
+        reached = len(start) == 1 and on_edge[top] and not mutants.space.plan.brief_invaders
+        if reached or not (abs(value[top]) > error[top] or rank == 0):
+            return (yield from _peak_at(mutants, start, own))
+        box = mutants.lowest, mutants.highest
+        radius = spacing[top] / 4
+        point = yield from climb(mutants.fitness, start, radius, *box, mutants.budget, is_known)
+        return None if point is None else (yield from _peak_at(mutants, point, own))
 
     highest = tops[: mutants.budget.peaks].tolist()
     peaks = yield from together(summit(rank, top) for rank, top in enumerate(highest))
     return Rivals(sorted(filter(None, peaks), key=lambda peak: -peak.fitness), complete)
 
 
-def _in_core(mutants: Mutants, points: np.ndarray) -> np.ndarray:
-    return np.abs(mutants.nearest(points)[1]).max(axis=1) < CORE
+def _distance(mutants: Mutants, points: np.ndarray) -> np.ndarray:
+    """From the nearest resident."""
+    return np.abs(mutants.nearest(points)[1]).max(axis=1)
 
 
 def _beyond_valleys(mutants: Mutants, tops: np.ndarray, value: np.ndarray) -> Search[np.ndarray]:
@@ -96,7 +112,7 @@ def _beyond_valleys(mutants: Mutants, tops: np.ndarray, value: np.ndarray) -> Se
 def _peak_at(mutants: Mutants, point: np.ndarray, own: OwnPeak) -> Search[Peak | None]:
     """Its height, from samples that are long enough to tell its sign. None is no rival."""
     points = point[None]
-    if _in_core(mutants, points)[0]:
+    if _distance(mutants, points)[0] < CORE:
         return None
     (height,), error = yield from mutants.fitness(points)
     longer = dict.fromkeys((fair(mutants.space), mutants.space.plan.effort))
@@ -113,16 +129,22 @@ def _peak_at(mutants: Mutants, point: np.ndarray, own: OwnPeak) -> Search[Peak |
 
 
 def local_maxima(points: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The samples that no neighbour exceeds, highest first, and the spacing at every sample."""
+    """The samples that no neighbour exceeds, highest first, and the spacing at each of those."""
     count, size = points.shape
+    tops = np.flatnonzero(np.isfinite(value))
     if size == 1:
-        around = np.clip(np.arange(count)[:, None] + [-1, 1], 0, count - 1)
+        around = np.clip(tops[:, None] + [-1, 1], 0, count - 1)
     else:
         from scipy.spatial import KDTree
 
-        around = np.asarray(KDTree(points).query(points, min(NEIGHBOURS * size + 1, count))[1])
-    spacing = np.abs(points[around] - points[:, None]).max(axis=(1, 2))
+        tree = KDTree(points, balanced_tree=False)
+        # The nearest two rule out most samples, at a fraction of the cost.
+        around = np.asarray(tree.query(points[tops], min(3, count))[1])
+        tops = tops[value[tops] >= value[around].max(axis=1)]
+        around = np.asarray(tree.query(points[tops], min(NEIGHBOURS * size + 1, count))[1])
     # A plateau counts once, by its edge.
-    highest = (value >= value[around].max(axis=1)) & (value > value[around].min(axis=1))
-    tops = np.flatnonzero(highest & np.isfinite(value))
+    highest = (value[tops] >= value[around].max(axis=1)) & (value[tops] > value[around].min(axis=1))
+    tops, around = tops[highest], around[highest]
+    spacing = np.zeros(count)
+    spacing[tops] = np.abs(points[around] - points[tops, None]).max(axis=(1, 2))
     return tops[np.argsort(-value[tops], kind="stable")], spacing

@@ -108,10 +108,9 @@ class Mutants:
         if rivals := self.space.plan.rivals:
             parts.append(self.positions(np.array(rivals)[:, self.entries[0]]))
         points = np.clip(np.concatenate(parts), self.lowest, self.highest)
-        rounded = np.round(points, DIGITS)
-        if len(self.names) == 1:
-            return points[np.unique(rounded, return_index=True)[1]]
-        return points[np.unique(rounded, axis=0, return_index=True)[1]]
+        # Distinct points have distinct sums, if the weights have no simple ratio.
+        sums = np.round(points, DIGITS) @ np.exp(np.sin(np.arange(len(self.names))))
+        return points[np.unique(sums, return_index=True)[1]]
 
     def _along(self, trait: int, resident: float) -> np.ndarray:
         """Positions of one trait: even ones, and others at growing distances from each landmark."""

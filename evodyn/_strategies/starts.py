@@ -43,7 +43,9 @@ class _Starts:
         self._note_failures([one for one in samples if isinstance(one, Unviable)], len(samples))
         budget = self.space.budget(*(one.found for one in viable))
         starts = [_Start(one) for one in viable]
-        starts += [_Start(one, relax=True) for one in viable[:: -budget.relaxed_every]]
+        every = budget.relaxed_every
+        relaxed = viable[int(self.space.plan.phase * every) :: every]
+        starts += [_Start(one, relax=True) for one in relaxed]
         for _ in range(ROUNDS):
             reached = yield from together(map(self._solve, starts))
             starts = []
