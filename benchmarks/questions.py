@@ -112,6 +112,27 @@ def regimes_on_cycles():
     return lambda: assert_allclose(hopf[hopf == hopf], 3.3, atol=2e-5)
 
 
+def track_under_noise():
+    """`track` of a lottery model under noise, through its branching"""
+    model = ed.Model.from_equations("""
+        N[i](t+1) = N[i] * (0.7 + 0.3 * Y(x[i]) / sum(Y(x[j]) * N[j]))
+        Y(x) = exp(-(x - M)^2 / 2)
+        noise M = normal(0, sM)
+        species N = 1; trait x = 0.8 in [-3, 3]; sM = 1.5""")
+    path = ed.track(model, {"x": 0.0}, {"sM": (0.8, 1.6)})
+    return lambda: assert_allclose(path.event_at, [0.7**-0.5], atol=0.01)
+
+
+def track_two_traits():
+    """`track` of two traits at equilibria, through two events"""
+    model = ed.Model.from_equations("""
+        dN[i]/dt = N[i] * (1 - (x[i] - a)^2 - (y[i] - x[i]^2)^2 - sum(C(x[i] - x[j], y[i] - y[j]) * N[j]))
+        C(u, v) = exp(-(u^2 + v^2) / 4)
+        species N = 1; trait x = 0 in [-2, 2]; trait y = 0 in [-2, 2]; a = 0""")
+    path = ed.track(model, {"x": 0, "y": 0}, {"a": (0, 1)})
+    return lambda: assert_allclose(path.x, path.a, atol=1e-8)
+
+
 def individuals():
     """10,000 generations of 10,000 `individuals` or more, with a competition kernel"""
     options = {"until": 10_000, "size": 20, "mutation_rate": 0.01, "mutation_sd": 0.02}
@@ -120,7 +141,7 @@ def individuals():
 
 
 QUESTIONS = [chaotic_strategies, epidemic_strategies, holt, gadgil, assembly, sizes, ages, noise]
-QUESTIONS += [regimes_at_rest, regimes_on_cycles, individuals]
+QUESTIONS += [regimes_at_rest, regimes_on_cycles, track_under_noise, track_two_traits, individuals]
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:

@@ -1,7 +1,4 @@
-"""What mutants and residents close to a singular strategy do, and the label that follows.
-
-The criteria are those of Geritz et al. (1998), and for several traits of Leimar (2009).
-"""
+"""What mutants and residents close to a singular strategy do, and the label that follows."""
 
 from functools import cached_property, partial
 from typing import NamedTuple

@@ -3,7 +3,7 @@
 Across a corner the gradient jumps, and no method that seeks its zeros can work. So it is *rounded*.
 Mutants along rays from the resident show each smooth branch of fitness nearby, as a plane. The
 rounded gradient is the mixture of their slopes that one step of the proximal bundle method would
-take (Kiwiel 1990). It is continuous, equals the gradient away from a corner, and vanishes exactly
+take. It is continuous, equals the gradient away from a corner, and vanishes exactly
 where the branches meet and some mixture of their slopes is zero.
 """
 

@@ -1,4 +1,4 @@
-"""Whether a strategy on a corner of fitness attracts, in the sense of Filippov (1988).
+"""Whether a strategy on a corner of fitness attracts, with Filippov's sliding along it.
 
 Selection must lead onto the ridge on which the branches meet, and then along it to the strategy.
 """
