@@ -176,9 +176,8 @@ trait y = 0 in [-1, 1]
 """
 
 
-def test_a_minimum_without_coexistence_is_not_said_to_branch(folder, monkeypatch):
+def test_a_minimum_without_coexistence_is_not_said_to_branch(folder):
     """The partner makes x = 0 attract, but no two nearby types invade each other."""
-    monkeypatch.setattr(ed.Strategy, "label", "invadable")
     (folder / "partners.txt").write_text(PARTNERS)
     data = data_of("analyze partners.txt --points 5")
     assert data["verdict"].startswith("x evolves to 0 and y stays at 0.")
@@ -199,3 +198,11 @@ def test_a_jump_in_fitness_is_a_verdict_and_no_failure(monkeypatch):
     data = data_of("analyze chatty.py --points 5")
     assert data["verdict"] == "Fitness jumps. Use ed.substitutions. There is no gradient anywhere."
     assert not data["failures"]
+
+
+def test_evolve_fails_where_fitness_jumps(folder):
+    (folder / "step.txt").write_text(
+        "dN[i]/dt = N[i] * (1 - sum(if(x[i] > x[j], 0.5, 1) * N[j]))\n"
+        "species N = 1\ntrait x = 0.5 in [0, 1]"
+    )
+    assert data_of("evolve step.txt x", code=1)["outcome"] == "fitness-jump"

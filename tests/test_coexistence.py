@@ -114,3 +114,11 @@ def test_a_cluster_keeps_to_the_branch_too(client):
     model = ed.Model.from_equations(COMPETITION + bistable)
     result = ed.trait_evolution(model, "x", np.linspace(-1, 1, 6), branch=0, client=client)
     assert_pairs_have(result, 3)
+
+
+def test_a_bistable_variable_is_found_beside_two_species():
+    more = "dR/dt = -(R - 1) * (R - 2) * (R - 3)\nvariable R = 0.9\n"
+    model = ed.Model.from_equations(COMPETITION + more + "dP/dt = P * (1 - P)\nspecies P = 1")
+    for seed in range(6):
+        plot = ed.pairwise_invasibility(model, "x", np.linspace(-1, 1, 6), seed=seed)
+        assert (plot.attractors == 2).all()

@@ -196,10 +196,7 @@ def test_error_bars_under_noise():
     assert "95%" in str(found)
 
 
-def test_jax_refuses_noise(monkeypatch):
-    # The refusal does not depend on how long a sample locates the strategy.
-    monkeypatch.setattr("evodyn._strategies.broyden.sharpened", lambda space, rest: rest)
-
+def test_jax_refuses_noise():
     def evolved(Y):
         return ed.singular_strategy(shipped("seed_bank").with_params(Y=Y), {"g": 0.45}).traits["g"]
 

@@ -1,236 +1,309 @@
 """Following each boundary from cell to cell of the grid, and on to where it meets another."""
 
-from collections import Counter
-from itertools import combinations, product
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator
+from itertools import chain, combinations, islice, product
+from typing import NamedTuple
 
 import numpy as np
 
 from evodyn._bifurcations.crossings import Crossing, Cut, crossings
-from evodyn._bifurcations.grid import Node, Nodes
+from evodyn._bifurcations.geometry import Cell, Course, Edge, course_from, cross, sides
+from evodyn._bifurcations.grid import Nodes
 from evodyn._bifurcations.work import Work
 
-Edge = tuple[Node, Node]
-Mark = tuple[Edge, int]  # one of the crossings of an edge
+# The shares of the whole diagram's progress that the stages here span.
+ON_EDGES = 0.57, 0.9
+BETWEEN_NODES = 0.9, 0.9
+AT_ENDS = 0.9, 1.0
 
-PASSES = 12  # in which a region is followed between the nodes
-FAN = 6  # cuts across the last cell of a curve
+IN_LINE = range(-3, 5)  # the nodes on an edge's line that guide its search. Its own are 0 and 1.
+OFF_LINE = 1e-14  # A node that has been moved is off that line by more than this.
+AROUND = range(-2, 4)  # the nodes, each way, that tell which region round a cell is the wider
+BEHIND = 8  # crossings of a curve that may tell its course
+
+# Following a region that is thinner than a cell.
+PASSES = 12
 STRAIGHT = 0.9  # the cosine of the sharpest turn that a smooth curve takes within a cell
+NO_CHORD = 1e-4  # cells, within which two crossings are one and make no turn
+BESIDE_EXIT = (-0.1, -0.01, 0.01, 0.1)  # of an edge, from where a curve is expected
+
+STRAIGHT_THROUGH = 0.98  # the cosine within which two curves at a junction are one
+
+# Following a curve into its last cell.
+FAN = 6  # cuts across it
+FAN_WIDTH = 0.1  # to either side, as a share of the distance from the last crossing
+NEAREST_CUT = 0.02  # cells from that crossing
+
+
+class Mark(NamedTuple):
+    """One of the crossings of an edge, counted from its lower end."""
+
+    edge: Edge
+    rank: int
+
+
+class End(NamedTuple):
+    """A curve enters this `cell` at the `mark`, and does not leave it."""
+
+    mark: Mark
+    cell: Cell
+
+
+class _Entry(NamedTuple):
+    """A crossing on the way round a cell, and the `region` that is entered there."""
+
+    mark: Mark
+    region: Hashable
+
+
+Links = dict[Mark, dict[Cell, Mark]]  # for each crossing, the next one in each of its cells
 
 
 class Boundaries:
     """The crossings on the edges of the grid. Those round a cell pair as in marching squares."""
 
     def __init__(self, work: Work, nodes: Nodes, shape: tuple[int, int]) -> None:
-        self.work, self.nodes, self.cells = work, nodes, np.subtract(shape, 1)
+        self.work = work
+        self.nodes = nodes
+        self.cells = np.subtract(shape, 1)
         self.found: dict[Edge, list[Crossing]] = {}
 
     def follow(self) -> list[list[Crossing]]:
-        nodes = self.nodes
-        edges = [
-            ((i, j), far) for i, j in nodes for far in ((i + 1, j), (i, j + 1)) if far in nodes
-        ]
-        differing = [edge for edge in edges if nodes[edge[0]].differs(nodes[edge[1]])]
-        self._search(
-            {edge: self._cut(edge) for edge in differing if self._is_clear(edge)}, 0.57, 0.9
-        )
-        tried: set[tuple[Edge, str]] = set()
+        self._search({edge: self._cut(edge) for edge in self._differing()}, ON_EDGES)
+        tried: set[tuple[Edge, Mark]] = set()
         for _ in range(PASSES):
-            if not self._search(self._ahead(tried), 0.9, 0.9):
+            if not self._search(self._ahead(tried), BETWEEN_NODES):
                 break
         links = self._links()
         self._link_through_junctions(links)
-        return self._extended(links)
+        return self._curves(links, self._tails(links))
+
+    # Crossings on edges
+
+    def _differing(self) -> Iterator[Edge]:
+        """The edges between nodes of two regions."""
+        for (i, j), census in self.nodes.items():
+            for far in (i + 1, j), (i, j + 1):
+                edge = (i, j), far
+                if far in self.nodes and census.differs(self.nodes[far]) and self._is_clear(edge):
+                    yield edge
 
     def _is_clear(self, edge: Edge) -> bool:
-        a, b = (self.nodes[node] for node in edge)
-        return not (a.undecided or b.undecided or (a.rough and b.rough))
+        """Whether a boundary on it could be told from chance."""
+        ends = [self.nodes[node] for node in edge]
+        undecided = any(one.undecided for one in ends)
+        return not undecided and not all(one.rough for one in ends)
 
     def _cut(self, edge: Edge) -> Cut:
         """An edge, with the nodes in line beyond its ends, whose margins give a first estimate."""
-        (i, j), (k, m) = edge
+        (i, j), (far_i, far_j) = edge
         start, end = (self.nodes[node].place for node in edge)
-        line = (self.nodes.get((i + n * (k - i), j + n * (m - j))) for n in range(-3, 5))
-        way = np.subtract(end, start)
-        known = [
-            one for one in line if one and abs(_cross(way, np.subtract(one.place, start))) < 1e-14
-        ]
-        return Cut(start, end, tuple(one for one in known if not one.undecided))
+        direction = np.subtract(end, start)
+        known = []
+        for steps in IN_LINE:
+            census = self.nodes.get((i + steps * (far_i - i), j + steps * (far_j - j)))
+            if census is None or census.undecided:
+                continue
+            if abs(cross(direction, np.subtract(census.place, start))) < OFF_LINE:
+                known.append(census)
+        return Cut(start, end, tuple(known))
 
-    def _search(self, cuts: dict[Edge, Cut], first: float, last: float) -> bool:
+    def _search(self, cuts: dict[Edge, Cut], span: tuple[float, float]) -> bool:
         """Whether these cuts brought any new crossing."""
-        results = self.work.map(crossings, list(cuts.values()), (first, last))
-        pairs = zip(cuts, results, strict=True)
-        more = {edge: list(new) for edge, new in pairs if len(new) > len(self.found.get(edge, ()))}
-        self.found |= more
-        return bool(more)
+        results = self.work.map(crossings, list(cuts.values()), span)
+        grown = False
+        for edge, found in zip(cuts, results, strict=True):
+            if len(found) > len(self.found.get(edge, ())):
+                self.found[edge] = list(found)
+                grown = True
+        return grown
 
     def _at(self, mark: Mark) -> Crossing:
-        return self.found[mark[0]][mark[1]]
+        return self.found[mark.edge][mark.rank]
 
-    def _position(self, crossing: Crossing) -> np.ndarray:
+    def _marks(self, edge: Edge) -> list[Mark]:
+        return [Mark(edge, rank) for rank in range(len(self.found.get(edge, ())))]
+
+    def _position(self, mark: Mark) -> np.ndarray:
         """In cells."""
-        return self.cells * crossing.place
+        return self.cells * self._at(mark).place
 
-    def _cells_of(self, edge: Edge) -> list[Node]:
-        (i, j), (k, m) = edge
-        both = (i, j), (i - (m - j), j - (k - i))
-        return [cell for cell in both if min(cell) >= 0 and (cell < self.cells).all()]
+    def _cells_of(self, edge: Edge) -> list[Cell]:
+        (i, j), (far_i, _) = edge
+        is_upright = far_i == i
+        other = (i - 1, j) if is_upright else (i, j - 1)
+        return [cell for cell in ((i, j), other) if min(cell) >= 0 and (cell < self.cells).all()]
 
-    def _links(self) -> dict[Mark, dict[Node, Mark]]:
-        """For each crossing, the next one in each of its cells."""
-        links: dict[Mark, dict[Node, Mark]] = {
-            (edge, at): {} for edge in sorted(self.found) for at in range(len(self.found[edge]))
-        }
+    # Joining them into curves
+
+    def _links(self) -> Links:
+        links: Links = {mark: {} for edge in sorted(self.found) for mark in self._marks(edge)}
         for cell in sorted({cell for edge in self.found for cell in self._cells_of(edge)}):
-            groups: dict[object, list[tuple[Mark, object]]] = {}
-            for side, edge in enumerate(_sides(cell)):  # anticlockwise
-                for at, one in list(enumerate(self.found.get(edge, ())))[:: 1 if side < 2 else -1]:
-                    entered = (one.after if side < 2 else one.before).signature
-                    groups.setdefault(_identity(one), []).append(((edge, at), entered))
-            for group in groups.values():
-                for a, b in self._paired(cell, group):
-                    links[a][cell], links[b][cell] = b, a
+            by_boundary: dict[Hashable, list[_Entry]] = defaultdict(list)
+            for entry in self._round(cell):
+                by_boundary[_identity(self._at(entry.mark))].append(entry)
+            for entries in by_boundary.values():
+                for one, other in self._paired(cell, entries):
+                    links[one][cell] = other
+                    links[other][cell] = one
         return links
 
-    def _paired(self, cell: Node, group: list[tuple[Mark, object]]) -> list[tuple[Mark, Mark]]:
+    def _round(self, cell: Cell) -> Iterator[_Entry]:
+        """The crossings on the sides of a cell, anticlockwise."""
+        bottom, right, top, left = map(self._marks, sides(cell))
+        for mark in bottom + right:
+            yield _Entry(mark, self._at(mark).after.signature)
+        for mark in top[::-1] + left[::-1]:
+            yield _Entry(mark, self._at(mark).before.signature)
+
+    def _paired(self, cell: Cell, entries: list[_Entry]) -> list[tuple[Mark, Mark]]:
         """Of the two ways to pair neighbours round a cell, the one that keeps a strip whole."""
-        if len(group) % 2:
+        if len(entries) % 2:
             return []
-        window = product(range(cell[0] - 2, cell[0] + 4), range(cell[1] - 2, cell[1] + 4))
+        window = [(cell[0] + i, cell[1] + j) for i, j in product(AROUND, AROUND)]
         area = Counter(self.nodes[node].signature for node in window if node in self.nodes)
 
-        def cost(turned: list[tuple[Mark, object]]) -> tuple[int, int]:
-            pairs = zip(turned[::2], turned[1::2], strict=True)
-            return sum(a[0][0] == b[0][0] for a, b in pairs), -area[turned[0][1]]  # pyright: ignore
+        def pairs(order: list[_Entry]) -> list[tuple[Mark, Mark]]:
+            marks = [entry.mark for entry in order]
+            return list(zip(marks[::2], marks[1::2], strict=True))
 
-        marks = [mark for mark, _ in min(group, group[1:] + group[:1], key=cost)]
-        return list(zip(marks[::2], marks[1::2], strict=True))
+        def cost(order: list[_Entry]) -> tuple[int, int]:
+            """Few curves should turn back to their own edge, and they cut off the wider region."""
+            turning_back = [one for one, other in pairs(order) if one.edge == other.edge]
+            return len(turning_back), -area[order[0].region]
 
-    def _trail(self, links: dict[Mark, dict[Node, Mark]], mark: Mark, cell: Node) -> list[Mark]:
-        """The curve from `mark` away from `cell`, to its end or once round."""
-        marks = [mark]
-        while onward := [pair for pair in links[marks[-1]].items() if pair[0] != cell]:
-            cell, following = onward[0]
-            marks.append(following)
-            if following == mark:
-                break
-        return marks
+        return pairs(min(entries, entries[1:] + entries[:1], key=cost))
 
-    def _course(self, trail: list[Mark]) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        """The first point of a trail, and the direction and bend with which it would go on."""
-        points = [self._position(self._at(trail[0]))]
-        for mark in trail[1:8]:
-            if np.linalg.norm((point := self._position(self._at(mark))) - points[-1]) > 0.05:
-                points.append(point)
-        if len(points := points[:3]) < 2:
-            return None
-        lengths = np.append(0, -np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
-        *bend, way, _ = np.polyfit(lengths, points, len(points) - 1)
-        return points[0], way / np.linalg.norm(way), bend[0] if bend else 0 * way
+    def _course(self, links: Links, mark: Mark, cell: Cell) -> Course | None:
+        """How the curve that arrives at a mark would go on into the cell."""
+        behind = _trail(links, mark, cell)[:BEHIND]
+        return course_from([self._position(one) for one in behind])
 
-    def _ahead(self, tried: set[tuple[Edge, str]]) -> dict[Edge, Cut]:
+    def _ends(self, links: Links) -> list[End]:
+        return [
+            End(mark, cell)
+            for mark, onward in links.items()
+            for cell in self._cells_of(mark.edge)
+            if cell not in onward
+        ]
+
+    def _link_through_junctions(self, links: Links) -> None:
+        """Join curves of one kind that run straight on through a cell in which others meet them."""
+        ends: dict[tuple[Cell, str], list[Mark]] = defaultdict(list)
+        for mark, cell in self._ends(links):
+            ends[cell, self._at(mark).kind].append(mark)
+        for (cell, _), marks in ends.items():
+            for one, other in combinations(marks, 2):
+                taken = cell in links[one] or cell in links[other]
+                if not taken and one.edge != other.edge and self._face(links, one, other, cell):
+                    links[one][cell] = other
+                    links[other][cell] = one
+
+    def _face(self, links: Links, one: Mark, other: Mark, cell: Cell) -> bool:
+        """Whether two curves head straight for each other, as far as their courses are known."""
+        chord = self._position(other) - self._position(one)
+        aims = []
+        for mark, towards in (one, chord), (other, -chord):
+            if course := self._course(links, mark, cell):
+                aims.append(course.direction @ towards)
+        return bool(aims and min(aims) > STRAIGHT_THROUGH * np.linalg.norm(chord))
+
+    def _curves(self, links: Links, tails: dict[Mark, list[Crossing]]) -> list[list[Crossing]]:
+        curves = []
+        seen: set[Mark] = set()
+        # The ends of open curves come first, so that what is left are loops.
+        for mark in sorted(links, key=lambda mark: len(links[mark])):
+            if mark in seen:
+                continue
+            trail = _trail(links, mark, None)
+            seen.update(trail)
+            curve = tails[mark][::-1] + [self._at(one) for one in trail]
+            if len(trail) > 1:
+                curve += tails[trail[-1]]
+            curves.append(curve)
+        return curves
+
+    # Following them further
+
+    def _ahead(self, tried: set[tuple[Edge, Mark]]) -> dict[Edge, Cut]:
         """The edges for which a curve was heading where it stops or doubles back.
 
         A region that is thinner than a cell may pass between two nodes that are alike.
         """
-        links, cuts = self._links(), {}
-        for mark, onward in links.items():
-            for cell in self._cells_of(mark[0]):
-                if not (course := self._course(self._trail(links, mark, cell))):
+        links = self._links()
+        cuts: dict[Edge, Cut] = {}
+        for mark in links:
+            crossing = self._at(mark)
+            for cell in self._cells_of(mark.edge):
+                course = self._course(links, mark, cell)
+                if course is None or self._runs_on(course, links[mark].get(cell)):
                     continue
-                if cell in onward:
-                    chord = self._position(self._at(onward[cell])) - course[0]
-                    if chord @ course[1] >= STRAIGHT * np.linalg.norm(chord) - 1e-4:
-                        continue
-                one, (edge, share, _) = self._at(mark), _exit(cell, *course)
-                known = any(
-                    _identity(other) == _identity(one) for other in self.found.get(edge, ())
-                )
-                if known or (edge, str(mark)) in tried or not self._is_clear(edge):
+                edge, share, _ = course.exit_from(cell)
+                known = _identity(crossing) in map(_identity, self.found.get(edge, ()))
+                if known or (edge, mark) in tried or not self._is_clear(edge):
                     continue
-                tried.add((edge, str(mark)))
+                tried.add((edge, mark))
                 cut = cuts.get(edge) or self._cut(edge)
-                shares = [share + offset for offset in (-0.1, -0.01, 0.01, 0.1)]
+                shares = [share + offset for offset in BESIDE_EXIT if 0 < share + offset < 1]
                 cuts[edge] = cut._replace(
-                    shares=(*cut.shares, *(s for s in shares if 0 < s < 1)),
-                    guides=(*cut.guides, one.before, one.after),
+                    shares=(*cut.shares, *shares),
+                    guides=(*cut.guides, crossing.before, crossing.after),
                 )
         return cuts
 
-    def _ends(self, links: dict[Mark, dict[Node, Mark]]) -> list[tuple[Mark, Node]]:
-        return [(m, cell) for m in links for cell in self._cells_of(m[0]) if cell not in links[m]]
+    def _runs_on(self, course: Course, following: Mark | None) -> bool:
+        """Whether a curve has a next crossing that lies about where it was heading."""
+        if following is None:
+            return False
+        chord = self._position(following) - course.point
+        return bool(chord @ course.direction >= STRAIGHT * np.linalg.norm(chord) - NO_CHORD)
 
-    def _link_through_junctions(self, links: dict[Mark, dict[Node, Mark]]) -> None:
-        """Join curves of one kind that run straight on through a cell in which others meet them."""
-        ends: dict[tuple[Node, str], list[Mark]] = {}
-        for mark, cell in self._ends(links):
-            ends.setdefault((cell, self._at(mark).kind), []).append(mark)
-        for (cell, _), marks in ends.items():
-            for a, b in combinations(marks, 2):
-                chord = self._position(self._at(b)) - self._position(self._at(a))
-                courses = [self._course(self._trail(links, mark, cell)) for mark in (a, b)]
-                aims = [s * one[1] @ chord for s, one in zip((1, -1), courses, strict=True) if one]
-                straight = aims and min(aims) > 0.98 * np.linalg.norm(chord)
-                if straight and a[0] != b[0] and cell not in links[a] and cell not in links[b]:
-                    links[a][cell], links[b][cell] = b, a
-
-    def _extended(self, links: dict[Mark, dict[Node, Mark]]) -> list[list[Crossing]]:
-        """The curves, each followed into its last cells as far as it goes."""
-        fans = {end: self._fan(self._trail(links, *end), end[1]) for end in self._ends(links)}
-        results = iter(self.work.map(crossings, sum(fans.values(), []), (0.9, 1)))
+    def _tails(self, links: Links) -> dict[Mark, list[Crossing]]:
+        """The further crossings of each curve in the cell where it ends, outwards."""
+        fans = {end: self._fan(links, end) for end in self._ends(links)}
+        results = iter(self.work.map(crossings, list(chain(*fans.values())), AT_ENDS))
         tails: dict[Mark, list[Crossing]] = {mark: [] for mark in links}
         for (mark, _), cuts in fans.items():
-            for found in [next(results) for _ in cuts]:
+            for found in islice(results, len(cuts)):
                 alike = [one for one in found if _identity(one) == _identity(self._at(mark))]
-                tails[mark] += alike if len(alike) == 1 else []
-        curves, seen = [], set()
-        for mark in sorted(links, key=lambda mark: len(links[mark])):  # open curves first
-            if mark not in seen:
-                seen.update(trail := self._trail(links, mark, (-1, -1)))
-                middle = [self._at(one) for one in trail]
-                curves.append(tails[mark][::-1] + middle + tails[trail[-1]] * (len(trail) > 1))
-        return curves
+                if len(alike) == 1:
+                    tails[mark] += alike
+        return tails
 
-    def _fan(self, trail: list[Mark], cell: Node) -> list[Cut]:
+    def _fan(self, links: Links, end: End) -> list[Cut]:
         """Short cuts across the way ahead of a curve's end."""
-        if not (course := self._course(trail)):
+        course = self._course(links, end.mark, end.cell)
+        if course is None:
             return []
-        one, (point, way, bend), cuts = self._at(trail[0]), course, []
-        for length in _exit(cell, *course)[2] * np.arange(1, FAN + 1) / (FAN + 0.5):
-            middle = point + length * way + length**2 * bend
-            across = 0.1 * length * np.array([-way[1], way[0]])
-            start, end = (
-                np.clip((middle + s * across) / self.cells, 0, 1).tolist() for s in (-1, 1)
-            )
-            if length > 0.02 and start != end:
-                cuts.append(Cut(tuple(start), tuple(end), (), (0, 1), (one.before, one.after)))
+        last = self._at(end.mark)
+        # The last cut keeps half a step inside the cell.
+        lengths = course.exit_from(end.cell).length * np.arange(1, FAN + 1) / (FAN + 0.5)
+        cuts = []
+        for length in lengths[lengths > NEAREST_CUT]:
+            middle = course.at(length)
+            across = FAN_WIDTH * length * course.normal
+            ends = np.clip(np.array([middle - across, middle + across]) / self.cells, 0, 1)
+            right, left = map(tuple, ends.tolist())
+            if right != left:
+                cuts.append(Cut(right, left, (), shares=(0, 1), guides=(last.before, last.after)))
         return cuts
 
 
-def _identity(crossing: Crossing) -> object:
+def _identity(crossing: Crossing) -> Hashable:
+    """What all the crossings of one boundary share."""
     return crossing.kind, frozenset((crossing.before.signature, crossing.after.signature))
 
 
-def _cross(a: np.ndarray, b: np.ndarray) -> float:
-    return a[0] * b[1] - a[1] * b[0]
-
-
-def _sides(cell: Node) -> list[Edge]:
-    """The bottom, right, top and left of a cell, each from its lower end."""
-    i, j = cell
-    a, b, c, d = (i, j), (i + 1, j), (i + 1, j + 1), (i, j + 1)
-    return [(a, b), (b, c), (d, c), (a, d)]
-
-
-def _exit(
-    cell: Node, point: np.ndarray, way: np.ndarray, bend: np.ndarray
-) -> tuple[Edge, float, float]:
-    """The edge by which a parabola leaves a cell, the share of the way along it, and the length."""
-    lengths = np.linspace(0, 1.6, 801)[1:, None]
-    path = point - cell + lengths * way + lengths**2 * bend
-    # The point itself may be just outside, on an edge whose nodes were moved.
-    outside = np.abs(path - 0.5).max(axis=1) - 0.5
-    at = int(np.argmax((outside > 0) & (np.gradient(outside) > 0) | (lengths[:, 0] == 1.6)))
-    u, v = path[at].tolist()
-    side = int(np.argmax([-v, u - 1, v - 1, -u]))
-    return _sides(cell)[side], (u, v)[side % 2], lengths.item(at)
+def _trail(links: Links, first: Mark, away_from: Cell | None) -> list[Mark]:
+    """The curve from a mark, to its end or once round."""
+    marks = [first]
+    while True:
+        onward = links[marks[-1]]
+        cell = next((cell for cell in onward if cell != away_from), None)
+        if cell is None:
+            return marks
+        marks.append(onward[cell])
+        if marks[-1] == first:
+            return marks
+        away_from = cell

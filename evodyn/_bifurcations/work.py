@@ -1,17 +1,16 @@
 """Running a stage's searches in chunks: on threads or a cluster, and through a store."""
 
-import hashlib
-import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
+from math import ceil
 from typing import Any, TypeVar
 
 import numpy as np
 
+from evodyn._bifurcations import agreement
 from evodyn._bifurcations.census import Census, Task, census
-from evodyn._bifurcations.crossings import Crossing
-from evodyn._bifurcations.findings import Finding
+from evodyn._bifurcations.encoding import decoded, encoded, key_of
 from evodyn._bifurcations.plane import Plane
 from evodyn._grids import settled
 from evodyn._grids.chunks import on_threads
@@ -23,12 +22,10 @@ from evodyn._strategies.batching import Search, run_all
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Stage = Callable[[Plane, Item], Search[Result]]  # the search that is run for each item
+
 RESIDENTS = 9  # that one search asks for at a time, roughly
-# The shares of a trait's scale, or of a parameter's range, by which a result may differ when it is
-# computed again: by rounding, and under chaos or noise by another sample.
-CLOSE, ROUGHLY = 1e-6, 0.05
 TRIES = 8  # trait values beside the stored strategies, when those are sought again
-_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Census, Crossing, Finding)}
 
 
 class Work:
@@ -37,7 +34,10 @@ class Work:
     def __init__(
         self, plane: Plane, store: Store | None, client: Any, report: Callable[[float], None]
     ) -> None:
-        self.plane, self.store, self.client, self.report = plane, store, client, report
+        self.plane = plane
+        self.store = store
+        self.client = client
+        self.report = report
         self._kept: dict[int, str] = {}
         self._confirmed = False
         for pieces in store.read() if store else ():
@@ -45,142 +45,97 @@ class Work:
                 self._kept.update(zip(piece.points.tolist(), piece.columns["result"], strict=True))
 
     def map(
-        self,
-        search: Callable[[Plane, Item], Search[Result]],
-        items: Sequence[Item],
-        span: tuple[float, float],
+        self, search: Stage[Item, Result], items: Sequence[Item], span: tuple[float, float]
     ) -> list[Result]:
         """The result of each item's search. Meanwhile, progress goes through `span`."""
-        keys = [_key(item) for item in items] if self.store else []
-        results = {at: _decode(self._kept[key]) for at, key in enumerate(keys) if key in self._kept}
+        keys = [key_of(item) for item in items] if self.store else []
+        results = {at: decoded(self._kept[key]) for at, key in enumerate(keys) if key in self._kept}
         self._confirm(search, items, results)
-        todo = [at for at in range(len(items)) if at not in results]
-        with closing(self._run(search, [(at, items[at]) for at in todo])) as chunks:
+        todo = {at: item for at, item in enumerate(items) if at not in results}
+        first, last = span
+        with closing(self._run(search, todo)) as chunks:
             for found in chunks:
                 results |= found
                 if self.store:
-                    texts = np.array([json.dumps(_tagged(one)) for one in found.values()], object)
-                    self.store.write(
-                        [Piece(np.array([keys[at] for at in found]), {"result": texts})]
-                    )
-                self.report(span[0] + (span[1] - span[0]) * len(results) / len(items))
+                    points = np.array([keys[at] for at in found])
+                    texts = np.array([encoded(one) for one in found.values()], object)
+                    self.store.write([Piece(points, {"result": texts})])
+                self.report(first + (last - first) * len(results) / len(items))
         return [results[at] for at in range(len(items))]
 
-    def _confirm(self, search: Any, items: Sequence[Any], stored: dict[int, Any]) -> None:
+    def _confirm(
+        self, search: Stage[Item, Result], items: Sequence[Item], stored: Mapping[int, Result]
+    ) -> None:
         """Check the first stage before anything is written, and all of an altered store."""
         store = self.store
         if not store or (self._confirmed and not store.altered):
             return
-        # No fingerprint vouches for an opaque program, so there chance is no excuse.
-        exact = self.plane.space.base.system.program.opaque and not store.mixed
-        compare = partial(_difference, exact=exact)
-        if not stored and not self._confirmed:
-            # The first stage is lost, or is an earlier release's, which searched in another way. The
-            # strategies that the store holds must then be found again.
-            results = map(_decode, self._kept.values())
-            stored = dict(enumerate(one for one in results if isinstance(one, Census)))
-            plan = self.plane.space.plan._replace(points=TRIES, phase=0.5).briefly()
-            items = [Task(one.place, plan).guided(one) for one in stored.values()]
-            search, compare = census, _missing
-
-        def difference(chosen: np.ndarray) -> str | None:
-            with closing(self._run(search, [(at, items[at]) for at in chosen.tolist()])) as chunks:
-                again = {at: new for found in chunks for at, new in found.items()}
-            found = (compare(self.plane, stored[at], again[at]) for at in sorted(again))
-            return next(filter(None, found), None)
-
-        store.confirm(np.array(list(stored)), difference)
+        if stored or self._confirmed:
+            # No fingerprint vouches for an opaque program, so there chance is no excuse.
+            exact = self.plane.space.base.system.program.opaque and not store.mixed
+            self._repeat(store, search, items, stored, partial(agreement.difference, exact=exact))
+        else:
+            # The first stage is lost, or is an earlier release's, which searched in another way.
+            self._find_again(store)
         self._confirmed = True
 
-    def _run(self, search: Any, numbered: list[tuple[int, Any]]) -> Any:
-        client, job = self.client, partial(_solve, self.plane, search)
-        workers = core_count() if client is None else max(sum(client.nthreads().values()), 1)
-        size = max(settled.method(self.plane.space.base.system).size // RESIDENTS, 1)
-        count = min(workers * -(-len(numbered) // (size * workers)), len(numbered))
-        # Slow places lie together. Chunks from all over the plane keep the workers equally busy.
-        chunks = [numbered[first::count] for first in range(count)]
-        if client is None:
+    def _find_again(self, store: Store) -> None:
+        """Raise unless the strategies that the store holds are still there."""
+        results = map(decoded, self._kept.values())
+        censuses = [one for one in results if isinstance(one, Census)]
+        plan = self.plane.space.plan._replace(points=TRIES, phase=0.5).briefly()
+        tasks = [Task(one.place, plan).guided(one) for one in censuses]
+        self._repeat(store, census, tasks, dict(enumerate(censuses)), agreement.missing)
+
+    def _repeat(
+        self,
+        store: Store,
+        search: Stage[Item, Result],
+        items: Sequence[Item],
+        stored: Mapping[int, Result],
+        compare: Callable[..., str | None],
+    ) -> None:
+        """Compute again the results that the store chooses. It raises if one differs."""
+
+        def first_difference(chosen: np.ndarray) -> str | None:
+            again: dict[int, Result] = {}
+            with closing(self._run(search, {at: items[at] for at in chosen.tolist()})) as chunks:
+                for found in chunks:
+                    again |= found
+            for at in sorted(again):
+                if difference := compare(self.plane, stored[at], again[at]):
+                    return difference
+            return None
+
+        store.confirm(np.array(list(stored)), first_difference)
+
+    def _run(
+        self, search: Stage[Item, Result], items: dict[int, Item]
+    ) -> Generator[dict[int, Result], None, None]:
+        """The results of each chunk as it finishes, under the numbers of their items."""
+        job = partial(_solve, self.plane, search)
+        chunks = self._chunks(items)
+        if self.client is None:
             yield from on_threads(job, chunks)
         else:
-            with closing(stream_on_cluster(job, chunks, client)) as results:
+            with closing(stream_on_cluster(job, chunks, self.client)) as results:
                 yield from (found for _, found in results)
 
-
-def _solve(plane: Plane, search: Any, numbered: list[tuple[int, Any]]) -> dict[int, Any]:
-    results = run_all(search(plane, item) for _, item in numbered)
-    return {at: result for (at, _), result in zip(numbered, results, strict=True)}
-
-
-def _difference(plane: Plane, old: Any, new: Any, exact: bool) -> str | None:
-    """How two censuses differ, or two lists of the crossings on a cut, in words."""
-    if isinstance(old, Census):
-        return None if _agree(plane, old, new, exact) else _change(plane, old, new)
-    if len(old) == len(new) and all(map(_coincide, old, new)):
-        return None
-    return f"The boundary near {plane.describe([*old, *new][0].place)} has changed."
-
-
-def _missing(plane: Plane, old: Census, new: Census) -> str | None:
-    """The difference in words, if the new census lacks a strategy of the old one."""
-    if old.undecided or new.undecided:
-        return None
-    allowed = ROUGHLY if old.rough else CLOSE
-    found = all(
-        any(_near(plane, one, other, allowed) for other in new.findings) for one in old.findings
-    )
-    return None if found else _change(plane, old, new)
+    def _chunks(self, items: dict[int, Item]) -> list[dict[int, Item]]:
+        """As many for each worker, and each small enough to be one block of residents."""
+        if self.client is None:
+            workers = core_count()
+        else:
+            workers = max(sum(self.client.nthreads().values()), 1)
+        block = settled.method(self.plane.space.base.system).size
+        size = max(block // RESIDENTS, 1)
+        rounds = ceil(len(items) / (size * workers))
+        count = min(rounds * workers, len(items))
+        # Slow places lie together. Chunks from all over the plane keep the workers equally busy.
+        numbered = list(items.items())
+        return [dict(numbered[first::count]) for first in range(count)]
 
 
-def _agree(plane: Plane, old: Census, new: Census, exact: bool) -> bool:
-    if not exact and (old.undecided or new.undecided):
-        return True
-    by_chance = not exact and (old.rough or new.rough)
-    if old.regime != new.regime or (not by_chance and old.differs(new)):
-        return False
-    allowed = ROUGHLY if by_chance else CLOSE
-    pairs = zip(old.findings, new.findings, strict=False)
-    return all(_near(plane, one, other, allowed) for one, other in pairs)
-
-
-def _near(plane: Plane, one: Finding, other: Finding, allowed: float) -> bool:
-    offset = plane.space.offset(np.array(one.x), np.array(other.x))
-    return bool((np.abs(offset) < allowed).all())
-
-
-def _coincide(one: Crossing, other: Crossing) -> bool:
-    distance = np.abs(np.subtract(one.place, other.place)).max()
-    return one.kind == other.kind and bool(distance < CLOSE + one.error + other.error)
-
-
-def _change(plane: Plane, old: Census, new: Census) -> str:
-    def listed(found: Census) -> str:
-        places = [", ".join(f"{x:.7g}" for x in one.x) for one in found.findings]
-        return f"{found.regime} ({'; '.join(places) or 'none'})"
-
-    where = plane.describe(old.place)
-    return f"At {where}, the strategies were {listed(old)} and are now {listed(new)}."
-
-
-def _key(item: Any) -> int:
-    return int(hashlib.sha256(json.dumps(item).encode()).hexdigest()[:15], 16)
-
-
-def _tagged(value: Any) -> Any:
-    """Data for JSON, in which each record has the name of its class."""
-    if not isinstance(value, tuple | list):
-        return value
-    parts = list(map(_tagged, value))
-    return {"record": type(value).__name__, "fields": parts} if hasattr(value, "_fields") else parts
-
-
-def _decode(text: str) -> Any:
-    def restored(value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(map(restored, value))
-        if not isinstance(value, dict):
-            return value
-        if "record" in value:
-            return _RECORDS[value["record"]](*restored(value["fields"]))
-        return {name: restored(part) for name, part in value.items()}
-
-    return restored(json.loads(text))
+def _solve(plane: Plane, search: Stage[Item, Result], items: dict[int, Item]) -> dict[int, Result]:
+    results = run_all(search(plane, item) for item in items.values())
+    return dict(zip(items, results, strict=True))

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import evodyn as ed
-from evodyn._cli.budget import budget_for
 from evodyn._cli.common import write_file
 from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
@@ -19,6 +18,8 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, EvodynError, FitnessJumps
 from evodyn._files.record import Record
 from evodyn._grids.invasibility import invasibility
+from evodyn._invasion.budget import Budget
+from evodyn._invasion.report_budget import ReportBudget
 from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.community import Community
 from evodyn._model.model import Model
@@ -76,7 +77,7 @@ class Analysis:
     def run(self) -> None:
         """A mistake that shows at the start is raised. Any later failure is only recorded."""
         self.start = ed.attractor(self.model, **self.solver)
-        self.budget = budget_for(self.start._resident, self.thorough)
+        self.budget = self._budget_at(self.start)
         self._briefly(self.start)
         self._part("the attractor", self._attractor)
         self._part("other attractors", self._alternatives)
@@ -267,7 +268,7 @@ class Analysis:
         if source is None or source.best_invader is None or self.model._structure.closed_form:
             return
         options = {"start": source.attractor, "max_morphs": self.max_morphs, **self.solver}
-        most_solves = budget_for(source.attractor._resident, self.thorough).joint_solves
+        most_solves = self._budget_at(source.attractor).joint_solves
         if len(self.names) > 1 and most_solves:
             if self.path is not None and self.path.attrs["solves"] > most_solves:
                 return self.said["Verdict"].append(
@@ -319,6 +320,9 @@ class Analysis:
             self._write(
                 close, f"{stem}_detail", ".png", kind="detail", trait=name, strategies=marks
             )
+
+    def _budget_at(self, found: Attractor) -> ReportBudget:
+        return Budget.of(found._resident.precision, thorough=self.thorough).report
 
     def _briefly(self, found: Attractor) -> Attractor:
         if self.budget.doublings is not None:

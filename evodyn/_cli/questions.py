@@ -28,6 +28,7 @@ from evodyn._model.axes import Axis
 from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._report import verdict
+from evodyn._trajectories.outcomes import UNFINISHED
 
 MOST_POINTS = 10_000
 
@@ -125,4 +126,4 @@ def evolve(
     data = trajectory_data(result) | {"files": files, "data": contents(result)}
     story = verdict.paragraph(verdict.branchings(result), verdict.events(result), data["reason"])
     lines = [story, *(f"Wrote {file}" for file in files)]
-    return Report("\n".join(lines), data, FAILURE if data["outcome"] == "unresolved" else 0)
+    return Report("\n".join(lines), data, FAILURE if data["outcome"] in UNFINISHED else 0)

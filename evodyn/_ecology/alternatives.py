@@ -1,7 +1,7 @@
 """Alternative stable states: the distinct attractors that one resident has."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import isclose
 from typing import Any, NamedTuple
 
@@ -36,15 +36,18 @@ SPREAD_SLACK = 10  # A root mean square has no error bar of its own.
 # Other starts are a typical state times these powers of ten.
 ABUNDANT = 1.5
 SCARCE = -4
+VARIABLE_POWERS = 1.5, -1.5  # for all the variables that are no populations, high and low
 BESIDE_SCARCE = 0.3  # for the others, while one population is scarce
 POPULATION_POWERS = -2, 1.3  # the range of a random power that a population's entries share
 ENTRY_POWERS = -1, 1  # and of one for each entry
 TYPICAL_SHARE = 1e-3  # of its start: a mean that is smaller says nothing of a typical size
+STREAM = 2  # of random numbers, apart from those that the seed gives to ensembles
 RARE = 1e-7  # of its start, for what is brought back
 
 # Along a trait axis.
 PROBES = 4  # residents that are tried from other starts
-PROBE_STARTS = 5
+PROBED_POPULATIONS = 3  # that each of them makes scarce in turn
+RANDOM_PROBE_STARTS = 3  # of each, however many others it has
 LEAST_JUMP = 1e-3  # of an entry's largest mean, between two neighbours
 JUMP_RATIO = 2  # of such a gap to the smaller of those beside it
 
@@ -54,6 +57,17 @@ class Trial(NamedTuple):
 
     first: Resident
     entries: np.ndarray
+
+
+class Owners(NamedTuple):
+    """The population `of` each entry. The number of `populations` stands for none."""
+
+    of: np.ndarray
+    populations: int
+
+    @property
+    def is_population(self) -> np.ndarray:
+        return self.of < self.populations
 
 
 class Front(NamedTuple):
@@ -83,7 +97,10 @@ def attractors(
     tol, seed = solver_options(tol, seed)
     count = whole(starts, "starts", 1, 10**5)
     first = settle(Community.of(model, resident), start, tol, seed)
-    others = _outcomes([Trial(first, entries) for entries in _other_starts(first, count - 1)])
+    owners = _owners(first)
+    planned = _planned_powers(owners, range(owners.populations))[: count - 1]
+    random = np.random.default_rng([first.seed, STREAM])
+    others = _outcomes(_trials(first, owners, planned, count - 1 - len(planned), random))
     known = [first]
     for found in others:
         _add(known, found)
@@ -152,40 +169,51 @@ def _add(known: list[Resident], found: Resident | None) -> bool:
     return True
 
 
-def _other_starts(first: Resident, count: int) -> list[np.ndarray]:
-    """Entries spread over orders of magnitude, around both the start and where it led."""
+def _trials(
+    first: Resident,
+    owners: Owners,
+    planned: list[np.ndarray],
+    extra: int,
+    random: np.random.Generator,
+) -> list[Trial]:
+    """Starts at the `planned` powers of ten, and at so many `extra` random ones.
+
+    They lie in turn around the first start and around where that led.
+    """
     signed = first.verdict.orbits.floor > 0
     means = np.nan_to_num(first.entries("means"))
     typical = np.where(np.abs(means) > TYPICAL_SHARE * np.abs(first.origin), means, first.origin)
-    owner, populations = _owners(first)
-    random = np.random.default_rng([first.seed, 2])
-    starts = []
-    for index in range(count):
+    trials = []
+    for index in range(len(planned) + extra):
+        powers = planned[index] if index < len(planned) else _random_powers(owners, random)
         base = typical if index % 2 == 0 else first.origin
-        entries = base * 10.0 ** _powers(index, owner, populations, random)
+        entries = base * 10.0**powers
         entries[signed] *= random.choice([-1, 1], signed.sum())
-        starts.append(with_totals(first.conserved, first.origin, entries))
-    return [start for start in starts if np.isfinite(start).all()]
+        entries = with_totals(first.conserved, first.origin, entries)
+        if np.isfinite(entries).all():
+            trials.append(Trial(first, entries))
+    return trials
 
 
-def _powers(
-    index: int, owner: np.ndarray, populations: int, random: np.random.Generator
-) -> np.ndarray:
-    """For one start: all abundant, all scarce, each population scarce in turn, and then random."""
-    is_population = owner < populations
-    if index == 0:
-        return np.where(is_population, ABUNDANT, 0)
-    if index == 1:
-        return np.where(is_population, SCARCE, 0)
-    scarce = index - 2
-    if populations > 1 and scarce < populations:
-        return np.where(owner == scarce, SCARCE, np.where(is_population, BESIDE_SCARCE, 0))
-    shared = random.uniform(*POPULATION_POWERS, populations + 1)[owner]
-    return np.where(is_population, shared, 0) + random.uniform(*ENTRY_POWERS, len(owner))
+def _planned_powers(owners: Owners, in_turn: Sequence[int]) -> list[np.ndarray]:
+    """Populations abundant and scarce, variables high and low, and each `in_turn` scarce."""
+    is_population = owners.is_population
+    planned = [np.where(is_population, power, 0) for power in (ABUNDANT, SCARCE)]
+    if not is_population.all():
+        planned += [np.where(is_population, 0, power) for power in VARIABLE_POWERS]
+    if owners.populations > 1:
+        beside = np.where(is_population, BESIDE_SCARCE, 0)
+        planned += [np.where(owners.of == scarce, SCARCE, beside) for scarce in in_turn]
+    return planned
 
 
-def _owners(first: Resident) -> tuple[np.ndarray, int]:
-    """The population of each entry, and their number, which also stands for none."""
+def _random_powers(owners: Owners, random: np.random.Generator) -> np.ndarray:
+    shared = random.uniform(*POPULATION_POWERS, owners.populations + 1)[owners.of]
+    own = random.uniform(*ENTRY_POWERS, len(owners.of))
+    return np.where(owners.is_population, shared, 0) + own
+
+
+def _owners(first: Resident) -> Owners:
     system = first.system
     orbit = orbits_of([first.community], [system.named(first.origin)])
     groups = [group for _, conversion in translations(orbit) for group in conversion.groups]
@@ -193,7 +221,7 @@ def _owners(first: Resident) -> tuple[np.ndarray, int]:
     owner = np.full(system.n_entries - system.n_densities, count)
     for at, group in enumerate(groups, system.n_morphs):
         owner[list(group)] = at
-    return np.append(system.owner, owner), count
+    return Owners(np.append(system.owner, owner), count)
 
 
 def _outcomes(trials: list[Trial]) -> list[Resident | None]:
@@ -246,12 +274,17 @@ def _continued(first: Resident, neighbour: Resident) -> Trial:
 def _probes(line: list[Resident]) -> list[tuple[int, Resident | None]]:
     """Where other starts lead, for a few of a row of residents."""
     probed = np.unique(((np.arange(PROBES) + 0.5) * len(line) / PROBES).astype(int))
+    # One stream serves them all, so that each has other random starts.
+    random = np.random.default_rng([line[0].seed, STREAM])
     places: list[int] = []
     trials: list[Trial] = []
-    for at in probed.tolist():
-        for entries in _other_starts(line[at], PROBE_STARTS):
-            places.append(at)
-            trials.append(Trial(line[at], entries))
+    for turn, at in enumerate(probed.tolist()):
+        owners = _owners(line[at])
+        in_turn = np.roll(range(owners.populations), -turn * PROBED_POPULATIONS)
+        planned = _planned_powers(owners, in_turn[:PROBED_POPULATIONS].tolist())
+        own = _trials(line[at], owners, planned, RANDOM_PROBE_STARTS, random)
+        places += [at] * len(own)
+        trials += own
     return list(zip(places, _outcomes(trials), strict=True))
 
 

@@ -191,7 +191,8 @@ def _fill(ax: Axes, record: Record, pixels: list[np.ndarray], regions: np.ndarra
         soft = ndimage.uniform_filter(inside.astype(float), 3)
         ax.contourf(*pixels, soft.T, [0.3, 2], colors=[colours[region]])
         lines = text.replace("; ", "\n")
-        forms = lines, lines.replace(" + ", " +\n")
+        stacked = lines.replace(" + ", " +\n")
+        forms = lines, stacked, stacked.replace(" (", "\n(")
         if not any(_write(ax, pixels, inside, taken, form) for form in forms):
             if letter := LETTERS[len(keys) : len(keys) + 1]:
                 if not _write(ax, pixels, inside, taken, letter):
@@ -203,6 +204,8 @@ def _fill(ax: Axes, record: Record, pixels: list[np.ndarray], regions: np.ndarra
 
 def _pretty(record: Record, description: str) -> str:
     """A description with the traits' symbols."""
+    # Diagrams saved by 0.3.0 or earlier say this, which is now the name of a label.
+    description = description.replace(" (invadable)", " (invaded from afar)")
     symbols = {name: style.symbol(name, record.declared(name)) for name in record.traits}
     words = symbols | {"css": "CSS", "css;": "CSS;", "garden-of-eden": "Garden of Eden"}
     words |= {"garden-of-eden;": "Garden of Eden;", "none": "no strategy"}

@@ -16,7 +16,7 @@ from evodyn._fitting.cells import counted
 from evodyn._fitting.descent import check_optimizer, descend
 from evodyn._fitting.least_squares import converge
 from evodyn._fitting.observations import observations_of
-from evodyn._fitting.predictions import Problem, Trial
+from evodyn._fitting.predictions import Options, Problem, Trial
 from evodyn._fitting.uncertainty import cautions, covariance_of
 from evodyn._fitting.unknowns import Unknowns, with_entries
 from evodyn._invasion.estimate import Estimate
@@ -112,8 +112,7 @@ class Fit(Displayed):
                 setting[varying] = value
                 try:
                     if value != known[case]:
-                        attempt = found.traits, problem.resumed(found)
-                        found = problem.solve(trial.values, setting, [attempt])
+                        found = problem.solve(trial.values, setting, [problem.resumed(found)])
                     curve[index] = problem.select(found, found._rest.reading.x)
                 except EvodynError:
                     continue
@@ -183,7 +182,7 @@ def fit(
     unknowns = Unknowns(require_model(model), free, bounds)
     check_optimizer(optimizer)
     steps = None if steps is None else whole(steps, "steps", 1)
-    options = start, *solver_options(tol, seed)
+    options = Options(start, *solver_options(tol, seed))
     problem = Problem(model, observations_of(data, model, errors), unknowns, guess, options)
     with progress("Fitting", 1) as show:
         excesses: list[float] = []

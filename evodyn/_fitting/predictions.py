@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,25 @@ from evodyn._strategies.stability import Answer, negative_definite
 from evodyn._strategies.strategy import Strategy
 
 FAR = 0.02  # of a trait's scale: a miss so large may mean that another strategy is nearer
-Attempt = tuple[Mapping[str, Any], Any]  # a guess and a start
+TRAIT_TOL = 1e-4  # times `tol`: the share of its scale to which a trait is known at best
+ROUNDING = 4  # floats
+# Where a bound holds the traits, each free parameter is tried at these multiples of its value.
+FACTORS = (1.25, 0.8, 2, 0.5, 4, 0.25, 16, 1 / 16)
+
+
+class Attempt(NamedTuple):
+    """Where a search for a strategy begins: the traits, and the state."""
+
+    guess: Mapping[str, Any]
+    start: Any
+
+
+class Options(NamedTuple):
+    """The user's own, for every solve."""
+
+    start: Any
+    tol: float
+    seed: int
 
 
 class Problem:
@@ -29,44 +47,58 @@ class Problem:
     on_solve: Callable[[], None] | None = None  # to keep a progress bar alive
 
     def __init__(
-        self, model: Model, data: Observations, unknowns: Unknowns, guess: Any, options: Any
+        self, model: Model, data: Observations, unknowns: Unknowns, guess: Any, options: Options
     ) -> None:
-        self.model, self.data, self.unknowns = model, data, unknowns
-        self.guess, (self.start, self.tol, self.seed) = dict(trait_dict(guess, "guess")), options
-        for entry in set(data.conditions) & set(unknowns.entries):
-            raise ModelError(
-                f"{str(entry)!r} is both free and a column of the data. Remove one of the two."
-            )
+        self.model = model
+        self.data = data
+        self.unknowns = unknowns
+        self.guess = dict(trait_dict(guess, "guess"))
+        self.start, self.tol, self.seed = options
+        for entry in data.conditions:
+            if entry in unknowns.entries:
+                raise ModelError(
+                    f"{str(entry)!r} is both free and a column of the data. Remove one of the two."
+                )
         self.cases, self.case_of = np.unique(data.settings, axis=0, return_inverse=True)
         self.seen = ~np.isnan(data.values)
         community = Community.of(model, self.observed(None) | self.guess)
-        for entry in data.traits:
-            morphs = sum(other.name == entry.name for other in data.traits)
-            if np.shape(community.traits[entry.name]) != (morphs,) * len(entry.place):
-                raise ModelError(
-                    f"The data have {morphs} column(s) of {entry.name!r}, but the guess or its "
-                    "species' other traits have another number of morphs. Make them agree."
-                )
+        self._require_matching_morphs(community)
         self.scales = np.array([community.trait_scale(entry.name) for entry in data.traits])
         # Without errors, each trait counts in units of its own scale.
         errors = self.scales / self.scales.max() if data.errors is None else data.errors
         self.weights = np.broadcast_to(1 / errors, self.seen.shape)[self.seen]
 
+    def _require_matching_morphs(self, community: Community) -> None:
+        for entry in self.data.traits:
+            morphs = [other.name for other in self.data.traits].count(entry.name)
+            shape = (morphs,) if entry.place else ()
+            if np.shape(community.traits[entry.name]) != shape:
+                raise ModelError(
+                    f"The data have {morphs} column(s) of {entry.name!r}, but the guess or its "
+                    "species' other traits have another number of morphs. Make them agree."
+                )
+
     def observed(self, case: int | None) -> dict[str, Any]:
         """The mean observed traits of one case, or of all, within their bounds."""
         means: dict[str, Any] = {}
         for column, entry in enumerate(self.data.traits):
-            trait, rows = self.model.traits[entry.name], self.seen[:, column]
-            own = rows & (self.case_of == case)
-            values = self.data.values[own if own.any() else rows, column]
+            trait = self.model.traits[entry.name]
+            rows = self.seen[:, column]
+            own_rows = rows & (self.case_of == case)
+            values = self.data.values[own_rows if own_rows.any() else rows, column]
             mean = np.clip(values.mean(), *trait.bounds) if len(values) else trait.default
-            means[entry.name] = [*means.get(entry.name, []), mean] if entry.place else mean
+            if entry.place:
+                means.setdefault(entry.name, []).append(mean)
+            else:
+                means[entry.name] = mean
         return means
 
     def solve(self, values: np.ndarray, setting: np.ndarray, attempts: list[Attempt]) -> Strategy:
         """The strategy from the first attempt that succeeds, or the first failure."""
-        entries, numbers = self.unknowns.entries + self.data.conditions, np.append(values, setting)
-        model, failures = with_entries(self.model, entries, numbers), []
+        entries = self.unknowns.entries + self.data.conditions
+        numbers = np.append(values, setting)
+        model = with_entries(self.model, entries, numbers)
+        failures = []
         for guess, start in attempts:
             if self.on_solve:
                 self.on_solve()
@@ -75,26 +107,33 @@ class Problem:
                 return Strategy(space, run(find_rest(space)))
             except EvodynError as failure:
                 failures.append(failure)
-        raise type(failures[0])(f"With {describe(entries, numbers)}: {failures[0]}") from None
+        first = failures[0]
+        raise type(first)(f"With {describe(entries, numbers)}: {first}") from None
 
     def afresh(self, values: np.ndarray) -> "Trial":
         """The strategies nearest the guess, or else the observations."""
         strategies: list[Strategy] = []
         for case, setting in enumerate(self.cases):
             guess = self.observed(case) | self.guess
-            usual = {k: v if np.ndim(v) else self.model.traits[k].default for k, v in guess.items()}
-            attempts: list[Attempt] = [(guess, self.start)]
-            attempts += [(last.traits, self.resumed(last)) for last in strategies[-1:]]
-            strategies.append(self.solve(values, setting, [*attempts, (usual, self.start)]))
+            attempts = [Attempt(guess, self.start)]
+            if strategies:
+                attempts.append(self.resumed(strategies[-1]))
+            attempts.append(Attempt(self._with_defaults(guess), self.start))
+            strategies.append(self.solve(values, setting, attempts))
         return Trial(self, values, strategies)
 
-    def resumed(self, strategy: Strategy) -> Any:
-        """A start on the strategy's branch."""
-        return strategy._space.resumed(strategy._found)
+    def _with_defaults(self, guess: dict[str, Any]) -> dict[str, Any]:
+        """The model's own value for each trait with one morph. Several must stay distinct."""
+        single = [name for name, value in guess.items() if not np.ndim(value)]
+        return guess | {name: self.model.traits[name].default for name in single}
+
+    def resumed(self, strategy: Strategy) -> Attempt:
+        """From a strategy's traits, on its branch."""
+        return Attempt(strategy.traits, strategy._space.resumed(strategy._found))
 
     def select(self, strategy: Strategy, vector: np.ndarray) -> np.ndarray:
         """The observed entries of a vector, or rows of a matrix, in a strategy's order."""
-        pairs = [(entry.name, sum(entry.place)) for entry in self.data.traits]
+        pairs = [(entry.name, entry.place[0] if entry.place else 0) for entry in self.data.traits]
         return vector[[strategy.order.index(pair) for pair in pairs]]
 
 
@@ -102,12 +141,15 @@ class Trial:
     """The strategies at one value of the unknowns. Residuals and derivatives are weighted."""
 
     def __init__(self, problem: Problem, values: np.ndarray, strategies: list[Strategy]) -> None:
-        self.problem, self.values, self.strategies = problem, values, strategies
+        self.problem = problem
+        self.values = values
+        self.strategies = strategies
         self.fitted = self._by_row([one._rest.reading.x for one in strategies])
         self.residual = self._weighted(self.fitted - problem.data.values)
         self.loss = float(self.residual @ self.residual)
 
     def _by_row(self, parts: list[np.ndarray]) -> np.ndarray:
+        """From a part for each case, the observed entries for each row of the data."""
         chosen = map(self.problem.select, self.strategies, parts)
         return np.stack(list(chosen))[self.problem.case_of]
 
@@ -116,18 +158,18 @@ class Trial:
 
     @cached_property
     def shifts(self) -> list[Shift]:
-        shifts, problem = [], self.problem
+        unknowns = self.problem.unknowns
+        shifts = []
         for strategy in self.strategies:
             near = Perturbation(strategy)
-            columns = np.array(
-                [near.slots[name][index] for name, index in problem.unknowns.entries]
-            )
-            shifts.append(shift_of(near, columns))
-            if not np.isfinite(shifts[-1].error).all():
+            columns = np.array([near.slots[name][place] for name, place in unknowns.entries])
+            shift = shift_of(near, columns)
+            if not np.isfinite(shift.error).all():
                 raise ConvergenceError(
-                    f"With {problem.unknowns.describe(self.values)}, the strategy has no "
-                    "derivative in one of the free parameters."
+                    f"With {unknowns.describe(self.values)}, the strategy has no derivative in "
+                    "one of the free parameters."
                 )
+            shifts.append(shift)
         return shifts
 
     @cached_property
@@ -142,8 +184,9 @@ class Trial:
     def error(self) -> np.ndarray:
         """How far each residual may be off because of the solver."""
         table = self._by_row([shift.trait_error for shift in self.shifts])
-        rounding = 1e-4 * self.problem.tol * self.problem.scales + 4 * np.spacing(abs(self.fitted))
-        return self._weighted(table + rounding)
+        least = TRAIT_TOL * self.problem.tol * self.problem.scales
+        rounding = ROUNDING * np.spacing(abs(self.fitted))
+        return self._weighted(table + (least + rounding))
 
     @property
     def held(self) -> np.ndarray:
@@ -152,43 +195,59 @@ class Trial:
 
     def moved(self, values: np.ndarray) -> "Trial":
         """The trial at other values, each strategy sought where its derivative points."""
-        problem, strategies = self.problem, []
+        problem = self.problem
+        strategies = []
         for setting, last, shift in zip(problem.cases, self.strategies, self.shifts, strict=True):
-            space, x, start = last._space, last._rest.reading.x, problem.resumed(last)
+            space = last._space
+            x = last._rest.reading.x
             ahead = x + shift.slope @ (values - self.values)
+            # Only halfway to a bound, which may hold another strategy.
             ahead = np.clip(ahead, (x + space.low) / 2, (x + space.high) / 2)
-            attempts: list[Attempt] = [(space.split(ahead), start), (last.traits, start)]
+            resumed = problem.resumed(last)
+            attempts = [resumed._replace(guess=space.split(ahead)), resumed]
             strategies.append(problem.solve(values, setting, attempts))
         return Trial(problem, values, strategies)
 
     def alternatives(self) -> Iterator["Trial"]:
         """Trials that no small step would reach, in case this one is only a local best."""
-        problem, misses = self.problem, np.abs(self.fitted - self.problem.data.values)
+        yield self._from_observations()
+        stuck = self.held & (np.abs(self.residual) > self.error)
+        if stuck.any():  # Where a bound holds the traits, the loss is flat and its slope no guide.
+            yield from self._leaps()
+
+    def _from_observations(self) -> "Trial":
+        """Each strategy that is far from its observations is sought again from there."""
+        problem = self.problem
+        far = np.abs(self.fitted - problem.data.values) > FAR * problem.scales
         strategies = list(self.strategies)
-        for case in np.unique(problem.case_of[(misses > FAR * problem.scales).any(axis=1)]):
+        for case in np.unique(problem.case_of[far.any(axis=1)]):
             last = strategies[case]
             guess = last.traits | problem.observed(case)
             guess |= {name: last.traits[name] for name in problem.guess}
-            attempts: list[Attempt] = [(guess, problem.start), (last.traits, problem.resumed(last))]
+            attempts = [Attempt(guess, problem.start), problem.resumed(last)]
             strategies[case] = problem.solve(self.values, problem.cases[case], attempts)
-        yield Trial(problem, self.values, strategies)
-        if not (self.held & (np.abs(self.residual) > self.error)).any():
-            return
-        # Where a bound holds the traits, the loss is flat and its slope no guide.
-        unknowns = problem.unknowns
-        for factor in (1.25, 0.8, 2, 0.5, 4, 0.25, 16, 1 / 16):
-            for index in np.flatnonzero(~self.jacobian.any(axis=0)):
+        return Trial(problem, self.values, strategies)
+
+    def _leaps(self) -> Iterator["Trial"]:
+        """Trials with a large change in one of the unknowns that have no effect here."""
+        unknowns = self.problem.unknowns
+        inert = np.flatnonzero(~self.jacobian.any(axis=0))
+        for factor in FACTORS:
+            for index in inert:
                 values = self.values.copy()
                 values[index] += (factor - 1) * (values[index] or 1)
                 try:
-                    yield problem.afresh(np.clip(values, unknowns.low, unknowns.high))
+                    yield self.problem.afresh(np.clip(values, unknowns.low, unknowns.high))
                 except EvodynError:
                     continue
 
     def attracting(self) -> list[Answer]:
         """Whether selection leads to the strategy of each case."""
-        return [
-            (shift.jacobian and not one.at_bound and negative_definite(*shift.jacobian))
-            or one.convergence_stable
-            for one, shift in zip(self.strategies, self.shifts, strict=True)
-        ]
+        return list(map(_attracts, self.strategies, self.shifts))
+
+
+def _attracts(strategy: Strategy, shift: Shift) -> Answer:
+    """The Jacobian that the fit has already often spares a classification."""
+    if shift.jacobian and not strategy.at_bound and negative_definite(*shift.jacobian):
+        return True
+    return strategy.convergence_stable

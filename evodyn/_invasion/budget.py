@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 from evodyn._ecology.resident import Precision
+from evodyn._invasion import path_budget
+from evodyn._invasion.path_budget import PathBudget
+from evodyn._invasion.report_budget import ReportBudget
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +57,18 @@ class Budget:
     landscape_points: int  # mutants in a figure of a strategy's fitness
     anchors: int  # places along each parameter that get the full search from the start
 
+    # The parts, which `of` fills in.
+    path: PathBudget = path_budget.CLOSED  # trajectories
+    report: ReportBudget = ReportBudget()  # `analyze` and the explorer
+
     @staticmethod
-    def of(*precisions: Precision, brief: bool = False) -> "Budget":
+    def of(*precisions: Precision, brief: bool = False, thorough: bool = False) -> "Budget":
         """The budget for the dearest of these residents.
 
         A `brief` one is for a search that has hints from its neighbours, and is held against them.
+        A `thorough` one is for a report that spares no time.
         """
-        budget = max(map(_budget, set(precisions)), key=lambda one: one.rank, default=SMOOTH)
-        return _brief(budget) if brief else budget
+        return _chosen(frozenset(precisions), brief, thorough)
 
 
 # An equilibrium of a few classes.
@@ -143,6 +150,36 @@ RANDOM = replace(
     climb_noise=0.1,
     anchors=2,
 )
+
+
+_PATHS = {DEAR: path_budget.DEAR, ROUGH: path_budget.ROUGH, RANDOM: path_budget.RANDOM}
+
+
+@cache
+def _chosen(precisions: frozenset[Precision], brief: bool, thorough: bool) -> Budget:
+    full = max(map(_budget, precisions), key=lambda one: one.rank, default=SMOOTH)
+    searches = _brief(full) if brief else full
+    path = _PATHS.get(full, path_budget.CLOSED)
+    return replace(searches, path=path, report=_report(precisions, thorough))
+
+
+def _report(precisions: frozenset[Precision], thorough: bool) -> ReportBudget:
+    report = ReportBudget()
+    if not thorough:
+        report = report.unless_thorough()
+    if any(one.random for one in precisions):
+        report = report.if_sampled()
+    if thorough:
+        return report
+    if not all(one.cheap for one in precisions):
+        report = report.unless_cheap()
+    if any(one.driven for one in precisions):
+        report = report.if_driven()
+    if any(one.slow for one in precisions):
+        report = report.if_slow()
+    if any(one.slow and one.dear for one in precisions):
+        report = report.if_slow_cycle()
+    return report
 
 
 def _budget(precision: Precision) -> Budget:

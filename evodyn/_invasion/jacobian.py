@@ -1,7 +1,8 @@
 """How the selection gradient responds to the residents' traits, with their attractor following."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,33 @@ from evodyn._ecology.resident import Resident
 from evodyn._errors import ConvergenceError
 from evodyn._invasion.gradient import as_quantity, derivatives
 from evodyn._invasion.measuring import FULL, Effort
+from evodyn._invasion.selection import slopes
 from evodyn._model.community import Community
 from evodyn._numerics import jets
-from evodyn._numerics.differences import CENTRAL, confirmed, stencil, stencil_weights
+from evodyn._numerics.differences import CENTRAL, ONE_SIDED, confirmed, stencil, stencil_weights
 
 Estimates = tuple[np.ndarray, np.ndarray]
+
+MOST_DOUBLINGS = 7  # of a sample, since each column takes four residents at each step
+ROOM = 0.01  # scales below an upper bound, within which autodiff is checked downwards
+AGREEMENT = 1e-3  # of autodiff with differences, relative to the largest row
+
+
+class _Steps(NamedTuple):
+    """Differences take these `shares` of a trait's scale in turn, until the truncation is small.
+
+    That is, within so many `error_bars` of the readings, plus a `relative` share of the result.
+    """
+
+    shares: tuple[float, ...]
+    error_bars: float
+    relative: float
+
+
+SMOOTH_STEPS = _Steps((1e-3, 1e-5, 1e-7), error_bars=1, relative=1e-6)
+ROUGH_STEPS = SMOOTH_STEPS._replace(relative=1e-2)
+# A step a quarter as long would have four times the sampling error.
+SAMPLED_STEPS = _Steps((0.025, 6e-3, 1.5e-3, 4e-4), error_bars=3, relative=1e-2)
 
 
 class _Traits:
@@ -23,17 +46,19 @@ class _Traits:
 
     def __init__(self, found: Resident, names: Sequence[str], effort: Effort) -> None:
         community = found.community
-        self.found, self.names, self.effort = found, list(names), effort
-        sizes = [np.size(community.traits[name]) for name in names]
-        self.entries = [
-            (morph, (name,)) for name, n in zip(names, sizes, strict=True) for morph in range(n)
-        ]
-        self.ends = np.cumsum(sizes)[:-1]
-        self.values = np.concatenate([np.ravel(community.traits[name]) for name in names])
-        self.scales = np.repeat([community.trait_scale(name) for name in names], sizes)
-        self.bounds = np.repeat(
-            [community.structure.traits[name].bounds for name in names], sizes, 0
-        )
+        self.found = found
+        self.names = list(names)
+        self.effort = effort
+        morphs = {name: np.ravel(community.traits[name]) for name in names}
+        order = [(name, morph) for name in names for morph in range(len(morphs[name]))]
+        self.entries = slopes(order)
+        self.ends = np.cumsum([len(values) for values in morphs.values()])[:-1]
+        self.values = np.concatenate(list(morphs.values()))
+        # Morphs that are decades apart each have a scale of their own.
+        scales = [community.axis(name).around(x).scale(x) for name, x in morphs.items()]
+        self.scales = np.concatenate(scales)
+        bounds = [community.structure.traits[name].bounds for name, _ in order]
+        self.low, self.high = np.transpose(bounds)
 
     def community(self, values: np.ndarray) -> Community:
         known = self.found.community
@@ -48,6 +73,22 @@ class _Traits:
         value, error = derivatives(others, self.entries, self.effort).checked()
         return value.T, error.T
 
+    def jet(self) -> np.ndarray:
+        """All the model's numbers, with a direction for a step of one scale in each entry."""
+        numbers = numbers_of(self.found)
+        first = len(self.found.community.numbers.params)
+        unmoved = self.community(np.zeros_like(self.scales)).numbers.traits
+        places = slice(first, first + len(unmoved))
+        directions = np.zeros((len(numbers), len(self.values)))
+        for entry, step in enumerate(np.diag(self.scales)):
+            directions[places, entry] = self.community(step).numbers.traits - unmoved
+        return jets.seeded(numbers[:, None], [directions])
+
+
+def uneven_weights(count: int) -> np.ndarray:
+    """Between 1/2 and 1, in no pattern. Along them, errors in two derivatives do not cancel."""
+    return 0.75 + 0.25 * np.cos(np.arange(count) ** 1.7)
+
 
 def slope_jacobian(
     found: Resident, names: Sequence[str], effort: Effort = FULL, beside: np.ndarray | None = None
@@ -59,65 +100,86 @@ def slope_jacobian(
     chaos or noise, or where the two disagree, it comes from differences alone. An entry that has no
     derivative is NaN, with an infinite error.
     """
-    traits = _Traits(found, names, effort._replace(most=min(effort.most, 7)))
-    with suppress(ConvergenceError):
-        return _automatic(traits, beside)
-    value, error = np.stack([_differences(traits, at) for at in range(len(traits.values))], axis=-1)
+    traits = _Traits(found, names, effort._replace(most=min(effort.most, MOST_DOUBLINGS)))
+    try:
+        return _by_autodiff(traits, beside)
+    except ConvergenceError:
+        pass
+    columns = [_by_differences(traits, entry) for entry in range(len(traits.values))]
+    value, error = np.stack(columns, axis=-1)
     return value, error
 
 
-def _automatic(traits: _Traits, beside: np.ndarray | None) -> Estimates:
-    found, scales, count = traits.found, traits.scales, len(traits.values)
-    numbers, first = numbers_of(found)[:, None], len(found.community.numbers.params)
-    still, directions = traits.community(0 * scales).numbers.traits, np.zeros((len(numbers), count))
-    for column, row in zip(directions.T, np.diag(scales), strict=True):
-        column[first : first + len(still)] = traits.community(row).numbers.traits - still
-    quantity, numbers = as_quantity(traits.entries), jets.seeded(numbers, [directions])
+def _by_autodiff(traits: _Traits, beside: np.ndarray | None) -> Estimates:
+    found = traits.found
+    scales = traits.scales
+    derivative = partial(along, found, as_quantity(traits.entries), traits.jet())
     units = 1 / (found.verdict.timescale * scales)
-    value, error, _, settled = refined(
-        found, lambda level: along(found, quantity, numbers, level), units
-    )
-    inward = np.where(traits.values > traits.bounds[:, 1] - 0.01 * scales, -1, 1)
-    heading = inward * (0.75 + 0.25 * np.cos(np.arange(count) ** 1.7))
-    allowed = 1e-3 * np.max(np.abs(value) @ np.abs(heading) * scales) / scales + error @ np.abs(
-        heading
-    )
+    value, error, _, settled = refined(found, derivative, units)
     # Across a kink, an average's derivative converges too slowly to be of use.
     usable = np.isfinite(value).all() and (settled or not found.precision.rough)
+    if not (usable and _is_confirmed(traits, value, error, beside)):
+        raise ConvergenceError("Differences do not bear out autodiff.")
+    return value / scales, error / scales
+
+
+def _is_confirmed(
+    traits: _Traits, value: np.ndarray, error: np.ndarray, beside: np.ndarray | None
+) -> bool:
+    """Whether differences along one heading agree with a Jacobian whose columns are per scale."""
+    scales = traits.scales
+    cramped = traits.values > traits.high - ROOM * scales
+    heading = np.where(cramped, -1, 1) * uneven_weights(len(scales))
+    largest = np.max(np.abs(value) @ np.abs(heading) * scales)
+    allowed = AGREEMENT * largest / scales + error @ np.abs(heading)
+    if beside is not None and (np.abs((beside * scales - value) @ heading) <= allowed).all():
+        return True
 
     def read(step: float) -> Estimates:
         (gradient,), (doubt,) = traits.gradients(step * heading[None] * scales)
         return gradient, doubt
 
-    known = beside is not None and (np.abs((beside * scales - value) @ heading) <= allowed).all()
-    if usable and (known or confirmed(read, value @ heading, allowed)[0]):
-        return value / scales, error / scales
-    raise ConvergenceError("Differences do not bear out autodiff.")
+    agrees, _ = confirmed(read, value @ heading, allowed)
+    return agrees
 
 
-def _differences(traits: _Traits, index: int) -> np.ndarray:
+def _by_differences(traits: _Traits, entry: int) -> Estimates:
     """One column. The resident itself is left out: at a bound its gradient may jump."""
-    value, (low, high) = traits.values[index], traits.bounds[index]
-    random, rough = traits.found.precision.random, traits.found.precision.rough
-    unit = np.eye(len(traits.values))[index]
-    best = np.outer([np.nan, np.inf], np.ones(len(unit)))
-    for share in (0.025, 6e-3, 1.5e-3, 4e-4) if random else (1e-3, 1e-5, 1e-7):
-        step = share * traits.scales[index]
-        offsets = step * CENTRAL if random else stencil(value, low, high, step)
-        if random and min(value - low, high - value) < 2 * step:
-            offsets = step * np.arange(1.0, 5) * (1 if value - low < high - value else -1)
+    precision = traits.found.precision
+    if precision.random:
+        steps = SAMPLED_STEPS
+    else:
+        steps = ROUGH_STEPS if precision.rough else SMOOTH_STEPS
+    norm = 2 if precision.random else 1  # Independent errors add in squares.
+    unit = np.eye(len(traits.values))[entry]
+    value = np.full(len(unit), np.nan)
+    error = np.full(len(unit), np.inf)
+    for share in steps.shares:
+        offsets = _offsets(traits, entry, share * traits.scales[entry])
         try:
-            values, errors = traits.gradients(np.outer(offsets, unit))
+            gradients, errors = traits.gradients(np.outer(offsets, unit))
         except ConvergenceError:
             continue
-        fine, change, _ = stencil_weights(offsets, True)[:, 1:]
-        spread = np.linalg.norm(fine[:, None] * errors, ord=2 if random else 1, axis=0)
-        truncation = np.abs(change @ values)
-        if not (better := spread + truncation < best[1]).any():
+        for_slope, for_truncation, _ = stencil_weights(offsets, skip_centre=True)[:, 1:]
+        noise = np.linalg.norm(for_slope[:, None] * errors, ord=norm, axis=0)
+        truncation = np.abs(for_truncation @ gradients)
+        better = noise + truncation < error
+        if not better.any():
             break
-        best = np.where(better, [fine @ values, spread + truncation], best)
-        # A step a quarter as long would have four times the sampling error.
-        allowed = (3 if random else 1) * spread + (1e-2 if rough else 1e-6) * np.abs(best[0])
-        if (truncation <= allowed).all():
+        value = np.where(better, for_slope @ gradients, value)
+        error = np.where(better, noise + truncation, error)
+        if (truncation <= steps.error_bars * noise + steps.relative * np.abs(value)).all():
             break
-    return best
+    return value, error
+
+
+def _offsets(traits: _Traits, entry: int, step: float) -> np.ndarray:
+    value = traits.values[entry]
+    if not traits.found.precision.random:
+        return stencil(value, traits.low[entry], traits.high[entry], step)
+    # A sample cannot afford the shorter step that would fit beside a bound.
+    below = value - traits.low[entry]
+    above = traits.high[entry] - value
+    if min(below, above) >= CENTRAL.max() * step:
+        return step * CENTRAL
+    return step * ONE_SIDED if below < above else -step * ONE_SIDED

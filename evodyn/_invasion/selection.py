@@ -13,6 +13,7 @@ from evodyn._invasion.measuring import FULL, Effort, Measured, measure
 from evodyn._invasion.rates import Rates, growth_rates
 
 PAIRED = 5  # doublings of a window whose samples are compared between residents
+MUTANT_STEP = 1e-4  # scales, to the mutants whose fitness gives a member's gradient
 
 Order = Sequence[tuple[str, int]]  # the trait and the morph of each entry of a vector
 
@@ -27,11 +28,16 @@ def curvatures(found: Resident, order: Order) -> tuple[list[Entry], np.ndarray]:
 
     A mutant belongs to one morph of one species.
     """
-    owner, entries, places = found.system.structure.owner, [], np.full((len(order),) * 2, -1)
-    for (i, (a, morph)), (j, (b, other)) in combinations_with_replacement(enumerate(order), 2):
-        if (owner(a), morph) == (owner(b), other):
+    owner = found.system.structure.owner
+    types = [(owner(name), morph) for name, morph in order]
+    entries: list[Entry] = []
+    places = np.full((len(order), len(order)), -1)
+    for i, j in combinations_with_replacement(range(len(order)), 2):
+        if types[i] == types[j]:
             places[i, j] = places[j, i] = len(entries)
-            entries.append((morph, (a, b)))
+            first, morph = order[i]
+            second, _ = order[j]
+            entries.append((morph, (first, second)))
     return entries, places
 
 
@@ -40,8 +46,9 @@ def hessian_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The curvature of fitness in the mutant's traits, and its error."""
     entries, places = curvatures(found, order)
-    value, error = (np.append(x, 0)[places] for x in derivatives_of(found, entries, effort))
-    return value, error
+    value, error = derivatives_of(found, entries, effort)
+    # The place −1 picks the zero.
+    return np.append(value, 0)[places], np.append(error, 0)[places]
 
 
 def mutant_derivatives(
@@ -55,9 +62,12 @@ def mutant_derivatives(
     """
 
     def summarise(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        samples = np.concatenate([rates.rate[0], rates.rate[-1]], axis=1)
+        fitness = rates.rate[0]
+        derivative = rates.rate[-1]
+        samples = np.concatenate([fitness, derivative], axis=1)
         rounding = np.nan_to_num(rates.rounding.max(axis=0), posinf=0)
-        return samples, np.concatenate([rounding + rounding[0], 0 * rounding])
+        of_fitness = rounding + rounding[0]  # It is a difference from the first mutant's.
+        return samples, np.concatenate([of_fitness, np.zeros_like(rounding)])
 
     return measure(residents, species, mutants, summarise, effort, relative=True)
 
@@ -73,12 +83,13 @@ def gradient_samples(
     if not found.precision.random:
         value, error = derivatives_of(found, slopes(order))
         return value[None], error
-    block, columns = gathered([found]).copy(), []
+    block = gathered([found]).copy()
     level, grain = paired_plan(gathered([like]), PAIRED)
-    block.orbits.grain = grain * (1 + coarsely)
+    block.orbits.grain = 2 * grain if coarsely else grain
+    columns = []
     for morph, names in slopes(order):
         species = found.system.structure.owner(names[0])
-        table, weights, _ = mutants_around([(found, morph, names)], species, 1e-4)
+        table, weights, _ = mutants_around([(found, morph, names)], species, MUTANT_STEP)
         with np.errstate(all="ignore"):
             rates = growth_rates(block, species, table[:1], level, {}, True)
             columns.append(rates.rate[0, ..., 0] @ weights[0, :, 0])

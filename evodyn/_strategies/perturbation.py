@@ -1,5 +1,7 @@
 """The selection gradient near a strategy, as a function of all the model's numbers."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from evodyn._ecology.derivatives import along
@@ -14,78 +16,122 @@ from evodyn._strategies.search import find_rest
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import TraitSpace
 
-# Samples of shape (members, entries), with one member unless the orbit is random, and their bias.
-Samples = tuple[np.ndarray, np.ndarray]
+
+class Samples(NamedTuple):
+    """`values` has a row for each member of an ensemble, or one row if the orbit is not random.
+
+    The `bias` of each column is the error that more members would not shrink.
+    """
+
+    values: np.ndarray
+    bias: np.ndarray
 
 
 class Perturbation:
-    """`values` holds the parameters, every trait, and the start. `slots` indexes it by name.
+    """`values` holds the parameters, every trait, and the start.
 
-    `free` are the places in it of the evolving traits that no bound holds. Each gradient is in
-    those alone.
+    - `slots`: the places in it of each parameter and trait. `start_slots` are those of the start.
+    - `free`: the places of the evolving traits that no bound holds. Gradients are in those alone.
+    - `sizes`: a substantial change in each number, which must stay between `low` and `high`.
     """
 
     def __init__(self, strategy: Strategy) -> None:
-        self.space, self.rest = space, rest = strategy._space, strategy._rest
-        self.found = found = rest.reading.found
-        community, self.random = found.community, found.precision.random
-        self.conserved = len(found.conserved) > 0
+        self.space = strategy._space
+        self.rest = strategy._rest
+        self.found = self.rest.reading.found
+        self.random = self.found.precision.random
+        self.conserved = len(self.found.conserved) > 0
         self.values = numbers_of(self.found)
-        self.slots: dict[str, np.ndarray] = {}
-        used = 0
-        for name, value in {**community.model.params, **community.values()}.items():
-            self.slots[name] = used + np.arange(np.size(value)).reshape(np.shape(value))
-            used += np.size(value)
-        self.ends = len(community.numbers.params), used
-        self.low, self.high = np.outer([-np.inf, np.inf], np.ones(len(self.values)))
-        self.sizes = np.abs(self.values)
-        for name, slot in self.slots.items():
-            if name in community.traits:
-                self.low[slot], self.high[slot] = community.structure.traits[name].bounds
-                self.sizes[slot] = community.trait_scale(name)
-            else:
-                sizes = self.sizes[slot]
-                largest = np.max(sizes, initial=0, where=np.isfinite(sizes))
-                self.sizes[slot] = np.where(sizes > 0, sizes, largest)
-        self.sizes[self.sizes == 0] = 1
-        self.moving = [pair for pair, held in zip(space.order, rest.held, strict=True) if not held]
+        self.slots = _slots(self.found.community)
+        named = sum(slot.size for slot in self.slots.values())
+        self.start_slots = np.arange(named, len(self.values))
+        self.low, self.high = self._bounds()
+        self.sizes = self._sizes()
+        entries = zip(self.space.order, self.rest.held, strict=True)
+        self.moving = [entry for entry, held in entries if not held]
         self.free = np.array([self.slots[name].flat[morph] for name, morph in self.moving], int)
         self.names = list(dict.fromkeys(name for name, _ in self.moving))
 
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        low = np.full(len(self.values), -np.inf)
+        high = np.full(len(self.values), np.inf)
+        for name, trait in self.found.community.structure.traits.items():
+            low[self.slots[name]], high[self.slots[name]] = trait.bounds
+        return low, high
+
+    def _sizes(self) -> np.ndarray:
+        community = self.found.community
+        sizes = np.abs(self.values)
+        for name, slot in self.slots.items():
+            if name in community.traits:
+                # Morphs that are decades apart each have a scale of their own.
+                morphs = self.values[slot]
+                sizes[slot] = community.axis(name).around(morphs).scale(morphs)
+            else:
+                # A zero in an array takes its units from the other entries.
+                own = sizes[slot]
+                largest = np.max(own, initial=0, where=np.isfinite(own))
+                sizes[slot] = np.where(own > 0, own, largest)
+        sizes[sizes == 0] = 1
+        return sizes
+
+    @property
+    def scale(self) -> np.ndarray:
+        """Of each free trait."""
+        return self.sizes[self.free]
+
+    @property
+    def place(self) -> str:
+        """The strategy, for a message."""
+        return self.space.describe(self.rest.reading.x)
+
     def community(self, values: np.ndarray) -> Community:
         known = self.found.community
-        leaves = [
-            *(values[self.slots[n]] for n in known.model.params),
-            *known.model._defaults.values(),
-        ]
+        params = [values[self.slots[name]] for name in known.model.params]
+        model = Model.tree_unflatten(known.structure, [*params, *known.model._defaults.values()])
         traits = {name: values[self.slots[name]] for name in known.traits}
-        return Community(Model.tree_unflatten(known.structure, leaves), traits)
+        return Community(model, traits)
 
-    def admits(self, shift: np.ndarray) -> bool:
+    def admits(self, change: np.ndarray) -> bool:
         """Whether every trait stays within its bounds."""
-        moved = self.values + shift
+        moved = self.values + change
         return bool(((moved >= self.low) & (moved <= self.high)).all())
 
-    def gradient(self, shift: np.ndarray, coarsely: bool = False) -> Samples:
+    def gradient(self, change: np.ndarray, coarsely: bool = False) -> Samples:
         """The gradient on an attractor solved anew, which must leave the same morphs alive."""
-        found, values = self.found, self.values + shift
-        if not shift.any() and not self.random:
-            reading, free = self.rest.reading, ~self.rest.held
-            return reading.gradient[None, free], reading.error[free]
-        (other,) = found.nearby(self.community(values), origin=values[self.ends[1] :])
-        return gradient_samples(other, self.moving, found, coarsely)
+        if not change.any() and not self.random:
+            reading = self.rest.reading
+            free = ~self.rest.held
+            return Samples(reading.gradient[None, free], reading.error[free])
+        values = self.values + change
+        (other,) = self.found.nearby(self.community(values), origin=values[self.start_slots])
+        return Samples(*gradient_samples(other, self.moving, self.found, coarsely))
 
-    def strategy(self, shift: np.ndarray) -> Samples:
+    def strategy(self, change: np.ndarray) -> Samples:
         """The free traits of the strategy solved anew."""
-        space, rest = self.space, self.rest
-        if shift.any():
-            community = self.community(self.values + shift)
-            space = TraitSpace(community, space.names, self.found, space.tol, space.seed)
+        space = self.space
+        rest = self.rest
+        if change.any():
+            values = self.values + change
+            community = self.community(values)
+            start = self.found
+            if change[self.start_slots].any():  # which changes the conserved totals
+                (start,) = start.nearby(community, origin=values[self.start_slots])
+            space = TraitSpace(community, space.names, start, space.tol, space.seed)
             rest = run(find_rest(space))
         free = ~self.rest.held
         error = run(Expansion(space, rest).trait_error())
-        return rest.reading.x[None, free], error[free]
+        return Samples(rest.reading.x[None, free], error[free])
 
     def automatic(self, numbers: np.ndarray, level: int) -> np.ndarray:
         """The gradient's highest derivative, from a jet (parts, values, directions)."""
         return along(self.found, as_quantity(slopes(self.moving)), numbers, level)
+
+
+def _slots(community: Community) -> dict[str, np.ndarray]:
+    slots = {}
+    used = 0
+    for name, value in {**community.model.params, **community.values()}.items():
+        slots[name] = used + np.arange(np.size(value)).reshape(np.shape(value))
+        used += np.size(value)
+    return slots

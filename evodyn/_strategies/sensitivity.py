@@ -11,14 +11,17 @@ from evodyn._invasion.estimate import Estimate
 from evodyn._model.labels import dataset_of
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import plain
+from evodyn._strategies.expansion import Matrix
 from evodyn._strategies.implicit_function import Shift, shift_of
 from evodyn._strategies.perturbation import Perturbation
+from evodyn._strategies.records import Rest
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 ROWS = 20  # printed for each trait
+ZERO = 1e-12  # of its scale: a trait so small has no relative change
 
 
 class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
@@ -33,18 +36,15 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
     def __init__(
         self, strategy: Strategy, params: dict[str, Any], shift: Shift, random: bool
     ) -> None:
-        self.strategy, self._params, self._shift = strategy, params, shift
-        self._random, self._values = random, np.concatenate([*map(np.ravel, params.values())])
-        x, held = strategy._rest.reading.x, strategy._rest.held
-        doubt = np.maximum(shift.trait_error, 1e-12 * strategy._rest.reading.scale)
-        divisor = np.where(held, np.inf, np.where(np.abs(x) > doubt, x, np.nan))[:, None]
-        factor = np.where(np.isfinite(self._values), self._values, 0) / divisor
-        self._elasticity = shift.slope * factor + 0.0
-        self._elasticity_error = np.abs(factor) * (
-            shift.error + np.abs(shift.slope * shift.trait_error[:, None] / divisor)
-        )
-        self._derivative, self.error = self._nested(shift.slope), self._nested(shift.error)
-        self.elasticity = self._nested(self._elasticity)
+        self.strategy = strategy
+        self._params = params
+        self._shift = shift
+        self._random = random
+        self._values = np.concatenate([np.ravel(value) for value in params.values()])
+        self._elasticities = _elasticities(strategy._rest, self._values, shift)
+        self._derivative = self._nested(shift.slope)
+        self.error = self._nested(shift.error)
+        self.elasticity = self._nested(self._elasticities.value)
 
     def __getitem__(self, trait: str) -> dict[str, Any]:
         return self._derivative[trait]
@@ -56,61 +56,88 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
         return len(self._derivative)
 
     def __repr__(self) -> str:
-        rest, labels = self.strategy._rest, entry_labels(self._params)
-        width, lines = max(map(len, [*labels, "parameter"])), []
+        rest = self.strategy._rest
+        lines = []
         for row, trait in enumerate(entry_labels(self.strategy.traits)):
             head = f"Sensitivity of {trait} = {rest.reading.x[row]:.7g}"
             if rest.held[row]:
                 lines.append(f"{head}: none, since a bound holds it.")
-                continue
-            lines += [head, f"  {'parameter':{width}}  {'elasticity':>10}  derivative"]
-            slope, error = self._shift.slope[row], self._shift.error[row]
-            order = np.argsort(-np.abs(slope * np.nan_to_num(self._values, posinf=0, neginf=0)))
-            for i in order[:ROWS]:
-                # Rounding would otherwise pass for a tiny effect.
-                shown = float(self._random or not abs(slope[i]) <= error[i])
-                estimate = Estimate(shown * slope[i] + 0.0, error[i])
-                elasticity = shown * self._elasticity[row, i] + 0.0
-                lines.append(f"  {labels[i]:{width}}  {elasticity:10.4g}  {estimate}")
-            if len(order) > ROWS:
-                lines.append(f"  and {len(order) - ROWS} smaller ones")
+            else:
+                lines += [head, *self._table(row)]
         if self._random and not rest.held.all():
             lines.append(f"The orbit is {rest.reading.found.kind}, so errors are 95% intervals.")
         return "\n".join(lines)
 
+    def _table(self, row: int) -> list[str]:
+        """The lines for one entry of the strategy, with the largest elasticities first."""
+        labels = entry_labels(self._params)
+        width = max(map(len, [*labels, "parameter"]))
+        effects = self._shift.slope[row] * np.nan_to_num(self._values, posinf=0, neginf=0)
+        order = np.argsort(-np.abs(effects))
+        lines = [f"  {'parameter':{width}}  {'elasticity':>10}  derivative"]
+        for column in order[:ROWS]:
+            slope = self._shift.slope[row, column]
+            error = self._shift.error[row, column]
+            elasticity = self._elasticities.value[row, column]
+            if abs(slope) <= error and not self._random:  # Rounding must not pass for an effect.
+                slope = 0.0
+                elasticity = np.nan if np.isnan(elasticity) else 0.0
+            estimate = Estimate(slope + 0.0, error)
+            lines.append(f"  {labels[column]:{width}}  {elasticity:10.4g}  {estimate}")
+        if len(order) > ROWS:
+            lines.append(f"  and {len(order) - ROWS} smaller ones")
+        return lines
+
     def _nested(self, matrix: np.ndarray) -> dict[str, dict[str, Any]]:
+        """A matrix by trait and then by parameter, each part in their own shapes."""
         ends = np.cumsum([np.size(value) for value in self._params.values()])[:-1]
-        nested = {}
+        nested: dict[str, dict[str, Any]] = {}
         for trait, rows in self.strategy._space.split(np.arange(len(matrix))).items():
-            parts = zip(self._params.items(), np.split(matrix[rows], ends, axis=-1), strict=True)
-            nested[trait] = {
-                name: plain(part.reshape(rows.shape + np.shape(value)).copy())
-                for (name, value), part in parts
-            }
+            parts = np.split(matrix[rows], ends, axis=-1)
+            nested[trait] = {}
+            for (name, value), part in zip(self._params.items(), parts, strict=True):
+                shape = rows.shape + np.shape(value)
+                nested[trait][name] = plain(part.reshape(shape).copy())
         return nested
 
     def _dataset(self) -> "Dataset":
         rest = self.strategy._rest
-        found, own = rest.reading.found, self.strategy.model._structure.own_name
-        dims = own("trait"), own("parameter")
+        found = rest.reading.found
+        own = self.strategy.model._structure.own_name
+        rows = own("trait")
+        columns = own("parameter")
+        dims = rows, columns
         variables = {
             "derivative": (dims, self._shift.slope),
             "error": (dims, self._shift.error),
-            "elasticity": (dims, self._elasticity),
-            "elasticity_error": (dims, self._elasticity_error),
-            "trait_value": (dims[0], rest.reading.x),
-            "at_bound": (dims[0], rest.held),
-            "parameter_value": (dims[1], self._values),
+            "elasticity": (dims, self._elasticities.value),
+            "elasticity_error": (dims, self._elasticities.error),
+            "trait_value": (rows, rest.reading.x),
+            "at_bound": (rows, rest.held),
+            "parameter_value": (columns, self._values),
         }
         return dataset_of(
             "sensitivity",
             found.community,
             {own(name): variable for name, variable in variables.items()},
-            {dims[0]: entry_labels(self.strategy.traits), dims[1]: entry_labels(self._params)},
+            {rows: entry_labels(self.strategy.traits), columns: entry_labels(self._params)},
             kind=found.kind,
             tol=found.tol,
             seed=found.seed,
         )
+
+
+def _elasticities(rest: Rest, values: np.ndarray, shift: Shift) -> Matrix:
+    """(p / x) dx/dp for the parameters p with these `values`."""
+    x = rest.reading.x
+    is_zero = ~(np.abs(x) > np.maximum(shift.trait_error, ZERO * rest.reading.scale))
+    divisor = np.where(is_zero, np.nan, x)
+    divisor[rest.held] = np.inf  # It does not move, even if its bound is 0.
+    divisor = divisor[:, None]
+    factor = np.where(np.isfinite(values), values, 0) / divisor
+    from_trait = np.abs(shift.slope * shift.trait_error[:, None] / divisor)
+    value = shift.slope * factor + 0.0  # Adding zero turns −0 into 0.
+    return Matrix(value, np.abs(factor) * (shift.error + from_trait))
 
 
 def entry_labels(values: Mapping[str, Any]) -> list[str]:
@@ -140,11 +167,22 @@ def sensitivity(strategy: Strategy, params: Iterable[str] | str | None = None) -
         raise ModelError(
             "ed.sensitivity cannot itself be differentiated. Use jax.hessian on singular_strategy."
         )
-    if not isinstance(params, Iterable | None):
-        raise ModelError(f'params must be a list of names such as ["r", "K"], not {params!r}.')
     near = Perturbation(strategy)
-    names = [params] if isinstance(params, str) else params
-    names = list(strategy.model.params if names is None else names)
+    slots = {name: near.slots[name] for name in _names_to_vary(params, strategy, near)}
+    shift = shift_of(near, np.concatenate([slot.ravel() for slot in slots.values()]))
+    values = {name: near.values[slot] for name, slot in slots.items()}
+    return Sensitivity(strategy, values, shift, near.random)
+
+
+def _names_to_vary(params: object, strategy: Strategy, near: Perturbation) -> list[str]:
+    if params is None:
+        names = list(strategy.model.params)
+    elif isinstance(params, str):
+        names = [params]
+    elif isinstance(params, Iterable):
+        names = list(params)
+    else:
+        raise ModelError(f'params must be a list of names such as ["r", "K"], not {params!r}.')
     known = [name for name in near.slots if name not in strategy.traits]
     for name in names:
         if isinstance(name, str) and name in strategy.traits:
@@ -153,7 +191,4 @@ def sensitivity(strategy: Strategy, params: Iterable[str] | str | None = None) -
             raise unknown_name("parameter", name, known)
     if not names:
         raise ModelError("There is no parameter to vary. Name at least one of the model's params.")
-    slots = {name: near.slots[name] for name in names}
-    shift = shift_of(near, np.concatenate([slot.ravel() for slot in slots.values()]))
-    values = {name: near.values[slot] for name, slot in slots.items()}
-    return Sensitivity(strategy, values, shift, near.random)
+    return names

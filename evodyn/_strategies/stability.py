@@ -6,7 +6,24 @@ from itertools import product
 import numpy as np
 
 Answer = bool | None
+Row = tuple[int, int, str]  # the species, the morph and the trait of a row of the Jacobian
+
+ROUNDING = 1e-14  # the relative error of any entry
+TINY = 1e-300
+
+# The corners of the error bars that are tried.
+MOST_FOR_ALL_CORNERS = 3  # rows, which already give 512 corners
+LEADING = 8  # eigenvalues, each of whose worst and best corners are tried in a larger matrix
+RANDOM_CORNERS = 32
+
+# The search for weights. Logarithms are clipped to these, so that no product overflows.
+MOST_LOG_TRIED = 150
+MOST_LOG_KEPT = 100
+
+# The search for a covariance under which a strategy repels.
 TRIALS = 400
+DECADES = (1, 2, 5)  # over which the mutational steps of one trial may differ
+LEAST_GROWTH = 1e-12  # relative to the diagonal, below which an eigenvalue is only rounding
 
 
 def all_of(answers: Iterable[Answer]) -> Answer:
@@ -25,14 +42,18 @@ def negative_definite(matrix: np.ndarray, error: np.ndarray) -> Answer:
         return False
     if not np.isfinite(matrix + error).all():
         return None
-    size = np.sqrt(np.abs(np.diag(matrix)) + np.diag(error))
-    units = np.outer(*[np.where(size > 0, size, 1)] * 2)
+    size = np.sqrt(_diagonal_size(matrix, error))
+    size = np.where(size > 0, size, 1)
+    units = np.outer(size, size)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / units)
-    error = (error + error.T + 1e-14 * np.abs(matrix)) / 2 / units
-    if values[-1] + np.linalg.norm(error, 2) < 0:
+    error = (error + error.T + ROUNDING * np.abs(matrix)) / 2 / units
+    largest = values[-1]
+    if largest + np.linalg.norm(error, 2) < 0:  # Weyl's bound on how far it can move
         return True
     direction = np.abs(vectors[:, -1])
-    return False if values[-1] > direction @ error @ direction else None
+    if largest > direction @ error @ direction:
+        return False
+    return None
 
 
 def stable(matrix: np.ndarray, error: np.ndarray) -> Answer:
@@ -40,89 +61,126 @@ def stable(matrix: np.ndarray, error: np.ndarray) -> Answer:
     if not np.isfinite(matrix + error).all():
         return None
     # With its largest rows first, a matrix keeps its small eigenvalues.
-    order = np.ix_(*[np.argsort(-np.abs(np.diag(matrix)))] * 2)
-    matrix, error, count = matrix[order], error[order], len(matrix)
-    if count <= 3:
-        signs = np.reshape(list(product((-1, 1), repeat=count**2)), (-1, count, count))
-    else:
-        values, right = np.linalg.eig(matrix)
-        worst = np.sign(np.real(np.einsum("ki,jk->kij", np.linalg.pinv(right), right)))
-        worst = worst[np.argsort(-np.real(values))[:8]]
-        others = np.random.default_rng(0).choice((-1, 1), (32, count, count))
-        signs = np.concatenate([worst, -worst, others])
-    corners = matrix + signs * (error + 1e-14 * np.abs(matrix))
-    growth = np.linalg.eigvals(np.concatenate([corners, matrix[None]])).real.max(axis=1)
-    return True if growth.max() < 0 else False if growth.min() > 0 else None
+    order = np.argsort(-np.abs(np.diag(matrix)))
+    matrix = matrix[np.ix_(order, order)]
+    error = error[np.ix_(order, order)] + ROUNDING * np.abs(matrix)
+    corners = matrix + _corner_signs(matrix) * error
+    tried = np.concatenate([corners, matrix[None]])
+    growth = np.linalg.eigvals(tried).real.max(axis=1)
+    if growth.max() < 0:
+        return True
+    if growth.min() > 0:
+        return False
+    return None
 
 
 def strongly_stable(
-    jacobian: np.ndarray, error: np.ndarray, density: np.ndarray, rows: list[tuple[int, int, str]]
+    jacobian: np.ndarray, error: np.ndarray, density: np.ndarray, rows: list[Row]
 ) -> Answer:
     """Whether the canonical equation converges for every mutational covariance.
 
-    `rows` are (species, morph, trait). Each species has a covariance of its own, which its morphs
-    share. For one morph, the symmetric part of the Jacobian must be negative definite. For more, it
-    is enough that it be so with some weight on each, and one covariance that fails disproves it.
+    Each species has a covariance of its own, which its morphs share. For one morph, the symmetric
+    part of the Jacobian must be negative definite. For more, it is enough that it be so with some
+    weight on each, and one covariance that fails disproves it.
     """
-    if len({(species, trait) for species, _, trait in rows}) == 1:
+    traits = {(species, trait) for species, _, trait in rows}
+    if len(traits) == 1:  # The covariance is a number, which only sets the speed.
         return stable(density[:, None] * jacobian, density[:, None] * error)
-    types = np.unique([row[:2] for row in rows], axis=0, return_inverse=True)[1].ravel()
-    plain = negative_definite(jacobian, error)
-    if plain or not types.any():
-        return plain
+    owners = [(species, morph) for species, morph, _ in rows]
+    types = np.unique(owners, axis=0, return_inverse=True)[1].ravel()
+    unweighted = negative_definite(jacobian, error)
+    if unweighted or len(set(owners)) == 1:
+        return unweighted
     if not np.isfinite(jacobian + error).all():
         return None
     weights = _best_weights(jacobian, error, types)[:, None]
     if negative_definite(weights * jacobian, weights * error):
         return True
-    return False if _can_diverge(jacobian, error, density, rows) else None
+    if _repels_by_trial(jacobian, error, density, rows) or _one_repels(jacobian, error, rows):
+        return False
+    return None
+
+
+def _diagonal_size(matrix: np.ndarray, error: np.ndarray) -> np.ndarray:
+    return np.abs(np.diag(matrix)) + np.diag(error)
+
+
+def _corner_signs(matrix: np.ndarray) -> np.ndarray:
+    """For each corner that is worth a try, the side of its error bar that each entry takes."""
+    count = len(matrix)
+    if count <= MOST_FOR_ALL_CORNERS:
+        return np.reshape(list(product((-1, 1), repeat=count**2)), (-1, count, count))
+    values, right = np.linalg.eig(matrix)
+    left = np.linalg.pinv(right)
+    sensitivities = np.einsum("ki,jk->kij", left, right)  # of eigenvalue k to entry (i, j)
+    leading = np.argsort(-np.real(values))[:LEADING]
+    worst = np.sign(np.real(sensitivities[leading]))
+    others = np.random.default_rng(0).choice((-1, 1), (RANDOM_CORNERS, count, count))
+    return np.concatenate([worst, -worst, others])
 
 
 def _best_weights(jacobian: np.ndarray, error: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """A weight for the rows of each type, with which the Jacobian is most negative definite."""
     from scipy.linalg import matrix_balance
     from scipy.optimize import minimize
 
-    size = np.sqrt(np.abs(np.diag(jacobian)) + np.diag(error) + 1e-300)
-    scaled, doubt = jacobian / np.outer(size, size), error / np.outer(size, size)
+    size = np.sqrt(_diagonal_size(jacobian, error) + TINY)
+    scaled = jacobian / np.outer(size, size)
+    scaled_error = error / np.outer(size, size)
 
-    def top(logs: np.ndarray) -> float:
-        root = np.exp(np.clip(logs, -150, 150))[types]
-        weighted, spread = (part * root[:, None] / root for part in (scaled, doubt))
-        return np.linalg.eigvalsh(weighted + weighted.T)[-1] + 2 * spread.sum()
+    def largest_eigenvalue(log_roots: np.ndarray) -> float:
+        """With its error, where each weight is the square of a root."""
+        root = np.exp(np.clip(log_roots, -MOST_LOG_TRIED, MOST_LOG_TRIED))[types]
+        weighted = scaled * root[:, None] / root
+        weighted_error = scaled_error * root[:, None] / root
+        return np.linalg.eigvalsh(weighted + weighted.T)[-1] + 2 * weighted_error.sum()
 
-    balance = -np.log(np.abs(np.diag(matrix_balance(scaled, permute=False)[1])))
-    first = np.bincount(types, balance) / np.bincount(types)
+    _, balancing = matrix_balance(scaled, permute=False)
+    by_row = -np.log(np.abs(np.diag(balancing)))
+    first = np.bincount(types, by_row) / np.bincount(types)
     simplex = first + np.vstack([np.zeros(len(first)), np.eye(len(first))])
-    logs = minimize(top, first, method="Nelder-Mead", options={"initial_simplex": simplex}).x
-    return np.exp(2 * np.clip(logs - logs.mean(), -100, 100))[types]
+    options = {"initial_simplex": simplex}
+    best = minimize(largest_eigenvalue, first, method="Nelder-Mead", options=options).x
+    log_roots = np.clip(best - best.mean(), -MOST_LOG_KEPT, MOST_LOG_KEPT)
+    return np.exp(2 * log_roots)[types]
 
 
-def _can_diverge(
-    jacobian: np.ndarray, error: np.ndarray, density: np.ndarray, rows: list[tuple[int, int, str]]
+def _repels_by_trial(
+    jacobian: np.ndarray, error: np.ndarray, density: np.ndarray, rows: list[Row]
 ) -> bool:
-    """Search the covariances for one under which the strategy certainly repels."""
+    """Whether the strategy certainly repels under one of many random covariances."""
     traits = sorted({(species, trait) for species, _, trait in rows})
-    index = np.array([traits.index((species, trait)) for species, _, trait in rows])
+    trait_of = np.array([traits.index((species, trait)) for species, _, trait in rows])
     morphs = np.array([morph for _, morph, _ in rows])
     owners = np.array([species for species, _ in traits])
-    own_rate = density * (np.abs(np.diag(jacobian)) + np.diag(error))
-    size = np.sqrt(np.bincount(index, own_rate))
+    same_morph = morphs[:, None] == morphs
+    same_species = owners[:, None] == owners
+    # In these units, all traits evolve about equally fast.
+    size = np.sqrt(np.bincount(trait_of, density * _diagonal_size(jacobian, error)))
     size = np.where(size > 0, size, 1)
-    rng = np.random.default_rng(0)
+    random = np.random.default_rng(0)
     for _ in range(TRIALS):
-        spread = 10 ** rng.uniform(-rng.choice([1, 2, 5]), 0, len(traits))
-        root = rng.normal(size=(len(traits),) * 2) * (owners[:, None] == owners) * spread
+        steps = 10 ** random.uniform(-random.choice(DECADES), 0, len(traits))
+        root = np.where(same_species, random.normal(size=same_species.shape), 0) * steps
         covariance = root @ root.T / np.outer(size, size)
-        rates = density[:, None] * covariance[np.ix_(index, index)] * (morphs[:, None] == morphs)
+        rates = density[:, None] * np.where(same_morph, covariance[np.ix_(trait_of, trait_of)], 0)
         matrix = rates @ jacobian
-        growing = np.real(np.linalg.eigvals(matrix)).max() > 1e-12 * np.abs(np.diag(matrix)).max()
-        if growing and stable(matrix, np.abs(rates) @ error) is False:
+        growth = np.real(np.linalg.eigvals(matrix)).max()
+        grows = growth > LEAST_GROWTH * np.abs(np.diag(matrix)).max()
+        if grows and stable(matrix, np.abs(rates) @ error) is False:
             return True
-    # A species, or one morph of it alone in its species, that repels while the others stand still.
-    species = owners[index]
+    return False
+
+
+def _one_repels(jacobian: np.ndarray, error: np.ndarray, rows: list[Row]) -> bool:
+    """Whether a species of one morph can move away while the others stand still."""
+    species = np.array([species for species, _, _ in rows])
+    morphs = np.array([morph for _, morph, _ in rows])
     for one in np.unique(species):
-        own = np.ix_(species == one, species == one)
-        if not morphs[species == one].any():
-            if negative_definite(jacobian[own], error[own]) is False:
-                return True
+        own = species == one
+        if morphs[own].any():
+            continue
+        block = np.ix_(own, own)
+        if negative_definite(jacobian[block], error[block]) is False:
+            return True
     return False

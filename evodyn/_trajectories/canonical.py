@@ -6,13 +6,13 @@ import numpy as np
 
 from evodyn._ecology.resident import Resident, Resumed, settle
 from evodyn._errors import FitnessJumps, ModelError
+from evodyn._invasion.budget import Budget
 from evodyn._invasion.fitness import fitness_of, morph_scales
 from evodyn._invasion.gradient import derivatives
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import slopes
 from evodyn._model.axes import Axis
 from evodyn._model.community import Community
-from evodyn._trajectories.budget import budget_for
 from evodyn._trajectories.mutation import square_root
 from evodyn._trajectories.samples import Sample
 
@@ -199,7 +199,7 @@ class Canonical:
     def solve(self, x: np.ndarray, near: Resident) -> Sample:
         """The resident at `x`, or just inside a bound, on the branch of `near`."""
         rules = self.rules
-        budget = budget_for(near.precision)
+        budget = Budget.of(near.precision).path
         self.inset = max(self.inset, budget.least_bound_inset)
         tol = max(rules.tol, min(LOOSER * rules.tol, budget.loosest_resident_tol))
         # Which neutral cycle followed from the last would hang on where that was left.

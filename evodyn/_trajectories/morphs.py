@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._ecology.resident import Resident, Resumed, settle
+from evodyn._invasion.budget import Budget
 from evodyn._invasion.fitness import fitness_of, morph_scales
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import hessian_of
-from evodyn._trajectories.budget import budget_for
 from evodyn._trajectories.mutation import square_root
 
 MOST_MORPHS = 100
@@ -197,7 +197,7 @@ def _disruptive(
 
 def _daughters(found: Resident, species: int, morph: int, along: dict[str, float]) -> Fork | None:
     """Two mutants on either side, near enough for fitness to be quadratic, which both invade."""
-    budget = budget_for(found.precision)
+    budget = Budget.of(found.precision).path
     traits = found.community.structure.species[species].traits
     centre = found.table(species)[:, morph]
     direction = np.array([along.get(name, 0.0) for name in traits])

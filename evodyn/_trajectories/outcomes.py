@@ -6,6 +6,7 @@ Outcome = Literal[
     "converged", "boundary", "cycle", "extinct", "unbounded", "fitness-jump", "unresolved", "time"
 ]
 AT_REST: tuple[Outcome, ...] = ("converged", "boundary")
+UNFINISHED: tuple[Outcome, ...] = ("fitness-jump", "unresolved")  # The traits would have gone on.
 
 
 class Ending(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evodyn._trajectories.budget import Budget
+from evodyn._invasion.path_budget import PathBudget
 from evodyn._trajectories.path import Path
 
 # A section is given up after so many steps without a return. The next waits longer, so that a loop
@@ -58,7 +58,7 @@ class Recurrence:
         self._section: _Section | None = None
         self._patience = FIRST_PATIENCE
 
-    def watch(self, path: Path, time: float, budget: Budget) -> None:
+    def watch(self, path: Path, time: float, budget: PathBudget) -> None:
         """Take in a step that began at `time`. `period` is set once the path has closed."""
         if len(path.end) < 2 or self.period or len(path.knots) < 2:
             return
@@ -76,7 +76,7 @@ class Recurrence:
         self._patience *= PATIENCE_GROWTH
 
     def _note_returns(
-        self, section: _Section, path: Path, x: np.ndarray, time: float, budget: Budget
+        self, section: _Section, path: Path, x: np.ndarray, time: float, budget: PathBudget
     ) -> None:
         for when in section.crossings(path, x):
             gap = section.distance(path(np.array([when]))) / section.size

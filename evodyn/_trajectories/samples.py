@@ -6,7 +6,8 @@ import numpy as np
 
 from evodyn._ecology.resident import Resident
 from evodyn._errors import FitnessJumps
-from evodyn._trajectories.budget import Budget, budget_for
+from evodyn._invasion.budget import Budget
+from evodyn._invasion.path_budget import PathBudget
 
 
 class Sample(NamedTuple):
@@ -65,5 +66,5 @@ class Sample(NamedTuple):
         return state.reshape(2, -1)[:, self.found.system.n_entries :]
 
     @property
-    def budget(self) -> Budget:
-        return budget_for(self.found.precision)
+    def budget(self) -> PathBudget:
+        return Budget.of(self.found.precision).path

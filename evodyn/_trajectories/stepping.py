@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._trajectories.budget import CLOSED, ROUGH, Budget, budget_for
+from evodyn._invasion.budget import Budget
+from evodyn._invasion.path_budget import CLOSED, ROUGH, PathBudget
 from evodyn._trajectories.canonical import Canonical
 from evodyn._trajectories.changes import is_only_steep, same_kind, state_jumps
 from evodyn._trajectories.cliffs import drop_between
@@ -111,7 +112,7 @@ class _Attempt(NamedTuple):
 
     prediction: _Prediction
     trial: Sample
-    budget: Budget
+    budget: PathBudget
     densities: Interpolant
     jumped: np.ndarray
     corrected: Path | None = None
@@ -173,7 +174,7 @@ class Stepper:
         """The size of the recent motion, which may be far below that of the bounds."""
         return min(max(self._extent, self._presumed_motion), 1)
 
-    def _tolerance(self, budget: Budget) -> float:
+    def _tolerance(self, budget: PathBudget) -> float:
         """The error allowed in a step."""
         rules = self.equation.rules
         share = ERROR_PER_TOL * (rules.tol * rules.slack)
@@ -347,7 +348,7 @@ class Stepper:
             return abrupt
         return abrupt._replace(corrected=path, error=error)
 
-    def _error(self, guess: Path, path: Path, trial: Sample, budget: Budget) -> float:
+    def _error(self, guess: Path, path: Path, trial: Sample, budget: PathBudget) -> float:
         """The gap between the two paths, as a multiple of what is allowed."""
         if path.ended == "length":
             return WILD
@@ -473,7 +474,7 @@ class Stepper:
         self.trail.append(x)
         self._extent = float(np.max(np.ptp(self.trail, axis=0) / self.scales))
         self.recent.append(sample)
-        self.budget = budget_for(*(one.found.precision for one in self.recent))
+        self.budget = Budget.of(*(one.found.precision for one in self.recent)).path
 
     def _nearby(self, extra: tuple[Sample, ...]) -> list[Sample]:
         samples = [*self.memory, *extra]
@@ -497,5 +498,5 @@ class Stepper:
         return Interpolant(self.x, self.scales, reach, points, values, errors, self.state_slope)
 
 
-def _roughened(budget: Budget) -> Budget:
+def _roughened(budget: PathBudget) -> PathBudget:
     return budget if budget.rough else ROUGH

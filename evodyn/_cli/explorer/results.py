@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import evodyn as ed
-from evodyn._cli.budget import Budget, budget_for
 from evodyn._cli.explorer.view import View
 from evodyn._ecology.results import Attractor
 from evodyn._figures.courses import LONGEST_MAP, course_of
 from evodyn._files.record import Record
+from evodyn._invasion.budget import Budget
+from evodyn._invasion.report_budget import ReportBudget
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -26,12 +27,12 @@ def attractor(view: View) -> Attractor:
     return ed.attractor(view.model(), **view.solver)
 
 
-def budget(view: View) -> Budget:
+def budget(view: View) -> ReportBudget:
     """It is judged at the written resident, so that a click changes no other panel."""
     try:
-        return budget_for(attractor(view.without_resident())._resident)
+        return Budget.of(attractor(view.without_resident())._resident.precision).report
     except ed.EvodynError:  # Other residents may do, and the plot will tell.
-        return budget_for(None)
+        return Budget.of().report
 
 
 def invasibility(view: View, draft: bool = False) -> "Dataset":

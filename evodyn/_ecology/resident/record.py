@@ -14,9 +14,6 @@ from evodyn._model.community import Community
 from evodyn._model.populations import label
 from evodyn._model.states import living
 
-# The share of a trait's scale over which selection changes by much more than its error.
-CLOSED_STEP = 1e-6  # at an equilibrium or on a cycle, where that error is near rounding
-ROUGH_STEPS = {WINDOW: 1e-4, SAMPLE: 3e-2}
 FEW_CLASSES = 32  # Up to here, a Perron root costs less than the call that asks for it.
 FIRM_DECAY = 0.1  # e-folds in an orbit's own time, at which the errors of steps hardly add up
 
@@ -28,14 +25,16 @@ class Precision(NamedTuple):
     - `rough`: values are not smooth in the residents' traits on a fine scale.
     - `cheap`: thousands of mutants or residents cost little.
     - `dear`: even a hundred mutants may take seconds.
-    - `step`: the share of a trait's scale over which selection changes by much more than its error.
+    - `slow`: the solver takes long over each resident, as it does over a transport equation.
+    - `driven`: a noise in continuous time drives it, whose whole path each start must follow.
     """
 
     random: bool
     rough: bool
     cheap: bool
     dear: bool
-    step: float
+    slow: bool
+    driven: bool
 
 
 class Resident:
@@ -121,7 +120,8 @@ class Resident:
             rough=form >= WINDOW,
             cheap=form == POINT and small and not slow,
             dear=form >= (LOOP if slow else WINDOW),
-            step=ROUGH_STEPS.get(form, CLOSED_STEP),
+            slow=slow,
+            driven=bool(self.system.program.process),
         )
 
     @property

@@ -1,15 +1,13 @@
-"""How hard `analyze` and the explorer try, by what one resident costs."""
+"""The part of a `Budget` that says how hard `analyze` and the explorer try."""
 
 from dataclasses import dataclass, replace
-
-from evodyn._ecology.resident import Resident
-from evodyn._ecology.solver import solver_of
+from typing import Self
 
 DRAFT = 0.4  # the share of a plot's intervals that its first draft has
 
 
 @dataclass(frozen=True)
-class Budget:
+class ReportBudget:
     """The defaults are the whole effort. None leaves a number to the library's own default."""
 
     plot_points: int = 101  # along each axis of an invasibility plot
@@ -35,27 +33,26 @@ class Budget:
             points = self.draft_scan_points
         return {} if points is None else {"points": points}
 
+    # What is saved, and where. `Budget.of` applies them in this order.
 
-def budget_for(resident: Resident | None, thorough: bool = False) -> Budget:
-    """The effort that suits residents like this one, or None if there is none to judge by."""
-    budget = Budget()
-    if not thorough:
-        budget = replace(budget, brief_plot=True, residents_at_rest=12, doublings=5)
-    if resident is None:
-        return budget
-    sampled = resident.precision.random
-    if sampled:  # A finer grid would only show the error of the averages over chaos or noise.
-        budget = replace(
-            budget, plot_points=41, scan_points=15, joint_points=15, draft_scan_points=15
-        )
-    if thorough:
-        return budget
-    if not resident.precision.cheap:
-        budget = replace(budget, joint_solves=300)
-    if resident.system.program.process:  # Each start is a noise's whole path.
-        budget = replace(budget, starts=8)
-    if solver_of(resident.system).slow:  # Each resident is a transport equation.
-        budget = replace(budget, plot_points=25, starts=8, scan_points=9, draft_scan_points=9)
-        if resident.period:  # Such a cycle's fitness has no more digits than this.
-            budget = replace(budget, plot_points=15, finest_tol=1e-6)
-    return budget
+    def unless_thorough(self) -> Self:
+        return replace(self, brief_plot=True, residents_at_rest=12, doublings=5)
+
+    def if_sampled(self) -> Self:
+        """A finer grid would only show the error of the averages over chaos or noise."""
+        return replace(self, plot_points=41, scan_points=15, joint_points=15, draft_scan_points=15)
+
+    def unless_cheap(self) -> Self:
+        return replace(self, joint_solves=300)
+
+    def if_driven(self) -> Self:
+        """Each start is a noise's whole path."""
+        return replace(self, starts=8)
+
+    def if_slow(self) -> Self:
+        """Each resident is a transport equation."""
+        return replace(self, plot_points=25, starts=8, scan_points=9, draft_scan_points=9)
+
+    def if_slow_cycle(self) -> Self:
+        """Such a cycle's fitness has no more digits than this."""
+        return replace(self, plot_points=15, finest_tol=1e-6)

@@ -1,12 +1,10 @@
-"""How hard a trajectory tries, for each kind of precision among its residents."""
+"""The part of a `Budget` that says how hard a trajectory tries."""
 
 from dataclasses import dataclass, replace
 
-from evodyn._ecology.resident import Precision
-
 
 @dataclass(frozen=True)
-class Budget:
+class PathBudget:
     """Distances are in trait scales. The defaults suit equilibria and cycles."""
 
     # What the gradient is like. These choose a method, and the rest only choose numbers.
@@ -46,10 +44,13 @@ class Budget:
     # Branching.
     daughter_distance: float = 5e-3  # from the branching point, at which each daughter starts
 
+    # Assembly.
+    same_coalition: float = 1e-5  # two coalitions so close are one
 
-CLOSED = Budget()
+
+CLOSED = PathBudget()
 DEAR = replace(CLOSED, watches_for_cliffs=False)  # a cycle of a structured population
-ROUGH = Budget(
+ROUGH = PathBudget(
     rough=True,
     loosest_resident_tol=1e-6,
     least_bound_inset=1e-4,
@@ -78,15 +79,5 @@ RANDOM = replace(
     least_path_error=3e-3,
     rest_patience=2,
     daughter_distance=2e-2,
+    same_coalition=1e-2,
 )
-
-
-def budget_for(*precisions: Precision) -> Budget:
-    """The budget of the least precise among some residents."""
-    if any(one.random for one in precisions):
-        return RANDOM
-    if any(one.rough for one in precisions):
-        return ROUGH
-    if any(one.dear for one in precisions):
-        return DEAR
-    return CLOSED
