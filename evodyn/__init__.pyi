@@ -36,7 +36,7 @@ from ._model.parts import Trait as Trait
 from ._model.parts import Variable as Variable
 from ._model.stages import Stage as Stage
 from ._model.stages import StructuredSpecies as StructuredSpecies
-from ._strategies.census import singular_strategies as singular_strategies
+from ._strategies.listing import singular_strategies as singular_strategies
 from ._strategies.sensitivity import Sensitivity as Sensitivity
 from ._strategies.sensitivity import sensitivity as sensitivity
 from ._strategies.singular import singular_strategy as singular_strategy

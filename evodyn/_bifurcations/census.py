@@ -11,11 +11,11 @@ from evodyn._bifurcations.findings import Finding, examined
 from evodyn._bifurcations.plane import Place, Plane
 from evodyn._errors import EvodynError
 from evodyn._strategies.batching import Search, together
-from evodyn._strategies.census import where_it_looked
 from evodyn._strategies.classification import Classification
+from evodyn._strategies.listing import where_it_looked
 from evodyn._strategies.records import Cause, Findings, Notes, Reading, Rest, Unviable
 from evodyn._strategies.search import find_all, find_rest
-from evodyn._strategies.trait_space import Plan, TraitSpace
+from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 FATES = {Cause.EXTINCT: "extinction", Cause.UNBOUNDED: "growth without limit"}
 
@@ -28,7 +28,7 @@ class Task(NamedTuple):
     """
 
     place: Place
-    plan: Plan
+    plan: SearchPlan
     wanted: tuple[str, ...] = ()
     known: tuple[Finding, ...] = ()
     followed: tuple[int, ...] = ()

@@ -17,7 +17,7 @@ from evodyn._strategies.broyden import Arclength, Stalled, broyden, least_square
 from evodyn._strategies.classification import Classification
 from evodyn._strategies.readings import differences, fair, read
 from evodyn._strategies.records import Differences, Reading, Rest
-from evodyn._strategies.trait_space import Plan, TraitSpace
+from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 # In scales:
 INSIDE = 1e-7  # how far from a bound a step stops, since on the bound the gradient may jump
@@ -96,7 +96,11 @@ class Curve(TraitSpace):
         return margin[0] if margin else 0.0
 
     def classification(
-        self, reading: Reading, held: np.ndarray, plan: Plan, jacobian: Differences | None = None
+        self,
+        reading: Reading,
+        held: np.ndarray,
+        plan: SearchPlan,
+        jacobian: Differences | None = None,
     ) -> Classification:
         """Of the strategy at a point, with the parameter held still."""
         space = self.traits_alone.under(reading.found.community, plan)

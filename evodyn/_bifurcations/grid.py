@@ -17,7 +17,7 @@ import numpy as np
 from evodyn._bifurcations.census import Census, Task, census, interpolated
 from evodyn._bifurcations.verdicts import GOLDEN
 from evodyn._bifurcations.work import Work
-from evodyn._strategies.trait_space import Plan
+from evodyn._strategies.trait_space import SearchPlan
 
 Node = tuple[int, int]
 Nodes = dict[Node, Census]
@@ -29,7 +29,7 @@ ASIDE = np.array([0.031, 0.019])  # of a cell
 ANCHORED, LOOKED, SPREAD = 0.1, 0.4, 0.55
 
 
-class Grid:
+class Lattice:
     """`full` is the plan of the full search, and `plans` are those that each node last had.
 
     `doubts` are the reasons for which a node has been searched again.
@@ -42,7 +42,7 @@ class Grid:
         self.lines = [_anchor_lines(count, anchors) for count in shape]
         self.points = int(np.clip(SCANNED // (shape[0] * shape[1]), FEWEST, MOST))
         self.nodes: Nodes = {}
-        self.plans: dict[Node, Plan] = {}
+        self.plans: dict[Node, SearchPlan] = {}
         self.doubts: dict[Node, set[Hashable]] = defaultdict(set)
 
     def survey(self) -> Nodes:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from evodyn._bifurcations.ranges import Range, with_values
-from evodyn._strategies.trait_space import Plan, TraitSpace
+from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 Place = tuple[float, float]  # the share of each parameter's range
 
@@ -21,7 +21,7 @@ class Plane:
         pairs = zip(self.ranges.items(), place, strict=True)
         return {name: (1 - share) * first + share * last for (name, (first, last)), share in pairs}
 
-    def at(self, place: Place, plan: Plan) -> TraitSpace:
+    def at(self, place: Place, plan: SearchPlan) -> TraitSpace:
         return self.space.under(with_values(self.space.base, self.values(place)), plan)
 
     def describe(self, place: Place) -> str:

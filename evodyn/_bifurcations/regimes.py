@@ -11,15 +11,15 @@ import numpy as np
 from evodyn._bifurcations.boundaries import Boundaries
 from evodyn._bifurcations.crossings import Crossing
 from evodyn._bifurcations.diagram import dataset
-from evodyn._bifurcations.grid import Grid, Nodes
+from evodyn._bifurcations.grid import Lattice, Nodes
 from evodyn._bifurcations.plane import Plane
 from evodyn._bifurcations.ranges import Range, checked_range
 from evodyn._bifurcations.work import Work
 from evodyn._ecology.resident import Resident, solver_options
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
-from evodyn._grids import points as grids
 from evodyn._grids.cluster import require_client
+from evodyn._grids.points import Grid
 from evodyn._grids.question import Question
 from evodyn._grids.store import Store
 from evodyn._invasion.measuring import Effort
@@ -28,10 +28,10 @@ from evodyn._model.model import Model
 from evodyn._model.values import whole
 from evodyn._numerics.progress import progress
 from evodyn._strategies.batching import run_all
-from evodyn._strategies.census import default_points, trait_names
+from evodyn._strategies.listing import default_points, trait_names
 from evodyn._strategies.readings import read_all
 from evodyn._strategies.records import Reading, Unviable
-from evodyn._strategies.trait_space import Plan, TraitSpace
+from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -70,11 +70,11 @@ def regimes(
     names = trait_names(community, traits)
     ranges = _ranges(model, over, names)
     shape = _shape(points)
-    plan = Plan(default_points(community, names), coarse=True, effort=EFFORT)
+    plan = SearchPlan(default_points(community, names), coarse=True, effort=EFFORT)
     space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
     plane = Plane(space, ranges)
     axes = plane.values([np.arange(count) / (count - 1) for count in shape])
-    values = grids.Grid(model, axes, False, start, space.tol, space.seed)
+    values = Grid(model, axes, False, start, space.tol, space.seed)
     if client is not None:
         require_client(client)
     measure = f"the regimes of {', '.join(space.names)}"
@@ -85,11 +85,11 @@ def regimes(
         progress("Regimes", 1) as report,
     ):
         work = Work(plane, kept, client, report)
-        grid = Grid(work, shape, anchors)
-        nodes = grid.survey()
+        lattice = Lattice(work, shape, anchors)
+        nodes = lattice.survey()
         curves = []
         if not community.system.noisy:
-            curves = Boundaries(work, grid.off_the_boundaries(), shape).follow()
+            curves = Boundaries(work, lattice.off_the_boundaries(), shape).follow()
     _warn(plane, nodes, curves)
     return dataset(plane, axes, nodes, curves)
 

@@ -25,7 +25,7 @@ from evodyn._strategies.batching import run
 from evodyn._strategies.requests import FAIR
 from evodyn._strategies.search import find_rest
 from evodyn._strategies.singular import space_of_guess
-from evodyn._strategies.trait_space import Plan, TraitSpace
+from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -59,7 +59,7 @@ def track(
     ends = checked_range(require_model(model), name, given, trait_dict(guess, "guess"))
     count = whole(steps, "steps", 2, MAX_STEPS)
     model = (model.with_params if name in model.params else model.with_traits)(**{name: ends[0]})
-    space = space_of_guess(model, guess, start, tol, seed, Plan(effort=FAIR))
+    space = space_of_guess(model, guess, start, tol, seed, SearchPlan(effort=FAIR))
     walk = _walk(space, name, ends, count)
     with progress("Classifying"):
         findings = classified(walk.curve, walk.points)

@@ -9,12 +9,12 @@ import numpy as np
 from evodyn._bifurcations.curve import Curve, Waypoint
 from evodyn._bifurcations.findings import Finding, examined
 from evodyn._strategies.batching import run_all
-from evodyn._strategies.trait_space import Plan
+from evodyn._strategies.trait_space import SearchPlan
 
 GOLDEN = 0.6180339887498949
 
 
-def guided(curve: Curve, number: int, *neighbours: Finding) -> Plan:
+def guided(curve: Curve, number: int, *neighbours: Finding) -> SearchPlan:
     """The plan of a brief search between these neighbours. Its phase differs with the number."""
     rivals = tuple(dict.fromkeys(one.invader for one in neighbours if one.invader))
     return curve.plan._replace(phase=number * GOLDEN % 1, rivals=rivals).briefly()
@@ -23,7 +23,7 @@ def guided(curve: Curve, number: int, *neighbours: Finding) -> Plan:
 def classified(curve: Curve, points: list[Waypoint]) -> list[Finding]:
     findings: dict[int, Finding] = {}
 
-    def examine(plans: dict[int, Plan]) -> None:
+    def examine(plans: dict[int, SearchPlan]) -> None:
         searches = []
         for at, plan in plans.items():
             reading, held, jacobian, _, measured = points[at]

@@ -209,7 +209,7 @@ def _brief(full: Budget) -> Budget:
         relaxed_every=5,
         mutants=max(full.mutants // 16, 7),
         per_decade=max(full.per_decade // 4, 1),
-        decades=min(full.decades, 3) - (full is RANDOM),
+        decades=2 if full is RANDOM else 3,
         per_far_decade=2,
         mutant_reach=1e2,
         scattered=max(full.scattered // 64, 16),

@@ -10,7 +10,7 @@ from evodyn._model.model import Model
 from evodyn._numerics.tracing import is_traced
 from evodyn._report import models, results
 from evodyn._report.markup import folded, join, paragraphs, tag
-from evodyn._strategies.census import Strategies
+from evodyn._strategies.listing import Strategies
 from evodyn._strategies.sensitivity import Sensitivity
 from evodyn._strategies.strategy import Strategy
 

@@ -14,11 +14,11 @@ from evodyn._strategies.batching import run
 from evodyn._strategies.search import find_rest
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.taylor import traced_strategy
-from evodyn._strategies.trait_space import FULL_SEARCH, Plan, TraitSpace
+from evodyn._strategies.trait_space import FULL_SEARCH, SearchPlan, TraitSpace
 
 
 def space_of_guess(
-    model: Model, guess: Any, start: Any, tol: Any, seed: Any, plan: Plan = FULL_SEARCH
+    model: Model, guess: Any, start: Any, tol: Any, seed: Any, plan: SearchPlan = FULL_SEARCH
 ) -> TraitSpace:
     """The space of the traits that a user's guess names, with the guess as its origin."""
     if not (guess := trait_dict(guess, "guess")):

@@ -22,7 +22,7 @@ Traits = tuple[float, ...]
 Type = tuple[int, int]  # a species and one of its morphs
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     """How to search. The defaults give the full search of `singular_strategies`.
 
     - `points`: about how many residents are tried, evenly and shifted by a `phase` in [0, 1).
@@ -41,11 +41,11 @@ class Plan(NamedTuple):
     coarse: bool = False
     effort: Effort = FULL
 
-    def briefly(self) -> "Plan":
+    def briefly(self) -> "SearchPlan":
         return self._replace(brief=True, brief_invaders=True)
 
 
-FULL_SEARCH = Plan()
+FULL_SEARCH = SearchPlan()
 
 
 class TraitSpace:
@@ -61,7 +61,7 @@ class TraitSpace:
         start: Any,
         tol: float,
         seed: int,
-        plan: Plan = FULL_SEARCH,
+        plan: SearchPlan = FULL_SEARCH,
     ) -> None:
         structure = community.structure
         chosen = set(names)
@@ -91,7 +91,7 @@ class TraitSpace:
         uniform = all(axis.uniform for axis in axes)
         self._scale = np.array([axis.widest for axis in axes]) if uniform else None
 
-    def under(self, community: Community, plan: Plan) -> Self:
+    def under(self, community: Community, plan: SearchPlan) -> Self:
         """The same traits, under the parameters and other traits of another community."""
         other = copy(self)
         other.base = community

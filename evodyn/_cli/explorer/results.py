@@ -17,7 +17,7 @@ from evodyn._invasion.report_budget import ReportBudget
 if TYPE_CHECKING:
     from xarray import Dataset
 
-    from evodyn._strategies.census import Strategies
+    from evodyn._strategies.listing import Strategies
 
 ARRIVED = 0.005  # of a series' range: the distance from equilibrium that the eye cannot see
 

@@ -18,7 +18,7 @@ from evodyn._strategies.batching import run
 from evodyn._strategies.records import Findings
 from evodyn._strategies.search import find_all
 from evodyn._strategies.strategy import Strategy
-from evodyn._strategies.trait_space import POINTS, Plan, TraitSpace
+from evodyn._strategies.trait_space import POINTS, SearchPlan, TraitSpace
 
 FEWEST_POINTS = 9
 MAX_POINTS = 100_000
@@ -57,7 +57,7 @@ def singular_strategies(
     community = Community.of(model, None)
     names = trait_names(community, traits)
     count = whole(points, "points", 3, MAX_POINTS)
-    plan = Plan(default_points(community, names) if count == POINTS else count)
+    plan = SearchPlan(default_points(community, names) if count == POINTS else count)
     space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
     found = run(find_all(space))
     if mistake := found.mistake:
