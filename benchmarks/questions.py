@@ -126,8 +126,8 @@ def track_under_noise():
 def track_two_traits():
     """`track` of two traits at equilibria, through two events"""
     model = ed.Model.from_equations("""
-        dN[i]/dt = N[i] * (1 - (x[i] - a)^2 - (y[i] - x[i]^2)^2 - sum(C(x[i] - x[j], y[i] - y[j]) * N[j]))
-        C(u, v) = exp(-(u^2 + v^2) / 4)
+        dN[i]/dt = N[i] * (1 - (x[i] - a)^2 - (y[i] - x[i]^2)^2 - crowding[i])
+        crowding[i] = sum(exp(-((x[i] - x[j])^2 + (y[i] - y[j])^2) / 4) * N[j])
         species N = 1; trait x = 0 in [-2, 2]; trait y = 0 in [-2, 2]; a = 0""")
     path = ed.track(model, {"x": 0, "y": 0}, {"a": (0, 1)})
     return lambda: assert_allclose(path.x, path.a, atol=1e-8)

@@ -1,5 +1,6 @@
 """A singular strategy and its classification."""
 
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -94,11 +95,11 @@ class Strategy(Displayed):
     def uninvadable(self) -> Answer:
         return _classifying(self._local.uninvadable())
 
-    @property
+    @cached_property
     def convergence_stable(self) -> Answer:
         return _classifying(self._local.converges())
 
-    @property
+    @cached_property
     def strongly_convergence_stable(self) -> Answer:
         return _classifying(self._local.converges_strongly())
 
