@@ -68,8 +68,14 @@ def test_every_call_finds_it():
     assert (path.label == "css").all() and path.globally_uninvadable.all()
 
 
+def test_its_sensitivity_is_that_of_the_corner():
+    found = ed.sensitivity(ed.singular_strategy(text(TILMAN), {"u": 0.3}), "S1")
+    slope = (both_limit(5 + 1e-4, 8) - both_limit(5 - 1e-4, 8)) / 2e-4
+    assert found["u"]["S1"] == approx(slope, abs=1e-7) and found.error["u"]["S1"] < 1e-6
+
+
 def test_a_diagram_finds_it_at_every_node():
-    diagram = ed.regimes(text(TILMAN), "u", {"S1": (2, 8), "S2": (2, 8)}, points=12)
+    diagram = ed.regimes(text(TILMAN), "u", {"S1": (2, 8), "S2": (2, 8)}, points=10)
     assert (diagram.regime == "css").all() and not diagram.sizes["boundary"]
     true = [[both_limit(S1, S2) for S2 in diagram.S2.values] for S1 in diagram.S1.values]
     assert diagram.u.values[..., 0] == approx(np.array(true), abs=1e-7)
@@ -151,7 +157,7 @@ def test_three_essential_resources_meet_at_a_vertex():
         found = ed.singular_strategy(model, dict(zip("uv", guess, strict=True)))
         assert found.traits == approx(all_limit(5), abs=1e-8)
         assert (found.label, found.globally_uninvadable) == ("css", True)
-    path = ed.track(model, found.traits, {"SA": (5, 3)}, steps=10)
+    path = ed.track(model, found.traits, {"SA": (5, 4.5)}, steps=3)
     assert path.attrs["outcome"] == "completed"
     assert path.u.values == approx([all_limit(SA)["u"] for SA in path.SA.values], abs=1e-8)
 

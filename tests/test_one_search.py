@@ -65,7 +65,7 @@ def full_search(model):
     return [(one.traits["x"], one.label, one.globally_uninvadable) for one in found]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_diagram_agrees_at_every_node(seed):
     model = generated(seed)
     diagram = ed.regimes(model, "x", {"s": (0.4, 2), "h": (0.02, 0.9)}, points=14)

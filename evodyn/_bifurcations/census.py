@@ -40,7 +40,9 @@ class Task(NamedTuple):
         rivals = dict.fromkeys(
             [*self.plan.rivals, *(one.invader for one in findings if one.invader)]
         )
-        return self._replace(plan=self.plan._replace(hints=tuple(hints), rivals=tuple(rivals)))
+        corner = self.plan.near_corner or any(one.on_corner for one in findings)
+        plan = self.plan._replace(hints=tuple(hints), rivals=tuple(rivals), near_corner=corner)
+        return self._replace(plan=plan)
 
 
 class Census(NamedTuple):

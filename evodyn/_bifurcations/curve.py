@@ -105,7 +105,9 @@ class Curve(TraitSpace):
         """Of the strategy at a point, with the parameter held still."""
         space = self.traits_alone.under(reading.found.community, plan)
         if jacobian:
-            jacobian = Differences(*(part[:, :-1] for part in jacobian[:3]))
+            jacobian = Differences(
+                jacobian.value[:, :-1], jacobian.noise[:, :-1], jacobian.truncation[:, :-1]
+            )
         alone = replace(reading, x=reading.x[:-1], scale=reading.scale[:-1])
         return Classification(space, Rest(alone, held, differences=jacobian))
 

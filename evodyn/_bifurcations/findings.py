@@ -38,6 +38,7 @@ class Finding(NamedTuple):
     margins: dict[str, Margin]
     uninvadable: Answer = None
     error: Traits = ()
+    on_corner: bool = False
 
     @property
     def signature(self) -> Hashable:
@@ -54,8 +55,8 @@ def examined(local: Classification, wanted: Collection[str] = ()) -> Search[Find
     invader = None
     if uninvadable is not False and (peaks := (yield from local.rivals()).peaks):
         # The traits of other species stay as they are.
-        pairs = zip(local.space.order, reading.x.tolist(), strict=True)
-        invader = tuple(peaks[0].traits.get(name, x) for (name, _), x in pairs)
+        pairs = zip(local.space.order, reading.x, strict=True)
+        invader = tuple(peaks[0].traits.get(name, float(x)) for (name, _), x in pairs)
     period = found.period if found.kind == "cycle" else np.nan
     return Finding(
         x=tuple(reading.x.tolist()),
@@ -73,6 +74,7 @@ def examined(local: Classification, wanted: Collection[str] = ()) -> Search[Find
         margins=(yield from _margins(local, wanted)),
         uninvadable=uninvadable,
         error=tuple((yield from local.expansion.trait_error()).tolist()),
+        on_corner=local.rest.kink,
     )
 
 

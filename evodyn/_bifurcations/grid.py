@@ -46,9 +46,13 @@ class Lattice:
         self.doubts: dict[Node, set[Hashable]] = defaultdict(set)
 
     def survey(self) -> Nodes:
-        anchors = list(product(*self.lines))
+        anchors = list(product(self.lines[0], self.lines[1]))
         self._take({node: Task(self._place(node), self.full) for node in anchors}, 0, ANCHORED)
-        others = [node for node in product(*map(range, self.shape)) if node not in self.nodes]
+        others = [
+            node
+            for node in product(range(self.shape[0]), range(self.shape[1]))
+            if node not in self.nodes
+        ]
         self._take({node: self._from_anchors(node) for node in others}, ANCHORED, LOOKED)
         self._spread()
         return self.nodes

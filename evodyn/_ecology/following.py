@@ -55,7 +55,7 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
 
 def _require_sound(orbit: Orbits, t: np.ndarray, status: float, budget: int) -> None:
     """Raise unless the orbit, which stands at time `t`, can go on."""
-    if broke_down(status):
+    if broke_down(np.asarray(status)):
         raise breakdown(orbit, t[0], t[0], status)
     may_try_again = status == PAUSED and budget < LAST_BUDGET
     if status != DONE and not may_try_again:

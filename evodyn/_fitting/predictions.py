@@ -18,6 +18,7 @@ from evodyn._strategies.search import find_rest
 from evodyn._strategies.singular import space_of_guess
 from evodyn._strategies.stability import Answer, negative_definite
 from evodyn._strategies.strategy import Strategy
+from evodyn._strategies.trait_space import SearchPlan
 
 FAR = 0.02  # of a trait's scale: a miss so large may mean that another strategy is nearer
 TRAIT_TOL = 1e-4  # times `tol`: the share of its scale to which a trait is known at best
@@ -31,6 +32,7 @@ class Attempt(NamedTuple):
 
     guess: Mapping[str, Any]
     start: Any
+    near_corner: bool = False
 
 
 class Options(NamedTuple):
@@ -99,11 +101,12 @@ class Problem:
         numbers = np.append(values, setting)
         model = with_entries(self.model, entries, numbers)
         failures = []
-        for guess, start in attempts:
+        for guess, start, near_corner in attempts:
             if self.on_solve:
                 self.on_solve()
             try:
-                space = space_of_guess(model, guess, start, self.tol, self.seed)
+                plan = SearchPlan(near_corner=near_corner)
+                space = space_of_guess(model, guess, start, self.tol, self.seed, plan)
                 return Strategy(space, run(find_rest(space)))
             except EvodynError as failure:
                 failures.append(failure)
@@ -129,7 +132,9 @@ class Problem:
 
     def resumed(self, strategy: Strategy) -> Attempt:
         """From a strategy's traits, on its branch."""
-        return Attempt(strategy.traits, strategy._space.resumed(strategy._found))
+        return Attempt(
+            strategy.traits, strategy._space.resumed(strategy._found), strategy._rest.kink
+        )
 
     def select(self, strategy: Strategy, vector: np.ndarray) -> np.ndarray:
         """The observed entries of a vector, or rows of a matrix, in a strategy's order."""

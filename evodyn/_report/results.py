@@ -111,7 +111,7 @@ def sensitivity(found: Sensitivity) -> Markup:
             blocks.append(paragraphs([f"{head}: none, since a bound holds it."]))
             continue
         slope, error = found._shift.slope[row], found._shift.error[row]
-        relative = found._elasticity[row], found._elasticity_error[row]
+        relative = found._elasticities.value[row], found._elasticities.error[row]
         rows = [
             [
                 labels[at],

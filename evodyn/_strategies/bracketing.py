@@ -101,7 +101,8 @@ class _Bracket:
                 return best
             self.sizes.append(_size(best))
             stalled = self.sizes[-1] > STALLED * self.sizes[-3]
-            if stalled and not best.rounded and len(self.sizes) % 2:
+            suspected = stalled or self.space.plan.near_corner
+            if suspected and not best.rounded and len(self.sizes) % 2:  # at every second step
                 new = yield from self._probed(best)
                 if new.rounded:
                     continue

@@ -151,7 +151,7 @@ class _Iteration:
                 self._accept(there, free, step)
                 return False
         if not close_enough:
-            yield from self._reject(np.abs(step).max(), blocked=step.any() and not there)
+            yield from self._reject(np.abs(step).max(), blocked=bool(step.any()) and not there)
         return close_enough
 
     def _is_closing_in(self) -> bool:

@@ -14,7 +14,7 @@ from evodyn._strategies.batching import run
 from evodyn._strategies.expansion import Expansion
 from evodyn._strategies.search import find_rest
 from evodyn._strategies.strategy import Strategy
-from evodyn._strategies.trait_space import TraitSpace
+from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 
 class Samples(NamedTuple):
@@ -117,7 +117,8 @@ class Perturbation:
             start = self.found
             if change[self.start_slots].any():  # which changes the conserved totals
                 (start,) = start.nearby(community, origin=values[self.start_slots])
-            space = TraitSpace(community, space.names, start, space.tol, space.seed)
+            plan = SearchPlan(near_corner=rest.kink)
+            space = TraitSpace(community, space.names, start, space.tol, space.seed, plan)
             rest = run(find_rest(space))
         free = ~self.rest.held
         error = run(Expansion(space, rest).trait_error())

@@ -331,7 +331,7 @@ class _Scan:
         failures = [one for x in values if isinstance(one := self.samples[x], Unviable)]
         worst = next((one for one in failures if one.cause.hides), None)
         first, last = np.clip([values[0], values[-1]], self.first, self.last)
-        wide = self.axis.offset(first, last) > HIDING
+        wide = bool(self.axis.offset(first, last) > HIDING)
         hides = worst is not None and (wide or self._turns_across(values[0], values[-1]))
         where = stretch(self.space.names[0], values[0], values[-1])
         reason = worst if hides else failures[len(failures) // 2]

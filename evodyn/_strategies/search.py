@@ -5,6 +5,7 @@ import numpy as np
 from evodyn._errors import ConvergenceError
 from evodyn._strategies.batching import Search, together
 from evodyn._strategies.broyden import Stalled, broyden
+from evodyn._strategies.corners import probed
 from evodyn._strategies.nearest import nearest_rest
 from evodyn._strategies.readings import read
 from evodyn._strategies.records import Cause, Findings, Reading, Rest, Unviable
@@ -30,6 +31,8 @@ def find_rest(space: TraitSpace, guess: np.ndarray | None = None) -> Search[Rest
         remedy = "Give a guess, or a start, at which every morph persists."
         words = [failed, failure] if failure.cause == Cause.JUMP else [failed, failure, remedy]
         raise ConvergenceError(" ".join(map(str, words))) from None
+    if space.plan.near_corner:
+        first = yield from probed(space, first)
     if len(space.order) == 1:
         rest = yield from nearest_rest(space, first)
     else:

@@ -28,6 +28,7 @@ class SearchPlan(NamedTuple):
     - `points`: about how many residents are tried, evenly and shifted by a `phase` in [0, 1).
     - `hints`, `rivals`: where strategies lie under conditions nearby, and their best invaders.
     - `brief`, `brief_invaders`: whether to rely on each, with a smaller `Budget` for elsewhere.
+    - `near_corner`: whether one of those lies on a corner, so that it pays to look for it early.
     - `coarse`: whether flows take long steps, where the residents attract firmly.
     - `effort`: for the longest samples, under chaos or noise.
     """
@@ -38,6 +39,7 @@ class SearchPlan(NamedTuple):
     rivals: tuple[Traits, ...] = ()
     brief: bool = False
     brief_invaders: bool = False
+    near_corner: bool = False
     coarse: bool = False
     effort: Effort = FULL
 
