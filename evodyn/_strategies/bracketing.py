@@ -132,7 +132,11 @@ class _Bracket:
         here = best.x[0]
         span = other.x[0] - here
         count = self.space.budget(best.found).secant_points
-        usable = [one for one in self.seen if one.corners] or self.seen
+        usable = self.seen
+        if best.corners:  # The ecology may have a corner too, and so each side a slope of its own.
+            cornered = [one for one in self.seen if one.corners]
+            same_side = [one for one in cornered if one.sign == best.sign]
+            usable = same_side if len(same_side) > 1 else cornered
         nearest = sorted(usable, key=lambda one: abs(one.x[0] - here))[:count]
         halfway = abs(self.space.midpoint(best.x, other.x)[0] - here)
         step = halfway
