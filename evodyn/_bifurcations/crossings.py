@@ -23,7 +23,7 @@ from evodyn._strategies.trait_space import Traits
 
 # Of the parameters' ranges:
 PRECISION = 1e-8  # of an extrapolation
-NOISE = 1e-7  # of what the margins' own errors add to it, and of bisection
+NOISE = 3e-7  # of what the margins' own errors add to it, and of bisection
 STANDOFF = 1e-5  # how near the censuses that confirm a boundary are
 SLOW_STANDOFF = 1e-3  # the same, where the residents settle ever more slowly
 SUSPECT = 1e-3  # A bracket so narrow should have a margin that warns of its boundary.

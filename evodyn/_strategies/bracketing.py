@@ -22,6 +22,7 @@ SECANT_ERROR = 0.25  # the share of itself by which a secant may differ from the
 NARROWEST = 5e-3  # times the tolerance: the share of its first width to which a bracket shrinks
 LONGEST_SHARE = 0.75  # of the bracket, for a step that is interpolated
 STALLED = 0.3  # the share of the gradient that two steps leave, where it does not pass through zero
+BRIEF_PATIENCE = 8  # steps
 CONTINUOUS = 0.01  # the share of its first change in the gradient that a closed bracket may retain
 FREE = np.array([False])
 HELD = np.array([True])
@@ -100,14 +101,21 @@ class _Bracket:
             if abs(other.x[0] - best.x[0]) <= 2 * self.least_step or self._is_cliff():
                 return best
             self.sizes.append(_size(best))
-            stalled = self.sizes[-1] > STALLED * self.sizes[-3]
-            suspected = stalled or self.space.plan.near_corner
-            if suspected and not best.rounded and len(self.sizes) % 2:  # at every second step
+            if not best.rounded and self._suspects_corner():
                 new = yield from self._probed(best)
                 if new.rounded:
                     continue
             new = yield from read(self.space, self._next(best, other), self._start(best))
             self.seen.append(new)
+
+    def _suspects_corner(self) -> bool:
+        """At every second step, if the gradient has stopped shrinking or a neighbour had one."""
+        plan = self.space.plan
+        steps = len(self.sizes) - 2
+        stalled = self.sizes[-1] > STALLED * self.sizes[-3]
+        # The smooth neighbours of a brief search make it likelier that two zeros lie close.
+        due = stalled and (steps > BRIEF_PATIENCE or not plan.brief)
+        return steps % 2 == 1 and (due or plan.near_corner)
 
     def _narrow(self, new: Reading) -> None:
         if new.sign[0] > 0:
