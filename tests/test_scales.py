@@ -32,11 +32,11 @@ def test_a_track_over_decades():
     assert path.x.values == approx(path.c.values, rel=1e-8)
 
 
-@pytest.mark.parametrize("bounds", ["[1e-4, 1e3]", "[1e-9, 1e9]", "[1e-4, inf]"])
+@pytest.mark.parametrize("bounds", ["[1e-4, 1e3]", "[1e-9, 1e9]", "[1e-4, inf]", "[0, 1e3]"])
 def test_a_rival_peak_between_decades(bounds):
     model = text(f"""
         dN[i]/dt = N[i] * (1.5 * a(x[i], -2.75) + a(x[i], -2.05) + 0.3 - N)
-        a(z, c) = exp(-(log10(z) - c)^2 / (2 * 0.15^2))
+        a(z, c) = exp(-(log10(z + 1e-30) - c)^2 / (2 * 0.15^2))
         species N = 0.5
         trait x = 0.01 in {bounds}""")
     lower = ed.singular_strategy(model, {"x": 0.01})

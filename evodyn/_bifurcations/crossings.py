@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._bifurcations.anchors import phase_of
 from evodyn._bifurcations.census import Census, Task, census, interpolated
 from evodyn._bifurcations.events import WARNINGS, changing_in_place, events_between, matched
 from evodyn._bifurcations.extrapolation import MOST_POINTS, extrapolations
 from evodyn._bifurcations.plane import Place, Plane
-from evodyn._bifurcations.verdicts import GOLDEN
 from evodyn._strategies.batching import Search, together
 from evodyn._strategies.readings import read_all
 from evodyn._strategies.records import Cause, Unviable
@@ -131,7 +131,7 @@ class _Line:
         return u, v
 
     def _task(self, at: float) -> Task:
-        phase = (self.taken + 1) * GOLDEN % 1
+        phase = phase_of(self.taken)
         plan = self.plane.space.plan._replace(points=POINTS, phase=phase).briefly()
         return Task(self._place(at), plan)
 

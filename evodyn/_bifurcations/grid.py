@@ -3,8 +3,8 @@
 The *anchors*, a coarser grid, get the full search of `singular_strategies`. Each other node
 continues their strategies and invaders, and looks at a few more trait values, which are shifted
 from node to node so that together they scan the traits finely. A node that then has less than a
-neighbour is searched again in full, and with that neighbour's hints. So what a few nodes
-saw spreads over its whole region, and no boundary rests on a brief search.
+neighbour is searched again in full, and with that neighbour's hints. So what a few nodes saw
+spreads over its whole region, and no boundary rests on a brief search.
 """
 
 from bisect import bisect_right
@@ -14,8 +14,8 @@ from itertools import product
 
 import numpy as np
 
+from evodyn._bifurcations.anchors import anchors_among, phase_of
 from evodyn._bifurcations.census import Census, Task, census, interpolated
-from evodyn._bifurcations.verdicts import GOLDEN
 from evodyn._bifurcations.work import Work
 from evodyn._strategies.trait_space import SearchPlan
 
@@ -39,7 +39,7 @@ class Lattice:
         self.work = work
         self.shape = shape
         self.full = work.plane.space.plan
-        self.lines = [_anchor_lines(count, anchors) for count in shape]
+        self.lines = [anchors_among(count, anchors, work.plane.space) for count in shape]
         self.points = int(np.clip(SCANNED // (shape[0] * shape[1]), FEWEST, MOST))
         self.nodes: Nodes = {}
         self.plans: dict[Node, SearchPlan] = {}
@@ -48,11 +48,8 @@ class Lattice:
     def survey(self) -> Nodes:
         anchors = list(product(self.lines[0], self.lines[1]))
         self._take({node: Task(self._place(node), self.full) for node in anchors}, 0, ANCHORED)
-        others = [
-            node
-            for node in product(range(self.shape[0]), range(self.shape[1]))
-            if node not in self.nodes
-        ]
+        every = product(range(self.shape[0]), range(self.shape[1]))
+        others = [node for node in every if node not in self.nodes]
         self._take({node: self._from_anchors(node) for node in others}, ANCHORED, LOOKED)
         self._spread()
         return self.nodes
@@ -62,7 +59,7 @@ class Lattice:
 
     def _brief(self, node: Node) -> Task:
         number = node[0] * self.shape[1] + node[1]
-        plan = self.full._replace(points=self.points, phase=(0.5 + number * GOLDEN) % 1)
+        plan = self.full._replace(points=self.points, phase=phase_of(number))
         return Task(self._place(node), plan.briefly())
 
     def _take(self, tasks: dict[Node, Task], first: float, last: float) -> None:
@@ -127,10 +124,6 @@ def around(node: Node, nodes: Nodes) -> list[Node]:
     i, j = node
     steps = (1, 1), (1, -1), (-1, 1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1), (0, 0)
     return [(i + a, j + b) for a, b in steps if (i + a, j + b) in nodes]
-
-
-def _anchor_lines(count: int, anchors: int) -> list[int]:
-    return np.unique(np.linspace(0, count - 1, anchors).round().astype(int)).tolist()
 
 
 def _neighbouring_lines(at: int, lines: list[int]) -> list[tuple[int, float]]:

@@ -79,7 +79,7 @@ def regimes(
         require_client(client)
     measure = f"the regimes of {', '.join(space.names)}"
     question = None if store is None else Question(values, measure, None)
-    anchors = space.anchors(*_trial(plane))
+    anchors = space.budget(*_trial(plane)).anchors
     with (
         Store(store, question) if question else nullcontext() as kept,
         progress("Regimes", 1) as report,

@@ -56,6 +56,7 @@ class Budget:
     # Diagrams.
     landscape_points: int  # mutants in a figure of a strategy's fitness
     anchors: int  # places along each parameter that get the full search from the start
+    waypoint_anchors: int  # the same along a track, where only the invaders are sought
 
     # The parts, which `of` fills in.
     path: PathBudget = path_budget.CLOSED  # trajectories
@@ -81,7 +82,7 @@ CHEAP = Budget(
     exact=1e-10,
     density=3,
     near_bound=(1e-2, 1e-6),
-    near_bound_count=9,
+    near_bound_count=25,
     reach=1e4,
     outward_ratio=1.5,
     refinements=40,
@@ -105,6 +106,7 @@ CHEAP = Budget(
     climb_share=0.0,
     landscape_points=151,
     anchors=9,
+    waypoint_anchors=10_000,
 )
 # A cycle, or a large equilibrium.
 SMOOTH = replace(
@@ -112,6 +114,7 @@ SMOOTH = replace(
     rank=1,
     central_step=1e-4,
     density=1,
+    near_bound_count=9,
     reach=75.0,
     refinements=6,
     relaxed_every=5,
@@ -125,7 +128,7 @@ SMOOTH = replace(
     climb_rounds=16,
 )
 # A cycle of a structured population.
-DEAR = replace(SMOOTH, rank=2, landscape_points=51, anchors=3)
+DEAR = replace(SMOOTH, rank=2, landscape_points=51, anchors=3, waypoint_anchors=5)
 # An invariant loop, on which fitness is an average that converges slowly.
 ROUGH = replace(DEAR, rank=3, step=1e-4, exact=1e-8, edge_gap=5e-3, climb_noise=1.0)
 # Chaos or noise. Chaos has periodic windows on every scale, and they would draw in all the work.
@@ -149,6 +152,7 @@ RANDOM = replace(
     climb_rounds=4,
     climb_noise=0.1,
     anchors=2,
+    waypoint_anchors=2,
 )
 
 

@@ -67,32 +67,43 @@ def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
     if len(mutants.names) > 1 and len(tops):
         tops = tops[(yield from _beyond_valleys(mutants, points[tops], value[tops]))]
 
-    climbers: dict[int, tuple[np.ndarray, float]] = {}
+    summits = _Summits(mutants, own)
+    searches = []
+    for rank, top in enumerate(tops[: mutants.budget.peaks].tolist()):
+        # Along one trait, the full cover comes so close to a bound that no peak hides beside it.
+        reached = len(mutants.names) == 1 and on_edge[top] and not mutants.space.plan.brief_invaders
+        neutral = rank > 0 and not abs(value[top]) > error[top]
+        if reached or neutral:
+            searches.append(_peak_at(mutants, points[top], own))
+        else:
+            searches.append(summits.above(rank, points[top], spacing[top]))
+    peaks = yield from together(searches)
+    return Rivals(sorted(filter(None, peaks), key=lambda peak: -peak.fitness), complete)
 
-    def summit(rank: int, top: int) -> Search[Peak | None]:
-        start = points[top]
+
+class _Summits:
+    """Climbs that run in step. `reached` has the best point and height of each so far."""
+
+    def __init__(self, mutants: Mutants, own: OwnPeak) -> None:
+        self.mutants = mutants
+        self.own = own
+        self.reached: dict[int, tuple[np.ndarray, float]] = {}
+
+    def above(self, rank: int, start: np.ndarray, spacing: float) -> Search[Peak | None]:
+        """The peak above a sample, unless it is the resident's or that of a higher climb."""
+        mutants = self.mutants
         homewards = HOMEWARDS * _distance(mutants, start[None])[0]
 
         def is_known(point: np.ndarray, height: float) -> bool:
-            """Whether the climb has met a higher one, or is on its way to the resident itself."""
-            climbers[rank] = point, height
-            near = (h for p, h in climbers.values() if np.abs(p - point).max() < spacing[top])
-            return max(near) > height or (
-                height <= 0 and _distance(mutants, point[None])[0] < homewards
-            )
+            self.reached[rank] = point, height
+            for other, other_height in self.reached.values():
+                if other_height > height and np.abs(other - point).max() < spacing:
+                    return True
+            return height <= 0 and _distance(mutants, point[None])[0] < homewards
 
-        # Along one trait, the cover comes so close to a bound that no peak hides beside it.
-        reached = len(start) == 1 and on_edge[top] and not mutants.space.plan.brief_invaders
-        if reached or not (abs(value[top]) > error[top] or rank == 0):
-            return (yield from _peak_at(mutants, start, own))
         box = mutants.lowest, mutants.highest
-        radius = spacing[top] / 4
-        point = yield from climb(mutants.fitness, start, radius, *box, mutants.budget, is_known)
-        return None if point is None else (yield from _peak_at(mutants, point, own))
-
-    highest = tops[: mutants.budget.peaks].tolist()
-    peaks = yield from together(summit(rank, top) for rank, top in enumerate(highest))
-    return Rivals(sorted(filter(None, peaks), key=lambda peak: -peak.fitness), complete)
+        top = yield from climb(mutants.fitness, start, spacing / 4, *box, mutants.budget, is_known)
+        return None if top is None else (yield from _peak_at(mutants, top, self.own))
 
 
 def _distance(mutants: Mutants, points: np.ndarray) -> np.ndarray:

@@ -1,8 +1,6 @@
-"""A scan of one trait for every zero of its selection gradient."""
+"""A scan of one trait: where to read its selection gradient, so that no zero goes unseen."""
 
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import replace
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -10,24 +8,22 @@ import numpy as np
 from evodyn._invasion.budget import Budget
 from evodyn._model.wording import stretch
 from evodyn._strategies.batching import Search, together
-from evodyn._strategies.bracketing import FREE, HELD, NoZero, distance, root_between
-from evodyn._strategies.corners import probed
-from evodyn._strategies.nearest import FARTHEST, rest_at_bound
-from evodyn._strategies.readings import NEAREST, beside, differences, read_all
+from evodyn._strategies.nearest import FARTHEST
+from evodyn._strategies.readings import read_all
 from evodyn._strategies.records import Findings, Notes, Reading, Rest, Sample, Unviable
 from evodyn._strategies.trait_space import CENTRE, TraitSpace
 from evodyn._strategies.viability import towards
+from evodyn._strategies.zeros import rests_along
 
 # In scales:
 SAME_HINT = 1e-7  # Closer values would add nothing but noise to an interpolation.
 HIDING = 1e-3  # A wider stretch without a gradient may hide a strategy.
-CONTINUUM = 0.02  # A wider stretch of zero gradient is worth a note.
 
 OUTWARD_BLOCK = 4  # residents that are solved together on the way along an unbounded trait
 FAST_RATIO = 10.0  # between the distances of those that only follow selection further out
 CAUTION = 4  # how many times sharper than it looks the gradient may bend between readings
 THREE_ZEROS = 1.6  # the sag, over the change across a bracket, that could hide two more zeros
-GOLDEN = 0.6180339887498949
+SHUFFLE = 11.3  # turns of a second phase for each of the first, so that the two are unrelated
 
 
 def scan(space: TraitSpace) -> Search[Findings]:
@@ -56,7 +52,7 @@ class _Scan:
         rests: list[Rest] = []
         for viable, values in groupby(sorted(self.samples), self._is_viable):
             if viable:
-                rests += yield from self._rests_along(self._readings(values))
+                rests += yield from rests_along(self.space, self._readings(values), self.notes)
             else:
                 self._note_gap(list(values))
         samples = [(np.array([x]), self.samples[x]) for x in sorted(self.samples)]
@@ -111,7 +107,7 @@ class _Scan:
             count = min(count, 1 + self.plan.points // 5)
         farthest, nearest = np.log(budget.near_bound)
         if self.plan.brief:
-            shares = (np.arange(count) + self.plan.phase / GOLDEN * 7 % 1) / count
+            shares = (np.arange(count) + SHUFFLE * self.plan.phase % 1) / count
         else:
             shares = np.linspace(0, 1, count)
         distances = np.exp(farthest + shares * (nearest - farthest))
@@ -207,7 +203,8 @@ class _Scan:
             return []
         table = np.array([(one.x[0], one.scale[0], one.gradient[0], one.error[0]) for one in row])
         x, scale, gradient, error = table.T
-        slope, error = gradient * scale, error * scale
+        slope = gradient * scale
+        error = error * scale
         widths = self.axis.offset(x[:-1], x[1:])
         # The parabola through three readings leaves a chord by a quarter of its sag.
         left, right = widths[:-1], widths[1:]
@@ -230,102 +227,6 @@ class _Scan:
             suspect &= np.append(dips, False) | np.append(False, dips)
         return [(row[at], row[at + 1]) for at in np.flatnonzero(suspect)]
 
-    def _rests_along(self, row: list[Reading]) -> Search[list[Rest]]:
-        """The strategies along one unbroken row of readings, in order."""
-        lower, upper = yield from together(self._just_inside(row, inward) for inward in (1, -1))
-        row = sorted({one.x[0]: one for one in lower + upper + row}.values(), key=_value)
-        ends = yield from together(self._at_bound(row, inward) for inward in (1, -1))
-        on_bounds = [rest for rest in ends if rest]
-        signed = [index for index, one in enumerate(row) if one.sign[0]]
-        searches = []
-        for before, after in pairwise([-1, *signed, len(row)]):
-            level = row[before + 1 : after]
-            enclosed = before >= 0 and after < len(row)
-            crosses = enclosed and row[before].sign[0] != row[after].sign[0]
-            random = any(one.precision.random for one in level)
-            if crosses:
-                searches.append(self._zeros_between(row[before], row[after], row))
-            elif level and not random and (enclosed or not (signed or on_bounds)):
-                sides = (row[before], row[after]) if enclosed else None
-                searches.append(self._touching(level[len(level) // 2], sides, row))
-            wide = len(level) > 2 and self.axis.offset(level[0].x[0], level[-1].x[0]) > CONTINUUM
-            if wide or (random and enclosed and not crosses):
-                where = stretch(self.space.names[0], level[0].x[0], level[-1].x[0])
-                note = f"The gradient is zero within its error {where}"
-                self.notes.add(f"{note}: any value there may be singular.", doubt=random)
-        inner = [rest for found in (yield from together(searches)) for rest in found]
-        # A zero that rounding has moved off a bound is the strategy on that bound.
-        inner = [rest for rest in inner if all(self._apart(rest, end) for end in on_bounds)]
-        return sorted(on_bounds + inner, key=lambda rest: _value(rest.reading))
-
-    def _apart(self, one: Rest, other: Rest) -> bool:
-        return distance(self.space, one.reading, other.reading) > NEAREST
-
-    def _just_inside(self, row: list[Reading], inward: int) -> Search[list[Reading]]:
-        """A reading beside a bound, if selection on the bound is not as it is at the next one."""
-        end, *others = row[::inward][:2]
-        if self.space.inward(end.x)[0] != inward or not others or others[0].sign == end.sign:
-            return []
-        inside = yield from beside(self.space, end, 0, inward)
-        return [inside] if inside else []
-
-    def _at_bound(self, row: list[Reading], inward: int) -> Search[Rest | None]:
-        """The strategy at one end of a row. The next reading often saves a look just inside."""
-        end, *others = row[::inward][:2]
-        if self.space.inward(end.x)[0] != inward:
-            return None
-        if others and end.sign[0] and others[0].sign[0] == end.sign[0]:
-            return Rest(end, HELD, 0.0, attracts=True) if end.sign[0] == -inward else None
-        return (yield from rest_at_bound(self.space, end))
-
-    def _touching(
-        self, reading: Reading, sides: tuple[Reading, Reading] | None, row: list[Reading]
-    ) -> Search[list[Rest]]:
-        """Where the gradient touches zero between two `sides` of one sign, or stays there."""
-        reading = yield from probed(self.space, reading)
-        if reading.sign[0]:
-            return []
-        rest = Rest(reading, FREE)
-        return (yield from self._with_fellows(rest, *sides, row)) if sides else [rest]
-
-    def _zeros_between(self, a: Reading, b: Reading, row: list[Reading]) -> Search[list[Rest]]:
-        if any(self.space.inward(end.x)[0] for end in (a, b)) and self._hug(a, b):
-            return []  # The gradient jumps at the bound itself.
-        try:
-            rest = yield from root_between(self.space, a, b, row)
-        except NoZero as failure:
-            self.notes.add(str(failure), doubt=failure.doubtful)
-            return []
-        if rest.attracts is not None:
-            return [rest]
-        return (yield from self._with_fellows(rest, a, b, row))
-
-    def _with_fellows(
-        self, rest: Rest, a: Reading, b: Reading, row: list[Reading]
-    ) -> Search[list[Rest]]:
-        """A zero between `a` and `b`, and any others there that its own slope gives away."""
-        with suppress(Unviable):
-            found = rest.differences or (
-                yield from differences(self.space, rest.reading, [0], central=True)
-            )
-            rest = rest._replace(differences=found)
-            if a.sign != b.sign and b.sign[0] * found.value > found.error:
-                return [rest]
-        root = replace(rest.reading, gradient=np.zeros(1))
-        left, right = yield from together(beside(self.space, root, 0, side) for side in (-1, 1))
-        if not (left and right and a.x[0] < left.x[0] and right.x[0] < b.x[0]):
-            return [rest]
-        if left.sign[0] != right.sign[0]:
-            rest = rest._replace(attracts=bool(left.sign[0] > 0))
-        brackets = [pair for pair in ((a, left), (right, b)) if pair[0].sign != pair[1].sign]
-        more = yield from together(self._zeros_between(*pair, row) for pair in brackets)
-        return [rest, *(one for found in more for one in found)]
-
-    def _hug(self, a: Reading, b: Reading) -> bool:
-        """Whether two readings are as close as a look just inside a bound comes."""
-        nearest = self.space.budget(a.found).side_steps[0] if a.precision.random else NEAREST
-        return distance(self.space, a, b) < 2 * nearest
-
     def _note_gap(self, values: list[float]) -> None:
         """Say why these values have no gradient, and whether that may hide a strategy."""
         failures = [one for x in values if isinstance(one := self.samples[x], Unviable)]
@@ -344,7 +245,3 @@ class _Scan:
         if isinstance(before, Reading) and isinstance(after, Reading):
             return bool(before.sign[0] != after.sign[0])
         return False
-
-
-def _value(reading: Reading) -> float:
-    return reading.x[0]

@@ -15,7 +15,6 @@ from evodyn._model.axes import Axis
 from evodyn._model.community import Community
 
 POINTS = 41
-JOINT_ANCHORS = 4  # The full search of several traits costs ten times that of one.
 CENTRE = 3  # scales either side of its default, over which an unbounded trait is searched evenly
 
 Traits = tuple[float, ...]
@@ -108,11 +107,6 @@ class TraitSpace:
 
     def budget(self, *residents: Resident) -> Budget:
         return Budget.of(*(one.precision for one in residents), brief=self.plan.brief)
-
-    def anchors(self, *residents: Resident) -> int:
-        """How many places along a parameter get the full search from the start."""
-        most = self.budget(*residents).anchors
-        return most if len(self.order) == 1 else min(most, JOINT_ANCHORS)
 
     def scale_at(self, x: np.ndarray) -> np.ndarray:
         if self._scale is not None:
