@@ -46,6 +46,16 @@ def test_a_rival_peak_between_decades(bounds):
     assert labels[-3:] == ["css", "repeller", "css"]
 
 
+@pytest.mark.parametrize("declared", ["0.01 in [-1e3, 1e3]", "500 in [0, inf]", "500 in [0, 1e3]"])
+def test_a_peak_far_narrower_than_the_bounds_is_no_corner(declared):
+    model = text(f"""
+        dN[i]/dt = N[i] * (0.3 + 1 / (1 + (x[i] - 0.009)^2 / (2 * 0.002^2)) - N)
+        species N = 0.5; trait x = {declared}""")
+    found = ed.singular_strategy(model, {"x": 0.0085})
+    assert (found.traits["x"], found.label) == (approx(0.009, abs=1e-11), "css")
+    assert found.hessian.item() == approx(-1 / 0.002**2, rel=1e-6)
+
+
 def test_two_traits_over_decades():
     model = text("""
         dN[i]/dt = N[i] * (50 - u[i]^2 - v[i]^2 - u[i] * v[i] - N)

@@ -23,6 +23,7 @@ NARROWEST = 5e-3  # times the tolerance: the share of its first width to which a
 LONGEST_SHARE = 0.75  # of the bracket, for a step that is interpolated
 STALLED = 0.3  # the share of the gradient that two steps leave, where it does not pass through zero
 BRIEF_PATIENCE = 8  # steps
+TIGHT = 3  # steps of a difference
 CONTINUOUS = 0.01  # the share of its first change in the gradient that a closed bracket may retain
 FREE = np.array([False])
 HELD = np.array([True])
@@ -174,7 +175,16 @@ class _Bracket:
         if root.precision.random and not root.corners:
             chord = _secant(self.space, *self.ends)
             return Rest(root, FREE, within, chord, attracts=bool(chord.value < 0))
-        return Rest(root, FREE, within, self._tangent(root))
+        return Rest(root, FREE, within, self._tangent(root), self._attracts(root))
+
+    def _attracts(self, root: Reading) -> bool | None:
+        """By the sides of the bracket, if they are about as near as a difference would be."""
+        step = self.space.budget(root.found).central_step
+        sides = self.positive, self.negative
+        if root.corners or max(distance(self.space, root, side) for side in sides) > TIGHT * step:
+            return None
+        a, b = sorted(self.ends, key=lambda end: end.x[0])
+        return bool(a.sign[0] > b.sign[0])
 
     def _interpolated(self, root: Reading, within: float) -> Search[Reading]:
         """The zero in a closed bracket, unless the gradient jumps there."""

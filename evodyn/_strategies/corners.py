@@ -25,6 +25,7 @@ ZONE = 5e-3  # how near a corner the rounded gradient differs from the plain one
 
 DISTINCT = 10.0  # the ratio of a jump in slope to all that curvature could explain
 ROUNDING = 1e-11  # of the slopes
+NEAREST_RUNGS = 7  # that show the curvature at the resident
 MOST_BRANCHES = 8  # The best mixture is sought among all their subsets.
 MOST_FOR_DIAGONALS = 4  # traits, beyond which rays follow the axes alone
 SUSPECT = 1e-6  # the share of a typical slope that the error of a smooth gradient stays below
@@ -108,7 +109,10 @@ def _branches(space: TraitSpace, reading: Reading, kind: Type) -> Search[list[_B
     unexplained = np.abs(np.diff(extended, axis=1)).max(axis=-1)
     size = np.abs(slopes[np.isfinite(slopes)]).max()
     slope_errors = slope_errors + ROUNDING * size
-    doubts = DISTINCT * (unexplained + slope_errors[:, :-2].max(axis=-1)) + SUSPECT * size
+    # The first rung is not quite at the resident. Few rungs have a corner, so take the median.
+    drifts = np.abs(extended - slopes[:, :-1]).max(axis=-1) * RUNGS[0] / RUNGS[:-1]
+    drift = np.nanmedian(drifts[:, :NEAREST_RUNGS])
+    doubts = DISTINCT * (unexplained + drift + slope_errors[:, :-2].max(axis=-1)) + SUSPECT * size
     offsets = (mutants - x) / scale
 
     def branch(ray: int, rung: int, slope: np.ndarray) -> _Branch:
@@ -116,7 +120,8 @@ def _branches(space: TraitSpace, reading: Reading, kind: Type) -> Search[list[_B
         height, doubt = heights[ray, rung, 0] - rise, height_errors[ray, rung, 0]
         return _Branch(height, slope, doubt, slope_errors[ray, rung], mutants[ray, rung], rays[ray])
 
-    found = [branch(0, 0, slopes[0, 0])]
+    smooth = drifts[0, 0] <= DISTINCT * drift
+    found = [branch(0, 0, extended[0, 0] if smooth else slopes[0, 0])]
     candidates = extended[:, :-1]
     distinct = np.isfinite(doubts)
     while len(found) <= MOST_BRANCHES:

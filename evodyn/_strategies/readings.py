@@ -13,6 +13,7 @@ from evodyn._strategies.requests import FAIR, SKETCH, Gradient, Settle
 from evodyn._strategies.trait_space import TraitSpace
 
 NEAREST = 1e-10  # scales: a change of sign that lies closer to a point is a jump at that point
+ROOM_SHARE = 0.01  # of the distance to a bound, over which the gradient there often changes
 OFF_CORNER = 1e-5  # scales
 CORNER_STEP = 3e-7  # scales, of a difference that stays on that side
 BEND = 100.0  # the relative change of a Jacobian over one scale, at most, away from folds
@@ -129,12 +130,14 @@ def differences(
     if reading.corners and entries:
         step = CORNER_STEP
         reading = yield from _off_the_corners(space, reading)
+    room = np.minimum(reading.x - space.low, space.high - reading.x) / reading.scale
 
     def quotient(entry: int, steps: float) -> Search[np.ndarray | Unviable]:
         """The difference quotient and its noise."""
-        x = space.nudged(reading.x, entry, steps * step)
+        wanted = steps * (min(step, ROOM_SHARE * room[entry]) if central else step)
+        x = space.nudged(reading.x, entry, wanted)
         length = space.offset(reading.x, x)[entry]
-        if abs(length) < step / 2:
+        if abs(length) < abs(wanted) / 2 or not length:
             return Unviable(f"At {space.describe(x)} the bounds leave no room for a step.")
         (other,) = yield from read_all(space, [x], [reading], effort)
         if isinstance(other, Unviable):
@@ -149,8 +152,10 @@ def differences(
             ahead, behind = yield from together([quotient(entry, 1), quotient(entry, -2)])
             if not (isinstance(ahead, Unviable) or isinstance(behind, Unviable)):
                 value, noise = (2 * ahead + behind) / 3
-                return np.array([value, noise, np.abs(ahead[0] - behind[0]) / 3])
+                return np.array([value, noise, np.abs(ahead[0] - behind[0])])
             found = behind if isinstance(ahead, Unviable) else ahead
+            if not isinstance(found, Unviable):  # So near an edge, the gradient may bend any way.
+                return np.array([*found, np.abs(found[0])])
         else:
             found = yield from quotient(entry, 1)
             if isinstance(found, Unviable):
