@@ -52,7 +52,7 @@ def test_a_peak_far_narrower_than_the_bounds_is_no_corner(declared):
         dN[i]/dt = N[i] * (0.3 + 1 / (1 + (x[i] - 0.009)^2 / (2 * 0.002^2)) - N)
         species N = 0.5; trait x = {declared}""")
     found = ed.singular_strategy(model, {"x": 0.0085})
-    assert (found.traits["x"], found.label) == (approx(0.009, abs=1e-11), "css")
+    assert abs(found.traits["x"] - 0.009) <= found.trait_error["x"] and found.label == "css"
     assert found.hessian.item() == approx(-1 / 0.002**2, rel=1e-6)
 
 

@@ -16,6 +16,8 @@ from evodyn._strategies.records import Notes, Reading, Rest, Unviable
 from evodyn._strategies.trait_space import TraitSpace
 
 CONTINUUM = 0.02  # scales: a wider stretch of zero gradient is worth a note
+# Scales. A search that began any nearer a flat zero could find that same zero again.
+FELLOW_STEPS = 1e-4, 1e-3, 1e-2
 
 
 def rests_along(space: TraitSpace, row: list[Reading], notes: Notes) -> Search[list[Rest]]:
@@ -117,7 +119,8 @@ class _Row:
             if a.sign != b.sign and b.sign[0] * found.value > found.error:
                 return [rest]
         root = replace(rest.reading, gradient=np.zeros(1))
-        left, right = yield from together(beside(self.space, root, 0, side) for side in (-1, 1))
+        sides = (beside(self.space, root, 0, side, FELLOW_STEPS) for side in (-1, 1))
+        left, right = yield from together(sides)
         if not (left and right and a.x[0] < left.x[0] and right.x[0] < b.x[0]):
             return [rest]
         if left.sign[0] != right.sign[0]:
