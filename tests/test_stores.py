@@ -16,6 +16,7 @@ from survey_models import ageing, parasitism
 from zoo import single
 
 import evodyn as ed
+from evodyn._invasion.budget import Budget
 
 OVER = {"r": np.arange(40.0)}
 
@@ -223,7 +224,11 @@ def optimum_at(best):
     return single(growth, 0.5, "continuous", {"a": 1.0, "b": 1.0})
 
 
-def test_regimes_refuses_a_rule_that_has_changed(tmp_path):
+def test_regimes_refuses_a_rule_that_has_changed(tmp_path, monkeypatch):
+    # Every mutant costs a callback, so the searches are kept small.
+    full = Budget.of
+    monkeypatch.setattr(Budget, "of", lambda *precisions, **_: full(*precisions, brief=True))
+    monkeypatch.setattr("evodyn._bifurcations.regimes.default_points", lambda *_: 5)
     path, store, table = tmp_path / "best.txt", tmp_path / "store", {}
 
     def best(a):

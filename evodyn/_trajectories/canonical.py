@@ -265,7 +265,15 @@ class Canonical:
         if isinstance(fault, ModelError):
             raise fault
         if isinstance(fault, FitnessJumps):
-            return sample._replace(fault=str(fault), jump=fault)
+            jumping = np.flatnonzero(np.isnan(measured.value[:, 0]))
+            if self.rules.covariance[self.trait[jumping]].any():
+                return sample._replace(fault=str(fault), jump=fault)
+            # A trait that cannot mutate, such as a label, needs no gradient. It is given no sign.
+            values[jumping] = 0
+            errors[jumping] = (
+                np.nanmax(np.abs([fault.below, fault.above])) / self.scales(x)[jumping]
+            )
+            fault = None
         if fault:
             return sample._replace(fault=str(fault))
         if not np.isfinite([values, errors]).all():
