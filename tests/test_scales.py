@@ -32,18 +32,48 @@ def test_a_track_over_decades():
     assert path.x.values == approx(path.c.values, rel=1e-8)
 
 
-@pytest.mark.parametrize("bounds", ["[1e-4, 1e3]", "[1e-9, 1e9]", "[1e-4, inf]", "[0, 1e3]"])
-def test_a_rival_peak_between_decades(bounds):
+@pytest.mark.parametrize(
+    "declared",
+    [
+        "0.01 in [1e-4, 1e3]",
+        "0.01 in [1e-9, 1e9]",
+        "0.01 in [1e-4, inf]",
+        "0.01 in [0, 1e9]",
+        "500 in [0, 1e6]",
+        "0 in [-700, 1e3]",
+    ],
+)
+def test_a_rival_peak_between_decades(declared):
     model = text(f"""
         dN[i]/dt = N[i] * (1.5 * a(x[i], -2.75) + a(x[i], -2.05) + 0.3 - N)
-        a(z, c) = exp(-(log10(z + 1e-30) - c)^2 / (2 * 0.15^2))
+        a(z, c) = exp(-(log10(max(z, 1e-30)) - c)^2 / (2 * 0.15^2))
         species N = 0.5
-        trait x = 0.01 in {bounds}""")
+        trait x = {declared}""")
     lower = ed.singular_strategy(model, {"x": 0.01})
     assert lower.traits["x"] == approx(10**-2.05, rel=1e-4)
     assert lower.label == "css" and lower.best_invader["x"] == approx(10**-2.75, rel=1e-4)
     labels = [one.label for one in ed.singular_strategies(model, "x") if one.traits["x"] < 0.05]
     assert labels[-3:] == ["css", "repeller", "css"]
+
+
+@pytest.mark.parametrize("declared", ["500 in [0, 1e9]", "0.5 in [-1e6, 1e6]"])
+def test_only_small_values_are_viable(declared):
+    model = text(f"""
+        dN[i]/dt = N[i] * (2 - ((x[i] - c) / 0.002)^2 - N)
+        species N = 0.5; trait x = {declared}; c = 0.003""")
+    (found,) = ed.singular_strategies(model, "x")
+    assert found.traits["x"] == approx(0.003, rel=1e-7) and found.label == "css"
+    path = ed.track(model, {"x": 0.0035}, {"c": (0.003, 0.006)}, steps=5)
+    assert path.x.values == approx(path.c.values, rel=1e-7)
+
+
+def test_large_units_keep_their_scale_at_zero():
+    model = text("""
+        dN[i]/dt = N[i] * (2 + x[i] / 1e8 - exp(x[i] / 1e8) - crowding + 0.5 * sin(2 * pi * t))
+        crowding = sum(exp(-((x[i] - x[j]) / 1e8)^2 / 8) * N[j])
+        species N = 0.5; trait x = 0 in [-1e8, 1e8]; period 1""")
+    found = ed.singular_strategy(model, {"x": 3e7})
+    assert found.label == "css" and found.hessian.item() == approx(-0.75e-16, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("declared", ["0.01 in [-1e3, 1e3]", "500 in [0, inf]", "500 in [0, 1e3]"])

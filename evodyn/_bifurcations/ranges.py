@@ -42,4 +42,4 @@ def with_values(community: Community, values: Mapping[str, float]) -> Community:
             model = model.with_traits(**{name: value})
             traits[name] = np.full(np.shape(traits[name]), value)
     params = {name: value for name, value in values.items() if name not in traits}
-    return Community(model.with_params(**params), traits)
+    return Community(model.with_params(**params), traits, community.measured)

@@ -31,6 +31,7 @@ from evodyn._strategies.batching import run_all
 from evodyn._strategies.listing import default_points, trait_names
 from evodyn._strategies.readings import read_all
 from evodyn._strategies.records import Reading, Unviable
+from evodyn._strategies.small_values import fitted
 from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def regimes(
     ranges = _ranges(model, over, names)
     shape = _shape(points)
     plan = SearchPlan(default_points(community, names), coarse=True, effort=EFFORT)
-    space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
+    space = fitted(TraitSpace(community, names, start, *solver_options(tol, seed), plan))
     plane = Plane(space, ranges)
     axes = plane.values([np.arange(count) / (count - 1) for count in shape])
     values = Grid(model, axes, False, start, space.tol, space.seed)

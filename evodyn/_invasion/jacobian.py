@@ -64,7 +64,7 @@ class _Traits:
         known = self.found.community
         parts = zip(self.names, np.split(values, self.ends), strict=True)
         moved = {name: part.reshape(np.shape(known.traits[name])) for name, part in parts}
-        return Community(known.model, {**known.traits, **moved})
+        return Community(known.model, {**known.traits, **moved}, known.measured)
 
     def gradients(self, shifts: np.ndarray) -> Estimates:
         """A row for each shift of the traits."""

@@ -17,6 +17,10 @@ from evodyn._model.parts import Trait
 RELATIVE = 10.0
 DECADES = 3  # that the bounds must span for a plot to be logarithmic
 
+# Where a declaration misleads, the scale is measured from fitness.
+SUBSTANTIAL = 1e-2  # e-folds in the ecology's own timescale
+MOST_DECADES = 16  # by which a scale shrinks at one look
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -50,6 +54,17 @@ class Axis:
     def logarithmic(self) -> bool:
         """Whether the bounds call for a logarithmic plot."""
         return self.bounded and self.low > 0 and self.high / self.low >= 10**DECADES
+
+    @property
+    def hides_small_values(self) -> bool:
+        """Whether its one scale comes from bounds that include zero."""
+        return self.uniform and self.low <= 0 <= self.high
+
+    def refined(self, finest: float) -> "Axis":
+        """The axis with a scale that follows the value towards zero, down to `finest`."""
+        if self.bounded:
+            return replace(self, origin=0.0, stretch=RELATIVE, finest=finest)
+        return replace(self, finest=finest)
 
     def scale(self, values: ArrayLike) -> np.ndarray:
         distance = np.abs(np.subtract(values, self.origin))

@@ -1,7 +1,7 @@
 """A model together with the trait values of its residents."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,10 +20,14 @@ from evodyn._numerics.tracing import is_traced, plain
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Community:
-    """`traits` holds every trait of the model, of shape () or (morphs,)."""
+    """`traits` holds every trait of the model, of shape () or (morphs,).
+
+    `measured` has the axis of each trait whose declaration has proved to give too coarse a scale.
+    """
 
     model: Model
     traits: dict[str, Any]
+    measured: tuple[tuple[str, Axis], ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def of(cls, model: Model, resident: Mapping[str, Any] | None) -> "Community":
@@ -57,7 +61,7 @@ class Community:
         """A community of single morphs at each of a trait's values, which have been checked."""
         rows, column = np.tile(self.numbers.traits, (len(values), 1)), list(self.traits).index(name)
         rows[:, column] = values
-        others = [Community(self.model, {**self.traits, name: row[column]}) for row in rows]
+        others = [replace(self, traits={**self.traits, name: row[column]}) for row in rows]
         for other, row in zip(others, rows, strict=True):
             vars(other).update(system=self.system, numbers=Numbers(self.numbers.params, row))
         return others
@@ -69,7 +73,7 @@ class Community:
         """
         row = self.numbers.traits.copy()
         row[columns] = np.concatenate([value.ravel() for value in traits.values()])
-        other = Community(self.model, self.traits | traits)
+        other = Community(self.model, self.traits | traits, self.measured)
         vars(other).update(system=self.system, numbers=Numbers(self.numbers.params, row))
         return other
 
@@ -108,7 +112,11 @@ class Community:
         return ", ".join(texts) or "the model's defaults"
 
     def axis(self, name: str) -> Axis:
-        return Axis.of(self.structure.traits[name])
+        return dict(self.measured).get(name) or Axis.of(self.structure.traits[name])
+
+    def with_axis(self, name: str, axis: Axis) -> "Community":
+        measured = dict(self.measured) | {name: axis}
+        return replace(self, measured=tuple(measured.items()))
 
     def trait_scale(self, name: str) -> float:
         """The size of a substantial change in a trait, which tolerances are relative to."""

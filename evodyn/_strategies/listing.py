@@ -17,6 +17,7 @@ from evodyn._numerics.progress import progress
 from evodyn._strategies.batching import run
 from evodyn._strategies.records import Findings
 from evodyn._strategies.search import find_all
+from evodyn._strategies.small_values import fitted
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import POINTS, SearchPlan, TraitSpace
 
@@ -58,7 +59,7 @@ def singular_strategies(
     names = trait_names(community, traits)
     count = whole(points, "points", 3, MAX_POINTS)
     plan = SearchPlan(default_points(community, names) if count == POINTS else count)
-    space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
+    space = fitted(TraitSpace(community, names, start, *solver_options(tol, seed), plan))
     found = run(find_all(space))
     if mistake := found.mistake:
         raise mistake

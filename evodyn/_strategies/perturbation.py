@@ -90,7 +90,7 @@ class Perturbation:
         params = [values[self.slots[name]] for name in known.model.params]
         model = Model.tree_unflatten(known.structure, [*params, *known.model._defaults.values()])
         traits = {name: values[self.slots[name]] for name in known.traits}
-        return Community(model, traits)
+        return Community(model, traits, known.measured)
 
     def admits(self, change: np.ndarray) -> bool:
         """Whether every trait stays within its bounds."""

@@ -12,6 +12,7 @@ from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import is_traced
 from evodyn._strategies.batching import run
 from evodyn._strategies.search import find_rest
+from evodyn._strategies.small_values import fitted
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.taylor import traced_strategy
 from evodyn._strategies.trait_space import FULL_SEARCH, SearchPlan, TraitSpace
@@ -23,7 +24,8 @@ def space_of_guess(
     """The space of the traits that a user's guess names, with the guess as its origin."""
     if not (guess := trait_dict(guess, "guess")):
         raise ModelError('guess must name the traits that evolve, as in {"x": 0.5}.')
-    return TraitSpace(Community.of(model, guess), guess, start, *solver_options(tol, seed), plan)
+    community = Community.of(model, guess)
+    return fitted(TraitSpace(community, guess, start, *solver_options(tol, seed), plan))
 
 
 @progress("Singular strategy")

@@ -41,16 +41,6 @@ class Rules:
     axes: dict[str, Axis] = field(default_factory=dict)  # where the declared ones have not fitted
 
 
-@dataclass(frozen=True, eq=False)
-class _Rescaled(Community):
-    """A community in which some traits have the axes that a path has found for them."""
-
-    axes: dict[str, Axis]
-
-    def axis(self, name: str) -> Axis:
-        return self.axes.get(name) or super().axis(name)
-
-
 class Canonical:
     """The traits as one vector: trait by trait, morphs innermost.
 
@@ -100,9 +90,8 @@ class Canonical:
         traits = dict(self.community.traits)
         for index, name in enumerate(self.rules.names):
             traits[name] = x[self.trait == index].reshape(np.shape(traits[name]))
-        if self.rules.axes:
-            return _Rescaled(self.community.model, traits, self.rules.axes)
-        return Community(self.community.model, traits)
+        measured = (*self.community.measured, *self.rules.axes.items())
+        return Community(self.community.model, traits, tuple(dict(measured).items()))
 
     def axis(self, name: str) -> Axis:
         return self.rules.axes.get(name) or self.community.axis(name)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from evodyn._errors import EvodynError, ModelError
-from evodyn._model.axes import RELATIVE, Axis
+from evodyn._model.axes import MOST_DECADES, SUBSTANTIAL
 from evodyn._trajectories.canonical import Canonical
 from evodyn._trajectories.samples import Sample
 
@@ -19,8 +19,6 @@ SMALL = 1e-3  # of its scale: a value so small that a scale of its own would be 
 AGAIN = 0.1  # of the value at the last look, below which another is due
 # A scale is too coarse if a mutant only this share of it away has a substantial fitness.
 TOO_COARSE = 1e-4
-SUBSTANTIAL = 1e-2  # e-folds in the ecology's own timescale
-MOST_DECADES = 16  # by which a scale shrinks at one look
 WIDTHS = 100  # the new scale, in the distance at which fitness stops being substantial
 
 FAR = 1e9  # times its first scale, beyond which a trait has run away
@@ -54,7 +52,7 @@ class Scales:
             self._looked_at[name] = size
             width = _width(equation, here, entry, TOO_COARSE * scales[entry])
             if width is not None and WIDTHS * width < axis.finest:
-                equation.rules.axes[name] = _refined(axis, WIDTHS * width)
+                equation.rules.axes[name] = axis.refined(WIDTHS * width)
                 return True
         return False
 
@@ -71,13 +69,6 @@ class Scales:
         for entry in np.flatnonzero(running).tolist():  # The first scale was merely tiny.
             self._first[equation.order[entry][0]] = scales[entry]
         return False
-
-
-def _refined(axis: Axis, finest: float) -> Axis:
-    """The axis with a scale that follows the value towards zero, down to `finest`."""
-    if axis.bounded:
-        return replace(axis, origin=0.0, stretch=RELATIVE, finest=finest)
-    return replace(axis, finest=finest)
 
 
 def _width(equation: Canonical, here: Sample, entry: int, distance: float) -> float | None:
