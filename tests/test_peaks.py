@@ -186,3 +186,11 @@ def test_a_peak_at_the_zero_of_a_variable():
 def test_a_rule_with_no_peak_costs_no_landmarks(rule):
     graph, _ = trace(rule, 1.0)
     assert not Switching(graph, [Reads.STATE], peaks_in_state=True).switches
+
+
+def test_a_factor_that_is_constant_but_for_rounding_has_no_peaks():
+    model = ed.Model.from_equations("""
+        dN[i]/dt = N[i] * (2 - N) * ((3 - N)^2 / (3 - N) / (3 - N))^4
+        species N = 0.1""")
+    run = ed.simulate(model, until=10, samples=11)
+    np.testing.assert_allclose(run.N, 2 / (1 + 19 * np.exp(-2 * run.time)), rtol=1e-7)

@@ -15,6 +15,7 @@ are in units of their scales. G′ has shape (traits, classes, classes).
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -85,6 +86,13 @@ def _apart(g: Array, slopes: Array, f: Array, u: Array, limit: Array | None) -> 
     """
     if limit is None or len(g) == 1:
         return jnp.zeros(u.shape), jnp.zeros((len(u), 1))
+    # As a closed call, its quotients of squares do not pass for peaks on which a step must end.
+    return jax.checkpoint(_between_groups)(g, slopes, f, u, limit)  # pyright: ignore
+
+
+def _between_groups(
+    g: Array, slopes: Array, f: Array, u: Array, limit: Array
+) -> tuple[Array, Array]:
     together = _groups(*stop_gradient((g, slopes)))
     apart = apply(together, u) * f / (apply(together, f) + ABSENT)
     drive = jnp.sqrt(jnp.sum(stop_gradient(apply(slopes, f)) ** 2, axis=1, keepdims=True))

@@ -48,6 +48,10 @@ HOP_ROOM = 4  # hops that must fit before the end of a segment, for one to be ta
 CHATTER = 30  # throws of one switch, in next to no time, that show an orbit to be sliding
 FORGETTING = 50  # The count of throws fades in one such part of a step.
 
+# A level that is constant but for rounding, such as a sum of frequencies, crosses in every trial.
+# A true peak takes whole steps to pass, so a landmark that is thrown so often without one is noise.
+RESTLESS = 4
+
 
 class StateWatch(NamedTuple):
     """What is kept only if a level reads the state."""
@@ -55,6 +59,7 @@ class StateWatch(NamedTuple):
     slope: Array  # of the state, where the lane stands
     chatter: Array  # how often each threshold was thrown of late
     mark: Array  # the whole number at which that happened, for a rounding
+    unrest: Array  # how often each landmark in the state was thrown since the last whole step
 
 
 class EventState(NamedTuple):
@@ -144,7 +149,7 @@ class Events:
         zeros = jnp.zeros(self.count)
         watch = None
         if self.reads_state.any():
-            watch = StateWatch(jnp.zeros(self.lane.system.size), chatter=zeros, mark=zeros)
+            watch = StateWatch(jnp.zeros(self.lane.system.size), zeros, zeros, zeros)
         return EventState(
             nudges=zeros,
             aimed=zeros,
@@ -325,6 +330,8 @@ class Events:
         # A step that starts exactly on a landmark has ended there already.
         is_new = ~self.landmark | (first > 0)
         crossed = (least < 0) & is_real & ~plan.null & is_new
+        if watch := outlook.before.watch:
+            crossed &= watch.unrest < RESTLESS
         share = jnp.min(jnp.where(crossed, first / (first - least), 1))
         return Crossings(crossed, share, last)
 
@@ -370,7 +377,10 @@ class Events:
         nearest = jnp.floor(outlook.levels.jet[0] + 0.5)
         mark = jnp.where(outlook.thrown & self.rounds, nearest, watch.mark)
         chatter = jnp.where(mark == watch.mark, faded, 0) + (outlook.thrown & self.threshold)
-        return StateWatch(slope, chatter, mark)
+        calmed = moved & ~plan.short & (watch.unrest < RESTLESS)
+        in_state = self.landmark & self.reads_state
+        unrest = jnp.where(calmed, 0, watch.unrest) + (outlook.thrown & in_state)
+        return StateWatch(slope, chatter, mark, unrest)
 
     def sliding(self, state: EventState) -> Array | None:
         """The index of a resident's threshold along which it slides, or −1; None if it has none."""
