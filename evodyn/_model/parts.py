@@ -83,6 +83,10 @@ class Species:
         """`env.integral` of this species."""
         raise ModelError(f"{self.name!r} has no sizes: read it with env.total or env.sum.")
 
+    def traced_pulse(self, rule: Any) -> Any:
+        """What the model's own program traces for this rule of a pulse."""
+        return rule
+
 
 class Population(Species):
     """A species that the user declared as one or more variables."""
@@ -102,6 +106,10 @@ class Variable:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")
         initial = as_numbers(self.initial, f"The initial value of variable {self.name!r}")
         object.__setattr__(self, "initial", initial)
+
+    def traced_pulse(self, rule: Any) -> Any:
+        """What the model's own program traces for this rule of a pulse."""
+        return rule
 
 
 @dataclass(frozen=True, eq=False)

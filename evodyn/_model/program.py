@@ -190,7 +190,7 @@ class Program:
         self, pulse: Pulse, one: Species, env: Environment, p: dict[str, Any], values: Array
     ) -> Array:
         role, rule = f"The pulse of species {one.name!r}", pulse.jumps.get(one.name, 1.0)
-        return _matrix(role, _as_rule(rule), one, env, p, values, scalable=True)
+        return _matrix(role, _as_rule(one.traced_pulse(rule)), one, env, p, values, scalable=True)
 
     def _dynamics(self, env: Environment, p: dict[str, Any]) -> Array:
         rates = [
@@ -201,7 +201,7 @@ class Program:
 
     def _reset(self, pulse: Pulse, env: Environment, p: dict[str, Any]) -> Array:
         def after(one: Variable) -> Array:
-            rule = _as_rule(pulse.jumps.get(one.name, env[one.name]))
+            rule = _as_rule(one.traced_pulse(pulse.jumps.get(one.name, env[one.name])))
             return _entries(f"The pulse of variable {one.name!r}", rule, one, env, p)
 
         return jnp.concatenate([jnp.zeros(0), *map(after, self.structure.variables)])
