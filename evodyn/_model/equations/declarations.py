@@ -4,9 +4,8 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from evodyn._errors import ModelError
-from evodyn._model.equations.graph import CONSTANTS, FUNCTIONS, SUMS
+from evodyn._model.equations.functions import CONSTANTS, FUNCTIONS, NOISES, SUMS, TRANSPORTS
 from evodyn._model.equations.mistakes import FORMS
-from evodyn._model.equations.noise import NOISES
 from evodyn._model.equations.source import MAX_COUNTS
 from evodyn._model.equations.spelling import factors_of, nearest
 from evodyn._model.equations.syntax import Expression, Statement
@@ -16,7 +15,7 @@ RESERVED |= {"i": "the type that grows", "j": "the morphs of a sum"}
 
 
 class Symbol(NamedTuple):
-    """A name. `kind` is a statement's keyword, or "class", "parameter" or "definition"."""
+    """A name. `kind` is a statement's keyword, or "class", "parameter", "option" or "definition"."""
 
     kind: str
     name: Expression
@@ -37,7 +36,9 @@ class Declarations:
     def __init__(self, lines: list[list[Statement]]) -> None:
         self.symbols: dict[str, Symbol] = {}
         self.classes: dict[str, list[str]] = {}  # A species without classes is its own one class.
-        self.equations: dict[str, Equation] = {}
+        self.equations: dict[str, list[Equation]] = {}  # Those of single classes are lines apart.
+        self.shared: dict[str, tuple[str, str]] = {}  # the two species of a class
+        self.repeated: dict[str, Statement] = {}  # and the second one's declaration of it
         self.pulses: list[Statement] = []
         self.period: Statement | None = None
         self.stages: dict[str, list[list[Statement]]] = {}  # the lines of each species' stages
@@ -50,15 +51,10 @@ class Declarations:
         for line in lines:
             if line[0].keyword == "stage":
                 self._stage(line)
-        self.time = next((one.time for one in self.equations.values()), "continuous")
+        self.time = next((first.time for first, *_ in self.equations.values()), "continuous")
         self.species_of = {one: name for name, classes in self.classes.items() for one in classes}
-        for name, (kind, left, statement) in self.symbols.items():
-            constant = all(
-                one.text not in self.symbols and one.text not in ("t", "size")
-                for one in statement.right.names()
-            )
-            if kind == "definition" and left.word and constant:
-                self.symbols[name] = Symbol("parameter", left, statement)
+        self._find_parameters()
+        self._find_options()
         self._check_counts()
         self._check_equations()
         self._check_names([statement for line in lines for statement in line])
@@ -69,7 +65,58 @@ class Declarations:
 
     def describe(self, name: str) -> str:
         kind, left, _ = self.symbols[name]
-        return f"{'noise' if kind == 'noise' else f'a {kind}'} (line {left.place.line})"
+        article = {"noise": "", "index": "an ", "option": "an "}.get(kind, "a ")
+        return f"{article}{kind} (line {left.place.line})"
+
+    def kind_of(self, name: str | None) -> str | None:
+        symbol = self.symbols.get(name or "")
+        return symbol.kind if symbol else None
+
+    def is_index(self, name: str | None) -> bool:
+        """Whether it is declared as one. Any other index runs over morphs."""
+        return self.kind_of(name) in ("index", "space")
+
+    def owners(self, name: str) -> tuple[str, ...]:
+        """The species of a class or a species."""
+        return self.shared.get(name) or (self.species_of.get(name, name),)
+
+    def shares(self, species: str) -> bool:
+        return any(species in pair for pair in self.shared.values())
+
+    @property
+    def fitness(self) -> Symbol | None:
+        """The line that a model in closed form has in place of species."""
+        symbol = self.symbols.get("fitness")
+        return None if self.classes or not symbol or symbol.kind != "definition" else symbol
+
+    def _find_parameters(self) -> None:
+        for name, (_, left, statement) in self.named("definition").items():
+            uses = {one.text for one in statement.right.names()}
+            constant = not uses & {*self.symbols, "t", "size"}
+            is_array = statement.right.kind == "list" and not left.called
+            is_array &= all(self.kind_of(one.word) == "index" for one in left.indices)
+            if constant and (left.word or is_array):
+                self.symbols[name] = Symbol("parameter", left, statement)
+
+    def _find_options(self) -> None:
+        """The parameters that set the range of an index, also through definitions."""
+        waiting = [end for one in self.named("index").values() for end in one.statement.bounds]
+        seen: set[str] = set()
+        while waiting:
+            for use in waiting.pop().names():
+                symbol = self.symbols.get(use.text)
+                if use.text in seen or not (symbol or use.text == "t"):
+                    continue
+                seen.add(use.text)
+                if symbol and symbol.kind == "parameter" and symbol.name.word:
+                    self.symbols[use.text] = symbol._replace(kind="option")
+                elif symbol and symbol.kind == "definition" and not symbol.name.indices:
+                    waiting.append(symbol.statement.right)
+                else:
+                    raise use.place.error(
+                        f"The range of an index cannot depend on {use.text!r}. Write a number, or "
+                        "a name that has a line such as `n = 30`."
+                    )
 
     def _species(self, line: list[Statement]) -> None:
         first = line[0]
@@ -104,20 +151,36 @@ class Declarations:
         elif keyword == "rate":
             pass  # It stays with its stage.
         elif keyword:
-            if not left.word:
+            if left.kind != "name" or left.called:
                 raise left.place.error(f"Declare a plain name, as in {FORMS[keyword]}.")
-            in_species = keyword == "species" and statement.heading is not None
-            self._define("class" if in_species else keyword, left, statement)
+            if keyword == "species" and statement.heading:
+                self._class(statement, statement.heading.text)
+            else:
+                self._define(keyword, left, statement)
         elif equation := equation_of(statement):
-            if first := self.equations.get(equation.target.text):
-                raise left.place.error(
-                    f"{equation.target.text!r} has two equations: the other is on line "
-                    f"{first.target.place.line}. Keep one."
-                )
-            self.equations[equation.target.text] = equation
+            self.equations.setdefault(equation.target.text, []).append(equation)
         else:
             _check_definition(left)
             self._define("definition", left, statement)
+
+    def _class(self, statement: Statement, species: str) -> None:
+        left = statement.left
+        first = self.symbols.get(left.text)
+        other = first.statement.heading if first and first.kind == "class" else None
+        if other is None or other.text == species:
+            return self._define("class", left, statement)
+        if left.text in self.shared:
+            raise left.place.error(
+                f"{left.text!r} is in a third species, but a class belongs to two at most. Give "
+                "each pair of species a class of its own."
+            )
+        assert first is not None
+        if [one.text for one in left.indices] != [one.text for one in first.name.indices]:
+            raise left.place.error(
+                f"Declare this class as line {first.name.place.line} does: {first.name.place}."
+            )
+        self.shared[left.text] = other.text, species
+        self.repeated[left.text] = statement
 
     def _define(self, kind: str, name: Expression, statement: Statement) -> None:
         if name.text in RESERVED:
@@ -151,8 +214,9 @@ class Declarations:
 
     def _check_equations(self) -> None:
         states = [*self.species_of, *self.named("variable")]
-        first = next(iter(self.equations.values()), None)
-        for target, _, time in self.equations.values():
+        equations = [one for group in self.equations.values() for one in group]
+        first = next(iter(equations), None)
+        for target, _, time in equations:
             self.require_state(target)
             if first and time != first.time:
                 raise target.place.error(
@@ -165,15 +229,27 @@ class Declarations:
                 raise stage.left.place.error("Stages need a flow, with no noise.")
         for name in states:
             if name not in self.equations and name not in self.stages:
-                own = f"{name}[i]" if name in self.species_of else name
+                own = self.left_side(name)
                 raise self.symbols[name].name.place.error(
                     f"{name!r} has no equation. Add a line `d{own}/dt = …` or `{own}(t+1) = …`."
                 )
-        if not self.classes:
+        if not self.classes and not self.fitness:
             raise ModelError(
                 "The equations have no species. Declare one, as in `species N = 0.5`, and give "
-                "its equation, as in `dN[i]/dt = r * N[i] * (1 - N)`."
+                "its equation, as in `dN[i]/dt = r * N[i] * (1 - N)`. Or give the invasion fitness "
+                "itself, as in `fitness = (x[i] - x[j]) * (1 - x[i])`."
             )
+
+    def morphs_of(self, name: str) -> list[str]:
+        """The indices over morphs that a class has on a left side."""
+        if name not in self.species_of:
+            return []
+        return ["i", "j"] if name in self.shared else ["i"]
+
+    def left_side(self, name: str) -> str:
+        """A class or a variable with all its indices, for a message."""
+        indices = [*self.morphs_of(name), *(one.text for one in self.symbols[name].name.indices)]
+        return f"{name}[{', '.join(indices)}]" if indices else name
 
     def require_state(self, target: Expression) -> None:
         """Raise unless this is a density or a variable, which an equation or a pulse may change."""
@@ -196,7 +272,8 @@ class Declarations:
         )
 
     def _check_names(self, statements: list[Statement]) -> None:
-        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, *SUMS, "t", *["size"] * bool(self.stages)}
+        known = {*self.symbols, *FUNCTIONS, *CONSTANTS, *SUMS, "t", *TRANSPORTS}
+        known |= {"size"} if self.stages else set()
         for statement in statements:
             used = [statement.right, *statement.bounds]
             used += [statement.heading] if statement.heading else []
@@ -205,12 +282,13 @@ class Declarations:
             arguments = set() if statement.keyword else {one.text for one in statement.left.parts}
             for name in (name for one in used for name in one.names()):
                 if name.text not in known and name.text not in arguments:
-                    raise name.place.error(self._unknown(name, [*arguments, *self.symbols]))
+                    raise name.place.error(self.unknown(name, [*arguments, *self.symbols]))
 
-    def _unknown(self, use: Expression, names: list[str]) -> str:
+    def unknown(self, use: Expression, names: list[str]) -> str:
+        """What to do about a name that is not defined, and is none of these `names`."""
         name, start = use.text, f"{use.text!r} is not defined."
         if name in ("i", "j"):
-            return f"{name!r} is an index, and stands only in square brackets, as in N[{name}]."
+            return f"{name!r} is an index over morphs, and stands only in square brackets, as in N[{name}]."
         if name in NOISES and use.called:
             return f"Give noise its own line, as in `noise e = {use.place}`."
         if name == "e":
@@ -265,8 +343,13 @@ def equation_of(statement: Statement) -> Equation | None:
 
 def _check_definition(left: Expression) -> None:
     arguments, indices = [one.word for one in left.parts], [one.word for one in left.indices]
-    if left.kind != "name" or indices not in ([], ["i"], ["j"], ["i", "j"]):
+    if left.kind != "name":
         raise left.place.error(f"This cannot stand before =. Write {FORMS['name']}.")
+    if None in indices or len(set(indices)) < len(indices):
+        raise left.place.error(
+            "This cannot stand before =. The indices of a definition are plain names that differ, "
+            "as in K[k] = [100, 40, 20], or K[k] = if(k == 1, 100, 40)."
+        )
     if [one.text for one in left.parts] == ["0"]:
         raise left.place.error(
             f"A starting value goes in the declaration, as in `species {left.text} = 1`."

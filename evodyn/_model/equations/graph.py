@@ -1,43 +1,77 @@
 """The arithmetic of a model, as a graph in which equal expressions are one node."""
 
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._model.equations.source import MAX_OPERATIONS
+from evodyn._model.equations.functions import LOGICAL, TRANSPORTS, function_of
+from evodyn._model.equations.indices import (
+    OWN,
+    SOURCE,
+    Index,
+    Indices,
+    Span,
+    aligned,
+    counted,
+    joined,
+    size_of,
+    spread,
+)
+from evodyn._model.equations.source import MAX_ARRAY, MAX_NUMBERS, MAX_OPERATIONS, Place
 
-CONSTANTS = {"pi": np.pi, "π": np.pi, "inf": np.inf}
-SUMS = "sum", "Σ"
 SIZE = "size of an individual"  # It is read as a trait is, under a name that no trait can have.
-# A user's functions, by the name that NumPy and jax.numpy share.
-FUNCTIONS = {
-    name: name
-    for name in "abs exp expm1 log log1p log2 log10 sqrt floor ceil sign mod".split()
-    + "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh arctanh".split()
-}
-FUNCTIONS |= {f"a{name[3:]}": name for name in FUNCTIONS if name.startswith("arc")}
-FUNCTIONS |= {"ln": "log", "min": "minimum", "max": "maximum", "if": "where"}
-COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
-LOGICAL = {*COMPARISONS.values(), "logical_and", "logical_or", "logical_not"}
-_OPERATORS = {*COMPARISONS.values(), "add", "sub", "mul", "truediv", "neg", "pow"}
+HIDDEN = -1  # the level of the indices over which a total runs
+AT_SOURCES = "source", "offset", "at sources"  # y, z − y, and any array over space at y
 _STEPS = {*LOGICAL, "floor", "ceil", "sign", "minimum", "maximum", "where"}
 
 
-def function_of(operation: str, numpy: Any) -> Callable[..., Any]:
-    """What an operation does, in NumPy or in jax.numpy."""
-    return getattr(operator if operation in _OPERATORS else numpy, operation)
+class Read(NamedTuple):
+    """The value of a node that reads a "parameter", "variable", "noise", "trait" or "density".
+
+    It is that of some `morphs`, or else a total. A density names the `species` of each, and has two
+    if its class is shared. The node's one input, if it has any, numbers the entry that is read.
+    An array that is `spatial` has the places on a last axis, of which it reads the one `at`.
+    """
+
+    name: str
+    morphs: Indices = ()
+    species: tuple[str, ...] = ()
+    stage: int | None = None
+    spatial: bool = False
+    at: Indices = ()
+
+
+class Summation(NamedTuple):
+    """The value of a "sum", or of an "integral" over the individuals of a species or a stage.
+
+    The morphs of a species that shares a class are `listed`: they lie along an axis.
+    """
+
+    index: Index
+    species: str | None = None
+    stage: int | None = None
+    listed: bool = False
+
+
+class Guard(NamedTuple):
+    """The value of a "guard": an index at `place` that may leave its `span`, and is held within."""
+
+    span: Span
+    place: Place
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """An `operation` on earlier nodes, or a leaf whose `value` says what it reads.
+    """An `operation` on earlier nodes, with a `value` that says more of it.
 
-    `others` are the traits and the species that it reads with [j], outside any sum. It is
-    `weighted` if each of its terms has a [j] density, and `ticks` if it never holds still in time.
+    - `indices`: those that it depends on, outside any sum over them.
+    - `weighted`: the morphs of which each of its terms has a density.
+    - `ticks`: whether it never holds still in time.
+    - `fixed`: whether it depends on the parameters alone.
+    - `constant`: its array, if it depends on nothing but numbers and indices.
     """
 
     operation: str
@@ -45,10 +79,11 @@ class Node:
     value: Any
     order: int
     line: int
-    others: frozenset[str]
-    weighted: bool
+    indices: Indices
+    weighted: frozenset[Index]
     ticks: bool
-    fixed: bool  # by the parameters alone
+    fixed: bool
+    constant: Any
 
     def equals(self, number: float) -> bool:
         return self.operation == "number" and self.value == number
@@ -59,7 +94,10 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[Any, Node] = {}
-        self.line, self._work = 1, 0
+        self.line = 1
+        self._work = 0
+        self._numbers = 0
+        self._hidden = 0
 
     def spend(self) -> None:
         """Count one step, so that definitions that multiply without end are soon refused."""
@@ -70,20 +108,39 @@ class Graph:
                 f"{MAX_OPERATIONS:,} operations. Write a model of that size in Python."
             )
 
+    def reserve(self, indices: Indices) -> None:
+        """Count an array over these indices, before it is made."""
+        size = size_of(indices)
+        self._numbers += size
+        if size > MAX_ARRAY or self._numbers > MAX_NUMBERS:
+            names = ", ".join(index.name for index in counted(indices))
+            raise ModelError(
+                f"This needs {size:,} numbers, over {names}. The limit is {MAX_ARRAY:,} in one "
+                f"array, and {MAX_NUMBERS:,} in all. Shorten the ranges, or take each sum over "
+                "one index at a time."
+            )
+
     def node(self, operation: str, inputs: tuple[Node, ...] = (), value: Any = None) -> Node:
         self.spend()
         if (key := (operation, inputs, value)) in self._nodes:
             return self._nodes[key]
-        others = frozenset[str]().union(*(one.others for one in inputs))
-        weighted = (all if operation in ("add", "sub") else any)(one.weighted for one in inputs)
-        if operation in ("other trait", "other density"):
-            others, weighted = frozenset([value[0]]), operation == "other density"
-        if operation in ("sum", "integral"):
-            others, weighted = frozenset[str](), False
-        ticks = operation == "time" or operation not in _STEPS and any(x.ticks for x in inputs)
-        fixed = all(x.fixed for x in inputs) if inputs else operation in ("number", "parameter")
-        fixed &= operation != "integral"
-        node = Node(*key, len(self._nodes), self.line, others, weighted, ticks, fixed)
+        indices = _indices(*key)
+        self.reserve(indices)
+        reads = isinstance(value, Read) or operation == "time"
+        over_state = isinstance(value, Summation) and not value.index.span
+        varies = over_state or operation in TRANSPORTS or reads and operation != "parameter"
+        known = not (reads or over_state) and counted(indices) == indices
+        known &= all(one.constant is not None for one in inputs)
+        node = Node(
+            *key,
+            order=len(self._nodes),
+            line=self.line,
+            indices=indices,
+            weighted=_weighted(*key),
+            ticks=operation == "time" or operation not in _STEPS and any(x.ticks for x in inputs),
+            fixed=not varies and all(one.fixed for one in inputs),
+            constant=_constant(*key, indices) if known else None,
+        )
         return self._nodes.setdefault(key, node)
 
     def number(self, value: float) -> Node:
@@ -94,10 +151,49 @@ class Graph:
         truths = len(inputs) if operation.startswith("logical") else int(operation == "where")
         inputs = (*map(self._truth, inputs[:truths]), *map(self.real, inputs[truths:]))
         if all(one.operation == "number" for one in inputs):
-            with np.errstate(all="ignore"):
-                values = (np.float64(one.value) for one in inputs)
-                return self.number(function_of(operation, np)(*values))
+            return self.number(_constant(operation, inputs, None, ()))
         return self._simpler(operation, *inputs) or self.node(operation, inputs)
+
+    def summed(self, node: Node, over: Summation) -> Node:
+        if over.index.span and over.index not in node.indices:
+            return self.apply("mul", self.number(over.index.span.size), node)
+        return self.node("sum", (self.real(node),), over)
+
+    def rebuilt(self, node: Node, inputs: Iterable[Node]) -> Node:
+        """The node's operation on other inputs."""
+        if node.value is None:
+            return self.apply(node.operation, *inputs)
+        return self.node(node.operation, tuple(inputs), node.value)
+
+    def index(self, index: Index) -> Node:
+        """An index as a number."""
+        return self.node("index", value=index)
+
+    def hidden(self, index: Index) -> Index:
+        """An index like this one, that nothing else has."""
+        self._hidden += 1
+        return index._replace(level=HIDDEN - self._hidden)
+
+    def repeated(self, node: Node, indices: Indices) -> Node:
+        """The node as an array over all these indices."""
+        for index in indices:
+            if index not in node.indices:
+                node = self.apply("mul", node, self.node("one", (self.index(index),)))
+        return node
+
+    def renamed(self, node: Node, old: Index, new: Index) -> Node:
+        """The node with one index in the place of another."""
+
+        def swapped(indices: Indices) -> Indices:
+            return tuple(new if index == old else index for index in indices)
+
+        done: dict[Node, Node] = {}
+        for one in reachable([node], old):
+            value = new if one.operation == "index" else one.value
+            if isinstance(value, Read):
+                value = value._replace(morphs=swapped(value.morphs), at=swapped(value.at))
+            done[one] = self.node(one.operation, tuple(done.get(x, x) for x in one.inputs), value)
+        return done.get(node, node)
 
     def real(self, node: Node) -> Node:
         return self.node("float64", (node,)) if node.operation in LOGICAL else node
@@ -132,37 +228,44 @@ class Graph:
                 return self.apply("expm1", self.apply("mul", power, self.apply("log", base)))
         return None
 
-    def over(self, node: Node, density: Node) -> Node:
-        """`node` divided by `density`, which is cancelled wherever it is a factor."""
-        quotients = {density: self.number(1)}
-        for one in reachable([node]):
-            a, b = (*map(quotients.get, one.inputs), None, None)[:2]
-            if one.operation in ("add", "sub") and a and b:
-                quotients[one] = self.apply(one.operation, a, b)
-            elif one.operation in ("neg", "mul", "truediv") and a:
-                quotients[one] = self.apply(one.operation, a, *one.inputs[1:])
-            elif one.operation == "mul" and b:
-                quotients[one] = self.apply("mul", one.inputs[0], b)
-            elif one.operation == "pow" and a and one.inputs[1].equals(2):
-                quotients[one] = self.apply("mul", a, one.inputs[0])
-        return quotients.get(node) or self.apply("truediv", node, density)
 
-    def vanishes(self, node: Node, density: Node) -> bool:
-        """Whether `node` is plainly 0 where `density` is."""
-        zero = self.number(0)
-        known = {density: zero}
-        for one in reachable([node]):
-            inputs = [known.get(x, x) for x in one.inputs]
-            factors = {"mul": inputs, "truediv": inputs[:1], "pow": inputs[:1]}.get(one.operation)
-            if one.operation in ("sum", "integral"):
-                known[one] = zero if one.value == density.value[0] else one
-            elif zero in (factors or ()) or inputs[1:] == [zero, zero]:
-                known[one] = zero
-            elif one.operation == "pow" and inputs[0].equals(1):
-                known[one] = inputs[0]
-            elif inputs:
-                known[one] = self.apply(one.operation, *inputs)
-        return known.get(node, node) is zero
+def _indices(operation: str, inputs: tuple[Node, ...], value: Any) -> Indices:
+    if operation == "index":
+        return (value,)
+    groups = [one.indices for one in inputs]
+    if isinstance(value, Read):
+        groups += [value.morphs, value.at]
+    if operation in AT_SOURCES:
+        groups.append((SOURCE,))
+    bound = value.index if isinstance(value, Summation) else None
+    every = joined(groups)
+    return tuple(index for index in every if index not in (OWN, bound))
+
+
+def _weighted(operation: str, inputs: tuple[Node, ...], value: Any) -> frozenset[Index]:
+    if operation == "density":
+        return frozenset(value.morphs)
+    if operation in ("add", "sub"):
+        return inputs[0].weighted & inputs[1].weighted
+    weighted = frozenset[Index]().union(*(one.weighted for one in inputs))
+    return weighted - {value.index} if isinstance(value, Summation) else weighted
+
+
+def _constant(operation: str, inputs: tuple[Node, ...], value: Any, indices: Indices) -> Any:
+    if operation == "number":
+        return np.float64(value)
+    if operation == "index":
+        return value.span.first + np.arange(float(value.span.size))
+    first = inputs[0]
+    if operation == "sum":
+        return first.constant.sum(first.indices.index(value.index))
+    if operation == "guard":
+        return np.clip(first.constant, value.span.first, value.span.last)
+    if operation == "one":
+        return np.ones_like(first.constant)
+    with np.errstate(all="ignore"):
+        arrays = (aligned(one.constant, one.indices, indices) for one in inputs)
+        return spread(function_of(operation, np)(*arrays), indices, indices)
 
 
 def _plus_one(node: Node) -> Node | None:
@@ -173,11 +276,12 @@ def _plus_one(node: Node) -> Node | None:
     return b if a.equals(1) else a if b.equals(1) else None
 
 
-def reachable(results: Iterable[Node]) -> list[Node]:
-    """The nodes that the results need, each after its inputs."""
+def reachable(results: Iterable[Node], index: Index | None = None) -> list[Node]:
+    """The nodes that the results need, each after its inputs. They may be only those of an index."""
     found, waiting = set[Node](), list(results)
     while waiting:
-        if (node := waiting.pop()) not in found:
+        node = waiting.pop()
+        if node not in found and (index is None or index in node.indices):
             found.add(node)
             waiting += node.inputs
     return sorted(found, key=lambda node: node.order)

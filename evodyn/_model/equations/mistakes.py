@@ -13,11 +13,16 @@ FORMS = {
     "trait": "`trait x = 0.3 in [0, 1]`, or `trait y of prey = 0.3 in [0, 1]`",
     "noise": "`noise e = normal(0, 1)`",
     "stage": "`stage adult of N from 1: development = …, mortality = …, fecundity = …`",
+    "index": "`index k = 1..30`, or `index k, l = 1..n ring`",
+    "space": "`space z in [0, 1]`, which may end in `absorbing` or `ring`",
     "period": "`period 365`",
     "at": "`at 120: N[i] = 0.5 * N[i]`",
     "name": "`r = 1`, `K(x) = …`, `dN[i]/dt = …` or `N[i](t+1) = …`",
 }
-NOT_A_LIST = "A value is one number, not a list. Give each its own name, as in K1 and K2."
+NOT_A_LIST = (
+    "This value is one number, not a list. A list needs an index, as in `K[k] = [100, 40]` with "
+    "`index k = 1..2`."
+)
 _COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+(,)[0-9]+")
 
 

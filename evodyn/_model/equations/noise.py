@@ -1,6 +1,6 @@
 """The noise of a text model: draws for each step, a Markov chain, coloured or white noise."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from evodyn._errors import ModelError
-from evodyn._model.equations.graph import Graph, Node, reachable
+from evodyn._model.equations.expansion import Expansion
+from evodyn._model.equations.formulas import Formulas, Given
+from evodyn._model.equations.functions import NOISES
+from evodyn._model.equations.graph import Node
 from evodyn._model.equations.mistakes import decimal_comma
-from evodyn._model.equations.rules import Formulas, OfParameters
+from evodyn._model.equations.rules import OfParameters
+from evodyn._model.equations.settled import Settled
 from evodyn._model.equations.syntax import Expression
 from evodyn._model.noise import ColouredNoise, Process, Switching, WhiteNoise
 
 
 class Distribution(NamedTuple):
-    """`draw(key, *arguments)`, where the arguments are `valid`, as `needs` says in words."""
+    """`draw(key, shape, *arguments)`, where the arguments are `valid`, as `needs` says in words."""
 
-    arguments: tuple[str, ...]
     draw: Callable[..., Any]
     valid: Callable[..., Any]
     needs: str
@@ -27,56 +30,59 @@ class Distribution(NamedTuple):
 
 DISTRIBUTIONS = {
     "normal": Distribution(
-        ("mean", "sd"),
-        lambda key, mean, sd: mean + sd * jax.random.normal(key),
+        lambda key, shape, mean, sd: mean + sd * jax.random.normal(key, shape),
         lambda _, sd: sd >= 0,
         "an sd of 0 or more",
     ),
     "lognormal": Distribution(
-        ("log_mean", "log_sd"),
-        lambda key, mean, sd: jnp.exp(mean + sd * jax.random.normal(key)),
+        lambda key, shape, mean, sd: jnp.exp(mean + sd * jax.random.normal(key, shape)),
         lambda _, sd: sd >= 0,
         "a log_sd of 0 or more",
     ),
     "uniform": Distribution(
-        ("low", "high"),
-        lambda key, low, high: low + (high - low) * jax.random.uniform(key),
+        lambda key, shape, low, high: low + (high - low) * jax.random.uniform(key, shape),
         lambda low, high: low <= high,
         "low <= high",
     ),
     "bernoulli": Distribution(
-        ("chance",),
-        lambda key, chance: jax.random.bernoulli(key, chance).astype(float),
+        lambda key, shape, chance: jax.random.bernoulli(key, chance, shape).astype(float),
         lambda chance: (chance >= 0) & (chance <= 1),
         "a chance from 0 to 1",
     ),
 }
 
-NOISES = {name: f"{name}({', '.join(one.arguments)})" for name, one in DISTRIBUTIONS.items()}
-NOISES |= {"switching": "switching([0, rate], [rate, 0])", "white": "white()"}
-NOISES |= {name: f"{name}(correlation_time)" for name in ("coloured", "colored")}
 Fixed = Callable[[Expression, str], Node]  # the node of what may read only parameters
 
 
-class Draws:
-    """`noise(key, p)`: one independent draw for each line, or NaN if its arguments are invalid."""
+class Draw(NamedTuple):
+    """One line's. Its `arguments` are arrays over its indices, and `order` puts those as declared."""
 
-    def __init__(self, draws: list[tuple[str, Formulas]]) -> None:
+    distribution: str
+    arguments: Formulas
+    order: list[int]
+
+
+class Draws:
+    """`noise(key, p)`: an independent draw for each entry, or NaN if its arguments are invalid."""
+
+    def __init__(self, draws: list[Draw]) -> None:
         self._draws = draws
 
     def __call__(self, key: Any, p: dict[str, Any]) -> Any:
-        keys, values = jax.random.split(key, len(self._draws)) if self._draws[1:] else [key], []
-        for own, (name, formulas) in zip(keys, self._draws, strict=True):
-            _, draw, valid, _ = DISTRIBUTIONS[name]
-            arguments = formulas.values(p)
-            values.append(jnp.where(valid(*arguments), draw(own, *arguments), jnp.nan))
-        return values if values[1:] else values[0]
+        keys = jax.random.split(key, len(self._draws)) if self._draws[1:] else [key]
+        values = []
+        for own, (name, formulas, order) in zip(keys, self._draws, strict=True):
+            draw, valid, _ = DISTRIBUTIONS[name]
+            arguments = formulas.values(Given(p))
+            drawn = draw(own, np.shape(arguments[0]), *arguments)
+            values.append(jnp.where(valid(*arguments), drawn, jnp.nan).transpose(order))
+        return jnp.concatenate(list(map(jnp.ravel, values))) if values[1:] else values[0]
 
 
-def noise_of(
-    calls: Sequence[Expression], fixed: Fixed, params: dict[str, Any], time: str
-) -> Draws | Process | None:
-    """The model's `noise`, from the right sides of its noise lines."""
+def noise_of(expansion: Expansion, settled: Settled, params: dict[str, Any]) -> Draws | Process | None:
+    """The model's `noise`, from its noise lines."""
+    symbols, time = expansion.declared.named("noise"), expansion.declared.time
+    calls = [one.statement.right for one in symbols.values()]
     for call in calls:
         _check_form(call)
         if _family(call) != _family(calls[0]) or call.text == "switching" and call is not calls[0]:
@@ -87,15 +93,23 @@ def noise_of(
     if not calls:
         return None
     if _family(calls[0]) == "draw":
-        return Draws([_draw(call, fixed, params, time) for call in calls])
+        return Draws([_draw(name, expansion, settled, params) for name in symbols])
+    count = sum(map(expansion.layout.size, symbols))
+    indexed = [one.name for one in symbols.values() if one.name.indices]
     if calls[0].text == "white":
         if time == "discrete":
             raise calls[0].place.error("White noise needs a flow. In a map, write normal(0, 1).")
-        return WhiteNoise(len(calls))
-    with calls[0].place.blamed():
-        process = (
-            _chain(calls[0], fixed) if calls[0].text == "switching" else _coloured(calls, fixed)
+        return WhiteNoise(count)
+    if calls[0].text == "switching" and indexed:
+        raise indexed[0].place.error(
+            "A model has one chain, which takes no index. Let its state stand for that of every "
+            "patch, or use coloured(correlation_time)."
         )
+    with calls[0].place.blamed():
+        if calls[0].text == "switching":
+            process = _chain(calls[0], settled.fixed)
+        else:
+            process = _coloured(calls, settled.fixed, count if calls[1:] or indexed else None)
         process.check_values(np.asarray(process.setting(params, numpy=np)), time == "discrete")
     return process
 
@@ -114,16 +128,18 @@ def _check_form(call: Expression) -> None:
         )
 
 
-def _draw(call: Expression, fixed: Fixed, params: Any, time: str) -> tuple[str, Formulas]:
-    if time != "discrete":
+def _draw(name: str, expansion: Expansion, settled: Settled, params: Any) -> Draw:
+    call, axes = expansion.declared.symbols[name].statement.right, expansion.layout.axes(name)
+    if expansion.declared.time != "discrete":
         raise call.place.error(
             "This is a draw for each step, so it needs a map, with (t+1). A flow takes "
             f"{NOISES['white']}, {NOISES['coloured']} or {NOISES['switching']}."
         )
-    formulas = Formulas([fixed(part, "An argument of the noise") for part in call.parts])
-    if not DISTRIBUTIONS[call.text].valid(*formulas.values(params, numpy=np)):
+    arguments = [settled.fixed(part, "An argument of the noise", axes) for part in call.parts]
+    formulas = Formulas([expansion.graph.repeated(node, axes) for node in arguments])
+    if not np.all(DISTRIBUTIONS[call.text].valid(*formulas.values(Given(params, numpy=np)))):
         raise call.place.error(f"{call.text} needs {DISTRIBUTIONS[call.text].needs}.")
-    return call.text, formulas
+    return Draw(call.text, formulas, [sorted(axes).index(axis) for axis in axes])
 
 
 def _chain(call: Expression, fixed: Fixed) -> Process:
@@ -137,7 +153,7 @@ def _chain(call: Expression, fixed: Fixed) -> Process:
     return Switching(OfParameters(rates, [call.place.line], (len(rows), len(rows))))
 
 
-def _coloured(calls: Sequence[Expression], fixed: Fixed) -> Process:
+def _coloured(calls: Sequence[Expression], fixed: Fixed, count: int | None) -> Process:
     times = [fixed(call.parts[0], "The correlation time") for call in calls]
     for call, time in zip(calls, times, strict=True):
         if time is not times[0]:
@@ -145,37 +161,4 @@ def _coloured(calls: Sequence[Expression], fixed: Fixed) -> Process:
                 f"Coloured noises share one correlation time. Write {calls[0].parts[0].place}, as "
                 f"on line {calls[0].place.line}."
             )
-    count = len(calls) if calls[1:] else None
     return ColouredNoise(OfParameters(times[:1], [calls[0].place.line]), count)
-
-
-def without_white_noise(graph: Graph, node: Node) -> tuple[Node, Mapping[int, Node]]:
-    """a and each σ of a + Σ σ W. An error says so if the node is not of that form."""
-    zero, parts = graph.number(0), dict[Node, dict[int | None, Node]]()
-    for one in reachable([node]):
-        noisy = [at for at, x in enumerate(one.inputs) if x in parts]
-        if one.operation == "noise":
-            parts[one] = {one.value or 0: graph.number(1)}
-        elif noisy:
-            # The inputs in which the operation is linear, all together.
-            linear = {"add": [0, 1], "sub": [0, 1], "neg": [0], "truediv": [0], "where": [1, 2]}
-            linear = linear.get(one.operation, noisy[:1] if one.operation == "mul" else [])
-            if not set(noisy) <= set(linear):
-                raise ModelError(
-                    "White noise has no value of its own, so it stands only as one factor of a "
-                    "term, as in sigma * N[i] * W, and outside sums, powers and functions. Use "
-                    f"{NOISES['coloured']} there."
-                )
-            terms = {at: parts.get(one.inputs[at], {None: one.inputs[at]}) for at in linear}
-            parts[one] = {
-                key: graph.apply(
-                    one.operation,
-                    *(
-                        terms[at].get(key, zero) if at in terms else x
-                        for at, x in enumerate(one.inputs)
-                    ),
-                )
-                for key in dict.fromkeys(chain(*terms.values()))
-            }
-    split = parts.get(node, {None: node})
-    return split.get(None, zero), {key: x for key, x in split.items() if key is not None}

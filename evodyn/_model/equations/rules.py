@@ -1,144 +1,188 @@
-"""The graph as the functions that a Python model would have. They hold plain data, and pickle."""
+"""The graph as the functions that a Python model would have."""
 
-from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evodyn._model.equations.graph import SIZE, Node, function_of, reachable
+from evodyn._model.equations.arrays import assembled
+from evodyn._model.equations.changes import Change
+from evodyn._model.equations.formulas import Formulas, Given, Morph
+from evodyn._model.equations.graph import SIZE, Node
+from evodyn._model.equations.indices import OWN, Index, Indices, Over, aligned, joined, shape_of
 
-LARGEST_WHOLE_POWER = 64  # up to which a power is a product, and so allows a negative base
+RESIDENT = Index(Over.MORPHS, "j", 0)  # in a fitness function
 
-
-class Step(NamedTuple):
-    """A node, with its `inputs` by number. One that reads a [j] is `inner`: a sum evaluates it."""
-
-    operation: str
-    inputs: tuple[int, ...]
-    value: Any
-    line: int
-    inner: bool
+Values = dict[str, Any]
 
 
-class Formulas:
-    """Some nodes, ready to be evaluated. Messages about a rule give its `__name__`."""
+class Line(NamedTuple):
+    """Rows or columns, as an array over some `indices`.
 
-    def __init__(self, results: Sequence[Node], lines: Sequence[int] = ()) -> None:
-        nodes = reachable(results)
-        number = {node: at for at, node in enumerate(nodes)}
-        self._steps = [
-            Step(
-                x.operation,
-                tuple(map(number.__getitem__, x.inputs)),
-                x.value,
-                x.line,
-                bool(x.others),
-            )
-            for x in nodes
-        ]
-        self._results = [number[node] for node in results]
-        self.__name__ = f"line{'s' * (len(set(lines)) > 1)} " + ", ".join(
-            map(str, sorted(set(lines)))
-        )
+    Those of a shared class each stand for several: one for each morph of a `partner`.
+    """
 
-    def values(self, p: Any, env: Any = None, trait: Any = None, numpy: Any = jnp) -> list[Any]:
-        """The results. With NumPy for `numpy`, nothing is compiled."""
-        leaves: dict[str, Callable[[Any], Any]] = {
-            "parameter": lambda name: p[name],
-            "trait": lambda name: trait[name],
-            "variable": lambda name: env[name],
-            "density": lambda at: _of_class(env.total(at[0]), at[1]),
-            "time": lambda _: env.t.astype(float),
-            "noise": lambda at: (env.noise if at is None else env.noise[at]).astype(float),
-        }
-        known: dict[int, Any] = {}
-        for at, step in enumerate(self._steps):
-            if step.operation in ("sum", "integral"):
-                known[at] = self._sum(step, known, env)
-            elif not step.inner:
-                known[at] = _evaluate(step, known, leaves, numpy)
-        return [known[at] for at in self._results]
+    numbers: np.ndarray
+    indices: Indices
+    partner: Indices = ()
 
-    def _sum(self, step: Step, outer: dict[int, Any], env: Any) -> Any:
-        needed, waiting = set[int](), list(step.inputs)
-        while waiting:
-            if (at := waiting.pop()) not in needed and self._steps[at].inner:
-                needed.add(at)
-                waiting += self._steps[at].inputs
-
-        def term(trait: dict[str, Any], density: Any) -> Any:
-            leaves = {
-                "other trait": lambda at: trait[at[0]],
-                "other density": lambda at: _of_class(density, at[1]),
-            }
-            known = ChainMap({}, outer)
-            for at in sorted(needed):
-                known[at] = _evaluate(self._steps[at], known, leaves, jnp)
-            return known[step.inputs[0]]
-
-        if step.operation == "sum":
-            return env.sum(step.value, term)
-        species, stage = step.value
-        return env.integral(species, lambda size, trait: term({**trait, SIZE: size}, None), stage)
+    @staticmethod
+    def of(node: Node | None, partner: Indices = ()) -> "Line":
+        if node is None:
+            return Line(np.zeros((), int), (), partner)
+        return Line(np.array(node.constant, int), node.indices, partner)
 
 
-def _of_class(density: Any, index: int | None) -> Any:
-    return density if index is None else density[index]
+class Term(NamedTuple):
+    """A `result` of the formulas, which is an array over `indices`, in those rows that are `kept`."""
 
-
-def _evaluate(step: Step, known: Mapping[int, Any], leaves: Mapping[str, Any], numpy: Any) -> Any:
-    if not step.inputs:
-        return step.value if step.operation == "number" else leaves[step.operation](step.value)
-    inputs = [known[at] for at in step.inputs]
-    power = inputs[-1] if step.operation == "pow" else None
-    if type(power) is float and power.is_integer() and abs(power) <= LARGEST_WHOLE_POWER:
-        inputs[-1] = int(power)
-    with jax.named_scope(f"threshold line {step.line}"):  # how messages name a switch
-        return function_of(step.operation, numpy)(*inputs)
+    result: int
+    indices: Indices
+    rows: Line
+    kept: np.ndarray
+    columns: Line
 
 
 class Matrix(Formulas):
-    """`rule(trait, env, p)`: a species' G, J or σ, from the entries that are not 0."""
+    """`rule(trait, env, p)`: a species' G or J, or its σ for so many `noises`.
+
+    `partners` names, for each class, the species that shares it, if one does.
+    """
 
     def __init__(
-        self, rows: Sequence[Mapping[int, Node]], width: int, lines: Sequence[int]
+        self, changes: Sequence[Change], partners: Sequence[str | None], noises: int | None = None
     ) -> None:
-        entries = list(dict.fromkeys(node for row in rows for node in row.values()))
-        super().__init__(entries, lines)
-        number = {node: at for at, node in enumerate(entries)}
-        self._layout = np.full((len(rows), width), len(entries))
-        for at, row in enumerate(rows):
-            self._layout[at, list(row)] = [number[node] for node in row.values()]
+        self._partners = list(partners)
+        self._noises = noises
+        self._listed: dict[Index, str] = {}
+        self._terms: list[Term] = []
+        results: dict[Node, int] = {}
+        for change in changes:
+            partner = (change.partner.index,) if change.partner else ()
+            self._listed |= dict([change.partner] if change.partner else [])
+            rows = Line.of(change.rows, partner)
+            for (factor, _), node in change.terms.items():
+                read = factor.value
+                self._listed |= zip(read.morphs[1:], read.species[1:], strict=True)
+                columns = Line.of(next(iter(factor.inputs), None), read.morphs[1:])
+                result = results.setdefault(node, len(results))
+                self._terms.append(Term(result, node.indices, rows, change.kept, columns))
+        super().__init__(list(results), [one.line for one in changes if one.line])
 
-    def __call__(self, trait: dict[str, Any], env: Any, p: dict[str, Any]) -> Any:
-        entries = [*self.values(p, env, trait), 0.0]
-        if self._layout.size == 1:
-            return entries[0]
-        return jnp.stack(entries).at[self._layout].get(mode="promise_in_bounds")
+    def __call__(self, trait: Values, env: Any, p: Values) -> Any:
+        given = Given(p, env, {OWN: Morph(trait)})
+        for index, species in self._listed.items():
+            given = given.listing(index, species)
+        values = self.values(given)
+        starts = np.cumsum([0, *map(np.size, values)])
+        widths = [len(env.morphs(one)[1]) if one else 1 for one in self._partners]
+        rows = np.cumsum([0, *widths])
+        columns = rows if self._noises is None else np.arange(self._noises + 1)
+        shape = int(rows[-1]), int(columns[-1])
+        if not values:
+            return jnp.zeros(shape)
+        sources, cells = [], []
+        for term in self._terms:
+            source = starts[term.result] + _numbered(np.shape(values[term.result]))
+            every = joined([term.indices, *term.rows[1:], *term.columns[1:]])
+            cell = _placed(term.rows, rows, every, given) * shape[1]
+            cell = cell + _placed(term.columns, columns, every, given)
+            source, cell, kept = np.broadcast_arrays(
+                aligned(source, term.indices, every), cell, aligned(term.kept, term.rows.indices, every)
+            )
+            sources.append(source[kept])
+            cells.append(cell[kept])
+        entries = jnp.concatenate([jnp.ravel(value) for value in values])
+        flat = assembled(entries, np.concatenate(sources), np.concatenate(cells), rows[-1] * shape[1])
+        return flat.reshape(shape)
 
 
-class Dynamics(Formulas):
+def _numbered(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+
+
+def _placed(line: Line, firsts: np.ndarray, every: Indices, given: Given) -> np.ndarray:
+    """Rows or columns of the matrix, in which each class begins at one of the `firsts`."""
+    places = aligned(firsts[line.numbers], line.indices, every)
+    for index in line.partner:
+        places = places + aligned(np.arange(len(given.morphs[index].density)), (index,), every)
+    return places
+
+
+class Entries(Formulas):
+    """An array of some `shape`, whose entries the changes give. `in_space`, each has the places."""
+
+    def __init__(self, changes: Sequence[Change], shape: tuple[int, ...], in_space: bool) -> None:
+        results = [change.value for change in changes if change.value]
+        super().__init__(results, [one.line for one in changes if one.line])
+        self._shape = shape
+        self._in_space = in_space
+        self._counted = [shape_of(node.indices) for node in results]
+        self._has_places = [len(node.indices) > len(shape_of(node.indices)) for node in results]
+        sources, cells, first = [], [], 0
+        for change, node, own in zip(changes, results, self._counted, strict=True):
+            rows = Line.of(change.rows)
+            source = aligned(first + _numbered(own), node.indices[: len(own)], rows.indices)
+            sources.append(np.broadcast_to(source, rows.numbers.shape)[change.kept])
+            cells.append(rows.numbers[change.kept])
+            first += np.prod(own, dtype=int)
+        self._sources = np.concatenate(sources)
+        self._cells = np.concatenate(cells)
+
+    def array(self, given: Given) -> Any:
+        places = given.z.shape if self._in_space else ()
+        entries = []
+        values = zip(self.values(given), self._counted, self._has_places, strict=True)
+        for value, counted, has_places in values:
+            if self._in_space and not has_places:
+                value = jnp.asarray(value)[..., None]
+            entries.append(jnp.broadcast_to(value, (*counted, *places)).reshape(-1, *places))
+        size = int(np.prod(self._shape))
+        flat = assembled(jnp.concatenate(entries), self._sources, self._cells, size)
+        return flat.reshape(self._shape + places)
+
+
+class Dynamics(Entries):
     """`rule(env, p)`: a variable's rate, or its next value."""
 
-    def __call__(self, env: Any, p: dict[str, Any]) -> Any:
-        return self.values(p, env)[0]
+    def __call__(self, env: Any, p: Values) -> Any:
+        return self.array(Given(p, env))
+
+
+class Transport(Entries):
+    """`rule(n, trait, env, p)`: the change of one type of a species in space."""
+
+    def __call__(self, n: Any, trait: Values, env: Any, p: Values) -> Any:
+        return self.array(Given(p, env, {OWN: Morph(trait, n)}))
+
+
+class Profile(Entries):
+    """`rule(z)`: a start at these places."""
+
+    def __call__(self, z: Any) -> Any:
+        return self.array(Given({}, places=z))
 
 
 class Rate(Formulas):
     """`rule(size, trait, env, p)`: the development, mortality or fecundity of an individual."""
 
-    def __call__(self, size: Any, trait: dict[str, Any], env: Any, p: dict[str, Any]) -> Any:
-        return self.values(p, env, {**trait, SIZE: size})[0]
+    def __call__(self, size: Any, trait: Values, env: Any, p: Values) -> Any:
+        return self.values(Given(p, env, {OWN: Morph({**trait, SIZE: size})}))[0]
 
 
 class Threshold(Formulas):
     """`rule(trait, p)`: the size at which a stage starts."""
 
-    def __call__(self, trait: dict[str, Any], p: dict[str, Any]) -> Any:
-        return self.values(p, trait=trait)[0]
+    def __call__(self, trait: Values, p: Values) -> Any:
+        return self.values(Given(p, morphs={OWN: Morph(trait)}))[0]
+
+
+class Fitness(Formulas):
+    """`rule(mutant, resident, p)`: an invasion fitness in closed form."""
+
+    def __call__(self, mutant: Values, resident: Values, p: Values) -> Any:
+        return self.values(Given(p, morphs={OWN: Morph(mutant), RESIDENT: Morph(resident)}))[0]
 
 
 class OfParameters(Formulas):
@@ -148,5 +192,10 @@ class OfParameters(Formulas):
         super().__init__(results, lines)
         self._shape = shape
 
-    def __call__(self, p: dict[str, Any], numpy: Any = jnp) -> Any:
-        return numpy.stack(self.values(p, numpy=numpy)).reshape(self._shape)
+    def __call__(self, p: Mapping[str, Any], numpy: Any = jnp) -> Any:
+        return numpy.stack(self.values(Given(p, numpy=numpy))).reshape(self._shape)
+
+
+def given_by(node: Node) -> Any:
+    """A number, or a function of the parameters."""
+    return OfParameters([node], [node.line]) if node.constant is None else float(node.constant)

@@ -1,10 +1,13 @@
-"""Where a text gives its parameters and its traits' defaults, so that others can be written in."""
+"""Where a text gives its options, parameters and traits' defaults, so that others can be written in."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+from evodyn._errors import ModelError
 from evodyn._model.equations.declarations import Declarations
 from evodyn._model.equations.source import LINE_END, Place
 from evodyn._model.equations.syntax import parse
+from evodyn._model.values import as_numbers
 
 
 class Slot(NamedTuple):
@@ -20,6 +23,30 @@ def slots(text: str) -> dict[str, Slot]:
     """The slot of each parameter and trait, by name."""
     symbols = Declarations(parse(text)).named("parameter", "trait")
     return {name: _slot(one.statement.right.place) for name, one in symbols.items()}
+
+
+def options_of(text: str) -> list[str]:
+    """The names that set the ranges of its indices."""
+    return list(Declarations(parse(text)).named("option"))
+
+
+def with_options(text: str, options: Mapping[str, Any]) -> str:
+    """The text with other values for some of those."""
+    known = Declarations(parse(text)).named("option")
+    for name in options.keys() - known.keys():
+        takes = f"only the options {list(known)}" if known else "no options"
+        raise ModelError(
+            f"These equations take {takes}, and not {name!r}. An option is a name that sets the "
+            "range of an index. To change a parameter, use with_params()."
+        )
+    for name in reversed([name for name in known if name in options]):
+        value = as_numbers(options[name], f"The option {name!r}")
+        if value.ndim:
+            raise ModelError(f"The option {name!r} is one number, not {options[name]!r}.")
+        start, end, before, after = _slot(known[name].statement.right.place)
+        number = repr(float(value)).removesuffix(".0")
+        text = f"{text[:start]}{before}{number}{after}{text[end:]}"
+    return text
 
 
 def _slot(place: Place) -> Slot:

@@ -14,7 +14,9 @@ MAX_NAME = 100
 MAX_BRACKETS = 50  # open at one time
 MAX_DEPTH = 200  # of operations within operations, with the definitions put in
 MAX_OPERATIONS = 20_000  # with the definitions put in
-MAX_COUNTS = {"species": 50, "classes and variables": 500, "pulses": 100}
+MAX_COUNTS = {"species": 50, "classes and variables": 500, "pulses": 100}  # by their names
+MAX_ARRAY = 25_000_000  # numbers in one value, as in the G of the most classes
+MAX_NUMBERS = 200_000_000  # in all the values
 
 LINE_END = re.compile(r"\r?\r\n|[\r\n\v\x85\u2028\u2029]")
 _SHOWN = 45  # characters on each side of a mistake
@@ -77,6 +79,6 @@ def require_text(text: object) -> None:
         raise ModelError("This is rich text. Save the file again as plain text, in UTF-8.")
     if len(text) > MAX_CHARACTERS:
         raise ModelError(
-            f"The text is too long: the limit is {MAX_CHARACTERS:,} characters. Write a model of "
-            "that size in Python, with arrays."
+            f"The text is too long: the limit is {MAX_CHARACTERS:,} characters. Use an index, or "
+            "write the model in Python."
         )

@@ -14,12 +14,17 @@ GRAMMAR = r"""
 start: equations                                          -> plain
      | ("species" | "variable" | "noise") equations       -> listing
      | "species" NAME ":" equations                       -> classes
-     | "trait" NAME ["of" NAME] "=" either ["in" bounds]  -> trait
+     | "trait" name ["of" NAME] "=" either ["in" limits]  -> trait
+     | "index" words "=" either ".." either ["ring"]      -> index
+     | "space" words "in" bounds [ends]                   -> space
      | "stage" NAME "of" NAME "from" either ":" equations -> stage
      | "period" either                                    -> period
      | "at" either ":" equations                          -> pulse
 equations: either "=" either ("," either "=" either)*
+words: NAME ("," NAME)*
+?limits: bounds | name
 bounds: "[" either "," either "]"
+ends: "ring" | "absorbing"
 
 ?either: both ("or" both)*
 ?both: negation ("and" negation)*
@@ -62,7 +67,7 @@ class Expression(NamedTuple):
         return self.text if self.kind == "name" and not (self.indices or self.called) else None
 
     def names(self) -> list["Expression"]:
-        """Every use of a name, in order."""
+        """Every use of a name, in order, but for those within an index."""
         found, waiting = list[Expression](), list[Expression]([self])
         while waiting:
             one = waiting.pop()
@@ -75,7 +80,8 @@ class Statement(NamedTuple):
     """One equation or declaration. `keyword` is empty for a plain equation.
 
     `heading` is the species of a class, a trait or a stage, or the time of a pulse. A stage has its
-    first size on the right, and is followed on its line by its rates.
+    first size on the right, and is followed on its line by its rates. An index or a space has its
+    range as `bounds`. `manner` is "simplex" for shares, or the word that ends a range.
     """
 
     keyword: str
@@ -83,6 +89,7 @@ class Statement(NamedTuple):
     right: Expression
     heading: Expression | None = None
     bounds: tuple[Expression, ...] = ()
+    manner: str = ""
 
 
 def parse(text: str) -> list[list[Statement]]:
@@ -176,9 +183,27 @@ class _Trees(lark.Transformer):
         return [Statement("species", left, right, _word(items[1])) for left, right in items[3]]
 
     def trait(self, items: list[Any]) -> list[Statement]:
-        _, name, _, species, _, default, _, bounds = items
+        _, name, _, species, _, default, _, limits = items
         heading = None if species is None else _word(species)
-        return [Statement("trait", _word(name), default, heading, bounds.parts if bounds else ())]
+        if limits is None or limits.kind == "bounds":
+            return [Statement("trait", name, default, heading, limits.parts if limits else ())]
+        if limits.word != "simplex":
+            raise limits.place.error("Write bounds, as in `in [0, 1]`, or `in simplex` for shares.")
+        return [Statement("trait", name, default, heading, manner="simplex")]
+
+    def words(self, items: list[Any]) -> list[Expression]:
+        return [_word(item) for item in items[::2]]
+
+    def index(self, items: list[Any]) -> list[Statement]:
+        _, names, _, first, _, last, ring = items
+        manner = "ring" if ring else ""
+        return [Statement("index", name, last, None, (first, last), manner) for name in names]
+
+    def space(self, items: list[Any]) -> list[Statement]:
+        _, names, _, bounds, ends = items
+        manner = ends.signs[0] if ends else ""
+        last = bounds.parts[1]
+        return [Statement("space", name, last, None, bounds.parts, manner) for name in names]
 
     def stage(self, items: list[Any]) -> list[Statement]:
         _, name, _, species, _, start, _, rates = items

@@ -10,23 +10,29 @@ from evodyn._model.equations.source import LINE_END, MAX_BRACKETS, MAX_NAME, Pla
 _MINUS, _RAISED, _LOWERED = "−–—‐‑‒﹣－", "⁰¹²³⁴⁵⁶⁷⁸⁹", {"ᵢ": "i", "ⱼ": "j"}
 _SPELLINGS = {"**": "^", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "ˆ": "^"}
 _SPELLINGS |= dict.fromkeys(_MINUS, "-") | dict.fromkeys("×·⋅∙•∗", "*") | dict.fromkeys("÷∕⁄", "/")
+_SPELLINGS |= {"...": "..", "…": ".."}
 _SIGNS = {"∑": "sum", "√": "sqrt", "∞": "inf"}
 _LETTER = rf"[^\W{_RAISED}ᵢⱼˆ¼-¾⅐-⅟]"
 _PATTERN = re.compile(
     rf"""(?P<end>{LINE_END.pattern})
     | (?P<skip>[\s\ufeff\u200b-\u200d\u2060\xad\x1a] | \#[^\r\n\v\x85\u2028\u2029]*)
-    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+{_MINUS}]?[0-9]+)?)
+    | (?P<number>(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+{_MINUS}]?[0-9]+)?)
     | (?P<raised>[⁻⁺]?[{_RAISED}]+)
-    | (?P<name>(?!\d){_LETTER}(?:{_LETTER}|[\u0300-\u036f])*)
-    | (?P<sign>\*\*|[<>=!]=|.)""",
+    | (?P<name>∂?(?!\d){_LETTER}(?:{_LETTER}|[\u0300-\u036f])*)
+    | (?P<sign>\*\*|\.\.\.?|[<>=!]=|.)""",
     re.VERBOSE | re.DOTALL,
 )
 BRACKETS = {"(": ")", "[": "]", "{": "}"}
 VALUE_ENDS = {"name", "number", "raised", *BRACKETS.values()}
 _BINARY = {*"+ - * / ^ < <= > >= == != = and or".split()}
 AWAITING = {*_BINARY, ",", ":", "not", "\\"}
-_PUNCTUATION = {*AWAITING, *BRACKETS, *BRACKETS.values(), ";"}
-_LINKS = {"trait": ("of", "in"), "stage": ("of", "from")}
+_PUNCTUATION = {*AWAITING, *BRACKETS, *BRACKETS.values(), ";", ".."}
+_LINKS = {
+    "trait": ("of", "in"),
+    "stage": ("of", "from"),
+    "index": ("ring",),
+    "space": ("in", "ring", "absorbing"),
+}
 _FOREIGN = {
     "%": "For a remainder write mod(a, b). A comment starts with #.",
     "&": "Write `and`.",
@@ -35,7 +41,7 @@ _FOREIGN = {
     "'′": "Write dN[i]/dt = … for a flow, or N[i](t+1) = … for a map.",
     ".": "Write names as in sigma_K and exp(x). A line needs no full stop.",
     "~": "Write a random draw as in `noise e = normal(0, 1)`.",
-    "∂": "Write dN[i]/dt. A model has ordinary derivatives only.",
+    "∂": "Write dN[i]/dt. In space, write diffusion(D, N[i, z]) or advection(v, N[i, z]).",
     "∈": "Write `in`.",
 }
 
@@ -86,7 +92,7 @@ def _spelt(kind: str, typed: str, place: Place) -> list[tuple[str, str]]:
     """The tokens that these characters stand for. Names are normalised as Python's are."""
     if len(typed) > MAX_NAME:
         raise place.error(f"This is too long for a {kind}: the limit is {MAX_NAME} characters.")
-    word = unicodedata.normalize("NFKC", typed)
+    word = unicodedata.normalize("NFKC", typed.replace("∂", "d") if kind == "name" else typed)
     if kind in ("number", "raised"):
         return [(kind, re.sub(f"[{_MINUS}]", "-", word))]
     if typed in _LOWERED:
@@ -140,7 +146,7 @@ def _with_keywords(tokens: list[Token]) -> list[Token]:
     named = kinds[1:2] == ["name"]
     if first.text == "d" and named and any(token.text == "dt" for token in tokens):  # d N / dt
         return [Token("name", f"d{tokens[1].text}", first.place.to(tokens[1].place)), *tokens[2:]]
-    declares = dict.fromkeys(("species", "variable", "trait", "noise", "stage"), named)
+    declares = dict.fromkeys(("species", "variable", "noise", *_LINKS), named)
     valued = named or kinds[1:2] == ["number"] or "=" not in kinds
     declares |= {"period": valued, "at": valued or ":" in kinds}
     if not declares.get(first.text, False):

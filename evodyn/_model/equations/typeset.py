@@ -4,7 +4,7 @@ import re
 from html import escape
 
 from evodyn._model.equations.declarations import equation_of
-from evodyn._model.equations.graph import FUNCTIONS, SUMS
+from evodyn._model.equations.functions import FUNCTIONS, SUMS
 from evodyn._model.equations.spelling import GREEK
 from evodyn._model.equations.syntax import Expression, Statement, parse
 
