@@ -14,6 +14,7 @@ from evodyn._model.axes import Axis
 from evodyn._model.model import Model, Structure, require_model
 from evodyn._model.system import Numbers, System
 from evodyn._model.values import as_densities, as_dict, as_numbers
+from evodyn._model.vectors import spread
 from evodyn._numerics.tracing import is_traced, plain
 
 
@@ -30,7 +31,7 @@ class Community:
         """Check a user's resident, and complete it with the model's defaults."""
         structure = require_model(model)._structure
         traits = dict(model._defaults)
-        for name, value in trait_dict(resident, "resident").items():
+        for name, value in spread(structure.vectors, trait_dict(resident, "resident")).items():
             traits[name] = structure.trait_values(name, value)
             if traits[name].ndim > 1 or traits[name].size == 0:
                 raise ModelError(

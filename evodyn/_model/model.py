@@ -3,7 +3,8 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,10 +14,12 @@ from evodyn._display import Displayed
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.environment import name_of
 from evodyn._model.noise import Process, check_noise
-from evodyn._model.parts import Pulse, Species, Trait, Variable
+from evodyn._model.parts import Entry, Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
 from evodyn._model.translation import Translation
 from evodyn._model.values import as_dict, as_numbers
+from evodyn._model.vector_rules import Adapter
+from evodyn._model.vectors import Vector, gathered, gathered_names, spread
 from evodyn._numerics.jaxprs import eval_context
 from evodyn._numerics.settings import standard_jax
 from evodyn._numerics.tracing import concrete
@@ -26,7 +29,10 @@ _tracing = threading.RLock()  # A user's rules run on one thread at a time.
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Everything in a model but its parameter values and trait defaults."""
+    """Everything in a model but its parameter values and trait defaults.
+
+    Its traits are all scalars: a vector is there as its entries. See `vectors.py`.
+    """
 
     species: tuple[Species, ...]
     variables: tuple[Variable, ...]
@@ -85,6 +91,12 @@ class Structure:
     def traits(self) -> dict[str, Trait]:
         return {name: trait for one in self.species for name, trait in one.traits.items()}
 
+    @cached_property
+    def vectors(self) -> dict[str, Vector]:
+        """The traits that were declared as vectors."""
+        entries = (one for one in self.traits.values() if isinstance(one, Entry))
+        return {one.whole.name: one.whole for one in entries}
+
     def declared(self) -> list[Any]:
         """All that tells it from another structure with the same program and trait defaults."""
         species = [
@@ -93,7 +105,8 @@ class Structure:
         ]
         traits = [(name, one.bounds, one.symbol) for name, one in self.traits.items()]
         variables = [(one.name, one.initial) for one in self.variables]
-        return [species, traits, variables, self.param_names, self.closed_form]
+        vectors = [astuple(one) for one in self.vectors.values()]
+        return [species, traits, variables, self.param_names, self.closed_form, *vectors]
 
     def owner(self, trait: str) -> int:
         """The index of the species that has this trait."""
@@ -125,7 +138,7 @@ class Structure:
     def own_name(self, name: str) -> str:
         """The name of a result's own field: with underscores added if the model uses it too."""
         taken = {part.name for part in (*self.species, *self.variables)}
-        taken |= {*self.param_names, *self.traits}
+        taken |= {*self.param_names, *self.traits, *self.vectors}
         while name in taken:
             name += "_"
         return name
@@ -175,7 +188,7 @@ class Model(Displayed):
         _check_names(structure)
         _check_timing(structure)
         _check_pulses(structure)
-        self._structure = structure
+        self._structure = structure = _with_scalar_traits(structure)
         self._params = {k: as_numbers(v, f"Parameter {k!r}")[()] for k, v in params.items()}
         self._defaults = {
             name: structure.trait_values(name, trait.default)[()]
@@ -238,16 +251,25 @@ class Model(Displayed):
     @property
     def traits(self) -> dict[str, Trait]:
         """Every trait with its current default, in the order declared."""
+        entries, vectors = self._structure.traits, self._structure.vectors
         return {
-            name: replace(trait, default=self._defaults[name])
-            for name, trait in self._structure.traits.items()
+            name: (
+                _whole(vectors[name], entries) if name in vectors else entries[name]
+            ).with_default(default)
+            for name, default in gathered(vectors, self._defaults).items()
         }
 
     @property
+    def _entries(self) -> dict[str, Trait]:
+        """The same as the engine knows them, with each entry of a vector as a trait."""
+        traits = self._structure.traits
+        return {name: one.with_default(self._defaults[name]) for name, one in traits.items()}
+
+    @property
     def species(self) -> tuple[Species, ...]:
-        traits = self.traits
+        traits, vectors = self.traits, self._structure.vectors
         return tuple(
-            replace(one, traits={name: traits[name] for name in one.traits})
+            replace(one, traits={k: traits[k] for k in gathered_names(vectors, one.traits)})
             for one in self._structure.species
         )
 
@@ -263,7 +285,7 @@ class Model(Displayed):
         """A copy with other parameter values."""
         params = dict(self._params)
         for name, value in values.items():
-            if name in self._defaults:
+            if name in self._defaults or name in self._structure.vectors:
                 raise ModelError(
                     f"{name!r} is a trait, not a parameter. Set it with with_traits()."
                 )
@@ -275,7 +297,7 @@ class Model(Displayed):
     def with_traits(self, /, **values: Any) -> "Model":
         """A copy with other trait defaults."""
         defaults = dict(self._defaults)
-        for name, value in values.items():
+        for name, value in spread(self._structure.vectors, values).items():
             array = self._structure.trait_values(name, value)
             if array.ndim:
                 raise ModelError(
@@ -324,6 +346,36 @@ def require_model(model: Any) -> Model:
     return model
 
 
+def _with_scalar_traits(declared: Structure) -> Structure:
+    """The structure in which each entry of a vector is a trait."""
+    found = (trait.vector(name) for name, trait in declared.traits.items())
+    vectors = {vector.name: vector for vector in found if vector is not None}
+    if not vectors:
+        return declared
+    adapter = Adapter(vectors, declared.species)
+    return replace(
+        declared,
+        species=tuple(map(adapter.species, declared.species)),
+        variables=tuple(map(adapter.part, declared.variables)),
+        pulses=tuple(map(adapter.part, declared.pulses)),
+    )
+
+
+def _whole(vector: Vector, entries: Mapping[str, Trait]) -> Trait:
+    """A vector as it was declared."""
+    own = [entries[name] for name in vector.entries]
+    lows, highs = np.array([one.bounds for one in own]).T
+    low, high = (bound if len(set(bound)) > 1 else bound[0] for bound in (lows, highs))
+    return Trait(
+        [one.default for one in own],
+        (low, high),
+        symbol=own[0].symbol,
+        simplex=vector.simplex,
+        index=vector.index,
+        first=vector.first,
+    )
+
+
 def _parts(given: Any, kind: type, argument: str) -> tuple[Any, ...]:
     parts = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(part, kind) for part in parts):
@@ -336,6 +388,9 @@ def _check_names(structure: Structure) -> None:
         raise ModelError("A model needs at least one ed.Species.")
     uses = [(one.name, "a species") for one in structure.species]
     uses += [(name, f"a trait of {one.name!r}") for one in structure.species for name in one.traits]
+    for name, trait in structure.traits.items():
+        vector = trait.vector(name)
+        uses += [(entry, f"an entry of {name!r}") for entry in (vector.entries if vector else ())]
     uses += [(one.name, "a variable") for one in structure.variables]
     uses += [(name, "a parameter") for name in structure.param_names]
     seen: dict[str, str] = {}

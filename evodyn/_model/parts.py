@@ -1,6 +1,7 @@
 """The parts of a model: traits, species, variables and pulses."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -8,34 +9,115 @@ import numpy as np
 
 from evodyn._errors import ModelError
 from evodyn._model.births import as_births
-from evodyn._model.values import as_densities, as_numbers
+from evodyn._model.values import as_densities, as_numbers, as_shares, whole
+from evodyn._model.vectors import Vector
+from evodyn._numerics.tracing import plain
+
+# Entries of one vector. Each needs a derivative of its own, and each pair of them a curvature.
+MAX_VECTOR = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Trait:
-    """A heritable scalar, with its default value and the bounds that evolution respects.
+    """A heritable number or vector, with its default value and the bounds that evolution respects.
+
+    With a flat array for its default it is a vector, and each bound is one number or one for each
+    entry. With `simplex=True` its entries are shares, which are never negative and sum to 1. They
+    are numbered from `first`, and results have them along a dimension named `index`.
 
     `symbol` labels it in figures, as in r"$\\alpha_H$". By default it is made from the name.
     """
 
     default: Any
-    bounds: tuple[float, float] = (-np.inf, np.inf)
+    bounds: tuple[Any, Any] = (-np.inf, np.inf)
     symbol: str | None = field(default=None, kw_only=True)
+    simplex: bool = field(default=False, kw_only=True)
+    index: str | None = field(default=None, kw_only=True)
+    first: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         default = as_numbers(self.default, "A trait's default")
-        bounds = as_numbers(self.bounds, "A trait's bounds")
-        if default.ndim:
-            raise ModelError(
-                f"A trait's default is one number, not {self.default!r}. For several morphs, "
-                "pass a list as the resident."
-            )
-        if bounds.shape != (2,) or not bounds[0] < bounds[1]:
-            raise ModelError(
-                f"A trait's bounds are (low, high) with low < high, not {self.bounds}."
-            )
+        if default.ndim or self.simplex or self.index is not None or self.first != 0:
+            self._check_vector(default)
+        bounds = _as_bounds(self.bounds, default.shape)
+        if self.simplex:
+            default = as_shares(default, "A trait's default")
+            if np.any(bounds[0] > 0) or np.any(bounds[1] < 1):
+                raise ModelError(
+                    f"Shares lie between 0 and 1, and take no narrower bounds such as {self.bounds}"
+                    ". For a least share m of n, let the rule use m + (1 - n * m) * share."
+                )
+            bounds = 0.0, 1.0
         object.__setattr__(self, "default", default[()])
-        object.__setattr__(self, "bounds", (float(bounds[0]), float(bounds[1])))
+        object.__setattr__(self, "bounds", bounds)
+
+    def _check_vector(self, default: Any) -> None:
+        if not isinstance(self.simplex, bool | np.bool_):
+            raise ModelError(f"simplex is True or False, not {self.simplex!r}.")
+        if default.ndim > 1:
+            raise ModelError(
+                f"A trait's default is one number or a flat list, not of shape {default.shape}. "
+                "For a table of values, give it flat and reshape it in the rule. For several "
+                "morphs, pass them as the resident."
+            )
+        if default.ndim == 0 or default.size < 1 + self.simplex:
+            needed = "shares, at least two" if self.simplex else "entries"
+            raise ModelError(
+                f"The default of a trait that is a vector lists its {needed}, as in [0.2, 0.8], "
+                f"not {self.default!r}."
+            )
+        if default.size > MAX_VECTOR:
+            raise ModelError(
+                f"A trait has {default.size:,} entries, and the limit is {MAX_VECTOR}. Describe "
+                "it by fewer numbers, such as the knots of a curve that the rule interpolates."
+            )
+        if self.index is not None and not (isinstance(self.index, str) and self.index):
+            raise ModelError(f'A trait\'s index is a name such as "k", not {self.index!r}.')
+        object.__setattr__(self, "first", whole(self.first, "first", -(10**9), 10**9))
+
+    def vector(self, name: str) -> Vector | None:
+        """What it is under this name, unless it is one number."""
+        if np.ndim(self.default) == 0:
+            return None
+        return Vector(name, len(self.default), bool(self.simplex), self.index, self.first)
+
+    def entries(self, name: str) -> dict[str, "Trait"]:
+        """The scalar traits that stand for it in the engine."""
+        vector = self.vector(name)
+        if vector is None:
+            return {name: self}
+        lows, highs = (np.broadcast_to(bound, vector.size) for bound in self.bounds)
+        return {
+            entry: Entry(self.default[at], (lows[at], highs[at]), symbol=self.symbol, whole=vector)
+            for at, entry in enumerate(vector.entries)
+        }
+
+    def with_default(self, default: Any) -> "Trait":
+        """Unchecked, since a model's leaves may hold anything, such as a gradient."""
+        other = copy(self)
+        object.__setattr__(other, "default", default)
+        return other
+
+
+@dataclass(frozen=True, eq=False)
+class Entry(Trait):
+    """One number of the `whole` vector."""
+
+    whole: Vector = field(kw_only=True)
+
+
+def _as_bounds(given: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Two floats, or for a vector perhaps arrays of its `shape`."""
+    each = " Each may be one number, or one for each entry." if shape else ""
+    mistake = ModelError(f"A trait's bounds are (low, high) with low < high, not {given}.{each}")
+    if not isinstance(given, list | tuple):
+        given = as_numbers(given, "A trait's bounds").tolist()
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        raise mistake
+    low, high = (as_numbers(bound, "A trait's bounds") for bound in given)
+    if not {low.shape, high.shape} <= {(), shape} or not np.all(low < high):
+        raise mistake
+    return plain(low), plain(high)
 
 
 @dataclass(frozen=True, eq=False)
