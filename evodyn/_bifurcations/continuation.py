@@ -238,6 +238,7 @@ class Walk:
         step = there.tangent * room / there.tangent[entries[0]]
         x = curve.moved(there.x, step)
         x[entries] = bounds[entries]
+        x = curve.simplices.normalised(x)
         error = self._parameter_error(there, step[-1])
         self._note("bound", x, error, f"{self._named(entries)} reaches its bound.", 1)
         heading = np.append(there.tangent[:-1], np.copysign(1, there.tangent[-1]))

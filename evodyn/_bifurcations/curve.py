@@ -111,11 +111,16 @@ class Curve(TraitSpace):
         alone = replace(reading, x=reading.x[:-1], scale=reading.scale[:-1])
         return Classification(space, Rest(alone, held, differences=jacobian))
 
+    def equations(self, jacobian: Differences, held: np.ndarray) -> np.ndarray:
+        """The rows that a tangent of the curve must be perpendicular to."""
+        matrix, _ = self.simplices.tied(jacobian.value, np.zeros(len(held)), ~held)
+        return matrix[~held]
+
     def waypoint(self, reading: Reading, held: np.ndarray, heading: np.ndarray) -> Waypoint:
         """A point with its tangent, which lies on the side of `heading`."""
         moving = np.append(~held, True)
         jacobian = run(differences(self, reading, () if held.all() else np.flatnonzero(moving)))
-        block = jacobian.value[~held][:, moving]
+        block = self.equations(jacobian, held)[:, moving]
         tangent = np.where(moving, heading, 0.0)
         tangent[moving] -= least_squares(block, block @ tangent[moving])
         if np.linalg.norm(tangent) < 1e-9:  # The curve runs right across the heading.
@@ -170,22 +175,22 @@ class Curve(TraitSpace):
             return here._replace(reading=reading, measured=False)
         there = self.waypoint(reading, here.held, here.tangent)
         if differs(here.found, there.found):
-            return _oriented(there, here)
+            return self._oriented(there, here)
         bent = there.tangent @ here.tangent < STRAIGHT
         strayed = self.distance(reading.x, x) > LARGEST_CORRECTION * length
         if here.random or not (bent or strayed):
             return there
         if length > CORNER:
             raise Stalled(f"The strategy turns sharply at {self.describe(here.x)}.")
-        return _oriented(there, here)
+        return self._oriented(there, here)
 
     def hop(self, here: Waypoint, length: float) -> Waypoint:
         """A point beyond a corner, where the curve may set off in any direction."""
         ahead = self.read(self.moved(here.x, length * here.tangent), here.reading)
-        beyond = _oriented(self.waypoint(ahead, here.held, here.tangent), here)
+        beyond = self._oriented(self.waypoint(ahead, here.held, here.tangent), here)
         x = self.moved(here.x, 2 * length * beyond.tangent)
         reading = self.correct(x, beyond.tangent, beyond, 2 * length)
-        return _oriented(self.waypoint(reading, here.held, beyond.tangent), here)
+        return self._oriented(self.waypoint(reading, here.held, beyond.tangent), here)
 
     def between(self, a: Waypoint, b: Waypoint, share: float) -> Reading:
         """The point of the curve that lies over this share of the chord from `a` to `b`."""
@@ -202,13 +207,15 @@ class Curve(TraitSpace):
         return self.correct(self.moved(a.x, offset), chord / length, a if share < 0.5 else b, reach)
 
     def bounds_ahead(self, point: Waypoint) -> np.ndarray:
-        return np.where(point.tangent > 0, self.high, self.low)
+        high = np.where(np.append(self.shares, False), np.inf, self.high)  # See `inward`.
+        return np.where(point.tangent > 0, high, self.low)
 
     def _walls(self, point: Waypoint, margin: float) -> np.ndarray:
         """The traits' bounds ahead, less a margin, and the end of the parameter's range."""
         inward = -np.sign(point.tangent) * margin
         inward[-1] = 0
-        return self.moved(self.bounds_ahead(point), inward)
+        bounds = self.bounds_ahead(point)
+        return np.where(np.isinf(bounds), bounds, self.shifted(bounds, inward))
 
     def at_wall(self, point: Waypoint) -> np.ndarray:
         """The entries that have come to a bound, or to the end of the parameter's range."""
@@ -217,14 +224,13 @@ class Curve(TraitSpace):
             (point.tangent < 0) & (point.x <= walls)
         )
 
+    def _oriented(self, point: Waypoint, like: Waypoint) -> Waypoint:
+        """Round a corner, selection keeps pointing the same way on each side of the curve."""
 
-def _oriented(point: Waypoint, like: Waypoint) -> Waypoint:
-    """Round a corner, selection keeps pointing the same way on each side of the curve."""
+        def hand(one: Waypoint) -> float:
+            matrix = np.vstack([self.equations(one.jacobian, one.held), one.tangent])
+            return np.linalg.slogdet(matrix[:, np.append(~one.held, True)])[0]
 
-    def hand(one: Waypoint) -> float:
-        matrix = np.vstack([one.jacobian.value[~one.held], one.tangent])
-        return np.linalg.slogdet(matrix[:, np.append(~one.held, True)])[0]
-
-    if point.random or like.random or hand(point) * hand(like) >= 0:
-        return point
-    return point if abs(point.tangent @ like.tangent) > CROSSING else point.turned()
+        if point.random or like.random or hand(point) * hand(like) >= 0:
+            return point
+        return point if abs(point.tangent @ like.tangent) > CROSSING else point.turned()

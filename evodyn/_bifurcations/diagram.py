@@ -12,7 +12,7 @@ from evodyn._bifurcations.findings import Finding
 from evodyn._bifurcations.geometry import cross
 from evodyn._bifurcations.grid import Nodes
 from evodyn._bifurcations.plane import Plane
-from evodyn._model.labels import dataset_of
+from evodyn._model.labels import dataset_of, evolving_text, trait_variables
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -58,8 +58,11 @@ class _Diagram:
     def dataset(self) -> "Dataset":
         space = self.plane.space
         variables = {self.own(name): field for name, field in self._fields().items()}
-        for entry, name in enumerate(space.names):
-            variables[name] = self._by_strategy(lambda one, at=entry: one.x[at], np.nan, float)
+        by_entry: dict[str, Any] = {
+            name: self._by_strategy(lambda one, at=entry: one.x[at], np.nan, float)
+            for entry, name in enumerate(space.names)
+        }
+        variables |= trait_variables(space.base.structure, by_entry)
         for name in self.axes:
             variables[self.own(f"boundary_{name}")] = self._parameter_on_curves(name)
         for name, field in self._boundary_fields().items():
@@ -73,7 +76,7 @@ class _Diagram:
             variables,
             self.axes,
             over=json.dumps(list(self.axes)),
-            evolving=json.dumps(space.names),
+            evolving=evolving_text(space.base.structure, space.names),
             tol=space.tol,
             seed=space.seed,
         )

@@ -40,8 +40,8 @@ def slope(local: Classification) -> Search[Margin | None]:
     if not jacobian.finite:
         return None
     # In units of their scales, the traits mutate at different rates.
-    rates = (local.density / local.reading.scale**2)[local.free, None]
-    growth = np.real(np.linalg.eigvals(rates / rates.max() * jacobian.value))
+    rates = local.rates[np.ix_(local.free, local.free)]
+    growth = np.real(np.linalg.eigvals(rates / rates.max() @ jacobian.value))
     return float(growth[np.abs(growth).argmin()]), float(jacobian.error.max())
 
 

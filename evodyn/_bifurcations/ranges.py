@@ -9,15 +9,21 @@ from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import as_numbers
+from evodyn._model.vectors import spread_names
 
 Range = tuple[float, float]
 
 
 def checked_range(model: Model, name: str, given: Any, evolving: Collection[str]) -> Range:
     """The range of a scalar parameter, or of a trait that does not evolve."""
-    if name in evolving:
+    structure = model._structure
+    if set(spread_names(structure.vectors, [name])) & set(
+        spread_names(structure.vectors, evolving)
+    ):
         raise ModelError(f"{name!r} cannot both evolve and be the parameter that is varied.")
-    if name not in model.params and name not in model.traits:
+    if str(name).partition("[")[0] in structure.vectors:
+        structure.owner(name)
+    if name not in model.params and name not in structure.traits:
         raise unknown_name("parameter", name, model.params)
     if np.ndim(model.params.get(name, 0)):
         raise ModelError(
@@ -29,17 +35,17 @@ def checked_range(model: Model, name: str, given: Any, evolving: Collection[str]
         raise ModelError(
             f"The range of {name!r} must be two different finite numbers (from, to), not {given!r}."
         )
-    if name in model.traits:
-        model._structure.trait_values(name, ends)
+    if name in structure.traits:
+        structure.trait_values(name, ends)
     return float(ends[0]), float(ends[1])
 
 
 def with_values(community: Community, values: Mapping[str, float]) -> Community:
     """The community with other values of some parameters, or of traits in all their morphs."""
     model, traits = community.model, dict(community.traits)
-    for name, value in values.items():
-        if name in traits:
-            model = model.with_traits(**{name: value})
+    if given := {name: value for name, value in values.items() if name in traits}:
+        for name, value in community.structure.entry_values(given, model._defaults).items():
             traits[name] = np.full(np.shape(traits[name]), value)
+        model = model.with_traits(**given)
     params = {name: value for name, value in values.items() if name not in traits}
     return Community(model.with_params(**params), traits, community.measured)

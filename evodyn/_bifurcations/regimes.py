@@ -101,7 +101,10 @@ def _ranges(model: Model, over: Any, evolving: list[str]) -> dict[str, Range]:
             f'over must name two parameters, as in {{"K": (1, 10), "d": (0, 1)}}, not {over!r}. '
             "For one, use ed.track."
         )
-    return {name: checked_range(model, name, given, evolving) for name, given in over.items()}
+    ranges = {name: checked_range(model, name, given, evolving) for name, given in over.items()}
+    # Two shares of one trait must leave room for each other.
+    model.with_traits(**{name: max(ranges[name]) for name in ranges if name not in model.params})
+    return ranges
 
 
 def _shape(points: Any) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """A singular strategy followed along a parameter."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,13 @@ from evodyn._bifurcations.verdicts import classified
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._model.community import trait_dict
-from evodyn._model.labels import dataset_of, pad_morphs, state_variables
+from evodyn._model.labels import (
+    dataset_of,
+    evolving_text,
+    pad_morphs,
+    state_variables,
+    trait_variables,
+)
 from evodyn._model.model import Model, require_model
 from evodyn._model.values import as_dict, whole
 from evodyn._numerics.progress import progress
@@ -97,14 +102,14 @@ def _dataset(walk: Walk, findings: list[Finding], events: list[Event]) -> "Datas
     step, event = own("step"), own("event")
 
     def by_trait(prefix: str, dim: str, vectors: list[np.ndarray]) -> dict[str, Any]:
-        variables = {}
+        by_entry = {}
         for name in curve.names:
             shape = np.shape(community.traits[name])
             values = np.reshape([curve.split(vector)[name] for vector in vectors], (-1, *shape))
-            variables[own(prefix + name) if prefix else name] = (
-                ((dim, own("morph")), pad_morphs(values, 1, width)) if shape else (dim, values)
+            by_entry[name] = (
+                ((dim, own("morph")), pad_morphs(values, 1, width)) if shape else ((dim,), values)
             )
-        return variables
+        return trait_variables(community.structure, by_entry, prefix + "{}")
 
     attractors = [Attractor(point.found) for point in walk.points]
     means = {name: np.array([one.mean[name] for one in attractors]) for name in attractors[0].mean}
@@ -135,7 +140,7 @@ def _dataset(walk: Walk, findings: list[Finding], events: list[Event]) -> "Datas
         variables,
         coords,
         parameter=curve.parameter,
-        evolving=json.dumps(curve.names),
+        evolving=evolving_text(community.structure, curve.names),
         outcome=walk.outcome,
         reason=walk.reason,
         tol=curve.tol,

@@ -9,7 +9,7 @@ import numpy as np
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.solver import solver_of
 from evodyn._errors import ConvergenceError, ModelError
-from evodyn._model.labels import dataset_of, state_variables
+from evodyn._model.labels import dataset_of, state_variables, trait_variables
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -44,9 +44,8 @@ def as_dataset(result: Any) -> "Dataset":
 
 def _attractor(found: Attractor) -> "Dataset":
     community = found._community
-    own, variables = community.structure.own_name, {}
-    for name, value in found.traits.items():
-        variables[name] = (own("morph"),) * np.ndim(value), _padded(found, value)
+    own = community.structure.own_name
+    variables = _by_trait(found, community.entry_values())
     variables |= state_variables(community, found.mean, ())
     for name, error in state_variables(community, found.mean_error, ()).items():
         variables[own(f"{name}_error")] = error
@@ -60,6 +59,14 @@ def _attractor(found: Attractor) -> "Dataset":
     )
 
 
+def _by_trait(found: Attractor, values: dict[str, Any], title: str = "{}") -> dict[str, Any]:
+    """Variables from a value for each entry, or for each of its morphs."""
+    structure = found._community.structure
+    morph = structure.own_name("morph")
+    by_entry = {k: ((morph,) * np.ndim(x), _padded(found, x)) for k, x in values.items()}
+    return trait_variables(structure, by_entry, title)
+
+
 def _padded(found: Attractor, value: Any) -> np.ndarray:
     """A value per morph, padded for the species that has most."""
     if not np.ndim(value):
@@ -71,25 +78,26 @@ def _strategy(strategy: Strategy) -> "Dataset":
     found = strategy.attractor
     own, data = found._community.structure.own_name, _attractor(found)
     row, column, fields = own("row"), own("column"), {}
-    for name, gradient in strategy.gradient.items():
-        for field, value in {
-            f"{name}_error": strategy.trait_error[name],
-            f"gradient_{name}": gradient.value,
-            f"gradient_error_{name}": gradient.error,
-        }.items():
-            fields[field] = (own("morph"),) * np.ndim(value), _padded(found, value)
+    reading = strategy._rest.reading
+    for title, vector in {
+        "{}_error": strategy._trait_error,
+        "gradient_{}": reading.gradient,
+        "gradient_error_{}": reading.error,
+    }.items():
+        fields |= _by_trait(found, strategy._by_entry(vector), title)
     fields |= {name: ((row, column), getattr(strategy, name)) for name in _MATRICES}
     fields["at_bound"] = row, np.array(strategy._rest.held, bool)
     try:
         verdicts = {name: getattr(strategy, name) for name in _VERDICTS.split()}
-        invader, fitness = strategy.best_invader or {}, strategy.best_invader_fitness
+        invader = strategy._invader.traits if strategy._invader else {}
+        fitness = strategy.best_invader_fitness
     except ConvergenceError:  # The search for invaders failed; the local verdicts still stand.
         verdicts = {name: getattr(strategy, name) for name in _VERDICTS.split()[:-1]}
         verdicts["globally_uninvadable"], invader, fitness = None, {}, None
     for name, verdict in verdicts.items():
         fields[name] = (), np.array(None if verdict is None else bool(verdict))
-    for name in strategy.traits:
-        fields[f"best_invader_{name}"] = (), invader.get(name, np.nan)
+    mutant = {name: invader.get(name, np.nan) for name in strategy._entries}
+    fields |= _by_trait(found, mutant, "best_invader_{}")
     fields["best_invader_fitness"] = (), float(fitness.value) if fitness else np.nan
     fields["best_invader_fitness_error"] = (), float(fitness.error) if fitness else np.nan
     fields |= {"label": ((), strategy.label), "reason": ((), strategy.reason)}

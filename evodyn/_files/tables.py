@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evodyn._files.numbers import as_dataset
+from evodyn._files.record import Record
 from evodyn._numerics.atomic import replacing
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def write_csv(result: Any, path: str | os.PathLike[str]) -> list[Path]:
     """Write one row per observation and one column per variable, and return the files written.
 
     Observations of another sort, such as a trajectory's events, go in a file of their own, named
-    as in `run.event.csv`. Classes become columns, as in `N[0]`.
+    as in `run.event.csv`. Classes and a trait's entries become columns, as in `N[0]`.
     """
     dataset = as_dataset(result)
     path = Path(path)
@@ -43,8 +44,10 @@ def write_csv(result: Any, path: str | os.PathLike[str]) -> list[Path]:
 
 def _tables(dataset: "Dataset") -> list[tuple[tuple[Hashable, ...], list[Hashable]]]:
     """The dimensions of each table's rows, with its variables. The main table comes first."""
+    entries = {vector.dimension for vector in Record(dataset).vectors.values()}
+    inner = {dim for dim in dataset.dims if dim in entries or _INNER.fullmatch(str(dim))}
     left = {
-        name: tuple(dim for dim in variable.dims if not _INNER.fullmatch(str(dim)))
+        name: tuple(dim for dim in variable.dims if dim not in inner)
         for name, variable in dataset.variables.items()
         if name not in dataset.dims
     }

@@ -56,6 +56,15 @@ def candidates(title: str, structure: Structure) -> list[Meaning]:
     if title in names:
         return [Meaning(title, (), 0)]
     base, index = split_index(tidy(title))
+    if (vector := structure.vectors.get(base)) and index:
+        # One index is an entry. With a second, as in a saved strategy, the first is the morph.
+        entry = f"{base}[{index[-1]}]"
+        if entry not in vector.entries:
+            raise ModelError(
+                f"The column {title!r} is no entry of {base!r}, whose entries run from "
+                f"{vector.entries[0]} to {vector.entries[-1]}. Number the columns as those are."
+            )
+        return [Meaning(entry, index[:-1], 0)]
     if (remark := _REMARK.search(base)) and _STATISTIC.search(remark[1]):
         return []
     tests = (
@@ -73,6 +82,8 @@ def candidates(title: str, structure: Structure) -> list[Meaning]:
 
 def name_of(title: object, structure: Structure) -> str | None:
     """The parameter or trait that a title is likely to mean."""
+    if title in structure.vectors:
+        return str(title)
     names = [meaning.name for meaning in candidates(str(title), structure)]
     return next((n for n in names if n in structure.traits or n in structure.param_names), None)
 
@@ -84,6 +95,7 @@ def resemblances(titles: list[str], named: dict[int, Meaning]) -> list[str]:
         f"title it {meaning.name!r}; if not, give it a title unlike that."
         for at, meaning in named.items()
         if meaning.name not in (titles[at], split_index(titles[at].strip())[0])
+        if meaning.looseness or "[" not in meaning.name
     ]
 
 

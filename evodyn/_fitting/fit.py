@@ -24,6 +24,7 @@ from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model, require_model
 from evodyn._model.values import whole
+from evodyn._model.vectors import gathered, gathered_names
 from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -60,7 +61,9 @@ class Fit(Displayed):
         self.model = with_entries(trial.problem.model, unknowns.entries, trial.values)
         self.strategies = [trial.strategies[case] for case in trial.problem.case_of]
         names = dict.fromkeys(entry.name for entry in data.traits)
-        self.fitted = {n: np.array([one.traits[n] for one in self.strategies]) for n in names}
+        rows = [one._entries for one in self.strategies]
+        fitted = {name: np.array([row[name] for row in rows]) for name in names}
+        self.fitted = gathered(self.model._structure.vectors, fitted)
         self.remarks = list(data.remarks)
         self.notes = [*data.doubts, *cautions(trial)]
 
@@ -73,7 +76,8 @@ class Fit(Displayed):
     def _heading(self) -> str:
         problem = self._problem
         data = self._problem.data
-        head = f"Fit to {problem.seen.sum()} observed {', '.join(map(str, data.traits))}"
+        traits = gathered_names(self.model._structure.vectors, map(str, data.traits))
+        head = f"Fit to {problem.seen.sum()} observed {', '.join(traits)}"
         if data.conditions:
             settings = counted(len(problem.cases), "setting")
             head += f", under {settings} of {', '.join(map(str, data.conditions))}"

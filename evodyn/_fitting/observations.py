@@ -13,6 +13,7 @@ from evodyn._fitting.columns import Meaning, meanings, plain_form, resemblances,
 from evodyn._fitting.tables import check_order, table_of
 from evodyn._model.model import Model
 from evodyn._model.values import as_dict, as_numbers, is_series
+from evodyn._model.vectors import spread_names
 
 LIKENESS = 0.8  # of a title to a name, from which it may be a misspelling
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
@@ -56,13 +57,15 @@ def check_entry(entry: Entry, model: Model, what: str) -> None:
 def observations_of(data: Any, model: Model, errors: Any) -> Observations:
     """Checked data, without the rows in which nothing was observed."""
     table = table_of(data, model)
-    if is_series(errors) and all(split_index(str(k))[0] in model.traits for k in errors.index):
+    vectors = model._structure.vectors
+    if is_series(errors) and all(_is_trait(str(k), model) for k in errors.index):
         errors = as_dict(errors)
+    errors = _errors_by_entry(errors, model)
     check_order([data, *(errors.values() if isinstance(errors, Mapping) else [errors])])
     sources = _error_columns(table, errors)
     titles = ["" if at in sources.values() else title for at, title in enumerate(table.titles)]
     named = meanings(titles, model._structure)
-    seen = _sorted(named, list(model.traits))
+    seen = _sorted(named, list(model._defaults))
     given = _sorted(named, list(model.params))
     if not seen:
         raise ModelError(
@@ -87,7 +90,7 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
     for at in given:
         refuse(at, np.isnan(numbers[at]), "is empty. Fill in the condition, or remove the row.")
     for at, entry in seen.items():
-        low, high = model.traits[entry.name].bounds
+        low, high = model._structure.traits[entry.name].bounds
         # Measurement error may carry a value past a bound, but not by the whole range.
         far = (numbers[at] < low - (high - low)) | (numbers[at] > high + (high - low))
         fault = f"is infinite, or far outside the trait's bounds [{low:g}, {high:g}]. Check its "
@@ -98,6 +101,9 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
         if summary.sum() < len(summary):
             refuse(at, summary, "marks a summary of other rows. Remove that row.")
     columns = {name: numbers[at] for name, at in sources.items()}
+    if isinstance(errors, Mapping):  # A vector's errors cover entries that were not observed too.
+        unseen = set(spread_names(vectors, vectors)) - {entry.name for entry in seen.values()}
+        errors = {name: size for name, size in errors.items() if name not in unseen}
     sizes = None if errors is None else _errors(errors, list(seen.values()), values, columns, table)
     if empty := [table.places[row] for row in np.flatnonzero(~kept)]:
         table.remarks.append(
@@ -114,6 +120,31 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
         table.remarks,
         [*table.doubts, *resemblances(titles, named), *_doubts(table, unused, model, named)],
     )
+
+
+def _is_trait(title: str, model: Model) -> bool:
+    name = split_index(title)[0]
+    return name in model._defaults or name in model._structure.vectors
+
+
+def _errors_by_entry(errors: Any, model: Model) -> Any:
+    """Those of a vector are one number or title for all, or have its entries on their last axis."""
+    if not isinstance(errors, Mapping):
+        return errors
+    vectors = model._structure.vectors
+    by_entry = {}
+    for name in (name for name in errors if name in vectors):
+        vector, sizes = vectors[name], errors[name]
+        if isinstance(sizes, str) or not np.ndim(sizes):
+            by_entry |= dict.fromkeys(vector.entries, sizes)
+        elif np.shape(sizes)[-1] == vector.size:
+            by_entry |= vector.split(as_numbers(sizes, "errors"))
+        else:
+            raise ModelError(
+                f"errors has shape {np.shape(sizes)} for {name!r}. Give one number, one for each "
+                f"of its {vector.size} entries, or a row of those for each row of the data."
+            )
+    return by_entry | {name: sizes for name, sizes in errors.items() if name not in vectors}
 
 
 def _sorted(named: dict[int, Meaning], names: list[str]) -> dict[int, Entry]:
@@ -136,7 +167,7 @@ def _doubts(table: Table, unused: list[int], model: Model, named: dict[int, Mean
     """A sentence for each ignored column of numbers that may have been meant as a condition."""
     taken = {meaning.name for meaning in named.values()}
     others = {
-        plain_form(name): name for name in [*model.params, *model.traits] if name not in taken
+        plain_form(name): name for name in [*model.params, *model._defaults] if name not in taken
     }
     doubts = []
     for at in unused:

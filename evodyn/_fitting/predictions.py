@@ -11,8 +11,10 @@ from evodyn._fitting.observations import Observations
 from evodyn._fitting.unknowns import Unknowns, describe, with_entries
 from evodyn._model.community import Community, trait_dict
 from evodyn._model.model import Model
+from evodyn._model.shares import normalised, with_some
+from evodyn._model.vectors import spread
 from evodyn._strategies.batching import run
-from evodyn._strategies.implicit_function import Shift, shift_of
+from evodyn._strategies.implicit_function import Shift, shift_of_entries
 from evodyn._strategies.perturbation import Perturbation
 from evodyn._strategies.search import find_rest
 from evodyn._strategies.singular import space_of_guess
@@ -54,7 +56,7 @@ class Problem:
         self.model = model
         self.data = data
         self.unknowns = unknowns
-        self.guess = dict(trait_dict(guess, "guess"))
+        self.guess = spread(model._structure.vectors, trait_dict(guess, "guess"))
         self.start, self.tol, self.seed = options
         for entry in data.conditions:
             if entry in unknowns.entries:
@@ -83,8 +85,9 @@ class Problem:
     def observed(self, case: int | None) -> dict[str, Any]:
         """The mean observed traits of one case, or of all, within their bounds."""
         means: dict[str, Any] = {}
+        traits = self.model._entries
         for column, entry in enumerate(self.data.traits):
-            trait = self.model.traits[entry.name]
+            trait = traits[entry.name]
             rows = self.seen[:, column]
             own_rows = rows & (self.case_of == case)
             values = self.data.values[own_rows if own_rows.any() else rows, column]
@@ -93,6 +96,18 @@ class Problem:
                 means.setdefault(entry.name, []).append(mean)
             else:
                 means[entry.name] = mean
+        return self._with_all_shares(means)
+
+    def _with_all_shares(self, means: dict[str, Any]) -> dict[str, Any]:
+        """Shares evolve together, whichever were observed. Their means need not sum to 1."""
+        for vector in self.model._structure.vectors.values():
+            seen = {at: np.array(means[x]) for at, x in enumerate(vector.entries) if x in means}
+            if not (vector.simplex and seen):
+                continue
+            if len(seen) < vector.size:
+                shares = with_some(vector.joined(self.model._defaults), seen)
+                means = means | dict(zip(vector.entries, shares, strict=True))
+            means = means | vector.split(normalised(vector.joined(means)))
         return means
 
     def solve(self, values: np.ndarray, setting: np.ndarray, attempts: list[Attempt]) -> Strategy:
@@ -128,12 +143,12 @@ class Problem:
     def _with_defaults(self, guess: dict[str, Any]) -> dict[str, Any]:
         """The model's own value for each trait with one morph. Several must stay distinct."""
         single = [name for name, value in guess.items() if not np.ndim(value)]
-        return guess | {name: self.model.traits[name].default for name in single}
+        return guess | {name: self.model._defaults[name] for name in single}
 
     def resumed(self, strategy: Strategy) -> Attempt:
         """From a strategy's traits, on its branch."""
         return Attempt(
-            strategy.traits, strategy._space.resumed(strategy._found), strategy._rest.kink
+            strategy._entries, strategy._space.resumed(strategy._found), strategy._rest.kink
         )
 
     def select(self, strategy: Strategy, vector: np.ndarray) -> np.ndarray:
@@ -168,7 +183,7 @@ class Trial:
         for strategy in self.strategies:
             near = Perturbation(strategy)
             columns = np.array([near.slots[name][place] for name, place in unknowns.entries])
-            shift = shift_of(near, columns)
+            shift = shift_of_entries(near, columns)
             if not np.isfinite(shift.error).all():
                 raise ConvergenceError(
                     f"With {unknowns.describe(self.values)}, the strategy has no derivative in "
@@ -208,6 +223,7 @@ class Trial:
             ahead = x + shift.slope @ (values - self.values)
             # Only halfway to a bound, which may hold another strategy.
             ahead = np.clip(ahead, (x + space.low) / 2, (x + space.high) / 2)
+            ahead = space.simplices.normalised(ahead)
             resumed = problem.resumed(last)
             attempts = [resumed._replace(guess=space.split(ahead)), resumed]
             strategies.append(problem.solve(values, setting, attempts))
@@ -227,8 +243,8 @@ class Trial:
         strategies = list(self.strategies)
         for case in np.unique(problem.case_of[far.any(axis=1)]):
             last = strategies[case]
-            guess = last.traits | problem.observed(case)
-            guess |= {name: last.traits[name] for name in problem.guess}
+            guess = last._entries | problem.observed(case)
+            guess |= {name: last._entries[name] for name in problem.guess}
             attempts = [Attempt(guess, problem.start), problem.resumed(last)]
             strategies[case] = problem.solve(self.values, problem.cases[case], attempts)
         return Trial(problem, self.values, strategies)

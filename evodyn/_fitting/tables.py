@@ -28,7 +28,7 @@ def table_of(data: Any, model: Model) -> Table:
     if xarray and isinstance(data, xarray.Dataset):
         return _from_arrays(_flattened(data, model), model)
     if is_series(data):  # one row, or one column
-        row = any(name_of(label, model._structure) in model.traits for label in data.index[:1000])
+        row = any(_is_trait(label, model) for label in data.index[:1000])
         data = as_dict(data) if row else data.to_frame()
     if pandas and isinstance(data, pandas.DataFrame):
         levels = [name for name in data.index.names if name is not None and name not in data]
@@ -42,6 +42,31 @@ def table_of(data: Any, model: Model) -> Table:
         'data must be a dict of columns such as {"K": [1, 2], "x": [0.3, 0.4]}, a DataFrame, a '
         f"Dataset or the name of a CSV file, not {type(data).__name__}."
     )
+
+
+def _is_trait(title: object, model: Model) -> bool:
+    name = name_of(title, model._structure)
+    return name in model._defaults or name in model._structure.vectors
+
+
+def _entry_columns(given: list[tuple[Any, Any]], model: Model) -> list[tuple[Any, Any]]:
+    """The columns, with one for each entry in the place of a whole vector."""
+    columns = []
+    for title, values in given:
+        vector = model._structure.vectors.get(title)
+        if vector is None:
+            columns.append((title, values))
+            continue
+        try:
+            numbers = np.ma.filled(np.ma.array(values, float), np.nan)
+        except (TypeError, ValueError):
+            numbers = np.zeros(())
+        if numbers.shape[-1:] != (vector.size,):
+            raise ModelError(
+                f"The column {title!r} needs {vector.size} numbers in each row, one for each entry."
+            )
+        columns += vector.split(numbers).items()
+    return columns
 
 
 def check_order(columns: list[Any]) -> None:
@@ -59,10 +84,13 @@ def _flattened(data: Any, model: Model) -> list[tuple[Any, Any]]:
     """A Dataset's variables, with a row for each point of the observed traits' grid."""
     structure = model._structure
     morph = model._structure.own_name("morph")
-    observed = [data[key] for key in data.variables if name_of(key, structure) in model.traits]
-    rows = {dim: data.sizes[dim] for one in observed for dim in one.dims if dim != morph}
+    within = [morph, *(vector.dimension for vector in structure.vectors.values())]
+    observed = [data[key] for key in data.variables if _is_trait(key, model)]
+    rows = {dim: data.sizes[dim] for one in observed for dim in one.dims if dim not in within}
     columns = []
     for key, variable in data.variables.items():
+        if (vector := structure.vectors.get(key)) and vector.dimension in variable.dims:
+            variable = variable.transpose(..., vector.dimension)
         inner = {dim: size for dim, size in variable.sizes.items() if dim not in rows}
         if not inner or name_of(key, structure) or list(inner) == [morph]:
             values = variable.set_dims({**rows, **inner}).values
@@ -72,7 +100,7 @@ def _flattened(data: Any, model: Model) -> list[tuple[Any, Any]]:
 
 def _from_arrays(given: list[tuple[Any, Any]], model: Model) -> Table:
     used, others = [], []
-    for title, values in given:
+    for title, values in _entry_columns(given, model):
         name = name_of(title, model._structure)
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(float), np.nan)

@@ -7,9 +7,11 @@ import numpy as np
 from evodyn._fitting.least_squares import Linear
 from evodyn._fitting.predictions import Trial
 from evodyn._fitting.unknowns import describe
+from evodyn._model.vectors import simplices_among
 
 ENTANGLED = 1e3  # the variance inflation beyond which parameters count as inseparable
 LISTED = 4  # conditions in one sentence
+CLOSED = 0.1  # of the squared residuals: shares whose sums miss 1 by less were made to sum to it
 MISFIT = 1e-6  # the chance of so large a χ², below which the errors cannot be right
 
 
@@ -21,13 +23,16 @@ def covariance_of(trial: Trial) -> np.ndarray:
     linear = Linear(trial)
     problem = trial.problem
     variances = np.ones(len(trial.residual))
+    freedom = _freedom(trial)
     if problem.data.errors is None:
         names = np.array([entry.name for entry in problem.data.traits])[np.nonzero(problem.seen)[1]]
-        spare = len(variances) - linear.rank
-        pooled = trial.loss / spare if spare else np.nan
+        spare = round(freedom.sum()) - linear.rank
+        pooled = trial.loss / spare if spare > 0 else np.nan
         for rows in (names == name for name in np.unique(names)):
-            own = np.sum(1 - linear.leverage[rows])
+            own = np.sum(freedom[rows] - linear.leverage[rows])
             variances[rows] = np.sum(trial.residual[rows] ** 2) / own if own > 0.5 else pooled
+    else:
+        variances /= freedom
     inverse = linear.inverse
     # The solver's own error matters under chaos or noise, where the cases share their draws.
     solver = np.abs(inverse) @ trial.error / 2
@@ -36,6 +41,25 @@ def covariance_of(trial: Trial) -> np.ndarray:
     covariance[lost, :] = covariance[:, lost] = np.nan
     covariance[lost, lost] = np.inf
     return covariance
+
+
+def _freedom(trial: Trial) -> np.ndarray:
+    """How much of a degree of freedom each residual has. Of n shares that sum to 1, n − 1 are free.
+
+    Shares that were measured one by one miss that sum by as much as they miss the model.
+    """
+    problem = trial.problem
+    data = problem.data
+    freedom = np.ones(data.values.shape)
+    order = [(entry.name, entry.place[0] if entry.place else 0) for entry in data.traits]
+    for group in simplices_among(problem.model._structure.vectors, order).groups:
+        whole = problem.seen[:, group].all(axis=1)
+        values, fitted = data.values[whole][:, group], trial.fitted[whole][:, group]
+        if not np.allclose(fitted.sum(axis=1), 1):  # Some shares were not observed.
+            continue
+        if np.sum((values.sum(axis=1) - 1) ** 2) <= CLOSED * np.sum((values - fitted) ** 2):
+            freedom[np.ix_(whole, group)] = 1 - 1 / len(group)
+    return freedom[problem.seen]
 
 
 def cautions(trial: Trial) -> Iterator[str]:

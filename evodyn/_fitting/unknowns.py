@@ -75,7 +75,7 @@ def with_entries(model: Model, entries: list[Entry], values: np.ndarray) -> Mode
 
 def _entries(model: Model, key: Any, shape: tuple[int, ...]) -> list[Entry]:
     name, index = (key, ()) if key in model.params else split_index(str(key))
-    if name in model.traits:
+    if name in model._defaults or name in model._structure.vectors:
         raise ModelError(f"{name!r} is a trait. Only parameters can be free.")
     if name not in model.params:
         raise unknown_name("parameter", name, model.params)

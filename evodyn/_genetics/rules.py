@@ -14,7 +14,9 @@ from evodyn._model.environment import NESTING, Environment
 from evodyn._model.model import Structure
 from evodyn._model.program import Program
 from evodyn._model.rule import Rule
+from evodyn._model.shares import keeping_sum
 from evodyn._model.translation import call_declared
+from evodyn._model.vectors import gathered_names, simplices_of
 
 Values = dict[str, Any]
 
@@ -32,6 +34,14 @@ class Rules:
     ) -> None:
         self.original, self.boxes, self.correlated = original, boxes, correlated
         self.names = [[k for k in one.traits if k in names] for one in original.species]
+        whole = gathered_names(original.vectors, names)
+        self.vectors = {name: one for name, one in original.vectors.items() if name in whole}
+        # A vector all of whose entries evolve is one variable, and has one parameter of variances.
+        self._places = {
+            entry: (name, at)
+            for name, vector in self.vectors.items()
+            for at, entry in enumerate(vector.entries)
+        }
 
     def growth(self, species: int, trait: Values, env: Environment, p: Values) -> Array:
         return self._call(self._program(p).growth[species], env, self._own(species, trait, env))
@@ -51,20 +61,29 @@ class Rules:
         return self._entries(variable, self._program(p)._resets[pulse], env)
 
     def response(
-        self, species: int, at: int, pulse: int | None, env: Environment, p: Values
+        self, species: int, at: int | slice, pulse: int | None, env: Environment, p: Values
     ) -> Array:
-        """The derivative or the next value of one trait, or its value after a `pulse`."""
+        """The derivative or the next value of the traits `at`, or that after a `pulse`."""
         names, box = self.names[species], self.boxes[species]
         covariance = variances = self._variances(species, p)
         # with_params and surveys can set values that were never checked.
         valid = jnp.all(variances >= 0)
         if self.correlated and len(names) > 1:
             pairs = [[sorted((a, b), key=names.index) for b in names] for a in names]
-            covariance = jnp.array([[p[variance_name(*pair)] for pair in row] for row in pairs])
+            covariance = jnp.array([[self._covariance(*pair, p) for pair in row] for row in pairs])
             valid &= jnp.all(covariance**2 <= (1 + 1e-9) * jnp.outer(variances, variances))
+        groups = simplices_of(self.vectors, names).groups
+        for group in groups:
+            matrix = jnp.diag(covariance) if covariance.ndim == 1 else covariance
+            covariance = keeping_sum(matrix, 1.0 * np.isin(np.arange(len(names)), group))
         move = bounds.velocity if self._flows(pulse) else bounds.next_values
         x, gradient = self._values(species, env), self._selection(species, pulse, env, p)[0]
-        return jnp.where(valid, move(box, x, covariance, gradient / box.scale)[at], jnp.nan)
+        moved = move(box, x, covariance, gradient / box.scale)
+        for group in groups:  # What the bounds and rounding do must not add up.
+            excess = moved[group].sum() - (0 if self._flows(pulse) else x[group].sum())
+            weights = x[group] if self._flows(pulse) else moved[group]
+            moved = moved.at[group].add(-excess * weights / weights.sum())
+        return jnp.where(valid, moved[at], jnp.nan)
 
     def memory(self, species: int, pulse: int | None, env: Environment, p: Values) -> Array:
         """The same of the morphs' memories."""
@@ -133,7 +152,13 @@ class Rules:
         return lineage.limit_of(self._variances(species, p) / self.boxes[species].scale ** 2)
 
     def _variances(self, species: int, p: Values) -> Array:
-        return jnp.stack([p[variance_name(k, k)] for k in self.names[species]])
+        return jnp.stack([self._covariance(k, k, p) for k in self.names[species]])
+
+    def _covariance(self, a: str, b: str, p: Values) -> Array:
+        if a != b or a not in self._places:
+            return p[variance_name(a, b)]
+        name, at = self._places[a]
+        return jnp.broadcast_to(p[variance_name(name, name)], self.vectors[name].size)[at]
 
     def _flows(self, pulse: int | None) -> bool:
         return self.original.time == "continuous" and pulse is None
@@ -142,7 +167,8 @@ class Rules:
         return self.original.program(tuple(np.shape(p[k]) for k in self.original.param_names))
 
     def _values(self, species: int, env: Environment) -> Array:
-        return jnp.stack([env[name] for name in self.names[species]])
+        places = (self._places.get(name, (name, ())) for name in self.names[species])
+        return jnp.stack([env[name][at] for name, at in places])
 
     def _own(self, species: int, trait: Values, env: Environment, inside: bool = False) -> Array:
         """All the original traits of a type, from those that it still has."""

@@ -16,7 +16,9 @@ from evodyn._model.community import Community
 from evodyn._model.environment import name_of
 from evodyn._model.model import Model, Structure
 from evodyn._model.parts import Variable
+from evodyn._model.shares import as_shares
 from evodyn._model.translation import Parts, Runnable, Shapes
+from evodyn._model.vectors import gathered, simplices_of
 from evodyn._numerics.tracing import concrete
 
 
@@ -25,6 +27,12 @@ class MeanTrait(Variable):
     """A trait as a variable. Unlike a resource, it does not die out when it comes near zero."""
 
     _range: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class MeanShares(MeanTrait):
+    def checked_start(self, value: Any, what: str) -> Any:
+        return as_shares(value, what)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +93,7 @@ def quantitative_genetics(
     Each becomes a variable of the same name, which starts at the trait's default and stops at its
     bounds. It moves at its variance times the selection on it: the derivative of the growth of a
     lineage, over all its classes, in the lineage's own trait. The variance becomes the parameter
-    `variance_<trait>`.
+    `variance_<trait>`. For a vector, both are arrays. Shares vary only in ways that keep their sum.
 
     `covariance` is the whole genetic covariance matrix, in the order of `variance`, which may then
     be a list of traits or be left out for all. Its entries become `covariance_<a>_<b>`.
@@ -123,6 +131,8 @@ def quantitative_genetics(
 def _box(original: Structure, species: int, names: list[str]) -> Box:
     traits = {k: one for k, one in original.species[species].traits.items() if k in names}
     low, high = np.array([one.bounds for one in traits.values()]).T
+    # A share is 1 only because the others are held at 0.
+    high[simplices_of(original.vectors, traits).members(len(traits))] = np.inf
     scales = declared_scales(original)
     return Box(low, high, np.array([scales[name] for name in traits]))
 
@@ -155,9 +165,13 @@ def _translated(
         for which, pulse in enumerate(original.pulses)
     ]
     for owner, names in enumerate(rules.names):
-        for at, name in enumerate(names):
-            rule, scale = partial(rules.response, owner, at), rules.boxes[owner].scale[at]
-            variables.append(MeanTrait(name, partial(rule, None), starts[name], scale))
+        for name, start in gathered(rules.vectors, {k: starts[k] for k in names}).items():
+            vector = rules.vectors.get(name)
+            first = names.index(vector.entries[0] if vector else name)
+            at = slice(first, first + vector.size) if vector else first
+            rule, scale = partial(rules.response, owner, at), np.min(rules.boxes[owner].scale[at])
+            kind = MeanShares if vector and vector.simplex else MeanTrait
+            variables.append(kind(name, partial(rule, None), start, scale))
             for which, pulse in enumerate(jumps):
                 if species[owner].name in pulse:
                     pulse[name] = partial(rule, which)

@@ -1,6 +1,7 @@
 """Which traits have genetic variance, their scales, and the parameters that hold it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +11,7 @@ from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model, Structure
 from evodyn._model.values import as_numbers, is_covariance
+from evodyn._model.vectors import Vectors, evolving_entries, gathered, gathered_names, spread_option
 from evodyn._numerics.tracing import concrete
 
 
@@ -34,22 +36,23 @@ def genetic_params(
         variance = list(structure.traits)
     listed = isinstance(variance, list | tuple) and covariance is not None
     if not (isinstance(variance, Mapping) or listed) or not variance:
-        example = next(iter(structure.traits), None)
+        example = next(iter(gathered_names(structure.vectors, structure.traits)), None)
         raise ModelError(
             f'variance must be a dict of genetic variances, such as {{"{example}": 0.01}}, '
             f"not {variance!r}. With covariance=, a list of the traits will do."
             if example
             else "The model has no traits, so nothing can evolve. Give a species an ed.Trait."
         )
-    given = list(variance)
+    vectors = structure.vectors
+    given = evolving_entries(vectors, variance)
     owners = [structure.owner(name) for name in given]
     if len(set(given)) < len(given):
         raise ModelError(f"variance lists a trait twice: {given}. Name each once.")
     names = [name for name in structure.traits if name in given]
-    stated: Any = {} if listed else variance
+    stated: Any = {} if listed else spread_option(vectors, variance, "variance")
     params = {variance_name(k, k): _variance(k, stated[k]) for k in names if k in stated}
     if covariance is None:
-        return names, params
+        return names, _by_vector(vectors, params)
     matrix = as_numbers(covariance, "covariance")
     if matrix.shape != (len(given),) * 2:
         raise ModelError(
@@ -65,7 +68,13 @@ def genetic_params(
         for a, b in pairs
         if structure.owner(a) == structure.owner(b)
     }
-    return names, entries | params
+    return names, _by_vector(vectors, entries | params)
+
+
+def _by_vector(vectors: Vectors, params: dict[str, Any]) -> dict[str, Any]:
+    """The variances of a whole vector's entries are one parameter, which is an array."""
+    arrays = {variance_name(k, k): replace(x, name=variance_name(k, k)) for k, x in vectors.items()}
+    return gathered(arrays, params)
 
 
 def _variance(name: str, value: Any) -> Any:

@@ -13,10 +13,11 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import ModelError
 from evodyn._grids.invasibility import SHIPPED, Plot, axes_of, grid_effort, invasibility
 from evodyn._invasion.gradient import derivatives
-from evodyn._invasion.measuring import Effort
+from evodyn._invasion.measuring import Effort, Measured
 from evodyn._invasion.selection import slopes
 from evodyn._model.community import Community
 from evodyn._model.model import Model
+from evodyn._model.vectors import completed
 from evodyn._numerics.progress import progress
 
 if TYPE_CHECKING:
@@ -194,8 +195,7 @@ def _selection(found: list[Resident], trait: str, effort: Effort) -> list[PairSe
     ]
     if not both:
         return results
-    entries = slopes([(trait, 0), (trait, 1)])
-    value, error, faults = derivatives([found[at] for at in both], entries, effort)
+    value, error, faults = _slopes([found[at] for at in both], trait, effort)
     raise_first({row: fault for row, fault in faults.items() if isinstance(fault, ModelError)})
     for row, at in enumerate(both):
         if row in faults:
@@ -203,3 +203,14 @@ def _selection(found: list[Resident], trait: str, effort: Effort) -> list[PairSe
         else:
             results[at] = PairSelection(found[at].kind, value[:, row], error[:, row])
     return results
+
+
+def _slopes(pairs: list[Resident], trait: str, effort: Effort) -> Measured:
+    """Of each morph's fitness along the plot's axis. Beside a share, the others make way."""
+    model = pairs[0].community.model
+    ends = completed(model._structure.vectors, {trait: np.array([0.0, 1.0])}, model._defaults)
+    heading = np.array([last - first for first, last in ends.values()])
+    entries = slopes([(name, morph) for morph in (0, 1) for name in ends])
+    value, error, faults = derivatives(pairs, entries, effort)
+    shape = 2, len(ends), len(pairs)
+    return Measured(heading @ value.reshape(shape), np.abs(heading) @ error.reshape(shape), faults)

@@ -11,14 +11,19 @@ from evodyn._grids.pieces import Piece, failure
 from evodyn._grids.points import Grid, Points
 from evodyn._grids.traced import Traced
 from evodyn._model.values import as_densities, as_dict, as_numbers
+from evodyn._model.vectors import completed, spread_names
 
 
 class _Values(dict[str, Any]):
     """The grid's values at a point. Any other parameter or trait can be looked up too."""
 
-    __slots__ = ("others",)
+    __slots__ = ("others", "vectors")
 
     def __missing__(self, name: str) -> Any:
+        for vector in self.vectors.values():
+            if name == vector.name or name in vector.entries:
+                entries = self.others | completed({vector.name: vector}, self, self.others)
+                return vector.joined(entries) if name == vector.name else entries[name]
         if name not in self.others:
             raise unknown_name("parameter, trait or axis", name, [*self, *self.others])
         return self.others[name]
@@ -40,6 +45,7 @@ class Derivation:
     def _call(self, *point: Any) -> Any:
         values = _Values(zip(self._grid.axes, point, strict=True))
         values.others = self._others
+        values.vectors = self._grid.model._structure.vectors
         return as_dict(self._derive(values))
 
     def _check(self, rows: list[np.ndarray]) -> None:
@@ -75,7 +81,11 @@ class Derivation:
             raise ModelError(f'derive must return a dict such as {{"K": 2.0}}, not {result!r}.')
         structure = self._grid.model._structure
         known = [*self._others, *(one.name for one in (*structure.species, *structure.variables))]
-        for name in result:
+        for vector in structure.vectors.values():
+            some = [entry for entry in vector.entries if entry in result]
+            if some and (vector.simplex or vector.name in result):
+                raise ModelError(f"derive returns {some[0]!r}. Return the whole {vector.name!r}.")
+        for name in spread_names(structure.vectors, result):
             if name in self._grid.axes:
                 raise ModelError(f"derive returns {name!r}, which is an axis of the grid already.")
             if name not in known:
@@ -121,6 +131,8 @@ class Derivation:
                 numbers = self._checked(name, values[0])[None]
             else:
                 numbers = self._checked(name, values)
+            if name in structure.vectors and numbers.ndim < 2:
+                raise ModelError(f"derive gave {name!r} one number. Give it shape {shape}.")
             if numbers.shape[1:] not in ((), shape):
                 raise ModelError(
                     f"derive gave {name!r} the shape {numbers.shape[1:]}. Give it shape {shape}."
@@ -139,6 +151,8 @@ class Derivation:
         structure = self._grid.model._structure
         if name in structure.traits:
             return structure.trait_values(name, values)
+        if name in structure.vectors:
+            return structure.vectors[name].joined(structure.entry_values({name: values}, {}))
         if name in [one.name for one in structure.species]:
             return as_densities(values, name)
         return as_numbers(values, f"The derived value of {name!r}")

@@ -21,6 +21,7 @@ from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of
 from evodyn._model.model import Model
 from evodyn._model.values import whole
+from evodyn._model.vectors import completed
 from evodyn._model.wording import stretch
 from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.progress import progress
@@ -106,7 +107,9 @@ def rows_of(
             present.append(at)
     if not present:
         return rows
-    table = mutant_table(residents[present[0]], species, {trait: mutants})[..., None]
+    # A resident that has all of one share has lost the proportions of the others.
+    given = completed(structure.vectors, {trait: mutants}, residents[0].community.model._defaults)
+    table = mutant_table(residents[present[0]], species, given)[..., None]
     tables = np.broadcast_to(table, (*table.shape[:2], len(present)))
     value, error, faults = fitnesses([residents[at] for at in present], species, tables, effort)
     raise_first({row: fault for row, fault in faults.items() if isinstance(fault, ModelError)})
@@ -142,7 +145,8 @@ def pairwise_invasibility(
     `values` are the residents, by default 101 across the trait's bounds: even in the logarithm if
     those span three decades. `mutants` default to the same. The result has `fitness` and `error`
     over (`resident`, `mutant`), and `kind`, `reason` and `attractors` over `resident`. Fitness is
-    NaN where the resident is extinct or unsettled.
+    NaN where the resident is extinct or unsettled. Of a vector, `trait` is one entry, as in "x[2]".
+    If that is a share, the others keep the proportions of their defaults.
 
     `attractors` counts the alternative states that were found. Each resident settles from `start`,
     unless `branch` picks one of them: 0 is that in which the trait's species is most abundant, and

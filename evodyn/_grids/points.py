@@ -15,10 +15,12 @@ from evodyn._ecology.resident.starts import resident_in
 from evodyn._ecology.solver import solver_of
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.community import Community
-from evodyn._model.model import Model, require_model
+from evodyn._model.model import Model, Structure, require_model
+from evodyn._model.shares import SUM_TOLERANCE
 from evodyn._model.states import entries_of, state_of
 from evodyn._model.system import System
 from evodyn._model.values import as_dict, as_numbers
+from evodyn._model.vectors import completed
 
 MAX_POINTS = 2 * 10**7
 
@@ -72,6 +74,9 @@ class Points:
             return self.params[:, system.param_slices[at]], system.program.shapes[at]
         if name in structure.traits:
             return self.traits[:, list(structure.traits).index(name), None], ()
+        if vector := structure.vectors.get(name):
+            first = list(structure.traits).index(vector.entries[0])
+            return self.traits[:, first : first + vector.size], (vector.size,)
         at = system.names.index(name)
         shapes = [one.density.shape for one in structure.species]
         shapes += [one.initial.shape for one in structure.variables]
@@ -128,6 +133,7 @@ class Grid:
         params, traits, start = (np.tile(row, (len(index), 1)) for row in (*numbers, self.start))
         streams = self._streams(values)
         points = Points(self.model, self.tol, index, params, traits, start, streams, self.sized)
+        values = completed(self.model._structure.vectors, values, self.model._defaults)
         for name in values.keys() & self.defaults().keys():
             points.column(name)[0][:] = values[name][:, None]
         return points
@@ -152,6 +158,18 @@ def _mix(bits: np.ndarray) -> np.ndarray:
     return bits ^ bits >> 31
 
 
+def _check_shares(structure: Structure, axes: dict[str, np.ndarray]) -> None:
+    """The shares that no axis names take what is left, so there must be some at every point."""
+    for vector in (one for one in structure.vectors.values() if one.simplex):
+        named = [entry for entry in vector.entries if entry in axes]
+        most = sum(axes[entry].max() for entry in named)
+        if len(named) == vector.size or most > 1 + SUM_TOLERANCE:
+            raise ModelError(
+                f"The shares {' and '.join(named)} leave no room for the others at some points of "
+                f"this grid. Give the axes other names, and set {vector.name!r} with derive=."
+            )
+
+
 def _axes(model: Model, over: Any, free: bool) -> dict[str, np.ndarray]:
     over = as_dict(over)
     if not isinstance(over, Mapping) or not over:
@@ -166,8 +184,14 @@ def _axes(model: Model, over: Any, free: bool) -> dict[str, np.ndarray]:
                 f"{name!r} is a species or a variable. To survey its start, give the axis another "
                 f'name, as in over={{"x0": ...}}, derive=lambda v: {{"{name}": v["x0"]}}.'
             )
-        if name not in (*model.params, *model.traits) and not (free and isinstance(name, str)):
-            raise unknown_name("parameter or trait", name, [*model.params, *model.traits])
+        if name in structure.vectors:
+            raise ModelError(
+                f"Trait {name!r} is a vector. Survey one of its entries, such as "
+                f"{structure.vectors[name].entries[0]!r}, or give the axis another name and set "
+                "the whole vector with derive=."
+            )
+        if name not in (*model.params, *structure.traits) and not (free and isinstance(name, str)):
+            raise unknown_name("parameter or trait", name, [*model.params, *structure.traits])
         if isinstance(given, range) and len(given) > MAX_POINTS:
             raise ModelError(f"{name!r} has {len(given):,} values. The limit is {MAX_POINTS:,}.")
         values = as_numbers(given, f"A value of {name!r}")
@@ -176,5 +200,6 @@ def _axes(model: Model, over: Any, free: bool) -> dict[str, np.ndarray]:
                 f"The values of {name!r} must be a flat list of one or more numbers. To hold it "
                 "fixed, use model.with_params(); to vary one element of an array, use derive=."
             )
-        axes[name] = structure.trait_values(name, values) if name in model.traits else values
+        axes[name] = structure.trait_values(name, values) if name in structure.traits else values
+    _check_shares(structure, axes)
     return axes

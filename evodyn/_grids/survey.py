@@ -132,10 +132,13 @@ def _dataset(grid: Grid, table: Table, measure: Any) -> "Dataset":
     built_in = isinstance(measure, FixedHorizon | None)
 
     def add(name: str, values: np.ndarray) -> str:
+        vector = community.structure.vectors.get(name)
         while name in taken:
             name += "_"
         taken.add(name)
         inner = [f"{name}_index{axis or ''}" for axis in range(values.ndim - 1)]
+        if vector and values.shape[1:] == (vector.size,):
+            inner = [vector.dimension]
         # Without the fast path, xarray makes several copies of text to guess its type.
         values = values.reshape(grid.shape + values.shape[1:])
         variables[name] = Variable([*grid.axes, *inner], values, fastpath=True)

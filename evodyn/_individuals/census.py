@@ -1,13 +1,21 @@
 """The counts of a run at its reported times, and the Dataset made from them."""
 
 import json
+from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from evodyn._individuals.process import Process
 from evodyn._model.community import Community
-from evodyn._model.labels import dataset_of, state_variables
+from evodyn._model.labels import (
+    Labelled,
+    dataset_of,
+    evolving_text,
+    state_variables,
+    trait_variables,
+)
+from evodyn._model.model import Structure
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -40,20 +48,25 @@ class Census:
         time, times = own("time"), np.array(self.times)
         variables: dict[str, Any] = {}
         coords: dict[str, Any] = {time: times}
+        structure = community.structure
+        paths = {} if path is None else _by_entry(path, structure)
+        by_entry: dict[str, dict[str, Labelled]] = defaultdict(dict)
         for name, rows in self.values.items():
             bins, counts, width = self._binned(name)
             coords[name] = (name, bins, {"width": width})
             variables[own(f"count_{name}")] = ((time, name), counts)
-            moments = np.transpose([_moments(*row) for row in rows])
-            for label, values in zip(("mean", "sd"), moments, strict=True):
-                variables[own(f"{label}_{name}")] = (time, values)
+            means, deviations = np.transpose([_moments(*row) for row in rows])
+            by_entry["mean_{}"][name] = (time,), means
+            by_entry["sd_{}"][name] = (time,), deviations
             if path is not None:
-                each = _interpolated(times, path[time].values, path[name].values)
-                variables[own(f"canonical_{name}")] = ((time, own("morph")), each)
+                each = _interpolated(times, path[time].values, paths[name])
+                by_entry["canonical_{}"][name] = (time, own("morph")), each
+        for title, labelled in by_entry.items():
+            variables |= trait_variables(structure, labelled, title)
         variables |= state_variables(pooled, pooled.system.named(np.array(self.entries)), (time,))
         rates = dict(zip(community.system.names, settings.mutation_rates.tolist(), strict=False))
         attrs |= {
-            "evolving": json.dumps(list(self.values)),
+            "evolving": evolving_text(structure, self.values),
             "size": settings.size,
             "turnover": settings.turnover,
             "mutation_rate": json.dumps(rates),
@@ -87,6 +100,15 @@ class Census:
         times = np.repeat(np.arange(len(rows)), [len(row[0]) for row in rows])
         np.add.at(counts, (times, index), numbers.astype(np.int64))
         return bins, counts, width
+
+
+def _by_entry(path: "Dataset", structure: Structure) -> dict[str, np.ndarray]:
+    """The traits of a trajectory, each over times and morphs."""
+    tables = {}
+    for name in json.loads(path.attrs["evolving"]):
+        values = path[name].values
+        tables |= structure.vectors[name].split(values) if values.ndim > 2 else {name: values}
+    return tables
 
 
 def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float]:

@@ -54,7 +54,7 @@ def individuals(
     densities and the variables at `samples` times. With `canonical`, `canonical_<trait>` is the
     canonical equation's path on the same clock. `attrs["outcome"]` is "time", "extinct",
     "unbounded" or "unresolved", and `attrs["reason"]` says it in words. `max_step` limits the
-    steps of a flow, which are otherwise chosen by the rates.
+    steps of a flow, which are otherwise chosen by the rates. A vector has counts for each entry.
     """
     community = plain_community(model, resident, "individuals")
     if community.structure.state_follows_morphs:

@@ -5,11 +5,15 @@ there are. Even with one standard deviation between its sites, a normal law on a
 mean and the variance of the continuous one to within 1e-6.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
+from evodyn._model.shares import nearest_shares
+
+SHARE_DIGITS = 14  # Several sites lead to one point of a simplex, which rounding must not split.
 FINEST = 8  # sites in a standard deviation, at first
 CROWD = 64  # sites in use, beyond which the lattice is made coarser
 
@@ -27,11 +31,19 @@ class Population:
     """`traits` (slots, traits) and `counts` (slots, classes).
 
     A type keeps its slot when it dies out, until the slots are rearranged, since mutation is apt to
-    bring it back. `changed` is set whenever the table of traits is.
+    bring it back. `changed` is set whenever the table of traits is. Each of the `simplices` lists
+    the columns of some shares.
     """
 
-    def __init__(self, traits: np.ndarray, counts: np.ndarray, mutations: list[Mutation]) -> None:
+    def __init__(
+        self,
+        traits: np.ndarray,
+        counts: np.ndarray,
+        mutations: list[Mutation],
+        simplices: Sequence[np.ndarray] = (),
+    ) -> None:
         self.traits, self.counts, self.mutations = traits, counts, mutations
+        self.simplices = simplices
         self.fineness = FINEST
         self._index(len(traits))
 
@@ -66,8 +78,8 @@ class Population:
             spread = random.multinomial(numbers, weights / weights.sum(1, keepdims=True))
             rows, _ = reached = spread.nonzero()
             traits, classes, numbers = traits[rows], classes[rows], spread[reached]
-            values = one.origin + sites[reached] * (one.deviation / self.fineness)
-            traits[:, one.column] = np.minimum(np.maximum(values, one.bounds[0]), one.bounds[1])
+            traits[:, one.column] = one.origin + sites[reached] * (one.deviation / self.fineness)
+        self._confine(traits)
         types = list(map(tuple, traits.tolist()))
         if new := [one for one in dict.fromkeys(types) if one not in self._slots]:
             places = range(self._used, self._used + len(new))
@@ -76,6 +88,18 @@ class Population:
             self.traits[places], self._used, self.changed = new, places.stop, True
         slots = np.array([self._slots[one] for one in types], int)
         np.add.at(self.counts, (slots, classes), numbers)
+
+    def _confine(self, mutants: np.ndarray) -> None:
+        """Move each to the nearest point of its simplices, and within its bounds."""
+        variances = np.zeros(mutants.shape[1])
+        for one in self.mutations:
+            variances[one.column] = one.deviation**2
+        for group in (group for group in self.simplices if variances[group].any()):
+            shares = nearest_shares(mutants[:, group], variances[group])
+            mutants[:, group] = shares.round(SHARE_DIGITS)
+        for one in self.mutations:
+            values = mutants[:, one.column]
+            mutants[:, one.column] = np.minimum(np.maximum(values, one.bounds[0]), one.bounds[1])
 
     def _index(self, used: int) -> None:
         self._slots = {tuple(row): at for at, row in enumerate(self.traits.tolist())}

@@ -12,9 +12,11 @@ from evodyn._ecology.resident import orbits_of
 from evodyn._errors import ModelError, unknown_name
 from evodyn._individuals.population import Mutation, Population
 from evodyn._model.births import as_births
-from evodyn._model.community import Community, trait_dict
+from evodyn._model.community import Community
 from evodyn._model.states import entries_of
 from evodyn._model.values import as_numbers, positive, whole
+from evodyn._model.vectors import simplices_of, spread_option
+from evodyn._trajectories.mutation import example_resident, named_entries
 
 MAX_INDIVIDUALS = 1e14  # of one species
 MAX_STEPS = 10**8
@@ -57,16 +59,18 @@ class Settings:
                     "follow sizes or ages. Write its stages as the classes of an ed.Species, or "
                     "use ed.simulate and ed.evolve."
                 )
-        names = [name for name in structure.traits if name in trait_dict(resident, "resident")]
+        names = named_entries(community, resident)
         species = [one.name for one in structure.species]
         evolving = [species[at] for at in sorted({structure.owner(name) for name in names})]
         rates = _each(given["mutation_rate"], "mutation_rate", "evolving species", evolving, 1)
-        deviations = _each(given["mutation_sd"], "mutation_sd", "evolving trait", names, np.inf)
+        sizes = given["mutation_sd"]
+        if isinstance(sizes, Mapping):
+            sizes = spread_option(structure.vectors, sizes, "mutation_sd")
+        deviations = _each(sizes, "mutation_sd", "evolving trait", names, np.inf)
         if not names and structure.traits and np.any(given["mutation_rate"]):
-            name, trait = next(iter(community.model.traits.items()))
             raise ModelError(
                 "Only the traits named in resident mutate, and it names none. Try "
-                f'{{"{name}": {float(trait.default):g}}}, or mutation_rate=0.'
+                f"{example_resident(community)}, or mutation_rate=0."
             )
         until = positive(given["until"], "until")
         if structure.time == "discrete":
@@ -128,7 +132,9 @@ class Settings:
                 )
             own = [x for k, x in self.mutations.items() if community.structure.owner(k) == at]
             traits = system.table(community.numbers.traits, at).T.copy()
-            populations.append(Population(traits, counts.astype(np.int64), own))
+            structure = community.structure
+            simplices = simplices_of(structure.vectors, structure.species[at].traits)
+            populations.append(Population(traits, counts.astype(np.int64), own, simplices.groups))
         if not any(one.counts.any() for one in populations):
             raise ModelError("There are no individuals at the start. Give a species a density.")
         finer = resolve_path(orbit, timing, self.until, min(spacing, self.max_step))

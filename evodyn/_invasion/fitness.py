@@ -18,8 +18,7 @@ from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.measuring import FULL, Effort, Measured, measure
 from evodyn._invasion.rates import Rates, growth_rates
 from evodyn._model.axes import Axis
-from evodyn._model.community import trait_dict
-from evodyn._model.model import Structure
+from evodyn._model.community import Community, trait_dict
 from evodyn._numerics import jets
 from evodyn._numerics.parallel import map_on_cores
 from evodyn._numerics.progress import progress
@@ -53,10 +52,11 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
 
     It is the Perron root of G at an equilibrium, the Floquet exponent on a cycle, and a weighted
     time average on any other orbit. The mutant's trait names pick its species, it inherits the
-    other traits from the resident, and arrays of values broadcast.
+    other traits from the resident, and arrays of values broadcast. A vector's entries are the last
+    axis of its value.
     """
     found = require_attractor(attractor)
-    species, given, shape = _checked_mutant(found._community.structure, mutant)
+    species, given, shape = _checked_mutant(found._community, mutant)
     if isinstance(found, Staged) or is_staged(given):
 
         def pair(found: Attractor, given: dict[str, Any]) -> list[Any]:
@@ -84,27 +84,46 @@ def invasion_fitness(attractor: Attractor, mutant: Mapping[str, Any]) -> Estimat
 
 
 def _checked_mutant(
-    structure: Structure, mutant: Mapping[str, Any]
+    community: Community, mutant: Mapping[str, Any]
 ) -> tuple[int, dict[str, Any], tuple[int, ...]]:
     """Its species, its traits as arrays, and the shape to which they broadcast."""
-    given = {k: structure.trait_values(k, v) for k, v in trait_dict(mutant, "mutant").items()}
+    structure = community.structure
+    mutant = trait_dict(mutant, "mutant")
+    given = structure.entry_values(mutant, _inherited_shares(community, mutant))
     owners = {structure.owner(name) for name in given}
     if len(owners) != 1:
         raise ModelError(
-            f"A mutant needs one or more traits of a single species, but has {list(given)}. Ask "
+            f"A mutant needs one or more traits of a single species, but has {list(mutant)}. Ask "
             "for each species in a call of its own."
         )
     (species,) = owners
     try:
         shape = np.broadcast_shapes(*(value.shape for value in given.values()))
     except ValueError:
-        shapes = {name: value.shape for name, value in given.items()}
+        shapes = {name: np.shape(value) for name, value in mutant.items()}
         raise ModelError(
             f"The mutant's traits have shapes that do not broadcast: {shapes}."
         ) from None
     if np.prod(shape, dtype=float) > MAX_MUTANTS:
         raise ModelError(f"That is more than {MAX_MUTANTS:,} mutants. Ask for fewer at a time.")
     return species, given, shape
+
+
+def _inherited_shares(community: Community, mutant: Mapping[str, Any]) -> dict[str, Any]:
+    """The resident's shares, whose proportions a mutant keeps if it is given only some."""
+    shares = {}
+    for vector in community.structure.vectors.values():
+        if not (vector.simplex and 0 < len(mutant.keys() & vector.entries) < vector.size):
+            continue
+        morphs = vector.joined(community.traits).reshape(-1, vector.size)
+        known = concrete(morphs)
+        if len(morphs) > 1 and (known is None or np.ptp(known, axis=0).any()):
+            raise ModelError(
+                f"The morphs differ in trait {vector.name!r}, so a mutant cannot inherit some of "
+                f"its shares. Give the mutant a whole value of {vector.name!r}."
+            )
+        shares |= vector.split(morphs[0])
+    return shares
 
 
 def mutant_table(found: Resident, species: int, given: Mapping[str, Any]) -> np.ndarray:

@@ -27,6 +27,7 @@ from evodyn._invasion.jumps import jumps_among
 from evodyn._invasion.measuring import FULL, Effort, Measured, measure
 from evodyn._invasion.rates import Rates, growth_rates
 from evodyn._model.model import Structure
+from evodyn._model.vectors import gathered_names, spread_names
 from evodyn._numerics import jets
 from evodyn._numerics.differences import stencil, stencil_weights
 from evodyn._numerics.progress import progress
@@ -113,9 +114,13 @@ def selection_gradient(attractor: Attractor) -> dict[str, Estimate]:
     At a bound it is the one-sided slope from within. At a kink it is the mean of the two slopes,
     with an error that covers both. Where fitness jumps at the resident, `ConvergenceError` says
     so. If it jumps in only some traits, reading one of those raises it, and the others are given.
+
+    A share's slope is that towards its corner of the simplex, with the others giving way in
+    proportion. So it is 0 at a strategy that uses that share, and negative at one that does not.
     """
     found = require_attractor(attractor)
-    names = list(found._community.structure.traits)
+    structure = found._community.structure
+    names = gathered_names(structure.vectors, structure.traits)
     if found._traced or isinstance(found, Staged) or is_staged(()):
         return cast(dict[str, Estimate], LazyDict(names, partial(_component, found)))
     gradient: dict[str, Estimate] = {}
@@ -139,8 +144,14 @@ def selection_gradient(attractor: Attractor) -> dict[str, Estimate]:
 
 
 def _component(found: Attractor, name: str) -> Estimate:
-    shape = np.shape(found._community.traits[name])
-    entries = [(morph, (name,)) for morph in range(np.prod(shape, dtype=int))]
+    """In a trait, or in one entry of a vector."""
+    community = found._community
+    vectors = community.structure.vectors
+    names = spread_names(vectors, [name])
+    shape = np.shape(community.traits[names[0]])
+    entries = [(morph, (one,)) for morph in range(np.prod(shape, dtype=int)) for one in names]
+    if name in vectors:
+        shape = *shape, len(names)
     if isinstance(found, Staged) or is_staged(()):
 
         def batch(residents: list[Resident], _: object) -> np.ndarray:

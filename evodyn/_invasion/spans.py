@@ -7,6 +7,7 @@ import numpy as np
 
 from evodyn._model.axes import Axis
 from evodyn._model.community import Community
+from evodyn._model.vectors import simplices_of
 
 REACH = 2.0  # in the trait's scale, on a side that has no bound
 # Places get a close-up if they take up a share of the plot between these. Closer ones are one.
@@ -78,4 +79,9 @@ def spread(community: Community, names: list[str], count: int) -> np.ndarray:
         between(community.axis(name), *trait_span(community, name), shares)
         for name, shares in zip(names, unit, strict=True)
     ]
-    return np.reshape(rows, unit.shape)
+    simplices = simplices_of(community.structure.vectors, names)
+    table = np.reshape(rows, unit.shape)
+    for group in simplices.groups:  # The corners of the bounds are only the middles of faces.
+        corners = np.eye(len(group))[:, : count // 4]
+        table[group, count - corners.shape[1] :] = corners
+    return simplices.normalised(table.T).T

@@ -29,6 +29,7 @@ from evodyn._model.community import Community
 from evodyn._model.environment import name_of
 from evodyn._model.states import living
 from evodyn._model.system import System
+from evodyn._model.vectors import described, spread_names
 from evodyn._numerics.perron import ROUNDING
 from evodyn._numerics.progress import progress
 from evodyn._numerics.samples import member_keys
@@ -186,7 +187,8 @@ def _check_states(
         if not wrong.any():
             continue
         at = int(wrong.argmax())
-        values = ", ".join(map("{} = {:.6g}".format, one.traits, mutant[:, at]))
+        traits = dict(zip(one.traits, mutant[:, at], strict=True))
+        values = described(system.structure.vectors, traits, "{:.6g}".format)
         place = where(orbits.take(state[[at]]), times.item(state[at]))
         raise ModelError(
             f"The growth rule of species {one.name!r} ({name_of(one.growth)}) "
@@ -205,9 +207,11 @@ def _is_sound(g: np.ndarray, discrete: bool) -> np.ndarray:
 
 def _notes(community: Community) -> Iterator[str]:
     system = community.system
-    for name, trait in community.structure.traits.items():
-        if not np.isfinite(trait.bounds).all():
-            low, high = trait_span(community, name)
+    for name, trait in community.model.traits.items():
+        if not np.isfinite(np.hstack(trait.bounds)).all():
+            entries = spread_names(community.structure.vectors, [name])
+            spans = [trait_span(community, entry) for entry in entries]
+            low, high = np.min(spans), np.max(spans)
             yield f"Trait {name!r} is not bounded, and was tried from {low:.4g} to {high:.4g}."
     for one in community.structure.species:
         if not np.any(one.density):

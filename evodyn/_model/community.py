@@ -14,7 +14,7 @@ from evodyn._model.axes import Axis
 from evodyn._model.model import Model, Structure, require_model
 from evodyn._model.system import Numbers, System
 from evodyn._model.values import as_densities, as_dict, as_numbers
-from evodyn._model.vectors import spread
+from evodyn._model.vectors import completed, described, gathered_traits
 from evodyn._numerics.tracing import is_traced, plain
 
 
@@ -35,13 +35,16 @@ class Community:
         """Check a user's resident, and complete it with the model's defaults."""
         structure = require_model(model)._structure
         traits = dict(model._defaults)
-        for name, value in spread(structure.vectors, trait_dict(resident, "resident")).items():
-            traits[name] = structure.trait_values(name, value)
-            if traits[name].ndim > 1 or traits[name].size == 0:
-                raise ModelError(
-                    f"Trait {name!r} has shape {traits[name].shape}. Give one number, or a flat "
-                    "list with one number per morph."
-                )
+        given = trait_dict(resident, "resident")
+        for name, value in structure.entry_values(given, traits).items():
+            traits[name] = value
+            if value.ndim > 1 or value.size == 0:
+                name = name if name in given else name.rpartition("[")[0]
+                shape = np.shape(given.get(name, value))
+                remedy = "one number, or a flat list with one number per morph"
+                if name in structure.vectors:
+                    remedy = "one row of its entries, or such a row for each morph"
+                raise ModelError(f"Trait {name!r} has shape {shape}. Give {remedy}.")
         for one in structure.species:
             counts = {name: len(traits[name]) for name in one.traits if np.ndim(traits[name])}
             if len(set(counts.values())) > 1:
@@ -60,9 +63,16 @@ class Community:
 
     def varied(self, name: str, values: np.ndarray) -> list["Community"]:
         """A community of single morphs at each of a trait's values, which have been checked."""
-        rows, column = np.tile(self.numbers.traits, (len(values), 1)), list(self.traits).index(name)
-        rows[:, column] = values
-        others = [replace(self, traits={**self.traits, name: row[column]}) for row in rows]
+        names = list(self.traits)
+        rows = np.tile(self.numbers.traits, (len(values), 1))
+        changed = completed(self.structure.vectors, {name: values}, self.traits)
+        columns = {entry: names.index(entry) for entry in changed}
+        for entry, column in columns.items():
+            rows[:, column] = changed[entry]
+        others = [
+            replace(self, traits=self.traits | {entry: row[at] for entry, at in columns.items()})
+            for row in rows
+        ]
         for other, row in zip(others, rows, strict=True):
             vars(other).update(system=self.system, numbers=Numbers(self.numbers.params, row))
         return others
@@ -101,16 +111,21 @@ class Community:
 
     def values(self) -> dict[str, Any]:
         """The traits as a result reports them, in the order declared."""
+        return gathered_traits(self.structure.vectors, self.entry_values())
+
+    def entry_values(self) -> dict[str, Any]:
+        """The same, with each entry of a vector as a trait."""
         return {name: plain(self.traits[name]) for name in self.structure.traits}
 
     def describe(self) -> str:
         """The trait values, for a message."""
+
+        def text(value: Any) -> str:
+            return f"{value:.6g}" if isinstance(value, float) else f"{value}"
+
         with np.printoptions(precision=6):
-            texts = [
-                f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
-                for name, value in self.values().items()
-            ]
-        return ", ".join(texts) or "the model's defaults"
+            words = described(self.structure.vectors, self.entry_values(), text)
+        return words or "the model's defaults"
 
     def axis(self, name: str) -> Axis:
         return dict(self.measured).get(name) or Axis.of(self.structure.traits[name])
@@ -132,7 +147,7 @@ class Community:
                 f"earlier Attractor, not {start!r}."
             )
         for name in start:
-            if name in self.traits:
+            if name in self.traits or name in self.structure.vectors:
                 raise ModelError(f"{name!r} is a trait. start takes densities; resident, traits.")
             if name not in system.names:
                 shown = system.named(np.zeros(system.n_entries))
@@ -154,7 +169,7 @@ class Community:
             value = as_numbers(start.get(one.name, one.initial), what)
             if value.shape != one.initial.shape:
                 raise ModelError(f"{what} has shape {value.shape}. Give {one.initial.shape}.")
-            parts.append(value)
+            parts.append(one.checked_start(value, what))
         return _flatten(parts)
 
 

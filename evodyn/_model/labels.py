@@ -1,15 +1,20 @@
 """Labelling results: the dimensions of a model's state, and the record of how a result was made."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from evodyn._model.community import Community
+from evodyn._model.model import Structure
+from evodyn._model.vectors import gathered, gathered_names, gathered_traits
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+Labelled = tuple[tuple[str, ...], Any]  # dimensions and values
 
 
 def state_variables(
@@ -40,6 +45,31 @@ def state_variables(
     return labelled
 
 
+def trait_variables(
+    structure: Structure, by_entry: Mapping[str, Labelled], title: str = "{}"
+) -> dict[str, Labelled]:
+    """A variable for each trait, with its name in the `title`. A vector gains a last dimension.
+
+    With no title, they are the values of the traits themselves.
+    """
+    vectors = structure.vectors
+    own_values = title == "{}"
+    arrays = {name: values for name, (_, values) in by_entry.items()}
+    variables = {}
+    for name, values in (gathered_traits if own_values else gathered)(vectors, arrays).items():
+        if name in vectors:
+            dims = *by_entry[vectors[name].entries[0]][0], vectors[name].dimension
+        else:
+            dims = by_entry[name][0]
+        variables[name if own_values else structure.own_name(title.format(name))] = dims, values
+    return variables
+
+
+def evolving_text(structure: Structure, entries: Iterable[str]) -> str:
+    """A result's attribute `evolving`."""
+    return json.dumps(gathered_names(structure.vectors, entries))
+
+
 def pad_morphs(value: np.ndarray, axis: int, width: int) -> np.ndarray:
     """`value` with NaN added along `axis`, up to `width` morphs."""
     padding = [(0, (width - size) * (i == axis)) for i, size in enumerate(value.shape)]
@@ -49,15 +79,20 @@ def pad_morphs(value: np.ndarray, axis: int, width: int) -> np.ndarray:
 def provenance(community: Community) -> dict[str, str]:
     """What a figure or a saved file needs to know of the model, as JSON text."""
     structure = community.structure
-    traits = {
-        name: {
-            "species": structure.species[structure.owner(name)].name,
-            "value": np.asarray(community.traits[name]).tolist(),
-            "bounds": list(trait.bounds),
+    values = community.values()
+    traits = {}
+    for name, trait in community.model.traits.items():
+        vector = structure.vectors.get(name)
+        traits[name] = {
+            "species": structure.species[
+                structure.owner(vector.entries[0] if vector else name)
+            ].name,
+            "value": np.asarray(values[name]).tolist(),
+            "bounds": [np.asarray(bound).tolist() for bound in trait.bounds],
             "symbol": trait.symbol,
         }
-        for name, trait in structure.traits.items()
-    }
+        if vector:
+            traits[name]["vector"] = asdict(vector)
     return {
         "params": json.dumps(
             {k: np.asarray(v).tolist() for k, v in community.model.params.items()}
@@ -79,4 +114,13 @@ def dataset_of(
     """A Dataset whose attribute `result` says what it is."""
     from xarray import Dataset
 
-    return Dataset(variables, coords, {"result": result, **attrs, **provenance(community)})
+    data = Dataset(variables, coords, {"result": result, **attrs, **provenance(community)})
+    return with_entry_numbers(data, community.structure)
+
+
+def with_entry_numbers(data: "Dataset", structure: Structure) -> "Dataset":
+    """With the numbers of each vector's entries along its dimension."""
+    for vector in structure.vectors.values():
+        if data.sizes.get(vector.dimension) == vector.size:
+            data = data.assign_coords({vector.dimension: np.array(vector.numbers)})
+    return data

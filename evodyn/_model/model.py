@@ -19,7 +19,7 @@ from evodyn._model.program import Program
 from evodyn._model.translation import Translation
 from evodyn._model.values import as_dict, as_numbers
 from evodyn._model.vector_rules import Adapter
-from evodyn._model.vectors import Vector, gathered, gathered_names, spread
+from evodyn._model.vectors import Vector, completed, gathered, gathered_names, spread
 from evodyn._numerics.jaxprs import eval_context
 from evodyn._numerics.settings import standard_jax
 from evodyn._numerics.tracing import concrete
@@ -94,8 +94,10 @@ class Structure:
     @cached_property
     def vectors(self) -> dict[str, Vector]:
         """The traits that were declared as vectors."""
-        entries = (one for one in self.traits.values() if isinstance(one, Entry))
-        return {one.whole.name: one.whole for one in entries}
+        traits = self.traits
+        found = {one.whole.name: one.whole for one in traits.values() if isinstance(one, Entry)}
+        # A translation may have taken some of the entries. The others are then plain traits.
+        return {name: one for name, one in found.items() if traits.keys() >= {*one.entries}}
 
     def declared(self) -> list[Any]:
         """All that tells it from another structure with the same program and trait defaults."""
@@ -117,7 +119,22 @@ class Structure:
             raise ModelError(f"{trait!r} is a parameter, not a trait. Set it with with_params().")
         if trait in [one.name for one in self.variables]:
             raise ModelError(f"{trait!r} is a variable, not a trait. Set it with start=.")
-        raise unknown_name("trait", trait, self.traits)
+        if vector := self.vectors.get(str(trait).partition("[")[0]):
+            first, last = vector.entries[0], vector.entries[-1]
+            raise ModelError(
+                f"Trait {vector.name!r} is a vector, and {trait!r} is not one of its entries. Name "
+                f"one of those, from {first!r} to {last!r}."
+            )
+        raise unknown_name("trait", trait, gathered_names(self.vectors, self.traits))
+
+    def entry_values(self, given: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
+        """A user's trait values, checked and by entry.
+
+        Where they have only some shares, the rest keep the proportions that they have in `others`.
+        """
+        entries = spread(self.vectors, given)
+        entries = {name: self.trait_values(name, value) for name, value in entries.items()}
+        return completed(self.vectors, entries, others)
 
     def trait_values(self, name: str, value: Any) -> Any:
         """`value` as an array, checked against the trait's bounds."""
@@ -139,6 +156,7 @@ class Structure:
         """The name of a result's own field: with underscores added if the model uses it too."""
         taken = {part.name for part in (*self.species, *self.variables)}
         taken |= {*self.param_names, *self.traits, *self.vectors}
+        taken |= {one.index for one in self.vectors.values()}
         while name in taken:
             name += "_"
         return name
@@ -252,12 +270,9 @@ class Model(Displayed):
     def traits(self) -> dict[str, Trait]:
         """Every trait with its current default, in the order declared."""
         entries, vectors = self._structure.traits, self._structure.vectors
-        return {
-            name: (
-                _whole(vectors[name], entries) if name in vectors else entries[name]
-            ).with_default(default)
-            for name, default in gathered(vectors, self._defaults).items()
-        }
+        declared = entries | {name: _whole(vector, entries) for name, vector in vectors.items()}
+        defaults = gathered(vectors, self._defaults)
+        return {name: declared[name].with_default(value) for name, value in defaults.items()}
 
     @property
     def _entries(self) -> dict[str, Trait]:
@@ -297,11 +312,12 @@ class Model(Displayed):
     def with_traits(self, /, **values: Any) -> "Model":
         """A copy with other trait defaults."""
         defaults = dict(self._defaults)
-        for name, value in spread(self._structure.vectors, values).items():
-            array = self._structure.trait_values(name, value)
+        for name, array in self._structure.entry_values(values, defaults).items():
             if array.ndim:
+                name = name if name in values else name.rpartition("[")[0]
+                one = "one number" if name in defaults else "one row of numbers"
                 raise ModelError(
-                    f"The default of trait {name!r} is one number. For several morphs, pass the "
+                    f"The default of trait {name!r} is {one}. For several morphs, pass the "
                     "list as the resident."
                 )
             defaults[name] = array[()]
@@ -330,8 +346,9 @@ class Model(Displayed):
                 return ", ".join(f"{k}={' '.join(str(v).split())}" for k, v in values.items())
 
         names = ", ".join(one.name for one in self._structure.species)
+        defaults = gathered(self._structure.vectors, self._defaults)
         return (
-            f"Model({self.time} time; species {names}; traits {listing(self._defaults) or 'none'}; "
+            f"Model({self.time} time; species {names}; traits {listing(defaults) or 'none'}; "
             f"params {listing(self._params) or 'none'})"
         )
 
@@ -346,10 +363,14 @@ def require_model(model: Any) -> Model:
     return model
 
 
+def _declared_vectors(declared: Structure) -> dict[str, Vector]:
+    found = (trait.vector(name) for name, trait in declared.traits.items())
+    return {vector.name: vector for vector in found if vector is not None}
+
+
 def _with_scalar_traits(declared: Structure) -> Structure:
     """The structure in which each entry of a vector is a trait."""
-    found = (trait.vector(name) for name, trait in declared.traits.items())
-    vectors = {vector.name: vector for vector in found if vector is not None}
+    vectors = _declared_vectors(declared)
     if not vectors:
         return declared
     adapter = Adapter(vectors, declared.species)
@@ -388,9 +409,16 @@ def _check_names(structure: Structure) -> None:
         raise ModelError("A model needs at least one ed.Species.")
     uses = [(one.name, "a species") for one in structure.species]
     uses += [(name, f"a trait of {one.name!r}") for one in structure.species for name in one.traits]
-    for name, trait in structure.traits.items():
-        vector = trait.vector(name)
-        uses += [(entry, f"an entry of {name!r}") for entry in (vector.entries if vector else ())]
+    indices: dict[str, Vector] = {}
+    for vector in _declared_vectors(structure).values():
+        uses += [(entry, f"an entry of {vector.name!r}") for entry in vector.entries]
+        first = indices.setdefault(vector.dimension, vector)
+        if first.numbers != vector.numbers:
+            raise ModelError(
+                f"The traits {first.name!r} and {vector.name!r} share the index "
+                f"{vector.dimension!r}, but not its numbers. Give one of them another index."
+            )
+    uses += [(index, f"the index of {one.name!r}") for index, one in indices.items()]
     uses += [(one.name, "a variable") for one in structure.variables]
     uses += [(name, "a parameter") for name in structure.param_names]
     seen: dict[str, str] = {}

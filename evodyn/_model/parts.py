@@ -9,7 +9,8 @@ import numpy as np
 
 from evodyn._errors import ModelError
 from evodyn._model.births import as_births
-from evodyn._model.values import as_densities, as_numbers, as_shares, whole
+from evodyn._model.shares import as_shares
+from evodyn._model.values import as_densities, as_numbers, whole
 from evodyn._model.vectors import Vector
 from evodyn._numerics.tracing import plain
 
@@ -184,6 +185,10 @@ class Variable:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")
         initial = as_numbers(self.initial, f"The initial value of variable {self.name!r}")
         object.__setattr__(self, "initial", initial)
+
+    def checked_start(self, value: Any, what: str) -> Any:
+        """A start of the right shape, if this kind of variable can have it."""
+        return value
 
 
 @dataclass(frozen=True, eq=False)

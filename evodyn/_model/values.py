@@ -9,8 +9,6 @@ import numpy as np
 from evodyn._errors import ModelError
 from evodyn._numerics.tracing import concrete, is_traced
 
-SHARES_SUM = 1e-6  # how far from 1 shares may sum: seven printed digits come as near
-
 
 def as_numbers(value: Any, what: str) -> Any:
     """`value` as an array of floats, traced if it was. `what` names it in the error."""
@@ -52,26 +50,6 @@ def as_densities(value: Any, species: str) -> Any:
         cause = "negative" if (known < 0).any() else "infinite"
         raise ModelError(f"{what} is {cause}: {known.tolist()}. Give finite values of 0 or more.")
     return array
-
-
-def as_shares(array: Any, what: str) -> Any:
-    """Shares along the last axis. A sum that is off by more than rounding is made exact."""
-    known = concrete(array)
-    if known is None:
-        return array
-    totals = known.sum(axis=-1, keepdims=True)
-    negative = (known < 0).any(axis=-1)
-    wrong = negative | ~(np.abs(totals[..., 0] - 1) <= SHARES_SUM)
-    if wrong.any():
-        shares = known[wrong][0]
-        shown = np.array2string(shares, separator=", ", threshold=12, max_line_width=1000)
-        cause = "has a negative share" if (shares < 0).any() else f"sums to {shares.sum():.10g}"
-        raise ModelError(
-            f"{what} is {shown}, which {cause}. Shares are never negative and sum to 1: give "
-            "numbers of 0 or more, divided by their sum."
-        )
-    rounding = known.shape[-1] * np.finfo(float).eps
-    return array / np.where(np.abs(totals - 1) > rounding, totals, 1)
 
 
 def positive(value: Any, name: str) -> float:

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from evodyn._model.environment import name_of
 from evodyn._model.parts import Species
-from evodyn._model.vectors import Vectors, gathered
+from evodyn._model.vectors import Vectors, gathered_traits
 
 Part = TypeVar("Part")
 
@@ -25,7 +25,7 @@ class VectorRule:
 
     def _shown(self, argument: Any) -> Any:
         if isinstance(argument, dict):
-            return gathered(self._adapter.vectors, argument)
+            return gathered_traits(self._adapter.vectors, argument)
         if hasattr(argument, "total"):
             return VectorView(argument, self._adapter)
         return argument

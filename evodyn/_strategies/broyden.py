@@ -124,7 +124,7 @@ class _Iteration:
 
     def _step(self) -> Search[bool]:
         """Try one step, and return whether selection has stopped."""
-        if not self.free.any():
+        if not self.space.simplices.independent(self.free):
             return True
         typical = max(np.abs(self.first.slope).max(), np.abs(self.measured).max())
         hidden = (self.here.sign[self.free] == 0).any()
@@ -188,7 +188,8 @@ class _Iteration:
 
     def _correction(self, reading: Reading, free: np.ndarray) -> np.ndarray:
         """Newton's step from a reading, with the present Jacobian."""
-        matrix, target, moving = self.jacobian[free], -reading.slope[free], free
+        jacobian, slope = self.space.simplices.tied(self.jacobian, reading.slope, free)
+        matrix, target, moving = jacobian[free], -slope[free], free
         if self.arclength:
             matrix = np.vstack([matrix, self.arclength.normal])
             target = np.append(target, 0)
@@ -204,8 +205,9 @@ class _Iteration:
 
     def _implicit_step(self) -> np.ndarray:
         """The longest step of implicit Euler that stays within the radius and follows the flow."""
-        jacobian = self.jacobian[np.ix_(self.free, self.free)]
-        slope = self.here.slope[self.free]
+        jacobian, slope = self.space.simplices.tied(self.jacobian, self.here.slope, self.free)
+        jacobian = jacobian[np.ix_(self.free, self.free)]
+        slope = slope[self.free]
         growth = np.real(np.linalg.eigvals(jacobian)).max()
         shift = max(2 * growth, 1e-6 * np.abs(slope).max() / self.radius)  # one over the time step
         step = np.zeros(len(self.free))

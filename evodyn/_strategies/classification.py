@@ -1,6 +1,7 @@
 """What mutants and residents close to a singular strategy do, and the label that follows."""
 
 from functools import cached_property, partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,8 @@ class Classification:
         self.rest = rest
         self.reading = rest.reading
         self.expansion = Expansion(space, rest)
-        self.free = ~rest.held
+        self.free = space.free(rest.reading.x, rest.held)
+        self.dependent = ~(self.free | rest.held)
         self.random = rest.reading.precision.random
         self.inward = space.inward(rest.reading.x) * rest.held
         # Entries that selection presses against their bound, and those that it draws off.
@@ -89,7 +91,7 @@ class Classification:
         """Of each type that has a direction left to take."""
         curvatures = {}
         for kind, own in self.space.types.items():
-            level = ~self.pressed[own]
+            level = ~(self.pressed | self.dependent)[own]
             entries = np.array(own)[level]
             corner = self._corners.get(own[0])
             basis = np.eye(len(entries))
@@ -218,6 +220,14 @@ class Classification:
         pairs = zip(names, self.space.order, strict=True)
         return np.array([means[name][morph].sum() for name, (_, morph) in pairs])
 
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """The matrix that takes the free entries' slopes to their speeds, all per scale."""
+        rates = np.diag(self.density / self.reading.scale**2 * self.free)
+        block = np.ix_(self.free, self.free)
+        rates[block] = rates[block] @ self.space.simplices.mobility(self.reading.x, self.free)
+        return rates
+
     @remembered
     def converges(self) -> Search[Answer]:
         """Whether the strategy attracts under the default canonical equation."""
@@ -229,16 +239,20 @@ class Classification:
     def converges_strongly(self) -> Search[Answer]:
         """Whether it attracts under every mutational covariance."""
         answer = yield from self.converges()
-        if answer is False or len(self.free) == 1:
+        if answer is False or self._mutates_one_way():
             return answer
         return (yield from self._converges(strongly=True))
+
+    def _mutates_one_way(self) -> bool:
+        """Whether every covariance is a multiple of one: with one entry, or one pair of shares."""
+        return len(self.free) == 1 or (len(self.space.names) == 2 and self.space.shares.all())
 
     def _converges(self, strongly: bool) -> Search[Answer]:
         bounds = yield from self._bounds_attract()
         if bounds is False:
             return False
         answer = (yield from self._free_entries_attract(strongly)) if self.free.any() else True
-        level = self.free | (self.reading.sign == 0)
+        level = (self.free | (self.reading.sign == 0)) & ~self.dependent
         if answer and level.sum() > max(self.free.sum(), 1) and not self.rest.kink:
             # A trait that only rests on its bound may be drawn off it by the others.
             jacobian = yield from self.expansion.jacobian()
@@ -276,14 +290,16 @@ class Classification:
 
     def _corner_attracts(self) -> Search[Answer]:
         free = self.free
-        rates = self.density / self.reading.scale**2
+        rates = self.rates
         onto = yield from ridges.leads_onto_ridges(self.space, self.reading, free, rates)
         across = ridges.across_ridges(self.reading, free)[:, free]
         if onto is False or len(across) >= free.sum():
             return onto
         found = yield from self.expansion.central_differences()
         jacobian = Matrix(found.value, found.noise).block(free)
-        return all_of([onto, ridges.leads_along_ridges(jacobian, across, rates[free])])
+        return all_of(
+            [onto, ridges.leads_along_ridges(jacobian, across, rates[np.ix_(free, free)])]
+        )
 
     def _stable(self, jacobian: Matrix, chosen: np.ndarray, strongly: bool) -> Answer:
         matrix, error = jacobian.block(chosen)
@@ -291,7 +307,9 @@ class Classification:
         if strongly:
             species, order = self.space.species, self.space.order
             rows = [(int(species[at]), order[at][1], order[at][0]) for at in np.flatnonzero(chosen)]
-            return strongly_stable(matrix, error, density, rows)
+            # Each morph has its shares in coordinates of its own.
+            comparable = not any(morph for (_, morph) in compress(order, self.space.shares))
+            return strongly_stable(matrix, error, density, rows, comparable)
         if negative_definite(matrix, error):
             return True
         if self.random and len(matrix) > 1:  # The densities have errors too.
@@ -299,6 +317,9 @@ class Classification:
             means = found.entries("means")
             doubt = found.entries("mean_error") / np.where(means, np.abs(means), np.inf)
             error = error + doubt[: found.system.n_densities].max() * np.abs(matrix)
+        if self.space.simplices.groups:
+            mobility = self.space.simplices.mobility(self.reading.x, chosen)
+            matrix, error = mobility @ matrix, np.abs(mobility) @ error
         return stable(density[:, None] * matrix, density[:, None] * error)
 
     # Distant mutants
@@ -337,7 +358,8 @@ class Classification:
         drop = (np.abs(offsets) * pressure).sum(axis=1)
         for morph, entries in enumerate(mutants.entries):
             if curvature := curvatures.get((mutants.species, morph)):
-                steps = offsets[:, ~self.pressed[entries]] @ curvature.basis
+                steps = mutants.simplices.coordinates(mutants.residents[morph], offsets)
+                steps = steps[:, np.isin(entries, curvature.entries)] @ curvature.basis
                 matrix = np.nan_to_num(curvature.matrix.value)
                 drop += (morphs == morph) * np.abs((steps @ matrix * steps).sum(axis=1)) / 2
         reach = OWN_CORNER_REACH if self.rest.kink else OWN_REACH

@@ -82,11 +82,16 @@ def ridge_curvature(
     return mixture, doubt + DISTINCT * RUNGS[0] * size + ROUNDING * size
 
 
+def _loose(space: TraitSpace, reading: Reading) -> np.ndarray:
+    """The coordinates that can move both ways."""
+    return space.free(reading.x, space.inward(reading.x) != 0)
+
+
 def _branches(space: TraitSpace, reading: Reading, kind: Type) -> Search[list[_Branch]]:
     """The branches of one type's fitness, the resident's own first; or none, if it has but one."""
     entries = space.types[kind]
     x, scale = reading.x[entries], reading.scale[entries]
-    loose = space.inward(reading.x)[entries] == 0
+    loose = _loose(space, reading)[entries]
     if not loose.any():
         return []
     rays = _rays(tuple(loose))
@@ -161,7 +166,7 @@ def _mixed(space: TraitSpace, reading: Reading, branches: list[list[_Branch]]) -
     for entries, found in zip(space.types.values(), branches, strict=True):
         if not found:
             continue
-        loose = space.inward(reading.x)[entries] == 0
+        loose = _loose(space, reading)[entries]
         slopes = np.array([one.slope for one in found])
         heights = np.array([one.height - found[0].height for one in found])
         peak = _bends_down(found[0], found[1])

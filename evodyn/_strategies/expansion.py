@@ -45,7 +45,7 @@ class Expansion:
         self.rest = rest
         self.reading = rest.reading
         self.found = rest.reading.found
-        self.free = ~rest.held
+        self.free = space.free(rest.reading.x, rest.held)
         self.scale = rest.reading.scale
         self.areas = np.outer(self.scale, self.scale)
         self.random = self.found.precision.random
@@ -96,7 +96,7 @@ class Expansion:
         error[self.free] = np.minimum(newton, self.rest.within) + rounding[self.free]
         if len(error) == 1 and not (self.random or self.space.plan.brief):
             error[0] = yield from self._sign_bound(error[0])
-        return error
+        return self.space.simplices.errors(self.reading.x, error)
 
     def _newton_bound(self) -> Search[np.ndarray]:
         """The longest Newton step that the gradient and its error allow."""

@@ -62,7 +62,7 @@ def shift_of(near: Perturbation, columns: np.ndarray) -> Shift:
 
     A trait held at its bound does not move, nor does any with an infinite parameter.
     """
-    free = ~near.rest.held
+    free = near.moves
     finite = np.isfinite(near.values[columns])
     slope = np.zeros((len(free), len(columns)))
     error = np.zeros_like(slope)
@@ -75,6 +75,17 @@ def shift_of(near: Perturbation, columns: np.ndarray) -> Shift:
     trait_error[free] = part.trait_error
     error[~np.isfinite(slope + error)] = np.inf
     return part._replace(slope=slope, error=error, trait_error=trait_error)
+
+
+def shift_of_entries(near: Perturbation, columns: np.ndarray) -> Shift:
+    """`shift_of`, with the shares themselves in the place of their coordinates."""
+    shift = shift_of(near, columns)
+    simplices, x = near.space.simplices, near.rest.reading.x
+    return shift._replace(
+        slope=simplices.changes(x, shift.slope),
+        error=simplices.errors(x, shift.error),
+        trait_error=simplices.errors(x, shift.trait_error),
+    )
 
 
 def heading_of(near: Perturbation, columns: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -211,7 +222,7 @@ def _solved(
     inverse, largest_inverse = _inverse_with_bound(near, jacobian)
     slope = -inverse @ forcing.value + 0.0  # Adding zero turns −0 into 0.
     reading = near.rest.reading
-    selection_left = (np.abs(reading.gradient) + reading.error)[~near.rest.held]
+    selection_left = (np.abs(reading.gradient) + reading.error)[near.moves]
     trait_error = largest_inverse @ selection_left
 
     # The derivative at the true strategy differs from that here, and most of all near a fold.

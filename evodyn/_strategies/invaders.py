@@ -16,6 +16,7 @@ HOMEWARDS = 0.25  # A climb that keeps less of its distance leaves the rest to n
 MOST_TOPS = 200  # that are looked at, before the highest few are climbed
 VALLEY_SHARES = (0.03, 0.2, 0.5)  # of the way back to the resident, where a valley is sought
 NEIGHBOURS = 4  # for each trait, that a sample must exceed to be a top
+OUTGROWN = 2.0  # times the largest share, up to which a climb may raise another before it renews
 CLEAR = 3  # error bars, beyond which a sample is not lengthened
 
 # Given mutants and their errors, which of them are too near a resident to be told from it.
@@ -101,9 +102,49 @@ class _Summits:
                     return True
             return height <= 0 and _distance(mutants, point[None])[0] < homewards
 
-        box = mutants.lowest, mutants.highest
-        top = yield from climb(mutants.fitness, start, spacing / 4, *box, mutants.budget, is_known)
-        return None if top is None else (yield from _peak_at(mutants, top, self.own))
+        top = start
+        for _ in range(len(start)):
+            top, walled = yield from _climb_from(mutants, top, spacing / 4, is_known)
+            if top is None:
+                return None
+            if not walled:
+                break
+        return (yield from _peak_at(mutants, top, self.own))
+
+
+def _climb_from(
+    mutants: Mutants,
+    start: np.ndarray,
+    radius: float,
+    is_known: Callable[[np.ndarray, float], bool],
+) -> Search[tuple[np.ndarray | None, bool]]:
+    """A climb in the coordinates round `start`, and whether it has come to the end of those.
+
+    They end where a share has outgrown the one that was largest.
+    """
+    simplices = mutants.simplices
+    own = ~simplices.dependent(start)
+    highest = mutants.highest.copy()
+    for group in simplices.groups:
+        highest[group] = OUTGROWN * start[group].max()
+
+    def whole(coordinates: np.ndarray) -> np.ndarray:
+        points = np.tile(start, (*coordinates.shape[:-1], 1))
+        points[..., own] = coordinates
+        return simplices.normalised(points)
+
+    top = yield from climb(
+        lambda points: mutants.fitness(whole(points)),
+        start[own],
+        radius,
+        mutants.lowest[own],
+        highest[own],
+        mutants.budget,
+        lambda point, height: is_known(whole(point), height),
+    )
+    if top is None:
+        return None, False
+    return whole(top), bool((simplices.members(len(start))[own] & (top == highest[own])).any())
 
 
 def _distance(mutants: Mutants, points: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import whole
+from evodyn._model.vectors import evolving_entries
 from evodyn._numerics.progress import progress
 from evodyn._strategies.batching import run
 from evodyn._strategies.records import Findings
@@ -80,8 +81,8 @@ def default_points(community: Community, names: list[str]) -> int:
 
 def where_it_looked(space: TraitSpace, found: Findings) -> str:
     points = np.array([x for x, _ in found.samples])
-    ranges = zip(space.names, points.min(axis=0), points.max(axis=0), strict=True)
-    words = " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    tried = space.gathered(dict(zip(space.names, points.T, strict=True)))
+    words = " and ".join(f"{name} from {x.min():.6g} to {x.max():.6g}" for name, x in tried.items())
     return f"The search tried {len(points)} residents, with {words}."
 
 
@@ -93,5 +94,7 @@ def trait_names(community: Community, traits: Any) -> list[str]:
     for name in names:
         if not isinstance(name, str):
             raise ModelError(f"traits must be names, such as 'x', not {name!r}.")
+    names = evolving_entries(community.structure.vectors, names)
+    for name in names:
         community.structure.owner(name)
     return names

@@ -8,6 +8,8 @@ import numpy as np
 from evodyn._invasion.budget import Budget
 from evodyn._invasion.fitness import mutant_table
 from evodyn._invasion.measuring import Effort
+from evodyn._model.shares import scattered_shares, with_some
+from evodyn._model.vectors import simplices_of
 from evodyn._strategies.batching import Search
 from evodyn._strategies.records import Rest
 from evodyn._strategies.requests import QUICK, Fitness
@@ -37,6 +39,7 @@ class Mutants:
         self.entries = np.array([rows for kind, rows in space.types.items() if kind[0] == species])
         self.names = [space.order[entry][0] for entry in self.entries[0]]
         self.axes = [space.axes[entry] for entry in self.entries[0]]
+        self.simplices = simplices_of(space.base.structure.vectors, self.names)
         self.residents = self.positions(reading.x[self.entries])
         left = (np.abs(reading.slope) + reading.slope_error) * ~rest.held
         self.residual = left[self.entries] * (1 if reading.precision.random else RESIDUAL)
@@ -70,6 +73,7 @@ class Mutants:
         self, points: np.ndarray, effort: Effort = QUICK
     ) -> Search[tuple[np.ndarray, np.ndarray]]:
         """Fitness and its error. Both are NaN where the growth rule fails."""
+        points = self.simplices.normalised(points)
         given = dict(zip(self.names, self.traits(points).T, strict=True))
         table = mutant_table(self.found, self.species, given)
         value, error = yield from self._measure(table, effort, SPLITS)
@@ -100,17 +104,25 @@ class Mutants:
         parts = [self.residents]
         for resident, trait in product(self.residents, range(len(self.names))):
             values = self._along(trait, resident[trait])
-            line = np.tile(resident, (len(values), 1))
-            line[:, trait] = values
-            parts.append(line)
+            parts.append(self._line(resident, trait, values))
         if len(self.names) > 1:
             parts += self._scattered()
         if rivals := self.space.plan.rivals:
             parts.append(self.positions(np.array(rivals)[:, self.entries[0]]))
         points = np.clip(np.concatenate(parts), self.lowest, self.highest)
+        points = self.simplices.normalised(points)
         # Distinct points have distinct sums, if the weights have no simple ratio.
         sums = np.round(points, DIGITS) @ np.exp(np.sin(np.arange(len(self.names))))
         return points[np.unique(sums, return_index=True)[1]]
+
+    def _line(self, resident: np.ndarray, trait: int, values: np.ndarray) -> np.ndarray:
+        """Mutants with these positions of one trait. For a share, the others make way."""
+        line = np.tile(resident, (len(values), 1))
+        line[:, trait] = values
+        for group in (group for group in self.simplices.groups if trait in group):
+            given = {group.tolist().index(trait): np.clip(values, 0, 1)}
+            line[:, group] = np.transpose(with_some(resident[group], given))
+        return line
 
     def _along(self, trait: int, resident: float) -> np.ndarray:
         """Positions of one trait: even ones, and others at growing distances from each landmark."""
@@ -133,6 +145,8 @@ class Mutants:
         random = np.random.default_rng(int(self.space.plan.phase * 2**32))
         low, high = self.central_range()
         parts = [low + random.uniform(-OVERHANG, 1 + OVERHANG, (total // 2, size)) * (high - low)]
+        for group in self.simplices.groups:
+            parts[0][:, group] = scattered_shares(random, total // 2, len(group))
         if (side := int(total ** (1 / size))) >= 2:
             lattice = np.meshgrid(*np.linspace(low, high, side).T)
             parts.append(np.reshape(lattice, (size, -1)).T)

@@ -1,5 +1,6 @@
 """The selection gradient near a strategy, as a function of all the model's numbers."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Perturbation:
 
     - `slots`: the places in it of each parameter and trait. `start_slots` are those of the start.
     - `free`: the places of the evolving traits that no bound holds. Gradients are in those alone.
+      `moves` marks them among the strategy's entries. Of shares, they are the coordinates.
     - `sizes`: a substantial change in each number, which must stay between `low` and `high`.
     """
 
@@ -47,8 +49,8 @@ class Perturbation:
         self.start_slots = np.arange(named, len(self.values))
         self.low, self.high = self._bounds()
         self.sizes = self._sizes()
-        entries = zip(self.space.order, self.rest.held, strict=True)
-        self.moving = [entry for entry, held in entries if not held]
+        self.moves = self.space.free(self.rest.reading.x, self.rest.held)
+        self.moving = list(compress(self.space.order, self.moves))
         self.free = np.array([self.slots[name].flat[morph] for name, morph in self.moving], int)
         self.names = list(dict.fromkeys(name for name, _ in self.moving))
 
@@ -101,8 +103,7 @@ class Perturbation:
         """The gradient on an attractor solved anew, which must leave the same morphs alive."""
         if not change.any() and not self.random:
             reading = self.rest.reading
-            free = ~self.rest.held
-            return Samples(reading.gradient[None, free], reading.error[free])
+            return Samples(reading.gradient[None, self.moves], reading.error[self.moves])
         values = self.values + change
         (other,) = self.found.nearby(self.community(values), origin=values[self.start_slots])
         return Samples(*gradient_samples(other, self.moving, self.found, coarsely))
@@ -120,9 +121,11 @@ class Perturbation:
             plan = SearchPlan(near_corner=rest.kink)
             space = TraitSpace(community, space.names, start, space.tol, space.seed, plan)
             rest = run(find_rest(space))
-        free = ~self.rest.held
         error = run(Expansion(space, rest).trait_error())
-        return Samples(rest.reading.x[None, free], error[free])
+        x, first = rest.reading.x, self.rest.reading.x
+        if space.simplices.groups:
+            x = first + space.simplices.coordinates(first, x - first)
+        return Samples(x[None, self.moves], error[self.moves])
 
     def automatic(self, numbers: np.ndarray, level: int) -> np.ndarray:
         """The gradient's highest derivative, from a jet (parts, values, directions)."""
@@ -132,7 +135,7 @@ class Perturbation:
 def _slots(community: Community) -> dict[str, np.ndarray]:
     slots = {}
     used = 0
-    for name, value in {**community.model.params, **community.values()}.items():
+    for name, value in {**community.model.params, **community.entry_values()}.items():
         slots[name] = used + np.arange(np.size(value)).reshape(np.shape(value))
         used += np.size(value)
     return slots

@@ -38,6 +38,7 @@ def read_all(
     """
     if not len(points):
         return []
+    points = list(map(space.simplices.normalised, points))
     pairs = zip(points, nears, strict=True)
     samples = yield [Settle(space, x, near.found if near else None) for x, near in pairs]
     due = [at for at, found in enumerate(samples) if isinstance(found, Resident)]
@@ -122,7 +123,8 @@ def differences(
     Where a step leaves the bounds or meets residents that are not viable, it goes the other way.
     """
     budget = space.budget(reading.found)
-    entries = list(entries)
+    dependent = space.simplices.dependent(reading.x)
+    entries = [entry for entry in entries if not dependent[entry]]
     central = central and not reading.corners
     closeness = np.clip(space.gaps(reading.x).min(initial=np.inf) / CLOSE_MORPHS, 0.01, 1)
     step = closeness * (budget.central_step if central else budget.step)
@@ -136,7 +138,7 @@ def differences(
         """The difference quotient and its noise."""
         wanted = steps * (min(step, ROOM_SHARE * room[entry]) if central else step)
         x = space.nudged(reading.x, entry, wanted)
-        length = space.offset(reading.x, x)[entry]
+        length = space.length_of_nudge(reading.x, x, entry)
         if abs(length) < abs(wanted) / 2 or not length:
             return Unviable(f"At {space.describe(x)} the bounds leave no room for a step.")
         (other,) = yield from read_all(space, [x], [reading], effort)
@@ -170,7 +172,14 @@ def differences(
     value, noise, truncation = table
     # A one-sided difference cannot show its own truncation.
     usual = min(BEND * step, 0.1) * np.abs(value).max(axis=1, keepdims=True)
-    return Differences(value, noise, np.where(np.isnan(truncation), usual, truncation), central)
+    truncation = np.where(np.isnan(truncation), usual, truncation)
+    for group in space.simplices.groups:  # Scaling all the shares changes nothing.
+        (largest,) = group[dependent[group]]
+        ratios = reading.x[group] / reading.x[largest]
+        value[:, largest] = -value[:, group] @ ratios
+        for error in noise, truncation:
+            error[:, largest] = error[:, group] @ ratios
+    return Differences(value, noise, truncation, central)
 
 
 def _off_the_corners(space: TraitSpace, reading: Reading) -> Search[Reading]:

@@ -36,7 +36,7 @@ def along_ridges(across: np.ndarray) -> np.ndarray:
 def leads_onto_ridges(
     space: TraitSpace, reading: Reading, free: np.ndarray, rates: np.ndarray
 ) -> Search[Answer]:
-    """Whether selection points back from each side. An entry moves at its rate times its slope."""
+    """Whether selection points back from each side. The entries move at `rates` @ slopes."""
     aside = SAMPLED_ASIDE if reading.precision.random else ASIDE
     plain = replace(reading, rounded=False)
     answers: list[Answer] = []
@@ -44,7 +44,7 @@ def leads_onto_ridges(
         # The residents come and go along the branches' slopes. Two branches have but one line.
         steps = np.zeros((len(corner.slopes), len(free)))
         steps[:, corner.entries] = corner.slopes - corner.slopes.mean(axis=0)
-        steps = steps * rates * free
+        steps = steps @ rates.T
         steps = np.vstack([steps, -steps]) if len(steps) > 2 else steps
         steps = aside * steps / np.abs(steps).max(axis=1, keepdims=True)
         points = [space.moved(reading.x, step) for step in steps]
@@ -71,11 +71,11 @@ def leads_along_ridges(jacobian: Matrix, across: np.ndarray, rates: np.ndarray) 
     if not jacobian.finite:
         return None
     # A step along the ridges, and the step across that puts the residents back on them.
-    normals = rates[:, None] * across.T
+    normals = rates @ across.T
     drift = np.linalg.lstsq(
         across @ jacobian.value @ normals, across @ jacobian.value @ along, None
     )[0]
     sliding = along - normals @ drift
-    speeds = np.linalg.inv(along.T @ (along / rates[:, None])) @ along.T
+    speeds = np.linalg.inv(along.T @ np.linalg.solve(rates, along)) @ along.T
     error = np.abs(speeds) @ jacobian.error @ np.abs(sliding)
     return stable(speeds @ jacobian.value @ sliding, error)

@@ -9,10 +9,11 @@ from evodyn._display import Displayed
 from evodyn._errors import ModelError, unknown_name
 from evodyn._invasion.estimate import Estimate
 from evodyn._model.labels import dataset_of
+from evodyn._model.vectors import gathered, gathered_names, spread_names
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import plain
 from evodyn._strategies.expansion import Matrix
-from evodyn._strategies.implicit_function import Shift, shift_of
+from evodyn._strategies.implicit_function import Shift, shift_of_entries
 from evodyn._strategies.perturbation import Perturbation
 from evodyn._strategies.records import Rest
 from evodyn._strategies.strategy import Strategy
@@ -37,7 +38,8 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
         self, strategy: Strategy, params: dict[str, Any], shift: Shift, random: bool
     ) -> None:
         self.strategy = strategy
-        self._params = params
+        self._labels = entry_labels(params)
+        self._params = gathered(strategy.model._structure.vectors, params)
         self._shift = shift
         self._random = random
         self._values = np.concatenate([np.ravel(value) for value in params.values()])
@@ -58,7 +60,7 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
     def __repr__(self) -> str:
         rest = self.strategy._rest
         lines = []
-        for row, trait in enumerate(entry_labels(self.strategy.traits)):
+        for row, trait in enumerate(entry_labels(self.strategy._entries)):
             head = f"Sensitivity of {trait} = {rest.reading.x[row]:.7g}"
             if rest.held[row]:
                 lines.append(f"{head}: none, since a bound holds it.")
@@ -70,7 +72,7 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
 
     def _table(self, row: int) -> list[str]:
         """The lines for one entry of the strategy, with the largest elasticities first."""
-        labels = entry_labels(self._params)
+        labels = self._labels
         width = max(map(len, [*labels, "parameter"]))
         effects = self._shift.slope[row] * np.nan_to_num(self._values, posinf=0, neginf=0)
         order = np.argsort(-np.abs(effects))
@@ -92,7 +94,8 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
         """A matrix by trait and then by parameter, each part in their own shapes."""
         ends = np.cumsum([np.size(value) for value in self._params.values()])[:-1]
         nested: dict[str, dict[str, Any]] = {}
-        for trait, rows in self.strategy._space.split(np.arange(len(matrix))).items():
+        space = self.strategy._space
+        for trait, rows in space.gathered(space.split(np.arange(len(matrix)))).items():
             parts = np.split(matrix[rows], ends, axis=-1)
             nested[trait] = {}
             for (name, value), part in zip(self._params.items(), parts, strict=True):
@@ -120,7 +123,7 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
             "sensitivity",
             found.community,
             {own(name): variable for name, variable in variables.items()},
-            {rows: entry_labels(self.strategy.traits), columns: entry_labels(self._params)},
+            {rows: entry_labels(self.strategy._entries), columns: self._labels},
             kind=found.kind,
             tol=found.tol,
             seed=found.seed,
@@ -169,7 +172,7 @@ def sensitivity(strategy: Strategy, params: Iterable[str] | str | None = None) -
         )
     near = Perturbation(strategy)
     slots = {name: near.slots[name] for name in _names_to_vary(params, strategy, near)}
-    shift = shift_of(near, np.concatenate([slot.ravel() for slot in slots.values()]))
+    shift = shift_of_entries(near, np.concatenate([slot.ravel() for slot in slots.values()]))
     values = {name: near.values[slot] for name, slot in slots.items()}
     return Sensitivity(strategy, values, shift, near.random)
 
@@ -183,12 +186,14 @@ def _names_to_vary(params: object, strategy: Strategy, near: Perturbation) -> li
         names = list(params)
     else:
         raise ModelError(f'params must be a list of names such as ["r", "K"], not {params!r}.')
-    known = [name for name in near.slots if name not in strategy.traits]
+    vectors = strategy.model._structure.vectors
+    known = [name for name in [*near.slots, *vectors] if name not in strategy.traits]
     for name in names:
-        if isinstance(name, str) and name in strategy.traits:
+        if isinstance(name, str) and set(spread_names(vectors, [name])) & set(near.space.names):
             raise ModelError(f"{name!r} is a trait that evolves in this strategy, not a parameter.")
         if name not in known:
             raise unknown_name("parameter", name, known)
     if not names:
         raise ModelError("There is no parameter to vary. Name at least one of the model's params.")
-    return names
+    # A vector's entries stay together and in order, however they were named.
+    return spread_names(vectors, gathered_names(vectors, spread_names(vectors, names)))

@@ -37,7 +37,7 @@ class Series:
             )
         self.near = near
         self.columns = columns
-        self.free = ~near.rest.held
+        self.free = near.moves
         self.shift = shift_of(near, columns)
         self.terms = [self.shift.slope]
         slight = SLIGHT * near.rest.reading.scale[:, None] / near.sizes[columns]

@@ -21,17 +21,17 @@ def sharpened(space: TraitSpace, rest: Rest) -> Search[Rest]:
     """The strategy from the longest samples. Any that is not random is returned as it is."""
     if not rest.reading.precision.random or rest.kink:
         return rest
-    if not rest.held.all():
+    if space.free(rest.reading.x, rest.held).any():
         return (yield from _by_newton(space, rest))
     longer = yield from measured(space, rest.reading, space.plan.effort)
     held = yield from held_entries(space, longer)
-    if held.all() or rest.reading.sign.all():
+    if not space.free(longer.x, held).any() or rest.reading.sign[rest.held].all():
         return rest._replace(reading=longer)
     return (yield from sharpened(space, Rest(longer, held)))
 
 
 def _by_newton(space: TraitSpace, rest: Rest) -> Search[Rest]:
-    here, free = rest.reading, ~rest.held
+    here, free = rest.reading, space.free(rest.reading.x, rest.held)
     on_corner = yield from probed(space, here)
     if on_corner.corners and not on_corner.sign[free].any():
         return rest._replace(reading=on_corner)
@@ -56,7 +56,7 @@ def _by_newton(space: TraitSpace, rest: Rest) -> Search[Rest]:
             final and not strays and (np.abs(here.gradient) <= NEGLIGIBLE * here.error)[free].all()
         )
         there = yield from read(space, x, here, QUICK)
-        here = replace(there, gradient=np.where(free, 0, here.gradient), error=here.error)
+        here = replace(there, gradient=np.where(rest.held, here.gradient, 0), error=here.error)
         if done:
             held = space.inward(x) != 0
             if (held != rest.held).any():

@@ -35,7 +35,9 @@ class Triples(NamedTuple):
 def fitted(space: TraitSpace) -> TraitSpace:
     """The space, with a scale that shrinks towards zero in each trait whose fitness bends there."""
     community = space.base
+    shares = {name for (name, _), share in zip(space.order, space.shares, strict=True) if share}
     names = [name for name in space.names if community.axis(name).hides_small_values]
+    names = [name for name in names if name not in shares]  # They have no units to mistake.
     found = _residents(space, names) if names else None
     if found is None:
         return space

@@ -75,16 +75,21 @@ def stable(matrix: np.ndarray, error: np.ndarray) -> Answer:
 
 
 def strongly_stable(
-    jacobian: np.ndarray, error: np.ndarray, density: np.ndarray, rows: list[Row]
+    jacobian: np.ndarray,
+    error: np.ndarray,
+    density: np.ndarray,
+    rows: list[Row],
+    comparable: bool = True,
 ) -> Answer:
     """Whether the canonical equation converges for every mutational covariance.
 
     Each species has a covariance of its own, which its morphs share. For one morph, the symmetric
     part of the Jacobian must be negative definite. For more, it is enough that it be so with some
-    weight on each, and one covariance that fails disproves it.
+    weight on each, and one covariance that fails disproves it. That can only be tried if the rows
+    of different morphs are `comparable`, as the same traits are.
     """
     traits = {(species, trait) for species, _, trait in rows}
-    if len(traits) == 1:  # The covariance is a number, which only sets the speed.
+    if len(traits) == 1 and comparable:  # The covariance is a number, which only sets the speed.
         return stable(density[:, None] * jacobian, density[:, None] * error)
     owners = [(species, morph) for species, morph, _ in rows]
     types = np.unique(owners, axis=0, return_inverse=True)[1].ravel()
@@ -96,7 +101,9 @@ def strongly_stable(
     weights = _best_weights(jacobian, error, types)[:, None]
     if negative_definite(weights * jacobian, weights * error):
         return True
-    if _repels_by_trial(jacobian, error, density, rows) or _one_repels(jacobian, error, rows):
+    if comparable and _repels_by_trial(jacobian, error, density, rows):
+        return False
+    if _one_repels(jacobian, error, rows):
         return False
     return None
 

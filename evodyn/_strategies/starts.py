@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evodyn._errors import ConvergenceError
+from evodyn._model.shares import scattered_shares
 from evodyn._strategies.batching import Search, together
 from evodyn._strategies.broyden import broyden
 from evodyn._strategies.readings import differences, read_all
@@ -70,11 +71,26 @@ class _Starts:
             shares = np.vstack([lattice, random.uniform(size=(plan.points // 3, size))])
         low, high = space.central_range()
         span = space.offset(low, high)
-        spread = [np.where(row >= 1, high, space.moved(low, row.clip(0) * span)) for row in shares]
+        spread = [
+            np.where(row >= 1, high, space.shifted(low, row.clip(0) * span)) for row in shares
+        ]
+        if space.simplices.groups:
+            spread = self._on_simplices(np.array(spread), random)
         known = [np.array(hint) for hint in plan.hints]
         if not (plan.brief and known):
             known.append(space.origin)
         return [*known, *spread]
+
+    def _on_simplices(self, points: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
+        """The points as shares. Those crowd in the middle, so every other one is drawn anew."""
+        space = self.space
+        corners = []
+        for group in space.simplices.groups:
+            points[1::2, group] = scattered_shares(random, len(points) // 2, len(group))
+            if not space.plan.brief:
+                corners.append(np.tile(space.origin, (len(group), 1)))
+                corners[-1][:, group] = np.eye(len(group))
+        return list(np.unique(space.simplices.normalised(np.vstack([points, *corners])), axis=0))
 
     def _note_failures(self, failures: list[Unviable], count: int) -> None:
         if jump := next((one for one in failures if one.cause == Cause.JUMP), None):
@@ -133,7 +149,7 @@ class _Starts:
 
     def _along_weakest(self, rest: Rest) -> Search[list[Reading]]:
         """Residents where a twin would lie: the way in which the gradient changes least."""
-        free = np.flatnonzero(~rest.held)
+        free = np.flatnonzero(self.space.free(rest.reading.x, rest.held))
         if not len(free):
             return []
         try:

@@ -12,6 +12,7 @@ from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.measuring import Effort
 from evodyn._model.model import Model
+from evodyn._model.vectors import completed, described
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import plain
 from evodyn._strategies.batching import Search, run
@@ -37,12 +38,12 @@ class Strategy(Displayed):
     - `attractor`, `model`, `gradient`: the residents there, and the selection that is left.
     - `hessian`, `jacobian`: the derivatives of the gradient in the mutant's traits, and in the
       residents' with the attractor following. `order` gives the (trait, morph) of each row, and
-      `hessian_error` and `jacobian_error` the errors.
+      `hessian_error` and `jacobian_error` the errors. Each entry of a vector has its own rows.
     - `uninvadable`, `globally_uninvadable`: whether nearby mutants, and all mutants, fail.
     - `convergence_stable`, `strongly_convergence_stable`: whether it attracts under the default
       canonical equation, and under every mutational covariance.
     - `best_invader`, `best_invader_fitness`: the fittest mutant, if any can invade.
-    - `at_bound`: the names of the traits held at a bound.
+    - `at_bound`: the names of the traits held at a bound, and of a vector those of its entries.
     - `label`: "css", "branching", "invadable", "garden-of-eden", "repeller", "neutral" or
       "undecided".
     - `reason`: the local verdict in words.
@@ -113,8 +114,8 @@ class Strategy(Displayed):
             return run(self._local.globally_uninvadable())
 
     @property
-    def best_invader(self) -> dict[str, float] | None:
-        return dict(self._invader.traits) if self._invader else None
+    def best_invader(self) -> dict[str, Any] | None:
+        return self._space.gathered(self._invader.traits) if self._invader else None
 
     @property
     def best_invader_fitness(self) -> Estimate | None:
@@ -160,12 +161,12 @@ class Strategy(Displayed):
             f"Strategy: {self.label}, at {self._space.describe(self._rest.reading.x)}",
             f"attractor: {self._found.kind}{period}",
         ]
-        if not self._rest.held.all() and not self._rest.kink:
+        if self._local.free.any() and not self._rest.kink:
             for name, matrix in ("curvature", self._hessian), ("slope", self._jacobian):
                 lines.append(f"{name}: {Estimate(*map(np.squeeze, matrix))}".replace("\n", ""))
         lines.append(self.reason)
         if peak := self._invader:
-            mutant = ", ".join(f"{name} = {listing(value)}" for name, value in peak.traits.items())
+            mutant = described(self.model._structure.vectors, peak.traits, listing)
             beyond = ", and fitness is still rising there" if peak.endless else ""
             lines.append(f"The best invader is {mutant}, with s = {peak.fitness:.6g}{beyond}.")
         elif self.globally_uninvadable:
@@ -180,7 +181,15 @@ class Strategy(Displayed):
         printer.text(str(self))
 
     def _by_trait(self, vector: np.ndarray) -> dict[str, Any]:
+        return self._space.gathered(self._by_entry(vector))
+
+    def _by_entry(self, vector: np.ndarray) -> dict[str, Any]:
         return {name: plain(value) for name, value in self._space.split(vector).items()}
+
+    @property
+    def _entries(self) -> dict[str, Any]:
+        """`traits`, with each entry of a vector as a trait."""
+        return self._by_entry(self._rest.reading.x)
 
     @property
     def _trait_error(self) -> np.ndarray:
@@ -236,7 +245,10 @@ class Strategy(Displayed):
         spread = axis.spaced(low, high, self._space.budget(found).landscape_points)
         values = np.unique(np.clip(np.concatenate([spread, marks, close.ravel()]), low, high))
         table = residents[:, np.abs(values[:, None] - residents[row]).argmin(axis=1)]
-        table[row] = values
+        names = list(structure.species[species].traits)
+        inherited = dict(zip(names, table, strict=True))
+        for entry, own in completed(structure.vectors, {name: values}, inherited).items():
+            table[names.index(entry)] = own
         return values, *fitness_of(found, species, table, LANDSCAPE_EFFORT)
 
 

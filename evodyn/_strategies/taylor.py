@@ -10,10 +10,11 @@ import numpy as np
 from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.estimate import Estimate
-from evodyn._invasion.gradient import selection_gradient, with_response
+from evodyn._invasion.gradient import _component, with_response
 from evodyn._invasion.selection import curvatures
 from evodyn._model.community import Community
 from evodyn._model.model import Model
+from evodyn._model.vectors import gathered_traits
 from evodyn._numerics.derivatives import Inputs, with_derivatives
 from evodyn._numerics.tracing import concrete, is_staged, is_traced
 from evodyn._strategies.perturbation import Perturbation
@@ -50,13 +51,17 @@ def traced_strategy(
     columns = inputs.select((list(near.slots.values()), origin_slots)).astype(int)
     if not len(columns):  # Only the guess is traced, and the strategy does not depend on that.
         return strategy
-    traits = dict(strategy.traits)
+    traits = strategy._entries
     if len(near.free):
         x = with_derivatives(near.rest.reading.x, inputs.traced, Series(near, columns))
         places = near.space.split(np.arange(len(x)))
+        vectors = model._structure.vectors
         traits |= {name: x[places[name]] for name in near.names}
+        for name, value in gathered_traits(vectors, traits).items():
+            if name in vectors:  # Shares that are no coordinates follow those that are.
+                traits |= vectors[name].split(value)
     following = Attractor(near.found, Community(model, {**given.traits, **traits}), origin)
-    return _Traced(strategy, traits, following)
+    return _Traced(strategy, near.space.gathered(traits), following)
 
 
 def _untraced(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -76,8 +81,7 @@ class _Traced(Strategy):
 
     @property
     def gradient(self) -> dict[str, Estimate]:
-        every = selection_gradient(self.attractor)
-        return {name: every[name] for name in self.traits}
+        return {name: _component(self.attractor, name) for name in self.traits}
 
     @property
     def hessian(self) -> Any:

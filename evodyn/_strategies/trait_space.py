@@ -1,6 +1,6 @@
 """The evolving traits of every morph as one vector, and the plan by which they are searched."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from itertools import combinations
 from typing import Any, NamedTuple, Self
@@ -13,9 +13,11 @@ from evodyn._invasion.budget import Budget
 from evodyn._invasion.measuring import FULL, Effort
 from evodyn._model.axes import Axis
 from evodyn._model.community import Community
+from evodyn._model.vectors import described, evolving_entries, gathered, simplices_among
 
 POINTS = 41
 CENTRE = 3  # scales either side of its default, over which an unbounded trait is searched evenly
+SHARE = Axis.linear(0.0, 1.0)
 
 Traits = tuple[float, ...]
 Type = tuple[int, int]  # a species and one of its morphs
@@ -53,6 +55,7 @@ class TraitSpace:
     """The entries of a point are those of `order`: (trait, morph), morphs innermost.
 
     Steps and distances are in *positions*, which count each trait's own scale: see `Axis`.
+    Shares have the scale 1, and every point has them on their `simplices`.
     """
 
     def __init__(
@@ -65,7 +68,7 @@ class TraitSpace:
         plan: SearchPlan = FULL_SEARCH,
     ) -> None:
         structure = community.structure
-        chosen = set(names)
+        chosen = set(evolving_entries(structure.vectors, names))
         self.base = community
         self.start = start
         self.tol = tol
@@ -80,7 +83,10 @@ class TraitSpace:
         self.types: dict[Type, list[int]] = {}  # the entries of each
         for entry, (name, morph) in enumerate(self.order):
             self.types.setdefault((structure.owner(name), morph), []).append(entry)
-        self._lay_out([community.axis(n).around(community.traits[n]) for n, _ in self.order])
+        self.simplices = simplices_among(structure.vectors, self.order)
+        self.shares = self.simplices.members(len(self.order))
+        axes = [community.axis(name).around(community.traits[name]) for name, _ in self.order]
+        self._lay_out([SHARE if x else axis for x, axis in zip(self.shares, axes, strict=True)])
         self._columns = _columns(community, self.names)
 
     def _lay_out(self, axes: Sequence[Axis]) -> None:
@@ -120,7 +126,11 @@ class TraitSpace:
         return np.array([axis.offset(a, b) for axis, a, b in zip(self.axes, x, y, strict=True)])
 
     def moved(self, x: np.ndarray, step: ArrayLike) -> np.ndarray:
-        """The point a step away. Each entry stops at its bounds."""
+        """The point a step away. Each entry stops at its bounds, and shares still sum to 1."""
+        return self.simplices.normalised(self.shifted(x, step))
+
+    def shifted(self, x: np.ndarray, step: ArrayLike) -> np.ndarray:
+        """Each entry a step away on its own axis, or at its bound."""
         if self._scale is not None:
             return np.clip(x + np.multiply(step, self._scale), self.low, self.high)
         steps = np.broadcast_to(step, len(x))
@@ -136,15 +146,28 @@ class TraitSpace:
         steps[entry] = np.copysign(max(abs(step), least), step)
         return self.moved(x, steps)
 
+    def length_of_nudge(self, x: np.ndarray, y: np.ndarray, entry: int) -> float:
+        """The step that `nudged` has taken. A share has moved by less, since the sum is kept."""
+        length = self.offset(x, y)[entry]
+        is_share = entry < len(self.shares) and self.shares[entry]
+        return length / (1 - x[entry]) if is_share else length
+
     def central_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds, or a few scales from the origin where there is none."""
         reach = np.where(self.bounded, np.inf, CENTRE * self.scale_at(self.origin))
         return np.maximum(self.origin - reach, self.low), np.minimum(self.origin + reach, self.high)
 
     def inward(self, x: np.ndarray) -> np.ndarray:
-        """1 for a trait on its lower bound, −1 on its upper, and otherwise 0."""
-        sides = np.where(x == self.low, 1, np.where(x == self.high, -1, 0))
-        return sides[: len(self.order)]
+        """1 for a trait on its lower bound, −1 on its upper, and otherwise 0.
+
+        A share has no upper bound of its own: it is 1 only because the others are on their lower.
+        """
+        sides = np.where(x == self.low, 1, np.where(x == self.high, -1, 0))[: len(self.order)]
+        return np.maximum(sides, 0, where=self.shares, out=sides)
+
+    def free(self, x: np.ndarray, held: np.ndarray) -> np.ndarray:
+        """The entries that are coordinates round `x`: neither `held`, nor a dependent share."""
+        return ~held & ~self.simplices.dependent(x[: len(held)])
 
     def separations(self, x: np.ndarray) -> list[np.ndarray]:
         """The step between each two morphs of a species."""
@@ -170,11 +193,15 @@ class TraitSpace:
             used += given.size
         return parts
 
+    def gathered(self, by_entry: Mapping[str, Any]) -> dict[str, Any]:
+        """What `split` gives, with the entries of each vector together."""
+        return gathered(self.base.structure.vectors, by_entry)
+
     def community(self, x: np.ndarray) -> Community:
         return self.base.with_traits(self.split(x), self._columns)
 
     def describe(self, x: np.ndarray) -> str:
-        return ", ".join(f"{name} = {listing(value)}" for name, value in self.split(x).items())
+        return described(self.base.structure.vectors, self.split(x), listing)
 
     def resumed(self, found: Resident) -> Any:
         """A start on the same branch, from which a species that had died out may come back."""

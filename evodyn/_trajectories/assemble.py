@@ -13,6 +13,7 @@ from evodyn._invasion.fitness import fitness_of, mutant_table
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import whole
+from evodyn._model.vectors import gathered_traits
 from evodyn._numerics.progress import progress
 from evodyn._strategies.singular import singular_strategy
 from evodyn._strategies.strategy import Strategy
@@ -132,7 +133,8 @@ def _invaded(strategy: Strategy, rules: Rules, max_morphs: int) -> Resident:
     parent = _nearest_morph(found, mutant)
     after, _ = morphs.invade(found, mutant.species, mutant.traits, parent, None, rules.tol)
     species = structure.species[mutant.species]
-    invader = dict(zip(species.traits, mutant.traits.tolist(), strict=True))
+    entries = dict(zip(species.traits, mutant.traits, strict=True))
+    invader = {k: x.tolist() for k, x in gathered_traits(structure.vectors, entries).items()}
     if structure.closed_form:
         fitness, error = fitness_of(after, mutant.species, found.table(mutant.species))
         if fitness[0] > error[0]:
@@ -153,8 +155,8 @@ def _best_mutant(strategy: Strategy, rules: Rules) -> _Mutant:
     peak = strategy._invader
     if peak and peak.endless:
         raise _failure(
-            f"{strategy!r} is invaded by ever more extreme mutants, such as {peak.traits}. "
-            "Give the trait bounds."
+            f"{strategy!r} is invaded by ever more extreme mutants, such as "
+            f"{strategy.best_invader}. Give the trait bounds."
         )
     if peak:
         species = found.community.structure.owner(next(iter(peak.traits)))

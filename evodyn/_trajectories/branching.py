@@ -49,7 +49,7 @@ def edge_forks(equation: Canonical, edge: Edge, free: np.ndarray) -> list[Fork]:
         own = free & (equation.morph == morph)
         covariance = rules.covariance
         if strength[own].max() > ON_EDGE * strength.max():
-            if own.sum() == 1:
+            if equation.directions(own) <= 1:
                 continue
             normal = np.zeros(len(rules.names))
             normal[equation.trait[own]] = edge.change[own]
@@ -68,7 +68,8 @@ def valley_fork(equation: Canonical, here: Sample, valley: Corner) -> Fork:
     distance = here.budget.daughter_distance * equation.scales(here.x)[entry]
     points = np.tile(here.x, (2, 1))
     points[:, entry] += [-distance, distance]
-    daughters = equation.mutants(here, entry, np.clip(points, equation.low, equation.high))
+    points = equation.simplices.normalised(np.clip(points, equation.low, equation.high))
+    daughters = equation.mutants(here, entry, points)
     return Fork(int(equation.species[entry]), equation.order[entry][1], daughters)
 
 

@@ -13,6 +13,7 @@ from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import slopes
 from evodyn._model.axes import Axis
 from evodyn._model.community import Community
+from evodyn._model.vectors import simplices_among
 from evodyn._trajectories.mutation import square_root
 from evodyn._trajectories.samples import Sample
 
@@ -68,6 +69,9 @@ class Canonical:
 
         self.low, self.high = np.transpose([structure.traits[n].bounds for n, _ in self.order])
         self.bounded = np.isfinite(self.high - self.low)
+        # A share is 1 only because the others are held at 0, so it has no such bound of its own.
+        self.simplices = simplices_among(structure.vectors, self.order)
+        self.high[self.simplices.members(len(self.order))] = np.inf
         finite_bounds = np.nan_to_num(np.abs([self.low, self.high]), posinf=0)
         self._least_inset = 2 * np.spacing(finite_bounds.max(axis=0))
 
@@ -133,7 +137,8 @@ class Canonical:
             return velocity
         if self._correlated:
             velocity = self._constrained(force, sides)
-        return np.where(velocity * sides < 0, 0, velocity)
+        velocity = np.where(velocity * sides < 0, 0, velocity)
+        return np.where(self.simplices.alone(velocity != 0), 0, velocity)
 
     def _constrained(self, force: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """The nearest velocity that respects the bounds, in the metric of the mutations."""
@@ -154,7 +159,12 @@ class Canonical:
         """Which coordinates can move: they mutate, and do not press on a bound."""
         sides = self.sides(x)
         pressing = (sides != 0) & (self.velocity(sample.values, sides) == 0)
-        return self.mutable & ~pressing
+        free = self.mutable & ~pressing
+        return free & ~self.simplices.alone(free)
+
+    def directions(self, free: np.ndarray) -> int:
+        """In how many independent directions these coordinates can move."""
+        return self.simplices.independent(free)
 
     def slipping(self, sample: Sample) -> np.ndarray:
         """The direction in which each pinned coordinate leaves its corner, or 0 while it is held.

@@ -56,7 +56,8 @@ def evolve(
     N̄ is a morph's mean total density, or 1 without `density_weighted`. `rate` is a number, a dict
     by trait, or a covariance matrix over the evolving traits in the order that the model declares
     them. Traits stop at their bounds and may leave them again. Each resident starts from the
-    attractor of the last, so the population stays on its branch until that disappears.
+    attractor of the last, so the population stays on its branch until that disappears. Each entry
+    of a vector counts as a trait, and shares mutate only in ways that keep their sum.
 
     With `branching`, a morph at a minimum of fitness splits if two types can coexist there, up to
     `max_morphs` in a species. The run ends at `until`, when its outcome is clear, or after

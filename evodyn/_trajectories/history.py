@@ -1,6 +1,5 @@
 """The record of a trajectory, and the Dataset made from it."""
 
-import json
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,7 +8,8 @@ import numpy as np
 
 from evodyn._ecology.resident import Resident
 from evodyn._model.community import Community
-from evodyn._model.labels import dataset_of, state_variables
+from evodyn._model.labels import dataset_of, evolving_text, state_variables, trait_variables
+from evodyn._model.vectors import gathered_names, spread_names
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -115,17 +115,20 @@ class History:
         self._columns[species] = [self._columns[species][morph] for morph in morphs]
 
     def dataset(self, result: str, **attrs: str | float) -> "Dataset":
-        own = self.community.structure.own_name
+        structure = self.community.structure
+        own = structure.own_name
         time, morph, event = own("time"), own("morph"), own("event")
         width = max(self.used)
         rows = [block.rows for block in self._blocks]
         times = np.concatenate([one.times for one in rows])
 
         variables = {}
-        for name, tables in self._trait_tables(len(times), width).items():
-            labels = name, own(f"gradient_{name}"), own(f"gradient_error_{name}")
-            for label, table in zip(labels, tables, strict=True):
-                variables[label] = (time, morph), table
+        tables = self._trait_tables(len(times), width)
+        for trait in gathered_names(structure.vectors, self.names):
+            entries = spread_names(structure.vectors, [trait])
+            for part, title in enumerate(("{}", "gradient_{}", "gradient_error_{}")):
+                by_entry = {name: ((time, morph), tables[name][part]) for name in entries}
+                variables |= trait_variables(structure, by_entry, title)
         state = self._state_tables(len(times), width)
         variables |= state_variables(self.community, state, (time,), width)
         variables |= {
@@ -141,7 +144,7 @@ class History:
             morph: np.arange(width),
             event: np.array([one.name for one in self.events], str),
         }
-        attrs["evolving"] = json.dumps(self.names)
+        attrs["evolving"] = evolving_text(structure, self.names)
         return dataset_of(result, self.community, variables, coords, **attrs)
 
     def _spans(self) -> Iterator[tuple[slice, _Block]]:

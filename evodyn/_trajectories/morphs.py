@@ -11,6 +11,7 @@ from evodyn._invasion.budget import Budget
 from evodyn._invasion.fitness import fitness_of, morph_scales
 from evodyn._invasion.measuring import Effort
 from evodyn._invasion.selection import hessian_of
+from evodyn._model.vectors import simplices_of
 from evodyn._trajectories.mutation import square_root
 
 MOST_MORPHS = 100
@@ -171,7 +172,10 @@ def forks(
         for morph in range(community.system.morphs[species]):
             own = [name for name in one.traits if (name, morph) in free]
             rows = [names.index(name) for name in own]
-            for strength, along in _disruptive(found, morph, own, covariance[np.ix_(rows, rows)]):
+            # On a face of a simplex, the shares that are free must keep their sum between them.
+            simplices = simplices_of(community.structure.vectors, own)
+            among_free = simplices.keeping_sums(covariance[np.ix_(rows, rows)])
+            for strength, along in _disruptive(found, morph, own, among_free):
                 if fork := _daughters(found, species, morph, along):
                     ranked.append((strength, fork))
     return [fork for _, fork in sorted(ranked, key=lambda pair: -pair[0])]

@@ -173,7 +173,7 @@ class Path:
         x = self.interpolant.origin + u * self.interpolant.scales
         x = np.where(u <= self._low, low, x)
         x = np.where(u >= self._high, high, x)
-        return np.minimum(np.maximum(x, low), high)
+        return self.equation.simplices.normalised(np.minimum(np.maximum(x, low), high))
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The traits at these times, as rows."""

@@ -163,7 +163,7 @@ class Slide:
             turned = bool(after @ velocity < 0)
             if reach > TELLING:
                 bracketed = False
-            elif turned and self.free.sum() == 2:
+            elif turned and self.equation.directions(self.free) == 2:
                 bracketed = True
             mean_speed = speed if turned else (speed + end_speed) / 2
             duration = limit if is_last else min(distance / mean_speed, limit)
@@ -179,7 +179,7 @@ class Slide:
         """Two edges meet in a point of a plane. With more traits, they would need following too."""
         shift = np.abs((edge.one.gradient - self.edge.one.gradient) * self._scales).max()
         abrupt = shift > LEAST_CHANGE * np.abs(self.edge.change * self._scales).max()
-        if abrupt and reach <= TELLING and self.free.sum() > 2:
+        if abrupt and reach <= TELLING and self.equation.directions(self.free) > 2:
             self._crossings += 1
         if self._crossings >= CROSSINGS:
             raise Stuck(

@@ -10,7 +10,9 @@ from evodyn._ecology.results import Attractor
 from evodyn._errors import ConvergenceError
 from evodyn._invasion.fitness import fitness_of
 from evodyn._model.model import Model
+from evodyn._model.shares import nearest_shares
 from evodyn._model.values import whole
+from evodyn._model.vectors import simplices_of
 from evodyn._numerics.progress import progress
 from evodyn._trajectories import morphs
 from evodyn._trajectories.canonical import Canonical, Rules
@@ -43,15 +45,16 @@ def substitutions(
 
     A parent is drawn in proportion to its mean density, or evenly without `density_weighted`. Each
     of its traits that `resident` names changes by a normal draw with deviation `mutation_sd`, a
-    number or a dict by trait, and stops at its bounds. A mutant whose fitness is above its error
-    is added at low density, and the ecology then decides who is left.
+    number or a dict by trait, and stops at its bounds. Shares then move to the nearest point of
+    their simplex. A mutant whose fitness is above its error is added at low density, and the
+    ecology then decides who is left.
 
     The Dataset is like that of `evolve`, with `time` counting the mutations tried.
     """
     community = plain_community(model, resident, "substitutions")
     tol, seed = solver_options(tol, seed)
     names = evolving_traits(community, resident)
-    deviations = per_trait(mutation_sd, names, "mutation_sd", None)
+    deviations = per_trait(mutation_sd, community.structure.vectors, names, "mutation_sd", None)
     steps = whole(steps, "steps", 0, MAX_STEPS)
     max_morphs = whole(max_morphs, "max_morphs", 1, morphs.MOST_MORPHS)
     mutable = np.diag(np.sign(deviations))
@@ -165,7 +168,12 @@ class _Sequence:
         deviations = [self._deviations.get(name, 0) for name in traits]
         change = self._random.normal(size=len(traits)) * deviations
         low, high = np.transpose([trait.bounds for trait in traits.values()])
-        return np.clip(found.table(species)[:, parent] + change, low, high)
+        mutant = found.table(species)[:, parent] + change
+        variances = np.square(deviations)
+        for group in simplices_of(found.community.structure.vectors, traits).groups:
+            if variances[group].any():
+                mutant[group] = nearest_shares(mutant[group], variances[group])
+        return np.clip(mutant, low, high)
 
     def _invade(self, species: int, parent: int, mutant: np.ndarray, fitness: float) -> None:
         before = self.here.found

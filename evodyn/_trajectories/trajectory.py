@@ -10,6 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from evodyn._ecology.resident import Resident
+from evodyn._model.vectors import described
 from evodyn._trajectories import branching, fading, morphs
 from evodyn._trajectories.canonical import Canonical, Rules
 from evodyn._trajectories.cliffs import cliff_beside, drop_between
@@ -98,12 +99,14 @@ class Trajectory:
 
     def place(self) -> str:
         """The present traits, for a message."""
-        texts = []
-        for index, name in enumerate(self.rules.names):
-            values = self.x[self.equation.trait == index]
-            listing = ", ".join(f"{value:.{self._digits}g}" for value in values)
-            texts.append(f"{name} = {listing}" if len(values) == 1 else f"{name} = ({listing})")
-        return ", ".join(texts)
+
+        def text(values: np.ndarray) -> str:
+            listing = ", ".join(f"{value:.{self._digits}g}" for value in np.ravel(values))
+            return listing if np.size(values) == 1 else f"({listing})"
+
+        names = self.rules.names
+        values = {name: self.x[self.equation.trait == at] for at, name in enumerate(names)}
+        return described(self.found.community.structure.vectors, values, text)
 
     def _advance(self) -> None:
         """Deal with whatever happens at the present traits, or else take a step."""
@@ -133,7 +136,7 @@ class Trajectory:
     def _adopt(self, found: Resident, x: np.ndarray, pinned: np.ndarray | None = None) -> None:
         """Go on from a resident whose morphs may be new, without those that are dead or twins."""
         equation = self.equation = Canonical(found.community, self.rules, pinned)
-        self.x = x
+        self.x = x = equation.simplices.normalised(x)
         here = equation.read(found)
         # On a bound, what counts is the limit from within.
         if (here.jump or not here.fault) and equation.on_bound(here.x).any():
@@ -260,7 +263,7 @@ class Trajectory:
                 )
         if any(self._pin(corner) for corner in corners if corner.is_peak):
             return True
-        if abrupt and stepper.free.sum() > 1:
+        if abrupt and self.equation.directions(stepper.free) > 1:
             self._slide()
             return True
         return False
