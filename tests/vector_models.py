@@ -38,12 +38,12 @@ def forager_strategy(K, crowding=1.0, cost=0.5):
         def filled(level):
             return np.maximum(K - level, 0) / (crowding * N + cost)
 
-        return filled(brentq(lambda level: filled(level).sum() - 1, -100, K.max(), xtol=1e-15))
+        return filled(brentq(lambda level: filled(level).sum() - 1, -1e3, K.max(), xtol=1e-15))
 
     def excess(N):
         return forager_density(shares(N), K, crowding, cost) - N
 
-    return shares(brentq(excess, 0.3, 20, xtol=1e-15))
+    return shares(brentq(excess, 0.3, 3.5, xtol=1e-15))
 
 
 def in_patches(name, trait, env):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import evodyn as ed
-from evodyn._cli.common import write_file
+from evodyn._cli.common import defaults_of, write_file
 from evodyn._cli.lookups import is_near, only_equilibria, strategy_at
 from evodyn._cli.summaries import attractor_data, strategy_data, trajectory_data
 from evodyn._ecology.results import Attractor
@@ -23,6 +23,7 @@ from evodyn._invasion.report_budget import ReportBudget
 from evodyn._invasion.spans import close_up, trait_span
 from evodyn._model.community import Community
 from evodyn._model.model import Model
+from evodyn._model.vectors import completed, gathered_names, spread_names
 from evodyn._numerics.atomic import replacing
 from evodyn._report import verdict
 from evodyn._report.page import Findings, Picture
@@ -57,6 +58,8 @@ class Analysis:
     ) -> None:
         self.model = model
         self.names = names
+        self.vectors = model._structure.vectors
+        self.entries = spread_names(self.vectors, names)
         self.folder = folder
         self.solver = solver
         self.points = points
@@ -92,7 +95,13 @@ class Analysis:
             ecology = verdict.ecology(self.start)
             self.said["Verdict"].append(f"The model has no traits, so nothing evolves. {ecology}")
         for name in self.names:
-            self._part(f"the invasibility plot of {name}", self._invasibility, name)
+            if plotted := self._plotted_entry(name):
+                self._part(f"the invasibility plot of {plotted}", self._invasibility, plotted)
+            else:
+                self.said["Invasibility"].append(
+                    f"{name} is a vector, so no one plot shows it. For a plot along one entry, use "
+                    f"evodyn pip with {self.vectors[name].entries[0]}, or any other."
+                )
         self.data["cautions"] = self.said["Cautions"]
         self.data["verdict"] = verdict.paragraph(*self.said["Verdict"])
 
@@ -205,14 +214,14 @@ class Analysis:
             self._write(found, "attractors", ".png")
 
     def _census(self) -> None:
-        tried = self.budget.residents_at_rest if len(self.names) > 1 else 0
-        if tried and not only_equilibria(self.model, self.names, tried, self.solver):
+        tried = self.budget.residents_at_rest if len(self.entries) > 1 else 0
+        if tried and not only_equilibria(self.model, self.entries, tried, self.solver):
             return self.said["Singular strategies"].append(
                 "Only the end of the trajectory was classified. A search of several traits at "
                 "once can take many minutes where the population fluctuates: add --thorough for "
                 "it, or name one trait."
             )
-        options: dict[str, Any] = {**self.solver, **self.budget.search_options(len(self.names))}
+        options: dict[str, Any] = {**self.solver, **self.budget.search_options(len(self.entries))}
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
             found = ed.singular_strategies(self.model, self.names, **options)
         self.strategies = list(found)
@@ -224,7 +233,7 @@ class Analysis:
             self._write(self.strategies, "strategies", ".png")
 
     def _trajectory(self) -> None:
-        resident = {name: self.model.traits[name].default for name in self.names}
+        resident = defaults_of(self.model, self.names)
         options = {"branching": True, "max_morphs": self.max_morphs, **self.solver}
         options["tol"] = max(options["tol"], self.budget.finest_tol)
         path = self.path = ed.evolve(self.model, resident, **options)
@@ -247,13 +256,16 @@ class Analysis:
             said.append(verdict.first_split(fork))
         said += filter(None, [verdict.paragraph(verdict.branchings(path, 1), verdict.events(path))])
         # A trajectory that tried in vain to split has come to its end too.
-        last = verdict.traits_at(path, -1)
+        last = verdict.entries_at(path, -1)
         stuck = any(one.label == "invadable" and is_near(one, last) for one in self.strategies)
         if path.attrs["outcome"] not in ("converged", "boundary") and not stuck:
             return
         end = strategy_at(self.model, path, -1, self.strategies, self.solver)
-        first = verdict.traits_at(path, 0)
-        moved = {name: not is_near(end, {name: first[name]}) for name in self.names}
+        first = verdict.entries_at(path, 0)
+        moved = {
+            name: not is_near(end, {x: first[x] for x in spread_names(self.vectors, [name])})
+            for name in self.names
+        }
         said.append(verdict.arrival(end, moved))
         self.end = end
         self.data["end"] = self._summary(end)
@@ -269,7 +281,7 @@ class Analysis:
             return
         options = {"start": source.attractor, "max_morphs": self.max_morphs, **self.solver}
         most_solves = self._budget_at(source.attractor).joint_solves
-        if len(self.names) > 1 and most_solves:
+        if len(self.entries) > 1 and most_solves:
             if self.path is not None and self.path.attrs["solves"] > most_solves:
                 return self.said["Verdict"].append(
                     "Large mutations were not followed, since that may take minutes here: add "
@@ -288,14 +300,22 @@ class Analysis:
         self.data["coalition"] = self._summary(found)
         self._write(found, "coalition", ".png")
 
+    def _plotted_entry(self, name: str) -> str | None:
+        """The one number that a trait comes to, if it does: a pair of shares does too."""
+        vector = self.vectors.get(name)
+        if vector is None:
+            return name
+        return vector.entries[0] if vector.size == 1 + vector.simplex else None
+
     def _invasibility(self, name: str) -> None:
         # The other traits are held where evolution ends, so that the plot passes through that end.
         single = [one for one in (self.end, *self.strategies) if one and _is_single(one)]
-        held = {k: v for k, v in single[0].traits.items() if k != name} if single else {}
+        own = completed(self.vectors, {name: 0.0}, self.model._defaults)
+        held = {k: v for k, v in single[0]._entries.items() if k not in own} if single else {}
         marks = [one for one in self.strategies if is_near(one, held)]
         marks = marks or single[:1]
         marks += [self.assembled] if self.assembled and not held else []
-        places = [value for one in marks for value in np.ravel(one.traits[name])]
+        places = [value for one in marks for value in np.ravel(one._entries[name])]
         low, high = trait_span(self.start._community, name, places)
         axis = self.start._community.axis(name)
         points = self.points or self.budget.plot_points
@@ -308,7 +328,8 @@ class Analysis:
         result = invasibility(
             community, name, values, values, None, **self.solver, brief=brief
         ).data
-        others = ", ".join(f"{k} = {verdict.trait_text(single[0], k)}" for k in held)
+        names = gathered_names(self.vectors, held)
+        others = ", ".join(f"{k} = {verdict.trait_text(single[0], k)}" for k in names)
         fixed = f"The plot holds {others}." if held else ""
         self.said["Invasibility"].append(verdict.paragraph(verdict.residents(result), fixed))
         stem = self._stem(name)
@@ -335,8 +356,8 @@ class Analysis:
 
     def _stem(self, name: str) -> str:
         """A file name for a trait that no other shares, even where case is ignored."""
-        safe = [re.sub(r"\W", "_", one)[:60] for one in self.names]
-        index = self.names.index(name)
+        safe = [re.sub(r"\W", "_", one)[:60] for one in self.entries]
+        index = self.entries.index(name)
         shared = sum(one.lower() == safe[index].lower() for one in safe) > 1
         return f"pip_{safe[index]}_{index + 1}" if shared else f"pip_{safe[index]}"
 
@@ -346,4 +367,4 @@ def _for_the_shell(message: str) -> str:
 
 
 def _is_single(strategy: Strategy) -> bool:
-    return all(np.ndim(value) == 0 for value in strategy.traits.values())
+    return all(np.ndim(value) == 0 for value in strategy._entries.values())

@@ -26,10 +26,13 @@ from evodyn._cli.common import (
 from evodyn._cli.questions import MOST_POINTS
 from evodyn._ecology.resident import solver_options
 from evodyn._errors import ModelError
+from evodyn._model.community import Community
 from evodyn._model.loading import _find, source_of
 from evodyn._model.values import whole
+from evodyn._model.vectors import gathered_names
 from evodyn._numerics.atomic import replacing
 from evodyn._report.page import page
+from evodyn._strategies.listing import trait_names
 from evodyn._trajectories.morphs import MOST_MORPHS
 
 MORPHS, TOLERANCE = 4, 1e-8
@@ -69,8 +72,8 @@ def analyze(
     for name in traits or ():
         if "=" in name and name not in loaded.traits:
             raise ModelError(f"TRAIT is only a name. To give it a value, add --set {name}.")
-        loaded._structure.owner(name)
-    names = [name for name in loaded.traits if not traits or name in traits]
+    named = trait_names(Community.of(loaded, None), traits) if traits else loaded._defaults
+    names = gathered_names(loaded._structure.vectors, (x for x in loaded._defaults if x in named))
     tol, seed = solver_options(tol, seed)
     points = None if points is None else whole(points, "--points", 2, MOST_POINTS)
     max_morphs = whole(max_morphs, "--max-morphs", 1, MOST_MORPHS)

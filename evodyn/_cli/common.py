@@ -134,10 +134,16 @@ def assigned(items: Iterable[str] | None, form: str = "NAME=VALUE") -> dict[str,
 def resident_of(model: Model, traits: Sequence[str]) -> dict[str, Any]:
     """Arguments TRAIT=VALUE as a resident. A bare name has its default."""
     bare = [item for item in traits if "=" not in item]
-    for name in bare:
-        model._structure.owner(name)
     given = assigned([item for item in traits if "=" in item], "TRAIT=VALUE")
-    return {name: model.traits[name].default for name in bare} | given
+    return defaults_of(model, bare) | given
+
+
+def defaults_of(model: Model, names: Sequence[str]) -> dict[str, Any]:
+    """The defaults of these traits, or entries of vectors."""
+    defaults = model._defaults | {name: trait.default for name, trait in model.traits.items()}
+    for name in (name for name in names if name not in defaults):
+        model._structure.owner(name)
+    return {name: defaults[name] for name in names}
 
 
 def load(name: str, settings: Sequence[str] | None) -> Model:
@@ -146,12 +152,12 @@ def load(name: str, settings: Sequence[str] | None) -> Model:
     named, open_ended = _build_options(name) if values else ([], False)
     options = {key: values.pop(key) for key in named if key in values}
     model = load_model(name, **options)
-    known = [*model.params, *model.traits]
+    known = [*model.params, *model.traits, *model._defaults]
     if others := {key: values.pop(key) for key in list(values) if key not in known}:
         if not open_ended:
             raise unknown_name("parameter, trait or option", next(iter(others)), [*known, *named])
         model = load_model(name, **options, **others)
-    traits = {key: values.pop(key) for key in model.traits if key in values}
+    traits = {key: values.pop(key) for key in list(values) if key not in model.params}
     return model.with_params(**values).with_traits(**traits)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import evodyn as ed
@@ -21,6 +22,7 @@ from evodyn._cli.common import (
     write_file,
 )
 from evodyn._files.record import Record
+from evodyn._model.vectors import written
 from evodyn._report import verdict
 
 
@@ -84,15 +86,16 @@ def individuals(
     outcome = result.attrs["outcome"]
     reason = result.attrs["reason"]
     ends = {
-        label: {name: record[f"{label}_{name}"].values[-1] for name in resident}
+        label: {name: record[f"{label}_{name}"].values[-1] for name in record.evolving}
         for label in ("mean", "sd")
     }
     numbers = {name: round(size * float(result[name][-1].sum())) for name in record.species}
     sentences = [f"{name} ends with {count:,} individuals." for name, count in numbers.items()]
     sentences += [
-        f"{name} has the mean {mean:.4g} and the standard deviation {ends['sd'][name]:.3g}."
+        f"{name} has the mean {_text(mean, 4)} and the standard deviation "
+        f"{_text(ends['sd'][name], 3)}."
         for name, mean in ends["mean"].items()
-        if mean == mean
+        if not np.isnan(mean).any()
     ]
     if "canonical_rate" not in result.attrs and "canonical_reason" in result.attrs:
         sentences.append(result.attrs["canonical_reason"])
@@ -101,3 +104,8 @@ def individuals(
     data |= {"individuals": numbers, "files": files, "data": contents(result)}
     text = "\n".join([verdict.paragraph(reason, *sentences), *lines])
     return Report(text, data, FAILURE if outcome == "unresolved" else 0)
+
+
+def _text(value: Any, digits: int) -> str:
+    texts = [f"{one:.{digits}g}" for one in np.ravel(value)]
+    return written(texts) if np.ndim(value) else texts[0]

@@ -11,7 +11,7 @@ from evodyn._files.record import Record
 from evodyn._invasion.spans import spread
 from evodyn._model.community import Community
 from evodyn._model.model import Model
-from evodyn._report.verdict import morph_scales, traits_at
+from evodyn._report.verdict import entries_at, morph_scales
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -32,13 +32,14 @@ def only_equilibria(model: Model, names: list[str], count: int, solver: dict[str
 
 
 def is_near(strategy: Strategy, traits: dict[str, Any], within: float = NEAR) -> bool:
-    """Whether these trait values are those of the strategy."""
+    """Whether these trait values, by entry, are those of the strategy."""
     community = strategy.attractor._community
+    own, errors = strategy._entries, strategy._by_entry(strategy._trait_error)
     for name, value in traits.items():
-        if np.shape(value) != np.shape(strategy.traits[name]):
+        if np.shape(value) != np.shape(own[name]):
             return False
-        allowed = within * morph_scales(community, name) + ERROR_BARS * strategy.trait_error[name]
-        if not np.all(np.abs(strategy.traits[name] - np.array(value)) <= allowed):
+        allowed = within * morph_scales(community, name) + ERROR_BARS * errors[name]
+        if not np.all(np.abs(own[name] - np.array(value)) <= allowed):
             return False
     return True
 
@@ -48,7 +49,7 @@ def strategy_at(
 ) -> Strategy:
     """The strategy at a row of a trajectory, on the attractor that the population is on."""
     record = Record(path)
-    traits = traits_at(path, row)
+    traits = entries_at(path, row)
     kind = record["kind"].values[row]
     here = path.isel({record.own("time"): row})
     totals = {name: float(here[name].sum()) for name in record.species}

@@ -35,7 +35,9 @@ MOST_POINTS = 10_000
 
 def pip(
     model: ModelName,
-    trait: Annotated[str, typer.Argument(metavar="TRAIT", help="The trait that varies.")],
+    trait: Annotated[
+        str, typer.Argument(metavar="TRAIT", help="The trait that varies, or one entry, as x[2].")
+    ],
     out: Outputs = None,
     span: Annotated[
         str | None,
@@ -54,7 +56,7 @@ def pip(
     loaded = load(model, settings)
     low, high = _range(loaded, trait, span)
     count = whole(points, "--points", 2, MOST_POINTS)
-    values = Axis.of(loaded.traits[trait]).spaced(low, high, count)
+    values = Axis.of(loaded._entries[trait]).spaced(low, high, count)
     paths = check_outputs(out)
     result = ed.pairwise_invasibility(loaded, trait, values, tol=tol, seed=seed, branch=branch)
     files = [file for path in paths for file in write_file(result, path)]
@@ -66,7 +68,7 @@ def pip(
 def _range(model: Model, trait: str, span: str | None) -> tuple[float, float]:
     model._structure.owner(trait)
     if span is None:
-        if not np.isfinite(bounds := model.traits[trait].bounds).all():
+        if not np.isfinite(bounds := model._entries[trait].bounds).all():
             raise ModelError(f"Trait {trait!r} has no finite bounds. Give --range FROM:TO.")
         return bounds
     try:
@@ -85,7 +87,7 @@ def evolve(
         typer.Argument(
             metavar="TRAIT=VALUE...",
             help="Where each evolving trait starts. A bare name starts at its default, and "
-            "x=-0.4,0.4 is two morphs.",
+            "x=-0.4,0.4 is two morphs, or the entries of a vector.",
         ),
     ],
     out: Outputs = None,

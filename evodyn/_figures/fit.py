@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from evodyn._figures.scales import scale_to
 from evodyn._figures.sensitivity import entry_symbol
 from evodyn._figures.style import GREY, INK, colour, heading, legend, panels
+from evodyn._figures.vectors import entry_colour, entry_key, is_long
 from evodyn._files.numbers import as_dataset
 from evodyn._files.record import Record
 from evodyn._invasion.estimate import Estimate
@@ -34,6 +35,11 @@ def draw(result: Any, ax: Axes | None) -> Figure:
         several = shared or name != label
         tint = colour(column if several else 0)
         key = entry_symbol(label, record) + " " if several else ""
+        titles: list[str | None] = [f"{key}observed", f"{key}fitted"]
+        if (vector := record.vectors.get(name)) and not shared:
+            at = next(at for at, entry in enumerate(vector.entries) if label.startswith(entry))
+            tint = entry_colour(vector, at)
+            titles = [None if is_long(vector) else key.strip(), None]
         observed, fitted = (record[field].values[:, column] for field in ("observed", "fitted"))
         panel.errorbar(
             fitted if along is None else along,
@@ -43,7 +49,7 @@ def draw(result: Any, ax: Axes | None) -> Figure:
             markersize=4,
             elinewidth=0.8,
             color=tint if several else INK,
-            label=f"{key}observed",
+            label=titles[0],
         )
         text = "trait" if shared else entry_symbol(name, record)
         traits = [record.axis(one) for one in (names if shared else [name])]
@@ -61,7 +67,7 @@ def draw(result: Any, ax: Axes | None) -> Figure:
             line = (
                 (along[order], fitted[order]) if curve is None else (curve[0], curve[1][:, column])
             )
-            panel.plot(*line, color=tint, linewidth=1.8, label=f"{key}fitted", zorder=1)
+            panel.plot(*line, color=tint, linewidth=1.8, label=titles[1], zorder=1)
             panel.set_ylabel(f"evolved {text}")
     if along is not None:
         axes[-1].set_xlabel(entry_symbol(varying[0], record))
@@ -73,6 +79,12 @@ def draw(result: Any, ax: Axes | None) -> Figure:
     parts = [f"{entry_symbol(str(n), record)} = {Estimate(v, e)}" for n, v, e in rows]
     heading(axes[0], "\n".join(parts) if len(parts) <= IN_HEADING else f"{len(parts)} parameters")
     legend(axes[0], inside=True)
+    for name, panel in zip(names, axes, strict=False):
+        if (vector := record.vectors.get(name)) and len(axes) == len(names):
+            if is_long(vector):
+                entry_key(panel, vector)
+            else:
+                legend(panel)
     return figure
 
 

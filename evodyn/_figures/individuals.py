@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from evodyn._figures import simulation
 from evodyn._figures.scales import scale_to
-from evodyn._figures.style import INK, VERMILION, heading, panels, symbol
+from evodyn._figures.style import INK, VERMILION, heading, legend, panels, symbol
 from evodyn._figures.trajectory import morph_paths
+from evodyn._figures.vectors import entry_colour, entry_key, is_long
 from evodyn._files.record import Record
 from evodyn._invasion.spans import as_plotted, from_plotted
 from evodyn._model.axes import Axis
@@ -33,7 +35,7 @@ OUTCOMES = {
 def draw(result: "Dataset", ax: Axes | None) -> Figure:
     """A panel for each trait, and one for the densities. `ax` gets the first trait."""
     record = Record(result)
-    names = [name for name in record.parsed("evolving", []) if f"count_{name}" in record]
+    names = [name for name in record.evolving if f"count_{record.entries(name)[0]}" in record]
     if not names:
         return simulation.draw(result, ax)
     series = [one for one in simulation.series_of(record) if one.name in record.species]
@@ -44,15 +46,40 @@ def draw(result: "Dataset", ax: Axes | None) -> Figure:
         ax, len(heights), size=(6.6, 0.7 + sum(heights)), sharex=True, height_ratios=heights
     )
     for one, name in zip(axes, names, strict=False):
-        _tree(one, record, name)
+        (_entries if name in record.vectors else _tree)(one, record, name)
     if len(axes) > len(names):
         simulation.time_courses(axes[-1:], record, series)
     axes[-1].set_xlabel("time step" if record.discrete else "time")
-    if axes[0].lines:  # Above the tree, which may fill its panel.
+    if (
+        axes[0].lines and names[0] not in record.vectors
+    ):  # Above the tree, which may fill its panel.
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         axes[0].legend(handles=axes[0].lines[:1], frameon=False, fontsize="small", **place)
     heading(axes[0], OUTCOMES.get(str(result.attrs.get("outcome")), ""))
     return figure
+
+
+def _entries(ax: Axes, record: Record, name: str) -> None:
+    """The mean of each entry of a vector, in a band of one standard deviation either way."""
+    vector = record.vectors[name]
+    times = record["time"].values
+    scale_to(ax, "y", record.axis(name))
+    key = []
+    for at, entry in enumerate(vector.entries):
+        tint = entry_colour(vector, at)
+        mean, sd = (record.by_morph(entry, "time", title)[:, 0] for title in ("mean_{}", "sd_{}"))
+        label = None if is_long(vector) else symbol(entry, record.declared(entry))
+        ax.plot(times, mean, color=tint, linewidth=1.3, label=label)
+        ax.fill_between(times, mean - sd, mean + sd, color=tint, alpha=0.2, linewidth=0)
+        if f"canonical_{name}" in record:
+            theory = record.by_morph(entry, "time", "canonical_{}")
+            for path in morph_paths(times, theory, record.axis(entry)):
+                ax.plot(*path, color=tint, linewidth=1, linestyle="--")
+            key = [Line2D([], [], color=INK, lw=1, linestyle="--", label="canonical equation")]
+    ax.set_ylabel(f"{symbol(name, record.declared(name))}, mean ± s.d.")
+    legend(ax, key, inside=is_long(vector))
+    if is_long(vector):
+        entry_key(ax, vector)
 
 
 def _rows(
@@ -86,7 +113,7 @@ def _tree(ax: Axes, record: Record, name: str) -> None:
     bins = record.data[name].values
     paths = []
     if f"canonical_{name}" in record:
-        paths = morph_paths(times, record.by_morph(record.own(f"canonical_{name}"), "time"), axis)
+        paths = morph_paths(times, record.by_morph(name, "time", "canonical_{}"), axis)
     shown = np.concatenate([bins, *(values[np.isfinite(values)] for _, values in paths)])
     span = np.ptp(as_plotted(axis, shown))
     firsts, lower, upper = _rows(axis, bins, record.data[name].attrs.get("width", 0), span)

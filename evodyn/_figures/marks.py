@@ -63,16 +63,16 @@ def mark_strategies(ax: Axes, trait: str, strategies: Sequence[Any]) -> None:
         return left <= x <= right and bottom <= y <= top
 
     for strategy in strategies:
-        if trait not in strategy.traits:
+        if trait not in strategy._entries:
             raise ModelError(f"One of the strategies has no trait {trait!r}: is it this model's?")
-        values = np.ravel(strategy.traits[trait])
+        values = np.ravel(strategy._entries[trait])
         points = {(values[0], values[-1]), (values[-1], values[0])}
         points = [point for point in points if shown(*point)]
         if len(values) > 2 or not points:
             continue
         x, y = np.transpose(points)
         mark(ax, x, y, strategy, "pair: " if len(values) == 2 else "")
-        invader = (strategy.best_invader or {}).get(trait)
+        invader = strategy._invader.traits.get(trait) if strategy._invader else None
         if len(values) == 1 and strategy.uninvadable and invader is not None:
             if shown(values[0], invader):
                 ax.plot(values, invader, label="its invader", clip_on=False, zorder=5, **INVADER)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from evodyn._figures.style import (
     BLUE,
+    COLOURS,
     INK,
     VERMILION,
     colour,
@@ -16,6 +17,7 @@ from evodyn._figures.style import (
     panels,
     symbol,
 )
+from evodyn._figures.vectors import along_entries, is_long
 from evodyn._files.numbers import as_dataset
 from evodyn._files.record import Record
 
@@ -29,8 +31,48 @@ def entry_symbol(label: str, record: Record) -> str:
 
 
 def draw(result: Any, ax: Axes | None) -> Figure:
+    """Bars for the traits, and curves for each long vector. `ax` gets the first of these."""
+    data = as_dataset(result)
+    record = Record(data)
+    names = np.array([str(label).partition("[")[0] for label in record["trait"].values])
+    long = [name for name in dict.fromkeys(names.tolist()) if is_long(record.vectors.get(name))]
+    if not long:
+        return _bars(record, ax)
+    dimension = record.own("trait")
+    others = ~np.isin(names, long)
+    count = len(long) + int(others.any())
+    figure, axes = panels(ax, count, size=(6.6, 0.6 + 3 * count))
+    for name, panel in zip(long, axes, strict=False):
+        _curves(panel, Record(data.isel({dimension: names == name})), name)
+    if len(axes) > len(long):
+        _bars(Record(data.isel({dimension: others})), axes[-1])
+    return figure
+
+
+def _curves(ax: Axes, record: Record, name: str) -> None:
+    """The response of a vector's entries, to each of the parameters that move them most."""
+    vector = record.vectors[name]
+    numbers = [int(str(label).split("[")[1][:-1]) for label in record["trait"].values]
+    entries = np.unique(numbers)
+    sizes = np.nan_to_num(record["parameter_value"].values, posinf=0, neginf=0)
+    values = (record["derivative"].values * sizes).reshape(len(entries), -1, len(sizes))
+    errors = (record["error"].values * abs(sizes)).reshape(values.shape)
+    order = np.argsort(-np.nan_to_num(np.abs(values)).max(axis=(0, 1)), kind="stable")
+    for rank, column in enumerate(order[: len(COLOURS)]):
+        label = entry_symbol(str(record["parameter"].values[column]), record)
+        for value, error in zip(values[..., column].T, errors[..., column].T, strict=True):
+            ax.plot(entries, value, color=colour(rank), linewidth=1.6, label=label)
+            band: dict[str, Any] = {"color": colour(rank), "alpha": 0.25, "linewidth": 0}
+            ax.fill_between(entries, value - error, value + error, **band)
+    ax.axhline(0, color=INK, linewidth=0.8)
+    along_entries(ax, vector, "parameter × derivative")
+    top = f"; the top {len(COLOURS)} of {len(order)}" if len(order) > len(COLOURS) else ""
+    heading(ax, f"What moves {entry_symbol(name, record)}{top}")
+    legend(ax)
+
+
+def _bars(record: Record, ax: Axes | None) -> Figure:
     """Bars of elasticity with their errors, the largest on top. Each trait has its own colour."""
-    record = Record(as_dataset(result))
     traits = [entry_symbol(str(label), record) for label in record["trait"].values]
     held = record["at_bound"].values.astype(bool)
     values, errors = record["elasticity"].values, record["elasticity_error"].values

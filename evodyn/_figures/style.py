@@ -48,6 +48,8 @@ def literal(text: str) -> str:
 
 def symbol(name: str, declared: str | None = None) -> str:
     """The label of a name: the `declared` symbol, or ε for eps, α_H for alpha_H and K₁ for K1."""
+    if entry := re.fullmatch(r"(.+)(\[-?[0-9]+\])", name):
+        return symbol(entry[1], declared) + entry[2]
     if declared:
         text = f"${declared}$" if declared.startswith("\\") and "$" not in declared else declared
         try:

@@ -16,9 +16,9 @@ from evodyn._figures.style import (
     colour,
     heading,
     legend,
-    panels,
     symbol,
 )
+from evodyn._figures.vectors import curves, entry_colour, entry_key, is_long, with_curves
 from evodyn._files.record import Record
 from evodyn._invasion.spans import as_plotted, from_plotted
 from evodyn._model.axes import Axis
@@ -42,19 +42,22 @@ MOST_EVENTS = 30  # of one kind; more would hide the paths
 def draw(result: "Dataset", ax: Axes | None) -> Figure:
     """A panel for each trait. Two traits also get their phase plane, which is what `ax` gets."""
     record = Record(result)
-    names = [name for name in record.parsed("evolving", []) if name in result]
-    if len(names) == 2 and ax is not None:
+    names = [name for name in record.evolving if name in result]
+    is_pair = len(names) == 2 and not record.vectors.keys() & names
+    if is_pair and ax is not None:
         figure = canvas(ax)[0]
         axes = [ax]
         _phase_plane(ax, record, names)
-    elif len(names) == 2:
+    elif is_pair:
         figure, axes, plane = beside(2)
         _time_courses(axes, record, names)
         _phase_plane(plane, record, names)
     else:
         size = (6.0, max(3.9, 1 + 1.4 * len(names)))
-        figure, axes = panels(ax, len(names), size=size, sharex=True)
+        figure, axes, others = with_curves(ax, record, names, size)
         _time_courses(axes, record, names)
+        for name, panel in others.items():
+            curves(panel, record, name, "time", record["time"].values, "time")
     heading(axes[0], OUTCOMES.get(str(result.attrs.get("outcome")), ""))
     return figure
 
@@ -66,25 +69,31 @@ def _time_courses(axes: list[Axes], record: Record, names: list[str]) -> None:
     for index, name in enumerate(names):
         ax = axes[index % len(axes)]
         label = symbol(name, record.declared(name))
-        values = record.by_morph(name, "time")
+        vector = record.vectors.get(name)
         scale_to(ax, "y", *map(record.axis, names if shared else [name]))
-        for path in morph_paths(times, values, record.axis(name)):
-            ax.plot(
-                *path,
-                color=colour(index),
-                linewidth=1.6,
-                drawstyle="steps-post" if stepped else "default",
-                marker="o" if len(times) == 1 else "",
-                label=label if shared else None,
-            )
+        tables = {entry: record.by_morph(entry, "time") for entry in record.entries(name)}
+        for at, (entry, values) in enumerate(tables.items()):
+            named = (shared or vector) and not is_long(vector)
+            for path in morph_paths(times, values, record.axis(entry)):
+                ax.plot(
+                    *path,
+                    color=entry_colour(vector, at) if vector else colour(index),
+                    linewidth=1.0 if is_long(vector) else 1.6,
+                    drawstyle="steps-post" if stepped else "default",
+                    marker="o" if len(times) == 1 else "",
+                    label=symbol(entry, record.declared(entry)) if named else None,
+                )
         ax.set_ylabel("trait" if shared else label)
-        steady(ax, values, record.axis(name))
+        steady(ax, np.hstack(list(tables.values())), record.axis(name))
+        if vector and is_long(vector):
+            entry_key(ax, vector)
     events = record.events()
     kinds = [name for name, _ in events]
     mark_events(axes, [event for event in events if kinds.count(event[0]) <= MOST_EVENTS])
-    _time_axis(axes, record, names, stepped)
+    _time_axis(axes, record, record.entries(*names), stepped)
     axes[-1].set_xlabel("mutations" if stepped else "evolutionary time")
-    legend(axes[0], inside=True)
+    for ax in axes:
+        legend(ax, inside=True)
 
 
 def morph_paths(

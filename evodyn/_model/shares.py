@@ -183,6 +183,25 @@ class Simplices:
             covariance = keeping_sum(covariance, 1.0 * members)
         return covariance
 
+    def along_simplices(self, matrix: Any) -> Any:
+        """A matrix of second derivatives, for changes that keep each sum. Its own sums are 0."""
+        xp = jnp if isinstance(matrix, jax.Array) else np
+        for group in self.groups:
+            members = np.isin(np.arange(len(matrix)), group)
+            for _ in range(2):
+                means = xp.where(members[:, None], matrix[group].mean(axis=0), 0)
+                matrix = (matrix - means).T
+        return matrix
+
+    def errors_along_simplices(self, errors: np.ndarray) -> np.ndarray:
+        """The errors of that matrix."""
+        if self.groups:
+            errors = errors.copy()
+        for group in self.groups:
+            errors[group] += errors[group].mean(axis=0)
+            errors[:, group] += errors[:, group].mean(axis=1, keepdims=True)
+        return errors
+
     def tied(
         self, jacobian: np.ndarray, slope: np.ndarray, free: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -200,6 +200,16 @@ def _whole(vectors: Vectors, names: Collection[str]) -> dict[str, str]:
     }
 
 
+def briefly(vectors: Vectors, names: Sequence[str]) -> list[str]:
+    """Names of traits and entries for a sentence. Many entries of one vector are counted."""
+    words = {name: name for name in names}
+    for vector in vectors.values():
+        own = [entry for entry in vector.entries if entry in words]
+        if len(own) > ENDS_WRITTEN:
+            words |= dict.fromkeys(own, f"{len(own)} entries of {vector.name}")
+    return list(dict.fromkeys(words.values()))
+
+
 def written(texts: Any) -> str:
     """A vector whose entries are these texts, as [1, 2], or those of several morphs in brackets."""
     if np.ndim(texts) > 1:

@@ -4,7 +4,7 @@ _LANDSCAPE = (
     "The curve is the growth rate of a rare mutant among these residents, against the mutant's "
     "trait. It is zero at the residents, which are marked. Mutants can invade wherever it is above "
     "zero, and a star marks the best of them. Residents on a peak resist nearby mutants; those in "
-    "a valley do not."
+    "a valley do not. A trait that is a vector is also shown entry by entry."
 )
 _TRAJECTORY = (
     "Each line is a trait, as small mutations carry it up the selection gradient. The time axis is "

@@ -8,6 +8,7 @@ import numpy as np
 from markupsafe import Markup
 
 from evodyn._model.model import Model
+from evodyn._model.parts import Trait
 from evodyn._report.markup import join, table, tag
 
 MOST_NUMBERS = 100  # of one array; a larger one is abridged
@@ -35,7 +36,7 @@ def rules(model: Model) -> Markup:
     functions = [one.growth for one in model._structure.species]
     functions += [one.dynamics for one in model.variables]
     sources = []
-    for function in functions:
+    for function in map(inspect.unwrap, functions):
         try:
             if not function.__module__.startswith("evodyn."):
                 sources.append(dedent(inspect.getsource(function)))
@@ -48,8 +49,8 @@ def values(model: Model) -> Markup:
     """The traits, the parameters and the starting state."""
     structure = model._structure
     traits = [
-        (name, one.name, _exact(model.traits[name].default), _exact(trait.bounds))
-        for one in structure.species
+        (_title(name, trait), one.name, _exact(trait.default), _bounds(trait))
+        for one in model.species
         for name, trait in one.traits.items()
     ]
     state = [(one.name, "species", _exact(one.density)) for one in structure.species]
@@ -61,6 +62,15 @@ def values(model: Model) -> Markup:
             table(["State", "Kind", "Start"], [] if structure.closed_form else state),
         ]
     )
+
+
+def _title(name: str, trait: Trait) -> str:
+    vector = trait.vector(name)
+    return f"{vector.entries[0]} to {vector.entries[-1]}" if vector else name
+
+
+def _bounds(trait: Trait) -> str:
+    return "shares" if trait.simplex else f"[{', '.join(map(_exact, trait.bounds))}]"
 
 
 def summary(model: Model) -> str:

@@ -66,12 +66,17 @@ def _abridged(rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:
 
 def strategy(one: Strategy) -> Markup:
     """Its classification in words, and the numbers that this rests on."""
-    labels = entry_labels(one.traits)
+    labels = entry_labels(one._entries)
     reading = one._rest.reading
     columns = {
         "Value": (reading.x, one._trait_error),
         "Selection gradient": (reading.gradient, reading.error),
     }
+    said = paragraphs([verdict.paragraph(verdict.classified(one), one.attractor.reason)])
+    if one.traits.keys() != one._entries.keys():  # Vectors get a row for each entry.
+        cells = (map(estimate, *pair) for pair in columns.values())
+        listing = table(["Trait", *columns], list(zip(labels, *cells, strict=True)))
+        return join([said, listing, means(one.attractor)])
     if not one._rest.held.all() and not one._rest.kink:
         for word, (matrix, error) in (
             ("Curvature", one._hessian),
@@ -81,8 +86,7 @@ def strategy(one: Strategy) -> Markup:
                 title = f"{word} with {label}" if len(labels) > 1 else word
                 columns[title] = matrix[:, at], error[:, at]
     rows = [[title, *map(estimate, *pair)] for title, pair in columns.items()]
-    said = verdict.paragraph(verdict.classified(one), one.attractor.reason)
-    return join([paragraphs([said]), table(["Trait", *labels], rows), means(one.attractor)])
+    return join([said, table(["Trait", *labels], rows), means(one.attractor)])
 
 
 def strategies(found: Sequence[Strategy]) -> Markup:
@@ -90,9 +94,11 @@ def strategies(found: Sequence[Strategy]) -> Markup:
     rows = []
     for one in found:
         values = map(estimate, one._rest.reading.x, one._trait_error)
-        pairs = zip(entry_labels(one.traits), values, strict=True)
+        pairs = zip(entry_labels(one._entries), values, strict=True)
         answers = _ANSWERS[one.convergence_stable], _ANSWERS[one.uninvadable]
         place = ", ".join(f"{label} = {value}" for label, value in pairs)
+        if one.traits.keys() != one._entries.keys():
+            place = verdict.place(one)
         rows.append([place, one.label, *answers, one.attractor.kind])
     head = ["Strategy", "Label", "Attracts", "Resists nearby mutants", "Population"]
     listing = table(head, rows) or paragraphs(["No singular strategy was found."])
@@ -102,10 +108,10 @@ def strategies(found: Sequence[Strategy]) -> Markup:
 def sensitivity(found: Sensitivity) -> Markup:
     """For each trait, the parameters from the largest relative effect down."""
     rest = found.strategy._rest
-    labels = entry_labels(found._params)
+    labels = found._labels
     blocks = []
     sizes = np.nan_to_num(found._values, posinf=0, neginf=0)
-    for row, trait in enumerate(entry_labels(found.strategy.traits)):
+    for row, trait in enumerate(entry_labels(found.strategy._entries)):
         head = f"Sensitivity of {trait} = {rest.reading.x[row]:.7g}"
         if rest.held[row]:
             blocks.append(paragraphs([f"{head}: none, since a bound holds it."]))

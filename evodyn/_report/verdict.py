@@ -1,7 +1,7 @@
 """Results in plain sentences."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from evodyn._ecology.results import Attractor
 from evodyn._files.record import Record
 from evodyn._model.axes import Axis
 from evodyn._model.community import Community
+from evodyn._model.vectors import Vectors, briefly, gathered, gathered_names, written
 from evodyn._strategies.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -64,8 +65,15 @@ def number(value: float, scale: float = np.inf, error: float = 0.0, digits: int 
 
 def numbers(values: Any, scales: Any = np.inf, errors: Any = 0.0, digits: int = 4) -> str:
     """One number, or several in brackets."""
+    return _of_morphs(_each_number(values, scales, errors, digits))
+
+
+def _each_number(values: Any, scales: Any, errors: Any, digits: int = 4) -> list[str]:
     rows = zip(*np.broadcast_arrays(*map(np.ravel, (values, scales, errors))), strict=True)
-    texts = [number(value, scale, error, digits) for value, scale, error in rows]
+    return [number(value, scale, error, digits) for value, scale, error in rows]
+
+
+def _of_morphs(texts: list[str]) -> str:
     return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
 
@@ -76,13 +84,39 @@ def morph_scales(community: Community, name: str) -> np.ndarray:
 
 
 def trait_text(strategy: Strategy, name: str) -> str:
-    """The value of one of a strategy's traits."""
-    scales = morph_scales(strategy.attractor._community, name)
-    errors = np.nan_to_num(strategy.trait_error[name], posinf=0)
-    sizes = np.abs(strategy.traits[name])
-    resolved = (errors > 0) & (sizes > RESOLVED * errors) & (sizes > ROUNDING * scales)
-    scales = np.where(resolved, np.minimum(scales, sizes), scales)
-    return numbers(strategy.traits[name], scales, errors)
+    """The value of one of a strategy's traits, or of one entry."""
+    community = strategy.attractor._community
+    values = strategy._entries
+    trait_errors = strategy._by_entry(strategy._trait_error)
+
+    def texts(entry: str) -> list[str]:
+        scales = morph_scales(community, entry)
+        errors = np.nan_to_num(trait_errors[entry], posinf=0)
+        sizes = np.abs(values[entry])
+        resolved = (errors > 0) & (sizes > RESOLVED * errors) & (sizes > ROUNDING * scales)
+        scales = np.where(resolved, np.minimum(scales, sizes), scales)
+        return _each_number(values[entry], scales, errors)
+
+    return _of_trait(community.structure.vectors, name, texts)
+
+
+def _of_trait(vectors: Vectors, name: str, texts: Callable[[str], list[str]]) -> str:
+    """A trait's value, from the `texts` of the morphs in each of its entries."""
+    if name in vectors:
+        return written(np.transpose([texts(entry) for entry in vectors[name].entries]))
+    return _of_morphs(texts(name))
+
+
+def values_text(
+    vectors: Vectors, axis_of: Callable[[str], Axis], values: Mapping[str, Any], digits: int = 4
+) -> str:
+    """Values by entry that have no error, as in "x = 0.5, y = [1, 2]"."""
+
+    def texts(entry: str) -> list[str]:
+        return _each_number(values[entry], axis_of(entry).scale(values[entry]), 0.0, digits)
+
+    names = gathered_names(vectors, values)
+    return ", ".join(f"{name} = {_of_trait(vectors, name, texts)}" for name in names)
 
 
 def value_text(axis: Axis, values: Any, digits: int = 4) -> str:
@@ -124,19 +158,22 @@ def densities(found: Attractor) -> str:
 
 def invasion(strategy: Strategy) -> str:
     """Which mutants can invade a strategy."""
-    community, traits = strategy.attractor._community, strategy.model.traits
-    invader, fitness = strategy.best_invader, strategy.best_invader_fitness
+    community = strategy.attractor._community
+    traits, vectors = community.structure.traits, community.structure.vectors
+    invader, fitness = strategy._invader, strategy.best_invader_fitness
     if invader and fitness:
-        mutant = ", ".join(f"{k} = {value_text(community.axis(k), v)}" for k, v in invader.items())
+        mutant = values_text(vectors, community.axis, invader.traits)
         height = f"with fitness {number(fitness.value, error=fitness.error)}"
-        if strategy._invader and strategy._invader.endless:
+        if invader.endless:
             return f"Mutants can invade, and do ever better out to {mutant}, {height}."
         if strategy.uninvadable:
             return f"No nearby mutant can invade, but a distant one can: {mutant}, {height}."
         return f"Mutants can invade. The best is {mutant}, {height}."
-    bounds = [traits[name].bounds for name in strategy.traits]
+    bounds = [traits[name].bounds for name in strategy._entries]
     within = "that was tried"
-    if np.isfinite(bounds).all():
+    if np.isfinite(bounds).all() and vectors.keys() & strategy.traits:
+        within = "of any value"
+    elif np.isfinite(bounds).all():
         within = "in " + " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in bounds)
     if strategy.globally_uninvadable:
         return f"No mutant {within} can invade."
@@ -149,12 +186,16 @@ def invasion(strategy: Strategy) -> str:
     return "No mutant has an advantage beyond its error, but the error bars cannot rule one out."
 
 
+def _held(strategy: Strategy) -> str:
+    return joined(briefly(strategy.model._structure.vectors, strategy.at_bound))
+
+
 def classified(strategy: Strategy) -> str:
     """A singular strategy's type, ecology and invaders."""
     name = NAMES.get(strategy.label, strategy.label)
     if strategy.label == "css" and strategy.globally_uninvadable is False:
         name = "a local CSS"
-    bound = f", with {joined(strategy.at_bound)} at a bound" if strategy.at_bound else ""
+    bound = f", with {_held(strategy)} at a bound" if strategy.at_bound else ""
     return paragraph(
         f"{place(strategy)} is {name}{bound}. {strategy._attraction}.",
         NO_SPLIT if strategy.label == "invadable" else "",
@@ -169,8 +210,9 @@ def arrival(strategy: Strategy, moved: Mapping[str, bool]) -> str:
     ends = [f"{name} {verb} {trait_text(strategy, name)}" for name, verb in verbs.items()]
     bound = ""
     if strategy.at_bound:
-        bound = ", a bound" if len(ends) == 1 else f", with {joined(strategy.at_bound)} at a bound"
-        if len(ends) == 1 and np.size(strategy.traits[strategy.at_bound[0]]) > 1:
+        alone = len(strategy._entries) == 1
+        bound = ", a bound" if alone else f", with {_held(strategy)} at a bound"
+        if alone and len(strategy.order) > 1:
             bound = ", with a morph at a bound"
     unstable = "Any small change would lead away." if strategy.convergence_stable is False else ""
     return paragraph(
@@ -194,7 +236,7 @@ def first_split(strategy: Strategy) -> str:
 def coalition(strategy: Strategy, source: Strategy | None = None) -> str:
     """Where large mutations lead, from `source` or from the strategy that was named last."""
     origin = f"From {place(source)}, large" if source else "Large"
-    several = any(np.size(value) > 1 for value in strategy.traits.values())
+    several = any(np.size(value) > 1 for value in strategy._entries.values())
     end = f"the coalition {place(strategy)}" if several else place(strategy)
     return paragraph(
         f"{origin} mutations lead on to {end}.",
@@ -205,8 +247,14 @@ def coalition(strategy: Strategy, source: Strategy | None = None) -> str:
 
 def traits_at(result: "Dataset", row: int) -> dict[str, Any]:
     """The morphs in one row of a trajectory, as a resident."""
+    values = gathered(Record(result).vectors, entries_at(result, row))
+    return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def entries_at(result: "Dataset", row: int) -> dict[str, Any]:
+    """The same, with each entry of a vector as a trait."""
     record = Record(result)
-    rows = {name: record.by_morph(name, "time")[row] for name in record.parsed("evolving", [])}
+    rows = {name: record.by_morph(name, "time")[row] for name in record.entries(*record.evolving)}
     morphs = {name: values[np.isfinite(values)].tolist() for name, values in rows.items()}
     return {name: values[0] if len(values) == 1 else values for name, values in morphs.items()}
 
@@ -214,7 +262,7 @@ def traits_at(result: "Dataset", row: int) -> dict[str, Any]:
 def branching_rows(result: "Dataset") -> list[int]:
     """The rows of a trajectory after which there is a morph more."""
     record = Record(result)
-    tables = [record.by_morph(name, "time") for name in record.parsed("evolving", [])]
+    tables = [record.by_morph(name, "time") for name in record.entries(*record.evolving)]
     counts = np.sum([np.isfinite(table).sum(axis=1) for table in tables], axis=0)
     return np.flatnonzero(np.diff(counts) > 0).tolist()
 
@@ -224,13 +272,14 @@ def branchings(result: "Dataset", skip: int = 0) -> str:
     rows = branching_rows(result)[skip:]
     places = []
     for row in rows[:LISTED]:
-        traits = traits_at(result, row)
-        # A trajectory splits a little before it arrives, so the last digits mean nothing.
-        axis_of = Record(result).axis
-        near = {
-            k: value_text(axis_of(k), np.sort(np.ravel(v)), digits=3) for k, v in traits.items()
+        record = Record(result)
+        # Sorting the entries of a vector one by one would mix up its morphs.
+        traits = {
+            name: value if record.vectors else np.sort(np.ravel(value))
+            for name, value in entries_at(result, row).items()
         }
-        places.append("near " + ", ".join(f"{name} = {text}" for name, text in near.items()))
+        # A trajectory splits a little before it arrives, so the last digits mean nothing.
+        places.append(f"near {values_text(record.vectors, record.axis, traits, digits=3)}")
     if len(rows) > LISTED:
         places.append(f"at {len(rows) - LISTED} more")
     verb = "branches again" if skip else "branches"

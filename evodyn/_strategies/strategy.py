@@ -12,7 +12,7 @@ from evodyn._invasion.estimate import Estimate
 from evodyn._invasion.fitness import fitness_of
 from evodyn._invasion.measuring import Effort
 from evodyn._model.model import Model
-from evodyn._model.vectors import completed, described
+from evodyn._model.vectors import briefly, completed, described
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import plain
 from evodyn._strategies.batching import Search, run
@@ -39,6 +39,7 @@ class Strategy(Displayed):
     - `hessian`, `jacobian`: the derivatives of the gradient in the mutant's traits, and in the
       residents' with the attractor following. `order` gives the (trait, morph) of each row, and
       `hessian_error` and `jacobian_error` the errors. Each entry of a vector has its own rows.
+      For shares, both are projected onto the changes that keep their sum.
     - `uninvadable`, `globally_uninvadable`: whether nearby mutants, and all mutants, fail.
     - `convergence_stable`, `strongly_convergence_stable`: whether it attracts under the default
       canonical equation, and under every mutational covariance.
@@ -147,7 +148,8 @@ class Strategy(Displayed):
             invasion += " No two of them can coexist, so it does not branch."
         notes = [f"{self._attraction}.", invasion]
         if self.at_bound:
-            notes.append(f"A bound holds {' and '.join(self.at_bound)}.")
+            held = briefly(self.model._structure.vectors, self.at_bound)
+            notes.append(f"A bound holds {' and '.join(held)}.")
         if self._rest.kink:
             notes.append("Fitness has a corner there, so curvature and slope have no meaning.")
         return " ".join(filter(None, [*notes, self.attractor.reason]))
@@ -206,6 +208,8 @@ class Strategy(Displayed):
     def _unless_corner(self, search: Search[Matrix]) -> Matrix:
         """The entries of a type whose fitness has a corner have no derivative."""
         value, error = _classifying(search)
+        value = self._space.simplices.along_simplices(value)
+        error = self._space.simplices.errors_along_simplices(error)
         cornered = np.zeros(len(value), bool)
         for corner in self._rest.reading.corners:
             cornered[corner.entries] = True

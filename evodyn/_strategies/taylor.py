@@ -17,6 +17,7 @@ from evodyn._model.model import Model
 from evodyn._model.vectors import gathered_traits
 from evodyn._numerics.derivatives import Inputs, with_derivatives
 from evodyn._numerics.tracing import concrete, is_staged, is_traced
+from evodyn._strategies.batching import run
 from evodyn._strategies.perturbation import Perturbation
 from evodyn._strategies.series import Series
 from evodyn._strategies.strategy import Strategy
@@ -87,9 +88,12 @@ class _Traced(Strategy):
     def hessian(self) -> Any:
         entries, places = curvatures(self._found, self.order)
         first_places = [np.argmax(places == at) for at in range(len(entries))]
-        values = super().hessian.ravel()[first_places]
+        cornered = np.isnan(super().hessian)
+        whole = np.where(cornered, np.nan, run(self._local.expansion.hessian()).value)
+        values = whole.ravel()[first_places]
         traced = with_response(self.attractor, entries, values)
-        return jnp.append(traced, 0)[places]  # The place −1 picks the zero.
+        matrix = jnp.append(traced, 0)[places]  # The place −1 picks the zero.
+        return self._space.simplices.along_simplices(matrix)
 
     @property
     def jacobian(self) -> Any:

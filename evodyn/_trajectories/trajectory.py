@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from evodyn._ecology.resident import Resident
-from evodyn._model.vectors import described
+from evodyn._model.vectors import briefly, described
 from evodyn._trajectories import branching, fading, morphs
 from evodyn._trajectories.canonical import Canonical, Rules
 from evodyn._trajectories.cliffs import cliff_beside, drop_between
@@ -455,7 +455,8 @@ class Trajectory:
     def _finish(self, ending: Ending) -> NoReturn:
         equation, here = self.equation, self._leg.stepper.here
         on_bound = np.flatnonzero(equation.on_bound(self.x))
-        held = ", ".join(dict.fromkeys(equation.order[index][0] for index in on_bound))
+        names = [equation.order[index][0] for index in on_bound]
+        held = ", ".join(briefly(equation.community.structure.vectors, names))
         story = {
             "converged": f"The traits converge to {self.place()}.",
             "boundary": f"The traits stop at {self.place()}, with {held} at a bound.",

@@ -20,7 +20,8 @@ def file_of(view: View, result: str, suffix: str) -> bytes:
     """The figure or the data of "pip", "dynamics" or "trajectory"."""
     options: dict[str, Any] = {}
     if result == "pip" and suffix not in ("csv", "nc"):
-        options["strategies"] = results.strategies(view)
+        found = results.strategies(view)
+        options["strategies"] = [one for one in found if results.is_on_plot(view, one)]
     make = {
         "pip": results.invasibility,
         "dynamics": results.dynamics,
@@ -57,9 +58,11 @@ def _lines(view: View, model: str, settings: list[str]) -> list[str]:
         shared += ["--tol", repr(view.tol)]
     if view.seed != 0:
         shared += ["--seed", str(view.seed)]
-    names = [model] if view.trait is None else [model, view.trait]
 
     def line(command: str, *options: str) -> str:
+        names = [model]
+        if view.trait is not None:
+            names.append(view.evolving() if command in ("analyze", "evolve") else view.trait)
         words = [*names, *shared, *options]
         if any(name.startswith("-") for name in names):
             words = [*shared, *options, "--", *names]

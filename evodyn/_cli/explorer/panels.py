@@ -19,6 +19,7 @@ from evodyn._files.record import Record
 from evodyn._grids.invasibility import grid_effort, rows_of
 from evodyn._invasion.gradient import _component
 from evodyn._invasion.spans import between, share_of
+from evodyn._model.vectors import MOST_WRITTEN, described, gathered_names, spread_names
 from evodyn._report import verdict
 from evodyn._strategies.strategy import Strategy
 
@@ -75,7 +76,7 @@ def landscape(view: View) -> Panel:
     """The fitness of every mutant against the resident, and the direction of selection."""
     found = results.attractor(view)
     trait = view.plotted()
-    resident = float(found.model.traits[trait].default)
+    resident = float(found.model._defaults[trait])
     close = share_of(view.axis(), *view.limits(), resident) + BESIDE
     mutants = np.unique(between(view.axis(), *view.limits(), np.append(ACROSS, close)))
     (row,) = rows_of([found._resident], trait, mutants, grid_effort(10 * len(mutants)))
@@ -95,6 +96,10 @@ def landscape(view: View) -> Panel:
     except FitnessJumps as jump:
         return panel | {"text": str(jump)}
     slope, error = float(gradient.value), float(gradient.error)
+    if view.shares():  # That slope is for the whole way to the corner, of which only some is left.
+        if resident == 1:
+            return panel | {"text": f"{at} no other share is left."}
+        slope, error = slope / (1 - resident), error / (1 - resident)
     text = f"{at} the selection gradient is zero within its error, {error:.1g}."
     if abs(slope) > error:
         text = (
@@ -158,19 +163,33 @@ def strategies(view: View, draft: bool = False) -> Panel:
     def entry(one: Strategy) -> Panel:
         name, marker, fill, _ = look_of(one.label, not draft and one.globally_uninvadable is False)
         return {
-            "at": one.traits[trait],
+            "at": one._entries[trait],
             "name": name,
             "marker": marker,
             "colour": fill if one.convergence_stable else "white",
             "text": _locally(one) if draft else verdict.classified(one),
         }
 
-    held = [f"{k} = {one.default:.6g}" for k, one in view.model().traits.items() if k != trait]
+    model, evolving = view.model(), view.evolving()
+    vectors = model._structure.vectors
+    moving = spread_names(vectors, [evolving])
+    still = {name: value for name, value in model._defaults.items() if name not in moving}
+    held = [
+        described(vectors, {x: still[x] for x in spread_names(vectors, [name])}, "{:.6g}".format)
+        for name in gathered_names(vectors, still)
+    ]
+    if len(held) > MOST_WRITTEN:
+        held = ["the others at their sliders' values"]
+    shown = [one for one in found if results.is_on_plot(view, one)]
+    beside = [f"Off the plot: {entry(one)['text']}" for one in found if one not in shown]
     return {
-        "strategies": list(map(entry, found)),
-        "notes": found.notes,
+        "strategies": list(map(entry, shown)),
+        "notes": [*beside, *found.notes],
         "text": verdict.paragraph(
-            f"Only {trait} evolves here, with {verdict.joined(held)}." if held else "",
+            f"Only {evolving} evolves here, with {verdict.joined(held)}." if held else "",
+            f"Along the plot, the other shares of {evolving} keep their proportions."
+            if len(moving) > 2
+            else "",
             "This is a first look, and a closer one follows." if draft else "",
         ),
     }
@@ -199,7 +218,7 @@ def trajectory(view: View) -> Panel:
         "time": record["time"].values,
         "values": values,
         "text": story,
-        "fate": f"From {trait} = {view.model().traits[trait].default:.6g}: {story}",
+        "fate": f"From {trait} = {view.model()._defaults[trait]:.6g}: {story}",
     }
 
 

@@ -7,18 +7,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import evodyn as ed
+from evodyn._cli.common import defaults_of
 from evodyn._cli.explorer.view import View
 from evodyn._ecology.results import Attractor
 from evodyn._figures.courses import LONGEST_MAP, course_of
 from evodyn._files.record import Record
 from evodyn._invasion.budget import Budget
 from evodyn._invasion.report_budget import ReportBudget
+from evodyn._model.vectors import completed
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
     from evodyn._strategies.listing import Strategies
+    from evodyn._strategies.strategy import Strategy
 
+UNSEEN = 1e-3  # a difference in a share that no plot shows
 ARRIVED = 0.005  # of a series' range: the distance from equilibrium that the eye cannot see
 
 
@@ -48,20 +52,29 @@ def _invasibility(view: View, count: int) -> "Dataset":
 
 
 def strategies(view: View, draft: bool = False) -> "Strategies":
-    options = budget(view).search_options(1, draft)
+    shares = view.shares()
+    options = budget(view).search_options(shares.size if shares else 1, draft)
     return _strategies(view.without_resident()._replace(span=None), **options)
 
 
 @lru_cache(maxsize=4)
 def _strategies(view: View, **options: Any) -> "Strategies":
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # They are notes.
-        return ed.singular_strategies(view.model(), view.plotted(), **options, **view.solver)
+        return ed.singular_strategies(view.model(), view.evolving(), **options, **view.solver)
+
+
+def is_on_plot(view: View, strategy: "Strategy") -> bool:
+    """Whether any other shares have the proportions that they have all along the plot."""
+    model, trait = view.without_resident().model(), view.plotted()
+    values = strategy._entries
+    on_plot = completed(model._structure.vectors, {trait: values[trait]}, model._defaults)
+    return all(abs(values[name] - value) < UNSEEN for name, value in on_plot.items())
 
 
 @lru_cache(maxsize=4)
 def trajectory(view: View) -> "Dataset":
-    model, trait = view.model(), view.plotted()
-    return ed.evolve(model, {trait: model.traits[trait].default}, **view.solver)
+    model = view.model()
+    return ed.evolve(model, defaults_of(model, [view.evolving()]), **view.solver)
 
 
 def dynamics(view: View) -> "Dataset":

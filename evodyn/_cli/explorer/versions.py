@@ -6,10 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from evodyn._cli.common import assigned, load
 from evodyn._errors import ModelError
 from evodyn._model.loading import is_text, source_of
 from evodyn._model.model import Model
+from evodyn._model.values import as_numbers
 from evodyn._numerics.identity import digest_of
 
 MOST_MODELS = 4  # versions of a Python model that a process holds
@@ -20,7 +23,7 @@ class Version(NamedTuple):
     """A model is its `equations`, with the `values` set, or else a `revision` of Python code."""
 
     equations: str | None = None
-    values: dict[str, float] = {}
+    values: dict[str, np.ndarray] = {}
     revision: str | None = None
 
 
@@ -41,7 +44,7 @@ class ModelFile(NamedTuple):
         """What the file holds now. Equations may have mistakes, which the page can mend."""
         if is_text(self.path):
             values = assigned(self.settings)
-            return Version(self._text(), {k: _one_number(k, v) for k, v in values.items()})
+            return Version(self._text(), {k: _numbers(k, v) for k, v in values.items()})
         model = self.load()
         if model.equations is not None:
             return _as_text(model, model.equations)
@@ -108,22 +111,20 @@ def digest(text: str) -> str:
 
 
 def numbers_of(model: Model) -> dict[str, object]:
-    """Every trait's default and every parameter."""
-    return {name: trait.default for name, trait in model.traits.items()} | model.params
+    """Every trait's default, by entry, and every parameter."""
+    return model._defaults | model.params
 
 
 def _as_text(model: Model, equations: str) -> Version:
     """A model that Python made from equations, and whose values it may then have changed."""
     written = numbers_of(Model.from_equations(equations))
-    values = {name: _one_number(name, value) for name, value in numbers_of(model).items()}
-    changed = {name: value for name, value in values.items() if value != written[name]}
+    values = {name: _numbers(name, value) for name, value in numbers_of(model).items()}
+    changed = {k: value for k, value in values.items() if not np.array_equal(value, written[k])}
     return Version(_as_in_a_browser(equations), changed)
 
 
-def _one_number(name: str, value: object) -> float:
-    if not isinstance(value, int | float):
-        raise ModelError(f"{name!r} is one number in the equations. Set it to one number.")
-    return float(value)
+def _numbers(name: str, value: object) -> np.ndarray:
+    return as_numbers(value, f"The value of {name!r}")
 
 
 def _as_in_a_browser(text: str) -> str:

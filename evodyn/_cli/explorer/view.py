@@ -1,6 +1,7 @@
 """What the page shows. Every request carries all of it, so no answer is for another."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +15,10 @@ from evodyn._model.community import Community
 from evodyn._model.equations.slots import slots
 from evodyn._model.loading import _find, is_text
 from evodyn._model.model import Model
+from evodyn._model.parts import Entry
+from evodyn._model.vectors import Vector, completed, spread, spread_names
+
+SHARE_DIGITS = 12
 
 
 class Change(NamedTuple):
@@ -65,7 +70,7 @@ class View(NamedTuple):
     def moved(self, model: Model) -> Model:
         """`model` with the sliders' values."""
         params = self.changed()
-        traits = {name: params.pop(name) for name in model.traits if name in params}
+        traits = {name: params.pop(name) for name in model._defaults if name in params}
         return model.with_params(**params).with_traits(**traits)
 
     def plotted(self) -> str:
@@ -73,8 +78,17 @@ class View(NamedTuple):
             raise ModelError("The model has no traits, so nothing evolves.")
         return self.trait
 
+    def evolving(self) -> str:
+        """The plotted trait. A share can evolve only with the others, so for that the whole."""
+        return self.plotted() if self.shares() is None else self.plotted().rpartition("[")[0]
+
+    def shares(self) -> Vector | None:
+        """The shares of which one is plotted."""
+        vectors = self.written()._structure.vectors.values()
+        return next((one for one in vectors if one.simplex and self.trait in one.entries), None)
+
     def axis(self) -> Axis:
-        return Axis.of(self.written().traits[self.plotted()])
+        return Axis.of(self.written()._entries[self.plotted()])
 
     def limits(self) -> tuple[float, float]:
         """The ends of the plot's axes."""
@@ -82,7 +96,13 @@ class View(NamedTuple):
 
     def without_resident(self) -> "View":
         """The same view for every click on the plot."""
-        return self._replace(changes=tuple(one for one in self.changes if one.name != self.trait))
+        shares = self.shares()
+        moved = shares.entries if shares else (self.trait,)
+        changes = [one for one in self.changes if one.name not in moved]
+        if shares:  # A click keeps the proportions of the others, but for rounding.
+            values = self.model().with_traits(**{self.plotted(): 1 / shares.size})._defaults
+            changes += [Change(name, 0, round(values[name], SHARE_DIGITS)) for name in moved]
+        return self._replace(changes=tuple(changes))
 
     def checked(self) -> "View":
         structure = self.model()._structure
@@ -112,7 +132,14 @@ class View(NamedTuple):
 
     def of(self, version: Version) -> "View":
         """The view of this version. A text may be edited, so --set only moves its sliders."""
-        changes = tuple(Change(name, 0, value) for name, value in version.values.items())
+        values = version.values
+        if version.equations is not None and values:
+            values = _by_entry(version.equations, values)
+        changes = tuple(
+            Change(name, entry, number)
+            for name, value in values.items()
+            for entry, number in enumerate(np.ravel(value).tolist())
+        )
         return self._replace(
             equations=version.equations, revision=version.revision, changes=changes
         )
@@ -132,8 +159,26 @@ def first_view(
     if is_text(file.path):
         file.load()  # Only the page waits for a mistake to be mended.
     view = View(file, tol, seed).of(file.read())
-    trait = next(iter(view.written().traits), None) if trait is None else trait
+    vectors = view.written()._structure.vectors
+    named = view.written()._defaults if trait is None else spread_names(vectors, [trait])
+    trait = next(iter(named), None)
     return view._replace(trait=trait).checked()
+
+
+def _by_entry(equations: str, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The values that were set, with a vector as its entries and the shares that make way."""
+    try:
+        model = _parsed(equations)
+    except ModelError:  # The page waits for the mistake to be mended.
+        return values
+    vectors = model._structure.vectors
+    values = spread(vectors, values)
+    for name, written in values_of(model).items():
+        if name in values and np.shape(values[name]) != written.shape:
+            form = f"an array of shape {written.shape}" if written.ndim else "one number"
+            raise ModelError(f"{name!r} is {form} in the equations. Set it to {form}."
+            )
+    return completed(vectors, values, model._defaults)
 
 
 def values_of(model: Model) -> dict[str, np.ndarray]:
@@ -155,7 +200,8 @@ def controls(view: View) -> dict[str, Any]:
             entries[name]
             | {"bounds": trait.bounds, "span": trait_span(community, name)}
             | {"log": community.axis(name).logarithmic}
-            for name, trait in model.traits.items()
+            | ({"vector": asdict(trait.whole)} if isinstance(trait, Entry) else {})
+            for name, trait in model._entries.items()
         ],
         "params": [entries[name] for name in model.params],
         "slots": [(name, *slot) for name, slot in places.items()],

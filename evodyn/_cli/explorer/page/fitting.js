@@ -3,6 +3,9 @@
 export const itemOf = (model, name) =>
   [...model.traits, ...model.params].find((one) => one.name === name);
 
+/** The traits that are the entries of a vector. */
+export const entriesOf = (model, name) => model.traits.filter(({ vector }) => vector?.name === name);
+
 export function within([low, high], value) {
   return (low ?? -Infinity) <= value && value <= (high ?? Infinity);
 }
@@ -32,8 +35,13 @@ export function fitted({ changes, trait, span, origins, bounds }, model) {
   const moves = ([name, entry, value]) => value !== itemOf(model, name).values[entry];
   const plotted = model.traits.find(({ name }) => name === trait);
   const sameBounds = plotted && (!bounds || bounds === JSON.stringify(plotted.bounds));
+  const stays = (one, at) => unedited(one, at) && accepts(model, one);
+  // Shares sum to 1, so those of one trait stay or go together.
+  const traitOf = ([name]) => name.replace(/\[-?\d+\]$/, "");
+  const broken = changes.filter((one, at) => !stays(one, at)).map(traitOf);
+  const parted = (one) => itemOf(model, one[0]).vector?.simplex && broken.includes(traitOf(one));
   return {
-    changes: changes.filter((one, at) => unedited(one, at) && accepts(model, one) && moves(one)),
+    changes: changes.filter((one, at) => stays(one, at) && moves(one) && !parted(one)),
     trait: (plotted ?? model.traits[0])?.name ?? null,
     span: sameBounds && span?.every((end) => within(plotted.bounds, end)) ? span : null,
   };

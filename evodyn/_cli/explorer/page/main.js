@@ -6,7 +6,7 @@ import { byId, save } from "./dom.js";
 import { offerDownloads } from "./downloads.js";
 import { editor } from "./editor.js";
 import { Edits } from "./edits.js";
-import { accepts, controlsOf, fitted, itemOf, within } from "./fitting.js";
+import { accepts, controlsOf, entriesOf, fitted, itemOf, within } from "./fitting.js";
 import { inform, notice, warn } from "./notices.js";
 import { Panels } from "./panels.js";
 import { askJson, newestOnly } from "./requests.js";
@@ -29,14 +29,35 @@ let outdated = false; // whether the file has changed since it was read
 const store = {
   get: (name, entry) => view.changes.find(([n, e]) => n === name && e === entry)?.[2],
   set(name, entry, value) {
-    view.changes = view.changes.filter(([n, e]) => n !== name || e !== entry);
-    if (value !== itemOf(model, name).values[entry]) view.changes.push([name, entry, value]);
+    put(name, entry, value);
+    if (itemOf(model, name).vector?.simplex) makeWay(itemOf(model, name), value);
     view.changes.sort();
     changed();
   },
 };
+
+function put(name, entry, value) {
+  view.changes = view.changes.filter(([n, e]) => n !== name || e !== entry);
+  if (value !== itemOf(model, name).values[entry]) view.changes.push([name, entry, value]);
+}
+
+/** The other shares take what is left, in their proportions, or else in those that were written. */
+function makeWay(share, value) {
+  const others = entriesOf(model, share.vector.name).filter((one) => one !== share);
+  const total = (values) => values.reduce((sum, one) => sum + one, 0);
+  const weights = [
+    others.map(({ name, values }) => store.get(name, 0) ?? values[0]),
+    others.map(({ values }) => values[0]),
+    others.map(() => 1),
+  ].find(total);
+  for (const [at, { name }] of others.entries()) {
+    put(name, 0, Number((((1 - value) * weights[at]) / total(weights)).toPrecision(12)));
+  }
+  for (const slider of sliders) if (others.includes(slider.item)) slider.show();
+}
+
 const resident = () => store.get(view.trait, 0) ?? itemOf(model, view.trait).values[0];
-const savedAs = () => (isText ? savedName(start.stem, withValues(view, model.slots)) : "");
+const savedAs = () => (isText ? savedName(start.stem, withValues(view, model)) : "");
 const panels = new Panels({
   view,
   resident,
@@ -64,7 +85,7 @@ function withoutModel(reason) {
 
 /** The typeset equations have the sliders' values, as the download does. */
 const typeset = newestOnly(async (signal) => {
-  const equations = withValues(view, model.slots);
+  const equations = withValues(view, model);
   const answer = await askJson("typeset", { equations }, signal).catch(() => null);
   if (!signal.aborted) editor.typeset(answer?.mathml ?? "");
 }, 250);
@@ -165,7 +186,7 @@ async function catchUp() {
 async function saveModel() {
   await catchUp();
   warn("as-typed");
-  if (model && editor.text === view.equations) return save(savedAs(), withValues(view, model.slots));
+  if (model && editor.text === view.equations) return save(savedAs(), withValues(view, model));
   const unset = `The sliders had ${listed(view.changes)}, which this text lacks.`;
   const text = view.changes.length ? `${editor.text}\n# ${unset}\n` : editor.text;
   save(savedName(start.stem, text), text);

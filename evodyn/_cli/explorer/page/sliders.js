@@ -110,13 +110,31 @@ function withChoice(slider) {
   return slider;
 }
 
+/** One slider for all the entries of a long vector, each of which is a trait of its own. */
+function withEntries(entries, store) {
+  const slider = new Slider(entries[0], 0, store);
+  const choice = html("select", {}, ...entries.map(({ name }) => new Option(name)));
+  choice.addEventListener("change", () => {
+    slider.item = entries[choice.selectedIndex];
+    slider.show();
+  });
+  const words = `Entry of ${entries[0].vector.name}`;
+  slider.element.prepend(html("label", { class: "pair" }, words, choice));
+  return slider;
+}
+
+function slidersOf(item, items, store) {
+  if (item.vector?.size > MOST_ROWS) {
+    const entries = items.filter(({ vector }) => vector?.name === item.vector.name);
+    return item === entries[0] ? [withEntries(entries, store)] : [];
+  }
+  if (item.values.length > MOST_ROWS) return [withChoice(new Slider(item, 0, store))];
+  return item.values.map((_, entry) => new Slider(item, entry, store));
+}
+
 /** Fill `parent` with the sliders of these traits or parameters, and return them. */
 export function makeSliders(parent, items, store) {
-  const sliders = items.flatMap((item) =>
-    item.values.length > MOST_ROWS
-      ? [withChoice(new Slider(item, 0, store))]
-      : item.values.map((_, entry) => new Slider(item, entry, store)),
-  );
+  const sliders = items.flatMap((item) => slidersOf(item, items, store));
   parent.replaceChildren(...(sliders.length ? sliders.map((one) => one.element) : ["None."]));
   return sliders;
 }
