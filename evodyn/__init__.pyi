@@ -34,6 +34,9 @@ from ._model.parts import Pulse as Pulse
 from ._model.parts import Species as Species
 from ._model.parts import Trait as Trait
 from ._model.parts import Variable as Variable
+from ._model.space import Space as Space
+from ._model.space import SpatialSpecies as SpatialSpecies
+from ._model.space import SpatialVariable as SpatialVariable
 from ._model.stages import Stage as Stage
 from ._model.stages import StructuredSpecies as StructuredSpecies
 from ._strategies.listing import singular_strategies as singular_strategies

@@ -50,9 +50,20 @@ class Environment:
             raise ModelError("White noise has no value to read. Give the species a volatility=.")
         return self._seen.draw
 
+    @property
+    def space(self) -> Any:
+        """The places of a model in space, and the operators on them."""
+        structure = self._structure
+        for part in (*structure.species, *structure.variables):
+            if hasattr(part, "space"):
+                p = dict(zip(structure.param_names, self._seen.params, strict=True))
+                return part.space.at_one_place(p)
+        raise ModelError("It reads env.space, but no species or variable of the model is in space.")
+
     def total(self, name: str) -> Array:
         """A species' density, summed over its morphs."""
-        return self._seen.morphs[self._index(name)]
+        species = self._index(name)
+        return _placed(self._structure.species[species], self._seen.morphs[species])
 
     def sum(self, name: str, f: Callable[[dict[str, Array], Array], Any]) -> Any:
         """The sum of `f(trait, density)` over a species' morphs."""
@@ -63,10 +74,11 @@ class Environment:
             )
         morph, axis = self._members[species, level], f"morphs{species}_{level}"
         trait = dict(zip(self._structure.species[species].traits, morph.traits, strict=True))
+        density = _placed(self._structure.species[species], morph.density)
         self._summed.add((species, level))
         self._open.append(species)
         try:
-            term, shapes = trace(lambda *a: _as_arrays(f(*a)), trait, morph.density)
+            term, shapes = trace(lambda *a: _as_arrays(f(*a)), trait, density)
         finally:
             self._open.pop()
 
@@ -78,7 +90,7 @@ class Environment:
             return value
 
         constants = {value: shared(constant) for value, constant in term.constants.items()}
-        terms = replace(term, constants=constants)(*jax.tree.leaves((trait, morph.density)))
+        terms = replace(term, constants=constants)(*jax.tree.leaves((trait, density)))
         sums = [jax.lax.psum(jnp.where(morph.present, one, 0), axis) for one in terms]
         return jax.tree.unflatten(jax.tree.structure(shapes), sums)
 
@@ -91,7 +103,8 @@ class Environment:
             raise ModelError(f"{name!r} is a species: read it with env.total({name!r}).")
         if name not in self._variables:
             raise unknown_name("variable", name, self._variables)
-        return self._seen.variables[self._variables.index(name)]
+        at = self._variables.index(name)
+        return _placed(self._structure.variables[at], self._seen.variables[at])
 
     def _index(self, name: str) -> int:
         if name in self._variables:
@@ -99,6 +112,11 @@ class Environment:
         if name not in self._species:
             raise unknown_name("species", name, self._species)
         return self._species.index(name)
+
+
+def _placed(part: Any, value: Array) -> Array:
+    """In the model's own program, what is in space has a single place."""
+    return value[..., None] if hasattr(part, "space") else value
 
 
 def _as_arrays(value: Any) -> Any:

@@ -70,8 +70,8 @@ class System:
         self.forced = structure.period is not None
         self.free = not (self.discrete or self.forced)  # a flow with no clock of its own
         self.noisy = structure.noise is not None
-        self.has_matrices = all(one.has_matrix for one in structure.species)
         self.solver_name = _solver_name(structure)
+        self.has_matrices = self.solver_name == Species.solver_name
         self.classes = [one.density.size for one in structure.species]
         sizes = [m * c for m, c in zip(morphs, self.classes, strict=True)]
         extra = [one.initial.size for one in structure.variables]
@@ -269,8 +269,9 @@ class System:
 
 
 def _solver_name(structure: Structure) -> str:
-    """A species that needs a solver of its own brings it to the whole model."""
-    names = (one.solver_name for one in structure.species)
+    """A part that needs a solver of its own brings it to the whole model."""
+    parts = (*structure.species, *structure.variables)
+    names = (getattr(one, "solver_name", Species.solver_name) for one in parts)
     return next((name for name in names if name != Species.solver_name), Species.solver_name)
 
 
