@@ -34,6 +34,7 @@ from ._model.parts import Pulse as Pulse
 from ._model.parts import Species as Species
 from ._model.parts import Trait as Trait
 from ._model.parts import Variable as Variable
+from ._model.sharing import SharedClass as SharedClass
 from ._model.space import Space as Space
 from ._model.space import SpatialSpecies as SpatialSpecies
 from ._model.space import SpatialVariable as SpatialVariable

@@ -45,8 +45,7 @@ def assert_refused(marked, words):
         ("N[i] * «sum(x[j])»", "needs a density"),
         ("N[i] * «sum(N)»", "needs a density"),
         ("N[i] * «sum(r + N[j])»", "needs a density"),
-        ("N[i] * «sum(N[j] * sum(x[j] * N[j]))»", "nested"),
-        ("N[i] * «sum(N[j] * S)»\nS = sum(N[j])", "nested"),
+        ("N[i] * sum(N[j] * «sum(x[j] * N[j])»)", "nested"),
         ("N[i] * «W[j]»\nW[i] = sum(x[i] * N[j])", "outside any sum"),
         ("N[i] * «r[i]»", "takes no index"),
         ("N[«1»]", "An index is i"),
@@ -103,7 +102,7 @@ def test_mistakes_on_a_right_side(right, words):
     [
         (FLOW + "«r» = 2", "twice: here and on line 3"),
         (FLOW + "«x» = 2", "twice"),
-        (FLOW + "«dN[i]/dt» = 0", "two equations"),
+        (FLOW + "«dN[i]»/dt = 0", "two equations"),
         (FLOW + "«a» = b + 1\nb = f(2)\nf(z) = z * a", "a → b → f → a"),
         (FLOW + "«a» = a + 1", "circle"),
         (FLOW + "unused = «nothing»", "not defined"),

@@ -20,6 +20,7 @@ from evodyn._ecology.resident import (
 )
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.search import MEMBERS
+from evodyn._ecology.twins import on_the_kept
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.states import entries_of
@@ -189,7 +190,7 @@ def _trials(
         base = typical if index % 2 == 0 else first.origin
         entries = base * 10.0**powers
         entries[signed] *= random.choice([-1, 1], signed.sum())
-        entries = with_totals(first.conserved, first.origin, entries)
+        entries = with_totals(on_the_kept(first.system, first.conserved), first.origin, entries)
         if np.isfinite(entries).all():
             trials.append(Trial(first, entries))
     return trials

@@ -23,17 +23,20 @@ RESCALED = 1e-14  # the relative gap at which a total has its value
 
 
 def sampled_changes(
-    orbit: Orbits, sizes: np.ndarray, period: float, **jets: np.ndarray
+    orbit: Orbits, sizes: np.ndarray, period: float, *, twinned: bool = False, **jets: np.ndarray
 ) -> np.ndarray:
     """How the entries change, at states below these sizes and at times in no special position.
 
     It is a jet of shape (parts, entries, samples) for one orbit, and one direction. Each pulse
-    adds as many samples again.
+    adds as many samples again. If `twinned`, the copies of a shared class are equal in each.
     """
     system = orbit.system
     random = np.random.default_rng(0)
     count = 2 * len(sizes) + SPARE_SAMPLES
     entries = sizes[:, None] * random.uniform(LEAST_SHARE, 1, (len(sizes), count))
+    if twinned:
+        copies, kept = system.structure.twins
+        entries[copies] = entries[kept]
     samples = replace(orbit.take(np.zeros(count, int)), z=state_of(system, entries))
     times = random.uniform(0, period, count)
 

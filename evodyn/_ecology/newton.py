@@ -10,6 +10,7 @@ import numpy as np
 
 from evodyn._ecology.conservation import conserved_totals
 from evodyn._ecology.residuals import Equation, Residual
+from evodyn._ecology.twins import without_gaps
 from evodyn._model.states import entries_of
 from evodyn._numerics.linalg import block, eigenvalues, pseudoinverse, times
 from evodyn._numerics.samples import irregular
@@ -101,19 +102,21 @@ def solve(equation: Equation, x: np.ndarray, lag: np.ndarray, residual: Residual
             root.conserved[row[0]] = totals
             root.totals[row] = len(totals)
     for part in root.where(root.found):
-        _add_spectrum(equation, part, take(equation.coordinates.active, root.found).sum(0))
+        _add_spectrum(equation, part, take(equation.coordinates.active, root.found))
     return root
 
 
-def _add_spectrum(equation: Equation, root: Root, unknowns: np.ndarray) -> None:
-    root.values = eigenvalues(root.residual.jacobian)
+def _add_spectrum(equation: Equation, root: Root, active: np.ndarray) -> None:
+    jacobian = root.residual.jacobian
+    fastest = -2 * np.abs(jacobian).sum(1).max(0) if equation.is_rate else -1.0
+    root.values = eigenvalues(without_gaps(equation.orbits.system, jacobian, active, fastest))
     rates = equation.rates(root.values)
     # The eigenvalues nearest to zero are those of the family and of the totals.
     fixed = root.nullity + root.totals
     if fixed.any():
         ranks = np.abs(root.values).argsort(0).argsort(0)
         rates = np.where(ranks < fixed, -np.inf, rates)
-    root.rate = np.where(unknowns > fixed, rates.max(0), -np.inf)
+    root.rate = np.where(active.sum(0) > fixed, rates.max(0), -np.inf)
     root.neutral = root.nullity + (np.abs(rates) <= root.residual.zero_rate).sum(0)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.search import MEMBERS
 from evodyn._ecology.solver import solver_of
+from evodyn._ecology.twins import require_agreement
 from evodyn._ecology.verdicts import LOOP, Source, Verdicts
 from evodyn._model.closure import closed_groups, kinds_of
 from evodyn._model.conversion import Conversion
@@ -30,6 +31,7 @@ def search(
     laps: np.ndarray | float = 0,
 ) -> Verdicts:
     """Where each orbit of a declared model settles. `search.py` explains the arguments."""
+    require_agreement(orbits)
     solver = solver_of(orbits.system)
     each_laps = laps + np.zeros(len(orbits))
 

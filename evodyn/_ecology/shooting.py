@@ -11,6 +11,7 @@ import numpy as np
 from evodyn._ecology.kernels.motion import DONE
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.residuals import OPERATIONS, ROUNDING, Equation, Lap, Residual
+from evodyn._ecology.twins import without_gaps
 from evodyn._model.states import possible
 from evodyn._model.system import SMALLEST
 from evodyn._numerics.lanes import Arrays
@@ -118,7 +119,7 @@ class ReturnMap(Equation):
         slowest = np.full(count, np.nan)
         contracted = top < CONTRACTED
         if contracted.any():
-            radius = np.abs(eigenvalues(scaled)).max(0)
+            radius = np.abs(eigenvalues(without_gaps(orbits.system, scaled, active, 0.0))).max(0)
             slowest = np.where(contracted, top + np.log(radius), np.nan)
         first_lanes = row.searchsorted(np.arange(count))
         end = {name: values.take(first_lanes, -1) for name, values in lanes.items()}

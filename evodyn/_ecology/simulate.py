@@ -13,6 +13,7 @@ from evodyn._ecology.resident import orbits_of
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.solver import solver_of
 from evodyn._ecology.timing import Timing
+from evodyn._ecology.twins import require_agreement
 from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of, state_variables
@@ -70,6 +71,7 @@ def simulate(
     system = community.system
     times = _times(system, positive(until, "until"), samples)
     orbit = orbits_of([community], [start])
+    require_agreement(orbit)
     orbit.key = member_keys(seed, 0, 1)
     most = MAX_VALUES // system.size
     course = _declared_course(orbit, times, most, may_refine=samples is None)

@@ -126,9 +126,10 @@ class Staged(Attractor):
 
     def _by_name(self, field: str) -> dict[str, Array]:
         system = self._community.system
-        shapes = [part.shape for part in system.named(np.zeros(system.n_entries)).values()]
+        parts = system.named(np.zeros(system.n_entries))
+        shapes = [part.shape for part in parts.values()]
         values = ask(self, lambda found, _: list(getattr(found, field).values()), {}, shapes)
-        return dict(zip(system.names, values, strict=False))
+        return dict(zip(parts, values, strict=True))
 
 
 def _statuses(solve: _Residents, kind: str, rows: np.ndarray, _order: int) -> list[int]:

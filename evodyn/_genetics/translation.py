@@ -105,6 +105,11 @@ def quantitative_genetics(
             "write its stages as the classes of an ed.Species."
         )
     original = community.structure
+    if original.sharing:
+        raise ModelError(
+            "ed.quantitative_genetics does not support a class that two species share. Use "
+            "ed.evolve."
+        )
     if original.translation is not None:
         raise ModelError(
             "Some traits of a species with classes already evolve in this model. Call "

@@ -57,7 +57,8 @@ class Custom:
         options = {"tol": samples.tol, "seed": seed if tracing else int(seed)}
         if "start" in self.options:
             named = samples.system.named(start.copy())
-            densities = {k: v.reshape(samples.column(k)[1]) for k, v in named.items()}
+            own = [name for name in named if name in samples.system.names]
+            densities = {name: named[name].reshape(samples.column(name)[1]) for name in own}
             sized = samples.sized
             options["start"] = densities if sized is None else sized.with_densities(densities)
         result = as_dict(self._measure(model, **{name: options[name] for name in self.options}))

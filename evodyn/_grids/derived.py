@@ -85,6 +85,12 @@ class Derivation:
             some = [entry for entry in vector.entries if entry in result]
             if some and (vector.simplex or vector.name in result):
                 raise ModelError(f"derive returns {some[0]!r}. Return the whole {vector.name!r}.")
+        sharers = structure.sharing.species if structure.sharing else []
+        for name in result.keys() & {structure.species[at].name for at in sharers}:
+            raise ModelError(
+                f"derive cannot set the start of {name!r}, which shares a class. Run a survey for "
+                "each start."
+            )
         for name in spread_names(structure.vectors, result):
             if name in self._grid.axes:
                 raise ModelError(f"derive returns {name!r}, which is an axis of the grid already.")

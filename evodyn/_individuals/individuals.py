@@ -57,6 +57,11 @@ def individuals(
     steps of a flow, which are otherwise chosen by the rates. A vector has counts for each entry.
     """
     community = plain_community(model, resident, "individuals")
+    if community.structure.sharing:
+        raise ModelError(
+            "ed.individuals cannot follow a class that two species share. Use ed.substitutions, or "
+            "keep one species' traits fixed and make the class the other's alone."
+        )
     if community.structure.state_follows_morphs:
         raise ModelError(
             "ed.individuals cannot follow a species with classes of which ed.quantitative_genetics "

@@ -12,6 +12,8 @@ import numpy as np
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.axes import Axis
 from evodyn._model.model import Model, Structure, require_model
+from evodyn._model.shared_starts import with_shared
+from evodyn._model.sharing import Layout
 from evodyn._model.system import Numbers, System
 from evodyn._model.values import as_densities, as_dict, as_numbers
 from evodyn._model.vectors import completed, described, gathered_traits
@@ -138,8 +140,11 @@ class Community:
         """The size of a substantial change in a trait, which tolerances are relative to."""
         return self.axis(name).common_scale(self.traits[name])
 
-    def start_entries(self, start: Mapping[str, Any] | None) -> Any:
-        """The entries of the starting state: the model's own, overridden by `start`."""
+    def start_entries(self, start: Mapping[str, Any] | None, warm: bool = False) -> Any:
+        """The entries of the starting state: the model's own, overridden by `start`.
+
+        One that is `warm` was made by a search, and not by the user.
+        """
         system, start = self.system, {} if start is None else as_dict(start)
         if not isinstance(start, Mapping):
             raise ModelError(
@@ -149,8 +154,7 @@ class Community:
         for name in start:
             if name in self.traits or name in self.structure.vectors:
                 raise ModelError(f"{name!r} is a trait. start takes densities; resident, traits.")
-            if name not in system.names:
-                shown = system.named(np.zeros(system.n_entries))
+            if name not in system.names and name not in (shown := self._shown_names):
                 raise unknown_name("species or variable", name, shown)
         parts = []
         for count, one in zip(system.morphs, self.structure.species, strict=True):
@@ -164,6 +168,8 @@ class Community:
                     f"{one.density.shape} for its total, or {each} for each morph."
                 )
             parts.append(value)
+        if sharing := self.structure.sharing:
+            parts = with_shared(Layout(sharing, system.morphs), parts, start, warm)
         for one in system.structure.variables:
             what = f"The start of variable {one.name!r}"
             value = as_numbers(start.get(one.name, one.initial), what)
@@ -171,6 +177,10 @@ class Community:
                 raise ModelError(f"{what} has shape {value.shape}. Give {one.initial.shape}.")
             parts.append(one.checked_start(value, what))
         return _flatten(parts)
+
+    @property
+    def _shown_names(self) -> list[str]:
+        return list(self.system.named(np.zeros(self.system.n_entries)))
 
 
 def trait_dict(values: Any, argument: str) -> Mapping[str, Any]:

@@ -6,6 +6,8 @@ import os
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -71,11 +73,15 @@ def load_model(name_or_path: str | os.PathLike[str], **options: Any) -> Model:
 
 
 def build_options(name_or_path: str | os.PathLike[str]) -> list[inspect.Parameter]:
-    """The arguments of a model file's `build`, if it has one."""
+    """The arguments of a model file's `build`, if it has one, or the options of its equations."""
     path = _find(name_or_path)
-    if is_text(path):
-        return []
     source = source_of(path).content
+    if is_text(path):
+        from evodyn._model.equations.slots import options_of
+
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        with _naming(path):
+            return [inspect.Parameter(name, keyword) for name in options_of(source)]
     with Siblings(path.resolve().parent).importable():
         build = getattr(_execute(path, source), "build", None)
     return list(inspect.signature(build).parameters.values()) if callable(build) else []
@@ -95,13 +101,17 @@ def _warn_of_letters(path: Path, model: Model) -> None:
 
 
 def _from_equations(path: Path, source: str, options: dict[str, Any]) -> Model:
-    if options:
-        raise ModelError(
-            f"{path.name} holds equations, so it takes no options such as {next(iter(options))!r}. "
-            "To change a parameter, use with_params()."
-        )
+    from evodyn._model.equations.reading import read
+
+    with _naming(path):
+        return read(source, options)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Say in which file a mistake in the equations is."""
     try:
-        return Model.from_equations(source)
+        yield
     except ModelError as error:
         joint = "," if error.line else ":"
         raise ModelError(f"{path.name}{joint} {error}", line=error.line) from None

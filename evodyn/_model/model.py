@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import astuple, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,10 +12,12 @@ import numpy as np
 
 from evodyn._display import Displayed
 from evodyn._errors import ModelError, unknown_name
+from evodyn._model.classes import Group
 from evodyn._model.environment import name_of
 from evodyn._model.noise import Process, check_noise
 from evodyn._model.parts import Entry, Pulse, Species, Trait, Variable
 from evodyn._model.program import Program
+from evodyn._model.sharing import SharedClass, Sharing
 from evodyn._model.translation import Translation
 from evodyn._model.values import as_dict, as_numbers
 from evodyn._model.vector_rules import Adapter
@@ -44,6 +46,10 @@ class Structure:
     pulses: tuple[Pulse, ...] = ()
     closed_form: bool = False  # made from a fitness function, which knows one resident only
     equations: str | None = None  # the text that it was read from
+    options: tuple[str, ...] = ()  # the names in it that set the ranges of indices
+    groups: Mapping[str, tuple[Group, ...]] = field(default_factory=dict)  # of parts with indices
+    # Entries of the state that only copy those below them: see `sharing.py`.
+    twins: np.ndarray = field(default_factory=partial(np.zeros, (2, 0), int), repr=False)
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
     translation: Translation | None = field(default=None, repr=False)  # if it is not run as it is
     programs: dict[Any, Program] = field(default_factory=dict, init=False, repr=False)
@@ -67,6 +73,11 @@ class Structure:
     def state_follows_morphs(self) -> bool:
         """Whether the engine runs it with more state, which belongs to single morphs."""
         return self.translation is not None and self.translation.follows_morphs
+
+    @property
+    def sharing(self) -> Sharing | None:
+        """Its translation, if two of its species share a class."""
+        return self.translation if isinstance(self.translation, Sharing) else None
 
     def require_unchanged(self) -> None:
         """Raise if the rules would now be traced otherwise than they first were."""
@@ -170,6 +181,7 @@ class Model(Displayed):
     Times at which rates jump are found from the rules; `switches` adds those that a callback hides.
     Either may be a function of the parameters. `noise(key, p)` makes one independent draw per step
     of a discrete-time model; `noise` may also be a `Switching`, `ColouredNoise` or `WhiteNoise`.
+    `shared` lists the classes that belong to two species.
 
     A model is a pytree whose leaves are its parameters and trait defaults.
     """
@@ -189,6 +201,7 @@ class Model(Displayed):
         switches: Any = (),
         noise: Callable[..., Any] | Process | None = None,
         pulses: Sequence[Pulse] | Pulse = (),
+        shared: Sequence[SharedClass] | SharedClass = (),
     ) -> None:
         params = {} if params is None else as_dict(params)
         if not isinstance(params, Mapping):
@@ -206,7 +219,10 @@ class Model(Displayed):
         _check_names(structure)
         _check_timing(structure)
         _check_pulses(structure)
-        self._structure = structure = _with_scalar_traits(structure)
+        structure = _with_scalar_traits(structure)
+        if shared := _parts(shared, SharedClass, "shared"):
+            structure = replace(structure, translation=Sharing.of(structure, shared))
+        self._structure = structure
         self._params = {k: as_numbers(v, f"Parameter {k!r}")[()] for k, v in params.items()}
         self._defaults = {
             name: structure.trait_values(name, trait.default)[()]
@@ -242,7 +258,7 @@ class Model(Displayed):
         return model
 
     @classmethod
-    def from_equations(cls, text: str) -> "Model":
+    def from_equations(cls, text: str, **options: Any) -> "Model":
         """A model from its equations, written as in a paper. The text is never run as code.
 
             dN[i]/dt = N[i] * (r - x[i]^2 - sum(exp(-(x[i] - x[j])^2) * N[j]))
@@ -250,11 +266,12 @@ class Model(Displayed):
             trait x = 0.3 in [-1, 1]
             r = 1
 
-        [i] marks the type that grows, and [j] the resident morphs within a sum.
+        [i] marks the type that grows, and [j] the resident morphs within a sum. The `options`
+        replace the values of names that set the range of an index.
         """
         from evodyn._model.equations.reading import read
 
-        return read(text)
+        return read(text, options)
 
     @property
     def equations(self) -> str | None:
@@ -303,6 +320,11 @@ class Model(Displayed):
             if name in self._defaults or name in self._structure.vectors:
                 raise ModelError(
                     f"{name!r} is a trait, not a parameter. Set it with with_traits()."
+                )
+            if name in self._structure.options:
+                raise ModelError(
+                    f"{name!r} sets the range of an index, so it is an option and no parameter. "
+                    f"Give it to ed.load_model or Model.from_equations as {name}=…, or use --set."
                 )
             if name not in params:
                 raise unknown_name("parameter", name, params)

@@ -47,6 +47,10 @@ class VectorView:
     def sum(self, name: str, f: Callable[..., Any]) -> Any:
         return self._env.sum(name, VectorRule(f, self._adapter))
 
+    def morphs(self, name: str) -> tuple[dict[str, Any], Any]:
+        traits, densities = self._env.morphs(name)
+        return gathered_traits(self._adapter.vectors, traits), densities
+
     def integral(self, name: str, f: Callable[..., Any], stage: Any = None) -> Any:
         stages = self._adapter.stages.get(name, ())
         # The engine's stages are copies, so a stage is passed on by its number.

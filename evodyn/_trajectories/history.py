@@ -179,7 +179,7 @@ class History:
             for index, (name, values) in enumerate(community.system.named(rows.entries).items()):
                 if index < len(columns):
                     tables[name][span, columns[index]] = values
-                else:
+                elif name in tables:  # A shared class is there within its species.
                     tables[name][span] = values
         return tables
 

@@ -110,13 +110,20 @@ def detail_in(start: Any) -> Any:
     return None if found is None else found.detail
 
 
-def pooled(system: System, start: Any) -> Any:
+def pooled(community: Community, start: Any) -> Any:
     """The user's start, for these morphs. Densities that were given for others are pooled."""
     given = as_dict(start)
     if not isinstance(given, Mapping):
         return start
     densities = dict(given)
-    for count, one in zip(system.morphs, system.structure.species, strict=True):
+    structure, morphs = community.structure, community.system.morphs
+    for link in structure.sharing.links if structure.sharing else ():
+        table = np.asarray(densities.get(link.name, 0))
+        if table.ndim > len(link.shape) and table.shape[:2] != tuple(
+            morphs[x] for x in link.species
+        ):
+            densities[link.name] = table.sum(axis=(0, 1))
+    for count, one in zip(morphs, structure.species, strict=True):
         density = np.asarray(densities.get(one.name, one.density))
         if density.ndim > one.density.ndim and len(density) != count:
             densities[one.name] = density.sum(axis=0)
@@ -126,7 +133,7 @@ def pooled(system: System, start: Any) -> Any:
 def users_entries(community: Community, users_start: Any) -> np.ndarray:
     """The entries from which a cold search of this community would begin."""
     system = community.system
-    return entries_of(system, start_state(community, pooled(system, users_start)).z)
+    return entries_of(system, start_state(community, pooled(community, users_start)).z)
 
 
 def orbits_of(communities: Sequence[Community], starts: Sequence[Any]) -> Orbits:
@@ -150,21 +157,27 @@ def start_state(community: Community, start: Any) -> StartState:
     floor = np.zeros(system.n_entries)
     found = resident_in(start)
     if found is None:
-        return StartState(state_of(system, community.start_entries(start)), floor, stiff=False)
+        entries = community.start_entries(start, is_warm(start))
+        return StartState(state_of(system, entries), floor, stiff=False)
     earlier, orbits = found.system, found.block.orbits
-    if (earlier.names, earlier.classes) != (system.names, system.classes):
+    if _make_up(found.community) != _make_up(community):
         raise ModelError(
             "start is the attractor of a model with other species, classes or variables."
         )
     z = _unfaded(found)
     if earlier.morphs != system.morphs:
-        z = state_of(system, community.start_entries(_regrouped(earlier, z, system.morphs)))
+        z = state_of(system, community.start_entries(_regrouped(earlier, z, system.morphs), True))
     if system.n_entries > system.n_densities:
         floors = earlier.named(orbits.floor[:, found.row])
-        for at in range(len(system.morphs), len(floors)):
-            floor[system.entry_slices[at]] = floors[system.names[at]].ravel()
+        for at in range(len(system.morphs), len(system.names)):
+            if system.names[at] in floors:
+                floor[system.entry_slices[at]] = floors[system.names[at]].ravel()
     # At rest, stiffness says nothing of the way to the next equilibrium.
     return StartState(z, floor, stiff=bool(orbits.stiff[found.row] and found.period))
+
+
+def _make_up(community: Community) -> tuple[list[str], list[int]]:
+    return community.system.names, [one.density.size for one in community.structure.species]
 
 
 def _regrouped(earlier: System, z: np.ndarray, morphs: tuple[int, ...]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from evodyn._ecology.conservation import conserved_totals, with_totals
 from evodyn._ecology.resident.record import Resident
 from evodyn._ecology.resident.starts import Resumed, is_warm, orbits_of, pooled, users_entries
 from evodyn._ecology.solver import SearchAgain
+from evodyn._ecology.twins import on_the_kept
 
 # The relative gap within which two totals are the same.
 SAME_WHEN_CLOSED = 1e-12  # the error of a point or a loop
@@ -29,7 +30,7 @@ def with_users_totals(
         if not is_warm(start):
             continue
         if _depends_on_the_way(one, start):
-            restarts[at] = pooled(one.system, one.start)
+            restarts[at] = pooled(one.community, one.start)
             continue
         totals = _totals(one)
         if len(totals):
@@ -80,7 +81,7 @@ def _has_totals(found: Resident, totals: np.ndarray, origin: np.ndarray) -> bool
 
 def _rescaled(found: Resident, totals: np.ndarray, origin: np.ndarray) -> Resumed:
     """Its warm start, rescaled to the totals of `origin`; or the user's, if that cannot be."""
-    entries = with_totals(totals, origin, found.origin)
+    entries = with_totals(on_the_kept(found.system, totals), origin, found.origin)
     if not np.isfinite(entries).all():
         entries = origin
     return Resumed(found.system.named(entries), found)

@@ -19,7 +19,7 @@ class Uses(NamedTuple):
 
 
 class Binding:
-    """It needs the `definitions` and the `declared` indices by name, and the `options`."""
+    """For a text with these `definitions`, `declared` indices and `options` among its `names`."""
 
     def __init__(
         self,
@@ -45,6 +45,7 @@ class Binding:
     def of_definition(self, name: str, depth: int = 0) -> Uses:
         """What stands in a definition, but for the indices on its left."""
         if name not in self._bodies:
+            self._bodies[name] = Uses()  # A text that is being typed may define it in a circle.
             _, left, right, *_ = self._definitions[name]
             uses = self._uses(right, [one.text for one in left.parts], True, depth)
             formal = {one.text for one in left.indices}

@@ -33,8 +33,8 @@ def closed_form(declared: Declarations) -> Model:
     fitness = expansion.graph.real(expansion.whole(statement.right, scope).rest)
     if expansion.time_used:
         raise expansion.time_used.error(
-            "A fitness is a long-run growth rate, and cannot depend on the time. Write its mean, or "
-            "declare a species and give its equation."
+            "A fitness is a long-run growth rate, and cannot depend on the time. Write its mean, "
+            "or declare a species and give its equation."
         )
     require_within([fitness])
     traits = {name: settled.trait(name) for name in declared.named("trait")}

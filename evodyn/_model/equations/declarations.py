@@ -15,7 +15,7 @@ RESERVED |= {"i": "the type that grows", "j": "the morphs of a sum"}
 
 
 class Symbol(NamedTuple):
-    """A name. `kind` is a statement's keyword, or "class", "parameter", "option" or "definition"."""
+    """A name. `kind` is its line's keyword, or "class", "parameter", "option" or "definition"."""
 
     kind: str
     name: Expression
@@ -288,7 +288,10 @@ class Declarations:
         """What to do about a name that is not defined, and is none of these `names`."""
         name, start = use.text, f"{use.text!r} is not defined."
         if name in ("i", "j"):
-            return f"{name!r} is an index over morphs, and stands only in square brackets, as in N[{name}]."
+            return (
+                f"{name!r} is an index over morphs, and stands only in square brackets, as in "
+                f"N[{name}]."
+            )
         if name in NOISES and use.called:
             return f"Give noise its own line, as in `noise e = {use.place}`."
         if name == "e":

@@ -277,7 +277,7 @@ def _plus_one(node: Node) -> Node | None:
 
 
 def reachable(results: Iterable[Node], index: Index | None = None) -> list[Node]:
-    """The nodes that the results need, each after its inputs. They may be only those of an index."""
+    """The nodes that the results need, each after its inputs; or only those with an index."""
     found, waiting = set[Node](), list(results)
     while waiting:
         node = waiting.pop()

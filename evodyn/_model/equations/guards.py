@@ -76,11 +76,15 @@ def _check(guard: Node, needed: Mask) -> None:
         return
     first = tuple(np.argwhere(outside.truths)[0])
     value = spread(index.constant, index.indices, outside.indices)[first]
-    at = [f"{x.name} = {x.span.first + n}" for x, n in zip(outside.indices, first, strict=True) if x.span]
+    at = [
+        f"{x.name} = {x.span.first + n}"
+        for x, n in zip(outside.indices, first, strict=True)
+        if x.span
+    ]
     if not at:
         raise place.error(f"The index of {place} is past the end: its range is {span}.")
     raise place.error(
         f"At {', '.join(at)} the index of {place} is {value:g}, past the end of {span}. End the "
-        "line of the index with `ring`, to wrap round. Or keep it out, as in if(k > 1, N[i, k - 1], "
-        "0), or give that class an equation of its own, as in dN[i, 1]/dt = …."
+        "line of the index with `ring`, to wrap round. Or keep it out, as in "
+        "if(k > 1, N[i, k - 1], 0), or give that class an equation of its own, as in dN[i, 1]/dt."
     )

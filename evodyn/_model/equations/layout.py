@@ -23,7 +23,9 @@ class Layout:
 
     def axes(self, name: str, level: int = 0) -> Indices:
         """The indices with which it was declared, in that order."""
-        return tuple(self.index(one.text, level) for one in self._declared.symbols[name].name.indices)
+        return tuple(
+            self.index(one.text, level) for one in self._declared.symbols[name].name.indices
+        )
 
     def shape(self, name: str) -> tuple[int, ...]:
         """That of its entries, apart from space."""
@@ -86,8 +88,8 @@ class Layout:
             return
         if kind in ("trait", "noise"):
             raise index.place.error(
-                f"A {kind} cannot be a function of space. Give it an index such as `index k = 1..5`,"
-                " and sum its entries with functions of the place."
+                f"A {kind} cannot be a function of space. Give it an index such as `index k = "
+                "1..5`, and sum its entries with functions of the place."
             )
         if index is not left.indices[-1]:
             raise index.place.error("Space is one axis, and its index comes last, as in N[k, z].")

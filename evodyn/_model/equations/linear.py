@@ -53,8 +53,8 @@ class Linear(NamedTuple):
                 f"The term {self.stray} has no density with [i], so it does not say which type "
                 "gains or loses by it. Each term needs exactly one, since births, deaths and moves "
                 f"happen to individuals of that type: write {density} for them, and leave "
-                "out [i] for the total that they meet. An inflow that no individual causes belongs to a "
-                "variable."
+                "out [i] for the total that they meet. An inflow that no individual causes belongs "
+                "to a variable."
             )
         return self.coefficients
 

@@ -56,13 +56,12 @@ class Parts:
             )
         noises = sum(map(layout.size, self._declared.named("noise")))
         volatility = sigmas and Matrix(sigmas, self._partners(name), noises)
-        groups = tuple(map(self._group, classes)) if any(map(layout.shape, classes)) else ()
-        return Species(name, rule, density, traits, volatility=volatility, _groups=groups)
+        return Species(name, rule, density, traits, volatility=volatility)
 
     def variable(self, name: str, changes: Sequence[Change]) -> Variable:
         rule, start = self.rule(name, changes), self._start(name)
         if not self._layout.in_space(name):
-            return Variable(name, rule, start, _groups=(self._group(name),) if start.ndim else ())
+            return Variable(name, rule, start)
         profile = self._profile(name, [name], start.shape)
         return SpatialVariable(name, rule, start, space=self._space, profile=profile)
 
@@ -71,6 +70,12 @@ class Parts:
         entries = np.arange(layout.size(name)).reshape(layout.shape(name))
         pair = self._declared.shared[name]
         return SharedClass(name, {one: layout.first(one, name) + entries for one in pair})
+
+    def groups(self) -> dict[str, tuple[Group, ...]]:
+        """The classes of each species that has an index, and the entries of each such variable."""
+        parts = self._declared.classes | {name: [name] for name in self._declared.named("variable")}
+        indexed = (name for name, own in parts.items() if any(map(self._layout.shape, own)))
+        return {name: tuple(map(self._group, parts[name])) for name in indexed}
 
     def _shape(self, species: str) -> tuple[int, ...]:
         return () if self._layout.is_single(species) else (self._layout.classes(species),)
@@ -122,8 +127,8 @@ class Parts:
         for other in symbols:
             if other.statement.bounds is not statement.bounds:
                 raise other.name.place.error(
-                    "A model has one axis of space. For a second index along it, write `space z, y "
-                    "in [0, 1]`. For two dimensions, use a lattice, as in `species N[k, l] = 1`."
+                    "A model has one axis of space. For a second index along it, write `space z, "
+                    "y in [0, 1]`. For two dimensions, use a lattice, as in `species N[k, l] = 1`."
                 )
         states = (*declared.classes, *declared.named("variable"))
         if not any(map(self._layout.in_space, states)):
@@ -138,13 +143,14 @@ class Parts:
         ):
             if present:
                 raise left.place.error(
-                    f"A model in space cannot have {what}. Write the space as patches, as in `index "
-                    "k = 1..30`."
+                    f"A model in space cannot have {what}. Write the space as patches, as in "
+                    "`index k = 1..30`."
                 )
         ends = [self._settled.fixed(one, "An end of space") for one in statement.bounds]
         low, high = Formulas(ends).values(Given(params, numpy=np))
         if not -np.inf < low < high < np.inf:
-            raise statement.bounds[0].place.to(statement.bounds[1].place).error(
+            first, last = statement.bounds
+            raise first.place.to(last.place).error(
                 f"Space would run from {low:g} to {high:g}. Give finite ends, the lower one first."
             )
         low, high = map(given_by, ends)

@@ -32,7 +32,9 @@ def read(text: str, options: Mapping[str, Any]) -> Model:
     declared = Declarations(parse(text))
     with np.errstate(all="ignore"):
         model = closed_form(declared) if declared.fitness else _Reader(declared).model()
-    model._structure = replace(model._structure, equations=text, options=(*declared.named("option"),))
+    model._structure = replace(
+        model._structure, equations=text, options=(*declared.named("option"),)
+    )
     return model
 
 
@@ -68,7 +70,7 @@ class _Reader:
                     species.append(StructuredSpecies(name, *lives[name], start, traits[name]))
             else:
                 species.append(parts.species(name, changes[name], sigmas.get(name), traits[name]))
-        return Model(
+        model = Model(
             species,
             time=declared.time,
             variables=[parts.variable(name, changes[name]) for name in declared.named("variable")],
@@ -78,6 +80,8 @@ class _Reader:
             pulses=pulses,
             shared=[parts.shared_class(name) for name in declared.shared],
         )
+        model._structure = replace(model._structure, groups=parts.groups())
+        return model
 
     def value(self, node: Node) -> float:
         return Formulas([node]).values(Given(self.params, numpy=np))[0]
@@ -111,7 +115,8 @@ class _Reader:
         if not sigmas:
             symbol = next(iter(self.declared.named("noise").values()))
             raise symbol.name.place.error(
-                f"No equation has this noise. Add a term such as sigma * N[i] * {symbol.name.place}."
+                f"No equation has this noise. Add a term such as sigma * N[i] * "
+                f"{symbol.name.place}."
             )
         return sigmas
 

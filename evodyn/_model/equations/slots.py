@@ -1,4 +1,4 @@
-"""Where a text gives its options, parameters and traits' defaults, so that others can be written in."""
+"""Where a text gives its options, parameters and defaults, so that others can be written in."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""Sums over classes, over space, and over a species' morphs, or its individuals if it has stages."""
+"""Sums over classes, space, and a species' morphs, or its individuals if it has stages."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

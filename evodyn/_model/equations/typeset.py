@@ -3,6 +3,7 @@
 import re
 from html import escape
 
+from evodyn._model.equations.binding import Binding
 from evodyn._model.equations.declarations import equation_of
 from evodyn._model.equations.functions import FUNCTIONS, SUMS
 from evodyn._model.equations.spelling import GREEK
@@ -58,9 +59,22 @@ class _Setter:
         named = [one.left for one in statements if one.keyword not in ("period", "at", "rate")]
         named += [one.heading for one in statements if one.heading and one.keyword == "species"]
         self._own = {name.text for one in named for name in one.names()} - {"t"}
+        plain = (one for one in statements if not one.keyword and not equation_of(one))
+        definitions = {one.left.text: one for one in plain if one.left.kind == "name"}
+        indices = {one.left.text for one in statements if one.keyword in ("index", "space")}
+        self._places = {one.left.text for one in statements if one.keyword == "space"}
+        # A parameter may have the name of an index over morphs.
+        definitions = {name: one for name, one in definitions.items() if one.right.names()}
+        ends = (end for one in statements if one.keyword == "index" for end in one.bounds)
+        options = {name.text for end in ends for name in end.names()}
+        self._binding = Binding(definitions, indices, options, self._own)
+        self._arguments: set[str] = set()
+        self._held: set[str | None] = set()  # the indices that a sum here does not run over
 
     def line(self, line: list[Statement]) -> str:
-        keyword, _, right, heading, bounds = line[0]
+        keyword, _, right, heading, bounds, manner = line[0]
+        if keyword in ("index", "space"):
+            return self._range(line)
         if keyword == "period":
             return _tag("mrow", _word("period "), self.bare(right))
         start = _word(f"{keyword} ") if keyword else ""
@@ -70,13 +84,29 @@ class _Setter:
         elif heading and keyword != "trait":
             start += self.bare(heading) + _word(": ")
         body = (_sign(",") + _word(" ")).join(map(self._statement, line))
-        end = _sign("∈") + _fenced(self._each(bounds), "[", "]") if bounds else ""
-        return _tag("mrow", start, body, end)
+        limits = _fenced(self._each(bounds), "[", "]") if bounds else _word(manner) * bool(manner)
+        return _tag("mrow", start, body, _sign("∈") * bool(limits), limits)
+
+    def _range(self, line: list[Statement]) -> str:
+        keyword, _, _, _, bounds, manner = line[0]
+        names = _listed([self.set(one.left) for one in line])
+        if keyword == "index":
+            first, last = map(self.bare, bounds)
+            values = _sign("=") + _listed([first, _sign("…"), last])
+        else:
+            values = _sign("∈") + _fenced(self._each(bounds), "[", "]")
+        return _tag("mrow", _word(f"{keyword} "), names, values, _word(f" {manner}") * bool(manner))
 
     def _statement(self, statement: Statement) -> str:
+        flow = None if statement.keyword else equation_of(statement)
+        target = flow.target if flow else statement.left
+        self._arguments = set() if flow else {one.text for one in target.parts}
+        self._held = {one.word for one in target.indices}
+        if not (flow and [one.word for one in target.indices[:1]] == ["j"]):
+            self._held.add("i")
         left = self.bare(statement.left)
-        if not statement.keyword and (flow := equation_of(statement)) and flow.time == "continuous":
-            d = '<mi mathvariant="normal">d</mi>'
+        if flow and flow.time == "continuous":
+            d = f'<mi mathvariant="normal">{"∂" if self._held & self._places else "d"}</mi>'
             left = _tag(
                 "mfrac", _tag("mrow", d, self.set(flow.target)), _tag("mrow", d, "<mi>t</mi>")
             )
@@ -145,14 +175,30 @@ class _Setter:
 
     def _use(self, one: Expression) -> str:
         parts, ours = one.parts, one.text not in self._own
-        if ours and len(parts) == 1 and one.text in (*SUMS, "sqrt", "abs"):
+        if ours and len(parts) == 1 and one.text in SUMS:
+            return self._sum(parts[0])
+        if ours and len(parts) == 1 and one.text in ("sqrt", "abs"):
             inside = self.bare(parts[0])
-            if one.text in SUMS:
-                term = inside if parts[0].kind in ("factors", "name") else _fenced(inside)
-                return _tag("mrow", "<munder><mo>∑</mo><mi>j</mi></munder>", term)
             return _tag("msqrt", inside) if one.text == "sqrt" else _fenced(inside, "|", "|")
         name = self._name(one.text, [self.bare(index) for index in one.indices])
         return _tag("mrow", name, _fenced(self._each(parts))) if one.called else name
+
+    def _sum(self, term: Expression) -> str:
+        """With the indices that it runs over. That over space is an integral."""
+        names = self._binding.standing(term, self._arguments).indices - self._held
+        outer, self._held = self._held, self._held | names
+        inside = self.bare(term) if term.kind in ("factors", "name") else _fenced(self.bare(term))
+        self._held = outer
+        places, others = sorted(names & self._places), sorted(names - self._places)
+        signs = "<mo>∫</mo>" * len(places)
+        if others or not places:
+            below = [self._name(name, []) for name in others]
+            signs = (
+                _tag("munder", "<mo>∑</mo>", below[0] if len(below) == 1 else _listed(below))
+                + signs
+            )
+        steps = (_word(" d") + self._name(name, []) for name in places)
+        return _tag("mrow", signs, inside, *steps)
 
     def _name(self, name: str, indices: list[str]) -> str:
         if name not in self._own and name in (*FUNCTIONS, "inf"):

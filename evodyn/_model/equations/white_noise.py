@@ -6,9 +6,9 @@ from itertools import chain
 
 from evodyn._errors import ModelError
 from evodyn._model.equations.changes import Change
+from evodyn._model.equations.functions import NOISES
 from evodyn._model.equations.graph import Graph, Node, reachable
 from evodyn._model.equations.linear import Own
-from evodyn._model.equations.functions import NOISES
 from evodyn._model.equations.source import Place
 from evodyn._model.equations.sums import summed_term
 
