@@ -50,6 +50,7 @@ RISE = 1.0  # of a peak in one round, which shows that the orbit is still spread
 
 VISIBLE = FAINT + 5  # The rules see nothing fainter than FAINT, so a log near that is no true one.
 CLEARLY_VISIBLE = FAINT + 50  # the least log size of an entry whose averages are its own
+FLOORED = np.log(SMALLEST) + 5  # the log of a fraction that only the floor holds up
 SUNK = -1e20  # the least log density of a morph that is there
 FLOOR_SHARE = 1e-3  # of the range of a variable that changes sign: see `Orbits.floor`
 
@@ -247,10 +248,24 @@ class Run(Table):
         self.drift = sizes - levels(system, start)
         self.recent_peak = self._highest(end, sizes)
         keeps_sign = self.orbits.floor == 0
+        self._note_floored()
         self.fading = self._sinking(earlier_peak) & keeps_sign
         # A range cannot show a fall below what the rules see, but the drift does.
         spread = self.orbits.spread(end["low"], end["high"])
         self.extent = largest(np.fmax(spread, np.abs(self.drift) * keeps_sign), self.watched)
+
+    def _note_floored(self) -> None:
+        """A class at the least fraction counts as fallen from its morph, though it began empty.
+
+        It is fed only by the trace that the rules see of what is absent.
+        """
+        classes = slice(self.system.n_densities)
+        recent = self.recent_peak[classes]
+        largest_class = over_classes(self.system, recent, np.maximum)[self.system.owner]
+        floored = (recent < largest_class + FLOORED) & (recent > -np.inf)
+        if floored.any():
+            self.peak = self.peak.copy()
+            self.peak[classes][floored] = np.maximum(self.peak[classes], largest_class)[floored]
 
     def _sinking(self, earlier_peak: np.ndarray) -> np.ndarray:
         """The entries that decline far below their peak, or below another class of their morph."""
