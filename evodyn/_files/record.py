@@ -34,7 +34,8 @@ class Record:
         self.variables: list[str] = self.parsed("variables", [])
         self.discrete = data.attrs.get("time") == "discrete"
         self._taken = {*self.traits, *self.species, *self.variables, *self.parsed("params", {})}
-        self._taken |= {one.index for one in self.vectors.values()}
+        self.indices: list[str] = self.parsed("indices", [])
+        self._taken |= {*self.indices}
 
     @property
     def evolving(self) -> list[str]:

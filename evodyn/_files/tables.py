@@ -44,7 +44,7 @@ def write_csv(result: Any, path: str | os.PathLike[str]) -> list[Path]:
 
 def _tables(dataset: "Dataset") -> list[tuple[tuple[Hashable, ...], list[Hashable]]]:
     """The dimensions of each table's rows, with its variables. The main table comes first."""
-    entries = {vector.dimension for vector in Record(dataset).vectors.values()}
+    entries = Record(dataset).indices
     inner = {dim for dim in dataset.dims if dim in entries or _INNER.fullmatch(str(dim))}
     left = {
         name: tuple(dim for dim in variable.dims if dim not in inner)

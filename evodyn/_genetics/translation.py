@@ -18,8 +18,10 @@ from evodyn._model.model import Model, Structure
 from evodyn._model.parts import Variable
 from evodyn._model.shares import as_shares
 from evodyn._model.translation import Parts, Runnable, Shapes
-from evodyn._model.vectors import gathered, simplices_of
+from evodyn._model.vectors import Vector, gathered, simplices_of
 from evodyn._numerics.tracing import concrete
+
+LEAST_SHARE = 1e-15  # A flow nears its bound without end, and rounding must not carry it below 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class MeanTrait(Variable):
     """A trait as a variable. Unlike a resource, it does not die out when it comes near zero."""
 
     _range: float = 0.0
+    _vector: Vector | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +135,10 @@ def _box(original: Structure, species: int, names: list[str]) -> Box:
     traits = {k: one for k, one in original.species[species].traits.items() if k in names}
     low, high = np.array([one.bounds for one in traits.values()]).T
     # A share is 1 only because the others are held at 0.
-    high[simplices_of(original.vectors, traits).members(len(traits))] = np.inf
+    shares = simplices_of(original.vectors, traits).members(len(traits))
+    high[shares] = np.inf
+    if original.time == "continuous":
+        low[shares] = LEAST_SHARE
     scales = declared_scales(original)
     return Box(low, high, np.array([scales[name] for name in traits]))
 
@@ -171,7 +177,7 @@ def _translated(
             at = slice(first, first + vector.size) if vector else first
             rule, scale = partial(rules.response, owner, at), np.min(rules.boxes[owner].scale[at])
             kind = MeanShares if vector and vector.simplex else MeanTrait
-            variables.append(kind(name, partial(rule, None), start, scale))
+            variables.append(kind(name, partial(rule, None), start, scale, vector))
             for which, pulse in enumerate(jumps):
                 if species[owner].name in pulse:
                     pulse[name] = partial(rule, which)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 MAX_BINS = 1000
+OFF_HALVES = 1e-6  # sites
 
 
 class Census:
@@ -89,7 +90,10 @@ class Census:
             (bins, index), width = np.unique(values, return_inverse=True), 0.0
         else:
             population = self.run.populations[self.settings.community.structure.owner(name)]
-            sites = population.steps(mutation, values).round()
+            sites = population.steps(mutation, values)
+            if any(mutation.column in group for group in population.simplices):
+                sites += OFF_HALVES  # Shares also lie between sites, and halves must round one way.
+            sites = sites.round()
             together = int(np.ptp(sites) // MAX_BINS + 1) | 1  # An odd number has a middle site.
             places = np.round(sites / together)
             width = together * mutation.deviation / population.fineness

@@ -41,7 +41,8 @@ def state_variables(
         labelled[one.name] = ((*dims, *classes), value)
     for one in structure.variables:
         dims = [f"{one.name}_index{i or ''}" for i in range(one.initial.ndim)]
-        labelled[one.name] = ((*leading, *map(structure.own_name, dims)), values[one.name])
+        dims = [one._vector.dimension] if one._vector else map(structure.own_name, dims)
+        labelled[one.name] = ((*leading, *dims), values[one.name])
     return labelled
 
 
@@ -101,7 +102,14 @@ def provenance(community: Community) -> dict[str, str]:
         "species": json.dumps([one.name for one in structure.species]),
         "variables": json.dumps([one.name for one in structure.variables]),
         "time": structure.time,
+        **_indices(structure),
     }
+
+
+def _indices(structure: Structure) -> dict[str, str]:
+    """The dimensions that run over entries, if there are any."""
+    dimensions = list(dict.fromkeys(one.dimension for one in structure.indexed))
+    return {"indices": json.dumps(dimensions)} if dimensions else {}
 
 
 def dataset_of(
@@ -120,7 +128,7 @@ def dataset_of(
 
 def with_entry_numbers(data: "Dataset", structure: Structure) -> "Dataset":
     """With the numbers of each vector's entries along its dimension."""
-    for vector in structure.vectors.values():
+    for vector in structure.indexed:
         if data.sizes.get(vector.dimension) == vector.size:
             data = data.assign_coords({vector.dimension: np.array(vector.numbers)})
     return data

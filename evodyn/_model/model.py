@@ -99,6 +99,11 @@ class Structure:
         # A translation may have taken some of the entries. The others are then plain traits.
         return {name: one for name, one in found.items() if traits.keys() >= {*one.entries}}
 
+    @property
+    def indexed(self) -> list[Vector]:
+        """All that gives results a dimension of entries: `vectors`, and those now variables."""
+        return [*self.vectors.values(), *(one._vector for one in self.variables if one._vector)]
+
     def declared(self) -> list[Any]:
         """All that tells it from another structure with the same program and trait defaults."""
         species = [
@@ -156,7 +161,7 @@ class Structure:
         """The name of a result's own field: with underscores added if the model uses it too."""
         taken = {part.name for part in (*self.species, *self.variables)}
         taken |= {*self.param_names, *self.traits, *self.vectors}
-        taken |= {one.index for one in self.vectors.values()}
+        taken |= {one.dimension for one in self.indexed}
         while name in taken:
             name += "_"
         return name

@@ -22,8 +22,10 @@ WIDEST_RADIUS = 0.25
 WIDEST_FAR_RADIUS = 2.0  # with an unbounded trait, whose scale grows as it goes
 CORNER_RADIUS = 0.05  # A step that fails although it is so short may have crossed a corner.
 SHORT_MOVE = 1e-3
+OFF_FACE = 1e-2  # for a share that starts where it has no slope
 ROUNDING = 1e-9  # A step so short may be lost in rounding.
 
+NO_SLOPE = 1e-2  # the relative error of a gradient by differences, where the true one is infinite
 ITERATIONS = 80
 CORRECTIONS = 14  # the iterations of a corrector, which starts close by
 TARGET = 1e-2  # times the tolerance: the distance from the zero that is close enough
@@ -108,6 +110,9 @@ class _Iteration:
         return np.append(self.free, True) if self.arclength else self.free
 
     def run(self) -> Search[Rest]:
+        if (steep := self._on_steep_face(self.here)).any():
+            inside = self.space.moved(self.here.x, OFF_FACE * steep)
+            self.first = self.here = yield from read(self.space, inside, self.here)
         self.free = yield from self._free_at(self.here)
         for _ in range(CORRECTIONS if self.arclength else ITERATIONS):
             if (yield from self._step()):
@@ -116,6 +121,16 @@ class _Iteration:
                 break
         where = self.space.describe(self.here.x)
         raise Stalled(f"Selection was still acting at {where}. {self.obstacle}".strip())
+
+    def _on_steep_face(self, reading: Reading) -> np.ndarray:
+        """The shares at 0 from which fitness rises without a slope, as a square root does.
+
+        No strategy lies there, and no Jacobian leads away.
+        """
+        if self.arclength or reading.precision.rough or not self.space.simplices.groups:
+            return np.zeros(len(reading.x), bool)
+        drawn = self.space.shares & (reading.x == 0) & (reading.sign > 0)
+        return drawn & (reading.error > NO_SLOPE * reading.gradient)
 
     def _free_at(self, reading: Reading) -> Search[np.ndarray]:
         if self.arclength:
@@ -145,7 +160,7 @@ class _Iteration:
         if not step.any() and 0 < np.abs(wanted).max() < ROUNDING:
             return True
         there = yield from self._read(x)
-        if there:
+        if there and not self._on_steep_face(there).any():
             free = yield from self._free_at(there)
             if self._is_progress(there, free, step, relaxing):
                 self._accept(there, free, step)

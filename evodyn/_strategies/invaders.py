@@ -16,6 +16,10 @@ HOMEWARDS = 0.25  # A climb that keeps less of its distance leaves the rest to n
 MOST_TOPS = 200  # that are looked at, before the highest few are climbed
 VALLEY_SHARES = (0.03, 0.2, 0.5)  # of the way back to the resident, where a valley is sought
 NEIGHBOURS = 4  # for each trait, that a sample must exceed to be a top
+# With more traits than this, no sample has near neighbours, and the very nearest are slow to find.
+MANY_TRAITS = 8
+NEAR_ENOUGH = 4.0  # the share by which a neighbour may then be further off than the nearest
+SPARSE_SPACING = 0.25  # scales, within which two climbs from random mutants are then one
 OUTGROWN = 2.0  # times the largest share, up to which a climb may raise another before it renews
 CLEAR = 3  # error bars, beyond which a sample is not lengthened
 
@@ -70,6 +74,9 @@ def rivals_of(mutants: Mutants, own: OwnPeak) -> Search[Rivals]:
 
     summits = _Summits(mutants, own)
     searches = []
+    if len(mutants.names) > MANY_TRAITS:
+        for rank, start in enumerate((yield from _sparse_starts(mutants))):
+            searches.append(summits.above(mutants.budget.peaks + rank, start, SPARSE_SPACING))
     for rank, top in enumerate(tops[: mutants.budget.peaks].tolist()):
         # Along one trait, the full cover comes so close to a bound that no peak hides beside it.
         reached = len(mutants.names) == 1 and on_edge[top] and not mutants.space.plan.brief_invaders
@@ -161,6 +168,25 @@ def _beyond_valleys(mutants: Mutants, tops: np.ndarray, value: np.ndarray) -> Se
     return (value > 0) | ~(lowest > value)
 
 
+def _sparse_starts(mutants: Mutants) -> Search[np.ndarray]:
+    """Random mutants to climb from: the highest, and those most unlike the residents' own peak.
+
+    Among many traits, a sample on another peak has its neighbours on the residents' own, and the
+    way back to them leads through no valley. But it lies above the parabola on which that ends.
+    """
+    points = mutants.random_mutants()
+    offset = mutants.nearest(points)[1]
+    heights = []
+    for share in (0, 1 / 2, 3 / 4):  # of the way back
+        value, _ = yield from mutants.fitness(points - share * offset, SKETCH)
+        heights.append(value)
+    far, half, quarter = heights
+    excess = far - (6 * half - 8 * quarter)
+    count = -(-mutants.budget.peaks // 2)
+    chosen = np.union1d(np.argsort(-far)[:count], np.argsort(-excess)[:count])
+    return points[chosen[np.isfinite(far[chosen])]]
+
+
 def _peak_at(mutants: Mutants, point: np.ndarray, own: OwnPeak) -> Search[Peak | None]:
     """Its height, from samples that are long enough to tell its sign. None is no rival."""
     points = point[None]
@@ -190,10 +216,12 @@ def local_maxima(points: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.
         from scipy.spatial import KDTree
 
         tree = KDTree(points, balanced_tree=False)
+        slack = NEAR_ENOUGH if size > MANY_TRAITS else 0
         # The nearest two rule out most samples, at a fraction of the cost.
-        around = np.asarray(tree.query(points[tops], min(3, count))[1])
+        around = np.asarray(tree.query(points[tops], min(3, count), slack)[1])
         tops = tops[value[tops] >= value[around].max(axis=1)]
-        around = np.asarray(tree.query(points[tops], min(NEIGHBOURS * size + 1, count))[1])
+        neighbours = min(NEIGHBOURS * size + 1, count)
+        around = np.asarray(tree.query(points[tops], neighbours, slack)[1])
     # A plateau counts once, by its edge.
     highest = (value[tops] >= value[around].max(axis=1)) & (value[tops] > value[around].min(axis=1))
     tops, around = tops[highest], around[highest]

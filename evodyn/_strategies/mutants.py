@@ -139,8 +139,12 @@ class Mutants:
         edges = [low + near[::2], high - near[::2]]
         return np.concatenate([even, resident + near, resident - near, below, above, ends, *edges])
 
+    def random_mutants(self) -> np.ndarray:
+        """Those of the `cover` that were drawn from all over the space."""
+        return self.simplices.normalised(np.clip(self._scattered()[0], self.lowest, self.highest))
+
     def _scattered(self) -> list[np.ndarray]:
-        """A lattice, random mutants, and more of those round each resident."""
+        """Random mutants, a lattice, and more of those round each resident."""
         size, total = len(self.names), self.budget.scattered
         random = np.random.default_rng(int(self.space.plan.phase * 2**32))
         low, high = self.central_range()
