@@ -166,6 +166,10 @@ class Species:
         """`env.integral` of this species."""
         raise ModelError(f"{self.name!r} has no sizes: read it with env.total or env.sum.")
 
+    def traced_pulse(self, rule: Any) -> Any:
+        """What the model's own program traces for this rule of a pulse."""
+        return rule
+
 
 class Population(Species):
     """A species that the user declared as one or more variables."""
@@ -188,6 +192,10 @@ class Variable:
         _check_part("variable", self.name, self.dynamics, "dynamics(env, p)")
         initial = as_numbers(self.initial, f"The initial value of variable {self.name!r}")
         object.__setattr__(self, "initial", initial)
+
+    def traced_pulse(self, rule: Any) -> Any:
+        """What the model's own program traces for this rule of a pulse."""
+        return rule
 
     def checked_start(self, value: Any, what: str) -> Any:
         """A start of the right shape, if this kind of variable can have it."""
