@@ -177,7 +177,7 @@ def _translated(
             at = slice(first, first + vector.size) if vector else first
             rule, scale = partial(rules.response, owner, at), np.min(rules.boxes[owner].scale[at])
             kind = MeanShares if vector and vector.simplex else MeanTrait
-            variables.append(kind(name, partial(rule, None), start, scale, vector))
+            variables.append(kind(name, partial(rule, None), start, _range=scale, _vector=vector))
             for which, pulse in enumerate(jumps):
                 if species[owner].name in pulse:
                     pulse[name] = partial(rule, which)

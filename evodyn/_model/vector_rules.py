@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any, TypeVar
 
 from evodyn._model.environment import name_of
 from evodyn._model.parts import Species
+from evodyn._model.stages import Stage
 from evodyn._model.vectors import Vectors, gathered_traits
 
 Part = TypeVar("Part")
@@ -80,7 +81,7 @@ class Adapter:
     def _field(self, value: Any) -> Any:
         if callable(value):
             return VectorRule(value, self)
-        if is_dataclass(value):
+        if isinstance(value, Stage):
             return self.part(value)
         if isinstance(value, Mapping):
             return {name: self._field(one) for name, one in value.items()}
