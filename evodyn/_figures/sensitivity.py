@@ -36,6 +36,7 @@ def draw(result: Any, ax: Axes | None) -> Figure:
     record = Record(data)
     names = np.array([str(label).partition("[")[0] for label in record["trait"].values])
     long = [name for name in dict.fromkeys(names.tolist()) if is_long(record.vectors.get(name))]
+    long = [name for name in long if (names == name).sum() > len(COLOURS)]  # Few may evolve.
     if not long:
         return _bars(record, ax)
     dimension = record.own("trait")

@@ -21,7 +21,7 @@ from evodyn._model.translation import Parts, Runnable, Shapes
 from evodyn._model.vectors import Vector, gathered, simplices_of
 from evodyn._numerics.tracing import concrete
 
-LEAST_SHARE = 1e-15  # A flow nears its bound without end, and rounding must not carry it below 0.
+LEAST_SHARE = 1e-15  # The bound of a mean share, which rounding must not carry below 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +137,7 @@ def _box(original: Structure, species: int, names: list[str]) -> Box:
     # A share is 1 only because the others are held at 0.
     shares = simplices_of(original.vectors, traits).members(len(traits))
     high[shares] = np.inf
-    if original.time == "continuous":
-        low[shares] = LEAST_SHARE
+    low[shares] = LEAST_SHARE
     scales = declared_scales(original)
     return Box(low, high, np.array([scales[name] for name in traits]))
 

@@ -172,7 +172,7 @@ def invasion(strategy: Strategy) -> str:
     bounds = [traits[name].bounds for name in strategy._entries]
     within = "that was tried"
     if np.isfinite(bounds).all() and vectors.keys() & strategy.traits:
-        within = "of any value"
+        within = "within the bounds"
     elif np.isfinite(bounds).all():
         within = "in " + " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in bounds)
     if strategy.globally_uninvadable:

@@ -138,7 +138,9 @@ class Canonical:
         if self._correlated:
             velocity = self._constrained(force, sides)
         velocity = np.where(velocity * sides < 0, 0, velocity)
-        return np.where(self.simplices.alone(velocity != 0), 0, velocity)
+        if self.simplices.groups:  # On a corner, rounding is all that is left.
+            velocity[self.simplices.alone(velocity != 0)] = 0
+        return velocity
 
     def _constrained(self, force: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """The nearest velocity that respects the bounds, in the metric of the mutations."""
