@@ -101,5 +101,5 @@ def profile(ax: Axes, vector: Vector, morphs: np.ndarray, **style: Any) -> None:
     if not is_long(vector):
         ax.plot(vector.numbers, rows.T, color=GREY, linewidth=0.6, zorder=1)
         style = {"marker": "o", "markersize": 6} | style | {"linestyle": ""}
-    for at, row in enumerate(rows):
-        ax.plot(vector.numbers, row, **(style | {"label": None} if at else style))
+    for row in rows:  # A legend lists each label once.
+        ax.plot(vector.numbers, row, **style)

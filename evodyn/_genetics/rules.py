@@ -70,7 +70,7 @@ class Rules:
         valid = jnp.all(variances >= 0)
         if self.correlated and len(names) > 1:
             pairs = [[sorted((a, b), key=names.index) for b in names] for a in names]
-            covariance = jnp.array([[self._covariance(*pair, p) for pair in row] for row in pairs])
+            covariance = jnp.array([[self._covariance(a, b, p) for a, b in row] for row in pairs])
             valid &= jnp.all(covariance**2 <= (1 + 1e-9) * jnp.outer(variances, variances))
         groups = simplices_of(self.vectors, names).groups
         for group in groups:

@@ -49,7 +49,7 @@ def genetic_params(
     if len(set(given)) < len(given):
         raise ModelError(f"variance lists a trait twice: {given}. Name each once.")
     names = [name for name in structure.traits if name in given]
-    stated: Any = {} if listed else spread_option(vectors, variance, "variance")
+    stated = spread_option(vectors, variance, "variance") if isinstance(variance, Mapping) else {}
     params = {variance_name(k, k): _variance(k, stated[k]) for k in names if k in stated}
     if covariance is None:
         return names, _by_vector(vectors, params)

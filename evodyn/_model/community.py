@@ -71,7 +71,7 @@ class Community:
         columns = {entry: names.index(entry) for entry in changed}
         for entry, column in columns.items():
             rows[:, column] = changed[entry]
-        others = [
+        others: list[Community] = [
             replace(self, traits=self.traits | {entry: row[at] for entry, at in columns.items()})
             for row in rows
         ]

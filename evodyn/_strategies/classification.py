@@ -245,7 +245,7 @@ class Classification:
 
     def _mutates_one_way(self) -> bool:
         """Whether every covariance is a multiple of one: with one entry, or one pair of shares."""
-        return len(self.free) == 1 or (len(self.space.names) == 2 and self.space.shares.all())
+        return len(self.free) == 1 or (len(self.space.names) == 2 and all(self.space.shares))
 
     def _converges(self, strongly: bool) -> Search[Answer]:
         bounds = yield from self._bounds_attract()

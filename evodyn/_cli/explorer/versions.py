@@ -4,7 +4,7 @@ import hashlib
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
-def numbers_of(model: Model) -> dict[str, object]:
+def numbers_of(model: Model) -> dict[str, Any]:
     """Every trait's default, by entry, and every parameter."""
     return model._defaults | model.params
 

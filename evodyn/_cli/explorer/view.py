@@ -18,7 +18,7 @@ from evodyn._model.model import Model
 from evodyn._model.parts import Entry
 from evodyn._model.vectors import Vector, completed, spread, spread_names
 
-SHARE_DIGITS = 12
+SHARE_DIGITS = 12  # to which views are told apart
 
 
 class Change(NamedTuple):
@@ -101,7 +101,7 @@ class View(NamedTuple):
         changes = [one for one in self.changes if one.name not in moved]
         if shares:  # A click keeps the proportions of the others, but for rounding.
             values = self.model().with_traits(**{self.plotted(): 1 / shares.size})._defaults
-            changes += [Change(name, 0, round(values[name], SHARE_DIGITS)) for name in moved]
+            changes += [Change(x, 0, round(values[x], SHARE_DIGITS)) for x in shares.entries]
         return self._replace(changes=tuple(changes))
 
     def checked(self) -> "View":
