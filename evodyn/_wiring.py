@@ -21,6 +21,12 @@ def _structured_solver() -> "Solver":
     return StructuredSolver()
 
 
+def _spatial_solver() -> "Solver":
+    from evodyn._space.solver import SpatialSolver
+
+    return SpatialSolver()
+
+
 def _notebook_view() -> "View":
     from evodyn._report.notebook import as_html
 
@@ -30,4 +36,5 @@ def _notebook_view() -> "View":
 def connect() -> None:
     provide("ordinary solver", _ordinary_solver)
     provide("structured solver", _structured_solver)
+    provide("spatial solver", _spatial_solver)
     provide("notebook view", _notebook_view)

@@ -22,6 +22,7 @@ LAYERS = [
     "_genetics",
     "_invasion",
     "_structured",
+    "_space",
     "_strategies",
     "_trajectories",
     "_individuals",

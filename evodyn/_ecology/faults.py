@@ -238,14 +238,19 @@ def start_faults(orbits: Orbits) -> tuple[Timing, Faults]:
     in_order = (edges[1:] >= edges[:-1]).all(0)
     faults: Faults = {}
     for row in np.flatnonzero(~(has_period & in_order)).tolist():
-        if has_period[row]:
-            places = seen["places"][:, row] if "places" in seen else np.zeros(0)
-            faults[row] = _outside_period(edges[:, row], places.astype(int))
-        else:
-            faults[row] = ModelError(
-                f"The model's period is {edges[-1, row]:g}. It must be a finite number above 0."
-            )
+        places = seen["places"][:, row] if "places" in seen else np.zeros(0)
+        if fault := forcing_fault(edges[:, row], places):
+            faults[row] = fault
     return Timing.of(orbits.system, edges), faults | state_faults(orbits, 0, seen)
+
+
+def forcing_fault(edges: np.ndarray, places: np.ndarray) -> ModelError | None:
+    """From one row's `edges` and `places`, as its program gives them."""
+    if not 0 < edges[-1] < np.inf:
+        return ModelError(
+            f"The model's period is {edges[-1]:g}. It must be a finite number above 0."
+        )
+    return None if (edges[1:] >= edges[:-1]).all() else _outside_period(edges, places.astype(int))
 
 
 def _outside_period(edges: np.ndarray, places: np.ndarray) -> ModelError:
@@ -266,7 +271,7 @@ def period_faults(orbits: Orbits, timing: Timing) -> Faults:
     if not system.program.reads_time:
         return {}
     count = len(orbits)
-    first, later = _times_alike(timing)
+    first, later = times_alike(timing)
     tests = len(first)
     copies = orbits.take(np.tile(np.arange(count), 2 * tests))
     # The same draw of the noise serves both times.
@@ -278,11 +283,11 @@ def period_faults(orbits: Orbits, timing: Timing) -> Faults:
     faults: Faults = {}
     for row in np.flatnonzero(differs.any(0)).tolist():
         name = system.names[differs[:, row].argmax()]
-        faults[row] = _aperiodic(name, timing.period[row] if system.forced else None)
+        faults[row] = aperiodic(name, timing.period[row] if system.forced else None)
     return faults
 
 
-def _times_alike(timing: Timing) -> tuple[np.ndarray, np.ndarray]:
+def times_alike(timing: Timing) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of times (tests, rows) at which the rules must be the same."""
     system = timing.system
     if system.forced:
@@ -297,7 +302,7 @@ def _times_alike(timing: Timing) -> tuple[np.ndarray, np.ndarray]:
     return first, first + shift
 
 
-def _aperiodic(name: str, period: float | None) -> ModelError:
+def aperiodic(name: str, period: float | None) -> ModelError:
     if period is None:
         return ModelError(
             f"The rule of {name!r} depends on env.t, but the model has no period. Pass period= "

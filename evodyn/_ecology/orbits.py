@@ -166,7 +166,7 @@ class Orbits(Table):
         system = self.system
         takes_steps = watch is not None
         if takes_steps and not system.has_matrices:
-            raise ModelError("This is not supported for a model with a StructuredSpecies.")
+            raise ModelError("This is not supported for a model with sizes or in space.")
         # Sorted, so that the same arguments in any order share one compiled kernel.
         given = padded(system, dict(sorted((self._arguments() | given).items())))
         mutant_entries = given["fractions"][..., 0].size if "fractions" in given else 0

@@ -86,6 +86,9 @@ def _keys(orbits: Orbits) -> np.ndarray:
 @lru_cache(maxsize=256)
 def _conversion(structure: Structure, system: System, key: bytes) -> Conversion | None:
     """Systems of different structures may be equal, so the cache needs both."""
+    kind = solver_of(system).populations
+    if kind is None:
+        return None
     numbers = np.frombuffer(key)
     kinds, unsigned = np.split(numbers, [len(numbers) - (system.n_entries - system.n_densities)])
     # A subclass is a translation's own variable, such as a mean trait.
@@ -95,7 +98,7 @@ def _conversion(structure: Structure, system: System, key: bytes) -> Conversion 
     groups = closed_groups(system.program, params, tuple(candidates.tolist()))
     if not groups:
         return None
-    return Conversion.of(system, groups, params, solver_of(system).populations)
+    return Conversion.of(system, groups, params, kind)
 
 
 def _declared(found: Verdicts, conversion: Conversion) -> Verdicts:

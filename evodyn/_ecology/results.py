@@ -131,6 +131,7 @@ class Attractor(Displayed):
         """A structured species' individuals per unit of size, over `morph` and `size`.
 
         Each value is the mean over time, and over a cell of the `width` that is given beside it.
+        For a species or a variable in space, it is the mean over time of the density at each place.
         """
         return solver_of(self._resident.system).distribution(self._resident, name)
 

@@ -17,6 +17,7 @@ from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.labels import dataset_of, state_variables
 from evodyn._model.model import Model
+from evodyn._model.space import spread_variables
 from evodyn._model.states import entries_of
 from evodyn._model.system import SMALLEST, System
 from evodyn._model.values import positive, whole
@@ -41,11 +42,16 @@ class Jumps(NamedTuple):
 
 
 class TimeCourse(NamedTuple):
-    """`entries` has a row for each of the `times`, and then for before and after the `pulses`."""
+    """`entries` has a row for each of the `times`, and then for before and after the `pulses`.
+
+    So has `spread`, with the densities at some `places`, if the model is in space.
+    """
 
     times: np.ndarray
     pulses: np.ndarray
     entries: np.ndarray
+    places: np.ndarray | None
+    spread: np.ndarray | None
 
 
 @progress("Simulating")
@@ -64,6 +70,7 @@ def simulate(
     default 1,001, or more if its dynamics need them. Morphs given as a list lie along `morph`,
     and a species' classes along `<name>_class`. A sample that falls on a pulse shows the state
     after it. `<name>_before` and `<name>_after` hold both sides of every jump, over `pulse`.
+    In space these are totals, and `distribution_<name>` has the densities at even places.
     """
     community = Community.of(model, resident)
     seed = whole(seed, "seed")
@@ -110,15 +117,15 @@ def _course(orbit: Orbits, times: np.ndarray, most: int, may_refine: bool) -> Ti
         return np.concatenate([timing.clock(times), jumps.before, jumps.after])
 
     stops = clocks(times)
-    states, steps = solver.simulate(orbit.copy(), timing, stops)
-    steps //= pieces_per_step
+    found = solver.simulate(orbit.copy(), timing, stops)
+    steps = found.steps // pieces_per_step
     if may_refine and not system.discrete and steps > STEPS_PER_SAMPLE * len(stops):
         intervals = min(INTERVALS * (steps // INTERVALS), MAX_INTERVALS)
         times = np.linspace(0, until, min(intervals + 1, most))
-        states, _ = solver.simulate(orbit, timing, clocks(times))
-    entries = entries_of(system, states).T.copy()
+        found = solver.simulate(orbit, timing, clocks(times))
+    entries = entries_of(system, found.states).T.copy()
     entries[np.abs(entries) < SMALLEST] = 0
-    return TimeCourse(times, jumps.times, entries)
+    return TimeCourse(times, jumps.times, entries, found.places, found.spread)
 
 
 def _jumps(orbit: Orbits, timing: Timing, until: float, most: int) -> Jumps:
@@ -150,6 +157,13 @@ def _dataset(community: Community, course: TimeCourse, seed: int) -> "Dataset":
     samples, before, after = np.split(course.entries, ends)
     variables = state_variables(community, system.named(samples), (own("time"),))
     coords = {own("time"): course.times}
+    if course.places is not None and course.spread is not None:
+        spread = spread_variables(
+            system, course.spread[: ends[0]], (own("time"),), max(system.morphs)
+        )
+        for name, (dims, values) in spread.items():
+            variables[own(f"distribution_{name}")] = dims, values
+            coords[dims[-1]] = course.places
     if system.structure.pulses:
         coords[own("pulse")] = course.pulses
         for side, values in ("before", before), ("after", after):

@@ -1,7 +1,7 @@
 """The seam between the questions that are asked of residents, and the methods that answer them.
 
-`_invasion/ordinary.py` answers for species that have a matrix G, and `_structured/solver.py` for
-those with sizes. A species names its solver, which `_wiring.py` provides.
+`_invasion/ordinary.py` answers for species that have a matrix G, `_structured/solver.py` for those
+with sizes, and `_space/solver.py` in space. A part names its solver, which `_wiring.py` provides.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,10 +43,15 @@ class Rates(NamedTuple):
 
 
 class Simulated(NamedTuple):
-    """`states` on the last axis, and how many `steps` the residents' own dynamics needed."""
+    """`states` on the last axis, and how many `steps` the residents' own dynamics needed.
+
+    In space, `places` are where `spread` (times, places, entries) has the densities.
+    """
 
     states: np.ndarray
     steps: int
+    places: np.ndarray | None = None
+    spread: np.ndarray | None = None
 
 
 class Checked(NamedTuple):
@@ -60,7 +65,8 @@ class Solver(Protocol):
     """It has no state. What it knows of a row beyond `z` is that row's `detail` in the orbits."""
 
     slow: bool  # whether even an equilibrium costs much, and fitness on a cycle seconds
-    populations: type[Populations]  # the translation of its populations into species
+    # The translation of its populations into species, unless it follows them as they are.
+    populations: type[Populations] | None
 
     # Settling
 

@@ -17,7 +17,7 @@ from evodyn._model.system import System
 
 class OrdinarySolver:
     slow: bool = False
-    populations: type[Populations] = Populations
+    populations: type[Populations] | None = Populations
 
     settle = staticmethod(search.search)
     with_users_totals = staticmethod(totals.with_users_totals)
@@ -40,7 +40,7 @@ class OrdinarySolver:
         return timing
 
     def distribution(self, found: Resident, name: str) -> NoReturn:
-        raise ModelError("The model has no StructuredSpecies, and so no size distribution.")
+        raise ModelError("The model has no StructuredSpecies and no space, and so no distribution.")
 
     def saved_variables(self, found: Resident) -> dict[str, Any]:
         return {}

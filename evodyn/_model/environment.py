@@ -99,12 +99,15 @@ class Environment:
         return self._structure.species[self._index(name)].traced_integral(self, f, stage)
 
     def __getitem__(self, name: str) -> Array:
+        at = self._variable(name)
+        return _placed(self._structure.variables[at], self._seen.variables[at])
+
+    def _variable(self, name: str) -> int:
         if name in self._species:
             raise ModelError(f"{name!r} is a species: read it with env.total({name!r}).")
         if name not in self._variables:
             raise unknown_name("variable", name, self._variables)
-        at = self._variables.index(name)
-        return _placed(self._structure.variables[at], self._seen.variables[at])
+        return self._variables.index(name)
 
     def _index(self, name: str) -> int:
         if name in self._variables:

@@ -15,6 +15,7 @@ from jax import Array
 
 from evodyn._errors import ModelError, unknown_name
 from evodyn._model.environment import call_rule
+from evodyn._model.labels import pad_morphs
 from evodyn._model.parts import Species, Trait, Variable
 from evodyn._model.program import _as_real
 from evodyn._model.values import as_numbers, whole
@@ -301,3 +302,24 @@ def _as_ends(ends: Any) -> Ends:
     if pair.count(RING) == 1:
         raise ModelError('A ring joins both ends. Write ends="ring".')
     return pair[0], pair[1]
+
+
+def spread_variables(
+    system: Any, values: np.ndarray, leading: tuple[str, ...], morphs: int | None = None
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """Dimensions for what is in space, from values of shape (*leading, places, entries).
+
+    A class with no place is NaN, and so are the morphs that pad a species to so many `morphs`.
+    """
+    structure, axis = system.structure, len(leading)
+    own, parts, labelled = structure.own_name, system.parts(values), {}
+    for one in filter(is_spatial, (*structure.species, *structure.variables)):
+        spread = parts[one.name]
+        if isinstance(one, SpatialSpecies):
+            dims = [own("morph"), *[own(f"{one.name}_class")] * one.density.ndim]
+            spread = np.where(one.in_space, spread, np.nan)
+            spread = spread if morphs is None else pad_morphs(spread, axis + 1, morphs)
+        else:
+            dims = [own(f"{one.name}_index{i or ''}") for i in range(one.initial.ndim)]
+        labelled[one.name] = (*leading, *dims, one.space.name), np.moveaxis(spread, axis, -1)
+    return labelled

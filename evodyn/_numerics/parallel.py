@@ -1,9 +1,11 @@
 """Running independent jobs on all cores. Compiled code releases the interpreter, so threads do."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
@@ -39,7 +41,7 @@ def map_on_cores(job: Callable[[Item], Result], items: Sequence[Item], label: st
         return [job(item) for item in items]
     results, pool = [], worker_pool()
     try:
-        with progress(label, len(items)) as report, _libraries().limit(limits=1):
+        with progress(label, len(items)) as report, one_blas_thread():
             # In the caller's context, the workers learn when it is cancelled.
             futures = [pool.submit(copy_context().run, job, item) for item in items]
             for future in futures:
@@ -50,9 +52,14 @@ def map_on_cores(job: Callable[[Item], Result], items: Sequence[Item], label: st
     return results
 
 
-@cache
-def _libraries() -> ThreadpoolController:
+def one_blas_thread() -> AbstractContextManager[object]:
     """BLAS has threads of its own, which would fight ours for the cores."""
+    return _libraries("scipy.linalg" in sys.modules).limit(limits=1)
+
+
+@cache
+def _libraries(with_scipy: bool) -> ThreadpoolController:
+    """Those that are loaded. SciPy brings a BLAS of its own."""
     return ThreadpoolController()
 
 

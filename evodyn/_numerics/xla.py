@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from evodyn._numerics.jaxprs import Graph
+from evodyn._numerics.progress import compiling
 from evodyn._numerics.settings import standard_jax
 
 WIDEST = 16  # lanes in a block
@@ -48,15 +49,24 @@ def compile_with_xla(graph: Graph, width: int) -> Callable[[np.ndarray, np.ndarr
             return lane(numbers[:, 0])[:, None]
         return jax.vmap(lane, in_axes=1, out_axes=1)(numbers)
 
-    lowered = jax.jit(block).lower(np.zeros((ends[-1], width)))
-    compiled = lowered.compile(dict(filter(_is_known, OPTIONS.items())))
+    of_block = _compiled(block, np.zeros((ends[-1], width)))
 
     @standard_jax()
     def run(table: np.ndarray, results: np.ndarray) -> None:
         for given, result in zip(table, results, strict=True):
-            result[:] = compiled(given)
+            result[:] = of_block(given)
 
     return run
+
+
+def compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """A whole function, for arguments like these. Compile it and call it under `standard_jax`."""
+    with compiling():
+        return _compiled(function, *examples)
+
+
+def _compiled(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    return jax.jit(function).lower(*examples).compile(dict(filter(_is_known, OPTIONS.items())))
 
 
 @cache

@@ -12,7 +12,7 @@ import numpy as np
 
 from evodyn._ecology.conservation import with_totals
 from evodyn._ecology.orbits import Orbits
-from evodyn._ecology.resident.starts import Sized, detail_in, resident_in, users_entries, users_own
+from evodyn._ecology.resident.starts import detail_in, first_start, users_entries
 from evodyn._ecology.timing import Timing
 from evodyn._model.community import Community
 from evodyn._model.states import entries_of, state_of
@@ -68,16 +68,6 @@ class Beginning:
 
 def inherit(orbits: Orbits, community: Community, starts: Sequence[Any]) -> None:
     for row, start in enumerate(starts):
-        orbits.detail[row] = Beginning(detail_in(start), _origin(community, users_own(start)))
-
-
-def _origin(community: Community, start: Any) -> Origin:
-    """That of the user's start. An attractor passes on the one that it was found from."""
-    while True:
-        if isinstance(start, Sized) and start.is_changed:
-            return Origin(users_entries(community, start), start.detail)
-        found = start.found if isinstance(start, Sized) else resident_in(start)
-        if found is None:
-            return Origin(users_entries(community, start))
-        # Other parameters may conserve a total where those of the attractor did not.
-        start = found.system.named(found.origin) if len(found.conserved) else found.start
+        first = first_start(start)
+        origin = Origin(users_entries(community, first), detail_in(first))
+        orbits.detail[row] = Beginning(detail_in(start), origin)

@@ -105,6 +105,12 @@ class Solution:
     def at(self, level: int) -> Resolved:
         return self.fine if level > 0 else self.coarse
 
+    @property
+    def shapes(self) -> tuple[np.ndarray, ...]:
+        """All that it gives a start beyond its numbers: the meshes, and the shares at their nodes."""
+        population = self.coarse.population
+        return population.meshes, population.weights()
+
     @cached_property
     def held_back(self) -> float:
         """The share of a cycle's individuals that both meshes keep from growing on."""

@@ -10,14 +10,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from evodyn._ecology.orbits import Orbits
 from evodyn._ecology.timing import Timing
 from evodyn._ecology.verdicts import LOOP, POINT, UNSETTLED, Verdicts
 from evodyn._errors import EvodynError
 from evodyn._model.states import entries_of, living
-from evodyn._numerics.parallel import map_on_cores
+from evodyn._numerics.parallel import map_on_cores, one_blas_thread
 from evodyn._structured.elements import NODES, used
 from evodyn._structured.invasion import growth_of
 from evodyn._structured.origins import Beginning
@@ -35,13 +34,12 @@ FALLING = (
     "distribution. Look at it with ed.simulate."
 )
 _SHARED = "kind form span steps lost period lyapunov decay timescale neutral reason".split()
-_LIBRARIES = ThreadpoolController()
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Failed guesses overflow, and on matrices of this size BLAS's threads only wait."""
-    with np.errstate(all="ignore"), _LIBRARIES.limit(limits=1):
+    with np.errstate(all="ignore"), one_blas_thread():
         yield
 
 

@@ -37,7 +37,7 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
         before, error, fewest = None, np.inf, np.inf
         while True:
             population = start.on(meshes)
-            states, steps = _states(population, timing, clocks)
+            states, steps, *_ = _states(population, timing, clocks)
             fewest = min(fewest, steps)
             entries, count = entries_of(system, states[: system.size]), int(used(meshes).max())
             if before is not None:

@@ -27,7 +27,7 @@ from evodyn._structured.variation import inner_jets, variation
 
 class StructuredSolver:
     slow: bool = True
-    populations: type[Populations] = PopulationsBesideSizes
+    populations: type[Populations] | None = PopulationsBesideSizes
 
     inherit = staticmethod(origins.inherit)
     variation = staticmethod(variation)

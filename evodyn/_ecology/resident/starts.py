@@ -102,6 +102,18 @@ def resident_in(start: Any) -> Resident | None:
     return found if isinstance(found, Resident) else None
 
 
+def first_start(start: Any) -> Any:
+    """The user's start that sets the totals. An attractor passes on the one that it came from."""
+    start = users_own(start)
+    while not (isinstance(start, Sized) and start.is_changed):
+        found = start.found if isinstance(start, Sized) else resident_in(start)
+        if found is None:
+            break
+        # Other parameters may conserve a total where those of the attractor did not.
+        start = found.system.named(found.origin) if len(found.conserved) else found.start
+    return start
+
+
 def detail_in(start: Any) -> Any:
     """What a start brings beyond its densities, such as sizes, or None."""
     if isinstance(start, Resumed | Sized):

@@ -1,0 +1,151 @@
+"""The growth rates of rare types among residents in space, as jets.
+
+Each mutant refines the residents' mesh for itself. Level 0 is the coarser of its two meshes, among
+the coarser residents, and any higher level the finer. So an error from two levels has both in it.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from evodyn._numerics import jets
+from evodyn._space.courses import Course
+from evodyn._space.equations import Equations, Motion, Mutant
+
+from evodyn._space.meshes import SAME_EDGE, Mesh
+from evodyn._space.modes import Mode, Periodic, Principal, is_distribution
+from evodyn._space.movements import Movement
+from evodyn._space.refining import Aims, Pair, refined
+from evodyn._space.schedules import Schedule
+from evodyn._space.solutions import Solution
+
+NOISE = 10  # times its rounding: a change that no finer mesh would lessen
+INHERITED = 3  # times the residents' own change: the same
+UNSEEN = 1e3  # times a rate: its error, if the mesh cannot even see a kernel
+
+
+class Varied(NamedTuple):
+    """The jets of the residents' `values` at one level, and of their `duration`."""
+
+    movement: Movement
+    values: np.ndarray
+    duration: np.ndarray
+
+
+class Invader:
+    """A mutant of a `species`, with these `traits`."""
+
+    def __init__(self, solution: Solution, species: int, traits: np.ndarray) -> None:
+        self._solution, self._species, self._traits = solution, species, traits
+        setting, system = solution.setting, solution.setting.system
+        course = solution.courses.coarse
+        span = course.duration if system.forced else 0.0
+        self._layout = setting.layout_over(span, species, traits)
+        known = np.abs(self._layout.cuts[:, None] - setting.cuts) <= SAME_EDGE
+        self._cuts = self._layout.cuts[~known.any(1)]
+        # It is born where its species lives, and may come from anywhere if that is nowhere.
+        home = system.by_species(solution.support)[species].any(0)
+        self._active = home | ~home.any()
+
+    @cached_property
+    def modes(self) -> Pair[Mode] | None:
+        """None if its rules fail."""
+        solution, layout = self._solution, self._layout
+        course, most = solution.courses.coarse, solution.setting.most
+        most = max(most, len(course.mesh))
+        steps = course.schedule.steps
+        schedule = course.schedule.with_steps(steps and layout.steps(steps))
+        try:
+            first = self._solved(None, layout.mesh(course.mesh, most), schedule, 0)
+            aims = Aims.of(schedule, solution.tol)
+            is_rough = layout.is_rough or solution.setting.layout.is_rough
+            found = refined(first, self._solved, self._change, aims, most, is_rough)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
+        if found is None or np.isnan(found.fine.rate):
+            return None
+        if found.fine.rate > -np.inf and not found.doubt and not is_distribution(found.fine):
+            return None
+        is_unseen = not layout.sees_kernels(found.fine.mesh)
+        return found._replace(doubt=found.doubt + UNSEEN * is_unseen)
+
+    @property
+    def unseen(self) -> float:
+        """The error of its rate that the two levels do not show."""
+        if self.modes is None:
+            return 0.0
+        coarse, fine, _, doubt = self.modes
+        if np.isnan(coarse.rate):
+            doubt += 1
+        return fine.rounding + (doubt + self._solution.courses.doubt) * fine.unit
+
+    @property
+    def error(self) -> float:
+        modes = self.modes
+        return 0.0 if modes is None else self.unseen + 2 * self._gap(modes.coarse, modes.fine)
+
+    def rate(self, level: int) -> float:
+        if self.modes is None:
+            return np.nan
+        rate = self.modes.at(level).rate
+        return self.modes.fine.rate if np.isnan(rate) else rate
+
+    def jet(self, level: int, traits: np.ndarray, varied: Varied | None) -> np.ndarray:
+        """That of its rate. A derivative that a break of its own would spoil is NaN."""
+        parts = max(len(traits), 1 if varied is None else len(varied.values))
+        rate = np.full(parts, np.nan)
+        if varied is None and not traits[1:].any():
+            rate[:] = 0
+        elif self.modes is not None:
+            mode, course = self.modes.at(level), self._solution.courses.at(level)
+            if varied is None:
+                still = Movement.still(self._solution.setting)
+                varied = Varied(still, course.values[None], np.array([course.duration]))
+            among = _carried(course, varied.values, mode.mesh, mode.schedule)
+            mutant = Mutant(self._species, jets.lengthened(traits, parts), among)
+            motion = varied.movement.motion(mode.mesh, self._cuts)
+            equations = Equations(self._solution.setting, mode.mesh, mode.active, motion, mutant)
+            try:
+                rate = mode.jet(
+                    equations, varied.movement.clock(mode.schedule), varied.duration, parts
+                )
+            except (FloatingPointError, np.linalg.LinAlgError):
+                pass  # A rule has no slope here, and differences will take over.
+            rate[np.bitwise_count(np.arange(parts)) > self._layout.smoothness] = np.nan
+        rate[0] = self.rate(level)
+        return rate
+
+    def _solved(self, earlier: Mode | None, mesh: Mesh, schedule: Schedule, level: int) -> Mode:
+        solution, setting = self._solution, self._solution.setting
+        course = solution.courses.at(level)
+        among = _carried(course, course.values[None], mesh, schedule)
+        mutant = Mutant(self._species, self._traits[None], among)
+        cuts = np.append(setting.cuts, self._cuts)
+        motion = Motion(setting.numbers[None], mesh.edges[None], cuts[None])
+        guess = np.nan if earlier is None else earlier.rate
+        while True:
+            equations = Equations(setting, mesh, self._active, motion, mutant)
+            if schedule.legs:
+                mode = Periodic(equations, schedule, course.duration, guess)
+            else:
+                mode = Principal(equations, schedule, solution.pace, guess)
+            if not equations.fed.any():
+                return mode
+            self._active = self._active | equations.fed
+
+    def _gap(self, coarse: Mode, fine: Mode) -> float:
+        if np.isnan(coarse.rate + fine.rate):
+            return fine.unit
+        return 0.0 if coarse.rate == fine.rate else abs(fine.rate - coarse.rate)
+
+    def _change(self, coarse: Mode, fine: Mode) -> float:
+        """What a finer mesh of its own could mend."""
+        gap = (self._gap(coarse, fine) - NOISE * fine.rounding) / fine.unit
+        return gap if gap > INHERITED * self._solution.courses.change else 0.0
+
+
+def _carried(course: Course, values: np.ndarray, mesh: Mesh, schedule: Schedule) -> np.ndarray:
+    """A jet of a course's values, at other nodes."""
+    in_time = course.schedule.carried(values.swapaxes(0, 1), schedule).swapaxes(0, 1)
+    return course.mesh.carried(in_time, mesh, axis=2)

@@ -1,0 +1,207 @@
+"""The growth of one mutant on one mesh: its principal eigenvalue, or its Floquet exponent.
+
+At rest it comes from Noda's inverse iteration, as in `_numerics/perron.py`, but on a band and with
+room for the ripples of a mesh. Round a loop it comes from Arnoldi's method. Each step with the same
+factors then mends one order of its derivatives.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from evodyn._numerics import jets
+from evodyn._space import krylov
+from evodyn._space.courses import Course, Gauge
+from evodyn._space.equations import Equations
+from evodyn._space.laps import Lap, Return, Unknowns, mismatch
+from evodyn._space.matrices import Factors, Matrix
+from evodyn._space.meshes import PLACES, Mesh
+from evodyn._space.schedules import Clock, Schedule
+from evodyn._space.view import GROWTH
+
+EPS = np.finfo(float).eps
+MOST_SHIFTS = 120
+CLOSE = 1e-8  # of the rates: the distance from the root at which the shift stays
+NEAR = 1e-6  # the same for a first shift, above the root on a coarser mesh
+SHORT = 0.999  # of Noda's step, so that no ripple takes it past the root
+CUSHION = 1e-3  # of its element's largest value, added to each so that none is near zero
+LEAST_UNIT = 1e-3  # of the mean rate of a uniform density, where the residents set no pace
+TERM_ROUNDING = 50 * EPS  # of a rate, in which terms of the size of the pace cancel
+MULTIPLIER_TOL = 1e-13
+JET_TOL = 1e-11
+NEGATIVE = 1e-2  # of its peak: a mode that is further below zero is no distribution
+
+
+class Mode(Protocol):
+    """`rate` is NaN if the rules fail, and is typically of the size `unit`."""
+
+    mesh: Mesh
+    schedule: Schedule
+    active: np.ndarray
+    rate: float
+    rounding: float
+    unit: float
+    start: np.ndarray
+
+    def errors(self) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def jet(
+        self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
+    ) -> np.ndarray:
+        """That of the rate, in equations that move."""
+        ...
+
+
+def is_distribution(mode: Mode) -> bool:
+    return bool(mode.start.min() >= -NEGATIVE * mode.start.max())
+
+
+class Principal:
+    """At rest. A `guess` is the rate on another mesh."""
+
+    def __init__(self, equations: Equations, schedule: Schedule, pace: float, guess: float) -> None:
+        packing, weights = equations.packing, equations.weights
+        self.mesh, self.schedule, self.active = equations.mesh, schedule, equations.active
+        ones = np.ones(packing.size)
+        matrix = equations.matrix(ones, 0.0, GROWTH)
+        if not matrix.is_finite:
+            raise FloatingPointError
+        self._packing, self._weights = packing, weights
+        self._blocks = np.unique(
+            packing.node // PLACES.count * len(self.active) + packing.entry, return_inverse=True
+        )[1]
+        unit = pace or LEAST_UNIT * weights @ np.abs(matrix.times(ones)) or 1.0
+        is_found = self._iterate(matrix, unit, guess)
+        right, left = self._right, self._left
+        self.start = packing.unpacked(right)
+        # The rules take their differences before they scale them, and so round less than a matrix.
+        rate = left @ equations.value(right, 0.0, GROWTH) / (left @ right)
+        self.rate = float(rate) if is_found else np.nan
+        self.unit = unit + abs(float(np.nan_to_num(rate)))
+        self.rounding = self._rounding(matrix) + TERM_ROUNDING * self.unit
+
+    def errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """A vector need only be resolved where the other gives it weight."""
+        mesh, value = self.mesh, self._packing.unpacked(self._left / self._weights)
+        peaks = [np.abs(x).reshape(len(mesh), PLACES.count, -1).max(1) for x in (self.start, value)]
+        errors = mesh.tails(self.start) * peaks[1] + mesh.tails(value) * peaks[0]
+        return errors.max(1) / np.abs(self._left * self._right).sum() * mesh.importance, np.zeros(0)
+
+    def jet(
+        self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
+    ) -> np.ndarray:
+        right, left = self._right, self._left / (self._left @ self._right)
+        vector, rate = (
+            jets.lengthened(right[None], parts),
+            jets.lengthened(np.array([self.rate]), parts),
+        )
+        for remaining in reversed(range(jets.order_of(rate))):
+            gaps = equations.change(vector, np.zeros(1), GROWTH) - jets.product(
+                rate[:, None], vector
+            )
+            rate[1:] += gaps[1:] @ left
+            for part in range(1, parts) if remaining else ():
+                step = self._factors.solve(gaps[part] - (gaps[part] @ left) * right)
+                vector[part] += step - (step @ left) * right
+        return rate
+
+    def _iterate(self, matrix: Matrix, unit: float, guess: float) -> bool:
+        """Any shift that answers a positive source with a positive density is above the root."""
+        ones, blocks = np.ones(len(matrix)), self._blocks
+        rise = unit if np.isnan(guess) else NEAR * (unit + abs(guess))
+        for _ in range(MOST_SHIFTS):
+            shift = np.nan_to_num(guess) + rise
+            self._factors = Factors(matrix, shift, ones)
+            self._right = self._factors.solve(ones)
+            if (np.bincount(blocks, self._weights * self._right) > 0).all():
+                break
+            rise = max(4 * rise, np.sqrt(rise * unit))
+        self._left = self._weights
+        for count in range(MOST_SHIFTS):
+            source, peaks = np.abs(_normal(self._right)), np.zeros(blocks.max() + 1)
+            np.maximum.at(peaks, blocks, source)
+            source += CUSHION * peaks[blocks] + 1e-280
+            self._right = self._factors.solve(source)
+            self._left = _normal(self._factors.solve_transposed(self._left))
+            gap = (self._left @ source) / (self._left @ self._right)
+            close = CLOSE * (unit + abs(shift)) + 100 * self._rounding(matrix)
+            if not np.isfinite(gap):
+                raise FloatingPointError
+            if abs(gap) < close and count:
+                break
+            if abs(gap) >= close:
+                bound = np.min(source / self._right, where=self._right > 0, initial=np.inf)
+                shift -= min(SHORT * bound, gap - close / 4)
+                self._factors = Factors(matrix, shift, ones)
+        for _ in range(2):
+            self._right = _normal(self._factors.solve(_normal(self._right)))
+            self._left = _normal(self._factors.solve_transposed(self._left))
+        return abs(gap) < close
+
+    def _rounding(self, matrix: Matrix) -> float:
+        shares = np.abs(self._left * _normal(self._right))
+        return float(EPS * shares @ np.abs(matrix.diagonal) / shares.sum())
+
+
+class Periodic:
+    """Round a loop. Its steps follow the growth less a `shift`, which keeps them long."""
+
+    def __init__(
+        self, equations: Equations, schedule: Schedule, duration: float, guess: float
+    ) -> None:
+        packing = equations.packing
+        self.mesh, self.schedule, self.active = equations.mesh, schedule, equations.active
+        self._shift = guess if np.isfinite(guess) and schedule.steps is not None else 0.0
+        ones, self._units = (
+            np.ones((len(schedule.rules), packing.size)),
+            1 / np.sqrt(equations.weights),
+        )
+        self._lap = Lap(equations, schedule, ones, duration, ones, self._shift)
+        value, vector, residual = krylov.leading(
+            self._return(None), 1 / self._units, np.real, MULTIPLIER_TOL
+        )
+        start = _normal(vector * self._units)
+        self._unknowns = Unknowns(self._lap.swept(start)[0], start, np.array(value.real))
+        self.start = packing.unpacked(start)
+        self.rate = float(self._shift + np.log(value.real) / duration)
+        self.unit = 1 / duration + abs(float(np.nan_to_num(self.rate, neginf=0)))
+        terms = TERM_ROUNDING * len(ones) + EPS * self._lap.stiffness
+        self.rounding = (terms + (residual / abs(value) if value else 0)) / duration
+        values, count = packing.unpacked(self._unknowns.states), len(self.active)
+        gauge = Gauge(np.zeros(count), np.ones((count, count), bool))
+        self._course = Course(self.mesh, schedule, self.active, values, self.start, duration, gauge)
+        if not self.active.all():  # Reading the rules shows which other classes it reaches.
+            jet = Unknowns(*(one[None] for one in self._unknowns))
+            mismatch(equations, schedule, schedule.clock(), jet, np.array([duration]))
+
+    def errors(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._course.errors()
+
+    def jet(
+        self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
+    ) -> np.ndarray:
+        if not np.isfinite(self.rate):
+            return jets.lengthened(np.array([self.rate]), parts)
+        known = self._unknowns
+        unknowns = Unknowns(*(jets.lengthened(one[None], parts) for one in known))
+        linear = self._return((0 * known.states, -known.start))
+        for _ in range(jets.order_of(unknowns.free)):
+            gaps, end, _ = mismatch(
+                equations, self.schedule, clock, unknowns, duration, self._shift
+            )
+            gap = end - jets.product(unknowns.free[:, None], unknowns.start)
+            for part in range(1, parts):
+                step = linear.correction(gaps[part], gap[part], float(known.free), JET_TOL)
+                for jet, change in zip(unknowns, step, strict=True):
+                    jet[part] += change
+        rate = jets.quotient(jets.log(unknowns.free), duration)
+        rate[0] = self.rate
+        return rate
+
+    def _return(self, response: tuple[np.ndarray, np.ndarray] | None) -> Return:
+        nothing = np.zeros((0, len(self._units)))
+        return Return(self._lap, self._units, nothing, nothing.T, response)
+
+
+def _normal(vector: np.ndarray) -> np.ndarray:
+    return vector / vector[np.abs(vector).argmax()]

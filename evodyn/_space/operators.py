@@ -1,0 +1,248 @@
+"""`env.space` on a mesh: the local discontinuous Galerkin method (Cockburn and Shu 1998).
+
+Each element holds a polynomial of its own, so a density may jump wherever the habitat does. At an
+edge the density is read from below and its flux from above, and advection is upwind. So whatever
+leaves one element enters the next, and an element feels only its two neighbours.
+
+A kernel is compiled with room for some number of elements. Those past the `count` copy the last
+one, and have no weight. So a new mesh compiles nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evodyn._model.space import ABSORBING, CLOSED, Space
+from evodyn._space.meshes import PLACES
+
+NODES = PLACES.count
+PENALTY = NODES**2  # times D over the width: the pull that holds an absorbing high end at zero
+NEGATIVE = 1e-6  # of the largest D: one that is further below zero is a mistake, and gives NaN
+
+
+class Nudge(NamedTuple):
+    """How derivatives pass through integrals: as they are if `coupled` is 1, or not at all if 0.
+
+    The integral with the number `which` also has `by` added to it. So the Jacobian can be found as
+    a band, and a term of rank one for each integral.
+    """
+
+    coupled: Array
+    which: Array
+    by: Array
+
+
+@dataclass
+class _Ledger:
+    """The integrals so far, by element. The k-th has the number `first + stride * k`."""
+
+    first: Any = 0
+    stride: int = 1
+    rows: list[Array] = field(default_factory=list)
+
+    @property
+    def next(self) -> Any:
+        return self.first + self.stride * sum(map(len, self.rows))
+
+
+class _Sources(NamedTuple):
+    """For each place, the points and weights of its integral over y.
+
+    They are the nodes of every element, and then those of two pieces for each cut. The cut element
+    is marked in `holder`, and `basis` reads its polynomial at the nodes of the pieces.
+    """
+
+    points: Array
+    weights: Array
+    holder: Array
+    basis: Array
+
+
+class Operators:
+    """`edges` and `cuts` are shares of the axis. A kernel is smooth but at the offsets `cuts`.
+
+    Without a `nudge`, the integrals are not recorded.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        p: dict[str, Any],
+        edges: Array,
+        cuts: Array,
+        count: Array,
+        nudge: Nudge | None,
+    ) -> None:
+        low, high = space.limits(p)
+        length, self._room = high - low, len(edges) - 1
+        self._space, self._count, self._nudge, self._ledger = space, count, nudge, _Ledger()
+        self._order = jnp.arange(self._room)
+        own = jnp.minimum(self._order, count - 1)
+        starts, widths = edges[own], edges[own + 1] - edges[own]
+        places = (starts[:, None] + widths[:, None] * PLACES.nodes).ravel()
+        self.z = low + length * places
+        self._widths = length * widths[:, None]
+        weights = jnp.where(self._order < count, widths, 0)[:, None] * PLACES.weights
+        self._weights = length * weights
+        if len(cuts):
+            sources = self._cut(places, weights, starts, widths, cuts)
+            self._sources = sources._replace(weights=length * sources.weights)
+            offsets = places[:, None] - sources.points
+            self.y = low + length * sources.points
+            self.offset = length * (offsets - jnp.round(offsets) if space.is_ring else offsets)
+
+    def diffusion(self, coefficient: Any, values: Any, ends: Any = None) -> Array:
+        """∂/∂z (D ∂a/∂z)."""
+        low, high = self._space.ends_of_term(ends)
+        d, a = self._by_element(coefficient), self._by_element(values)
+        least = -NEGATIVE * jax.lax.stop_gradient(jnp.abs(d)).max((-2, -1), keepdims=True)
+        d = jnp.where(d < least, jnp.nan, d)
+        a_low, a_high = _at_edges(a)
+        outside = a_low if low == CLOSED else 0.0
+        beyond = jnp.where(self._is_last, 0.0, a_high) if high == ABSORBING else a_high
+        flux = -d * self._slope(a, self._from_below(a_high, outside), beyond)
+        f_low, f_high = _at_edges(flux)
+        leak = f_high + PENALTY * d[..., -1] / self._widths[:, 0] * a_high
+        return self._inflow(flux, f_low, f_low, leak, (low, high))
+
+    def advection(self, velocity: Any, values: Any, ends: Any = None) -> Array:
+        """−∂(v a)/∂z."""
+        v, a = self._by_element(velocity), self._by_element(values)
+        (v_low, v_high), (a_low, a_high) = _at_edges(v), _at_edges(a)
+        step = self._from_below(a_high, 0.0) - a_low
+        upwind = _at_edges(v * a)[0] + jnp.maximum(v_low, 0) * step
+        leaks = jnp.minimum(v_low, 0) * a_low, jnp.maximum(v_high, 0) * a_high
+        return self._inflow(v * a, upwind, *leaks, self._space.ends_of_term(ends))
+
+    def integral(self, values: Any) -> Array:
+        """Over the axis."""
+        pieces = jnp.sum(self._by_element(values) * self._weights, -1)
+        whole = jnp.sum(pieces, -1)
+        if self._nudge is None:
+            return whole
+        coupled, which, by = self._nudge
+        numbers = self._ledger.next + self._ledger.stride * np.arange(whole.size)
+        self._ledger.rows.append(pieces.reshape(-1, self._room))
+        held = jax.lax.stop_gradient(whole)
+        nudged = jnp.where(numbers == which, by, 0).reshape(whole.shape)
+        return held + coupled * (whole - held) + nudged
+
+    def at_y(self, values: Any) -> Array:
+        """Values over the places, at the points `y`."""
+        a, sources = self._by_element(values), self._sources
+        own = jnp.einsum("zce,...ek->...zck", sources.holder, a)
+        pieces = jnp.einsum("zcqk,...zck->...zcq", sources.basis, own)
+        lead, size = a.shape[:-2], len(self.z)
+        whole = jnp.broadcast_to(a.reshape(*lead, 1, size), (*lead, size, size))
+        return jnp.concatenate([whole, pieces.reshape(*lead, size, -1)], -1)
+
+    def kernel(self, weights: Any, values: Any = 1.0) -> Array:
+        """The integral over y of K(z, y) a(y)."""
+        sources, size = self._sources, len(self.z)
+        weighted = jnp.where(sources.weights > 0, jnp.asarray(weights), 0) * sources.weights
+        pieces = weighted[..., size:].reshape(*weighted.shape[:-2], *sources.basis.shape[:-1])
+        own = jnp.sum(pieces[..., None] * sources.basis, -2)
+        folded = jnp.sum(own[..., None, :] * sources.holder[..., None], -3)
+        matrix = weighted[..., :size] + folded.reshape(*folded.shape[:-2], size)
+        return jnp.einsum("...zy,...y->...z", matrix, jnp.asarray(values) + jnp.zeros(size))
+
+    def for_each(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`jax.vmap`, with each lane's integrals in the ledger."""
+        outer, count = self._ledger, len(arguments[-1])
+        if count == 1:
+            result = function(*jax.tree.map(lambda x: x[0], arguments))
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], result)
+
+        def lane(number: Array, *own: Any) -> Any:
+            self._ledger = _Ledger(outer.next + outer.stride * number, outer.stride * count)
+            return function(*own), self.recorded()
+
+        try:
+            result, rows = jax.vmap(lane)(jnp.arange(count), *arguments)
+        finally:
+            self._ledger = outer
+        outer.rows.append(rows.swapaxes(0, 1).reshape(-1, self._room))
+        return result
+
+    def recorded(self) -> Array:
+        """The share of each element in each integral so far."""
+        return jnp.concatenate([jnp.zeros((0, self._room)), *self._ledger.rows])
+
+    @property
+    def _is_last(self) -> Array:
+        return self._order == self._count - 1
+
+    def _by_element(self, values: Any) -> Array:
+        values = jnp.asarray(values, float) + jnp.zeros(len(self.z))
+        return values.reshape(*values.shape[:-1], self._room, NODES)
+
+    def _from_below(self, values: Array, outside: Any) -> Array:
+        """The value of the element below each. Below the first it is `outside`, or the last's."""
+        if self._space.is_ring:
+            outside = jax.lax.dynamic_index_in_dim(values, self._count - 1, -1)
+        below = jnp.concatenate([values[..., :1], values[..., :-1]], -1)
+        return jnp.where(self._order == 0, outside, below)
+
+    def _inflow(
+        self, flux: Array, across: Array, leak_low: Array, leak_high: Array, ends: tuple[str, str]
+    ) -> Array:
+        """−∂flux/∂z, from the flux `across` each low edge, and what absorbing ends let through."""
+        if self._space.is_ring:
+            last = across[..., :1]
+        else:
+            across = jnp.where(self._order == 0, leak_low if ends[0] == ABSORBING else 0, across)
+            last = leak_high if ends[1] == ABSORBING else 0
+        above = jnp.concatenate([across[..., 1:], across[..., -1:]], -1)
+        slope = self._slope(flux, across, jnp.where(self._is_last, last, above))
+        return -slope.reshape(*slope.shape[:-2], -1)
+
+    def _slope(self, a: Array, at_low: Array, at_high: Array) -> Array:
+        """The weak derivative of polynomials that are to have these values at their edges."""
+        low, high = _at_edges(a)
+        inner = (a - a[..., :1]) @ PLACES.slopes.T
+        rise = (at_high - high)[..., None] * (PLACES.high / PLACES.weights)
+        fall = (at_low - low)[..., None] * (PLACES.low / PLACES.weights)
+        return (inner + rise - fall) / self._widths
+
+    def _cut(
+        self, places: Array, weights: Array, starts: Array, widths: Array, cuts: Array
+    ) -> _Sources:
+        """Gauss's rule for each place, with an element in pieces wherever its kernel has a cut."""
+        at = places[:, None] - cuts
+        at = at - jnp.floor(at) if self._space.is_ring else jnp.clip(at, 0, 1)
+        inner = (self._order > 0) & (self._order < self._count)
+        element = jnp.sum(inner & (at[..., None] >= starts), -1)
+        start, width = starts[element], widths[element]
+        # One element may hold several cuts. Each has the piece before it, and the last the rest.
+        other, own = at[:, None, :], at[:, :, None]
+        beside = element[:, None, :] == element[:, :, None]
+        before = beside & ((other < own) | (other == own) & np.tri(len(cuts), k=-1, dtype=bool))
+        begin = jnp.max(jnp.where(before, other, start[..., None]), -1)
+        end = jnp.where(before.any(1), at, start + width)
+        lows, spans = jnp.stack([begin, at], -1), jnp.stack([at - begin, end - at], -1)
+        points = (lows[..., None] + spans[..., None] * PLACES.nodes).reshape(*at.shape, -1)
+        within = 2 * (points - start[..., None]) / width[..., None] - 1
+        basis = PLACES.powers[-1]
+        for coefficients in PLACES.powers[-2::-1]:
+            basis = basis * within[..., None] + coefficients
+        holder = element[..., None] == self._order
+        size = len(places)
+        whole = jnp.where(holder.any(1)[..., None], 0, weights).reshape(size, size)
+        pieces = (spans[..., None] * PLACES.weights).reshape(size, -1)
+        return _Sources(
+            jnp.hstack([jnp.broadcast_to(places, (size, size)), points.reshape(size, -1)]),
+            jnp.hstack([whole, pieces]),
+            1.0 * holder,
+            jnp.asarray(basis),
+        )
+
+
+def _at_edges(a: Array) -> tuple[Array, Array]:
+    """At each element's low and high edge. As differences, they are exact for a constant."""
+    rest = a - a[..., :1]
+    return a[..., 0] + rest @ PLACES.low, a[..., 0] + rest @ PLACES.high

@@ -1,0 +1,140 @@
+"""The time course of residents in space, at two accuracies that are compared."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from evodyn._ecology.orbits import Orbits
+from evodyn._ecology.solver import Simulated
+from evodyn._ecology.timing import Timing
+from evodyn._errors import ConvergenceError
+from evodyn._model.states import state_of
+from evodyn._space.beginnings import Beginning
+from evodyn._space.faults import require_sound_rules
+from evodyn._space.meshes import TIMES, Mesh
+from evodyn._space.refining import AIMED_TOL
+from evodyn._space.schedules import Schedule
+from evodyn._space.setting import Setting, working
+from evodyn._space.solutions import without_ripples
+from evodyn._space.transient import Accuracy, Passage, Transient
+
+# Each is tried in turn, on a coarsest mesh that is halved once more, until two agree.
+ACCURACIES = Accuracy(1e-4, 3e-3, 1e-8), Accuracy(1e-6, 4e-4, 1e-10), Accuracy(1e-8, 1e-4, 1e-11)
+AIM = 1e-3  # of each total's largest value
+MOST_LEGS = 50_000
+PLACES = 201  # at which the densities are reported
+MOST_DENSITIES = 2 * 10**7  # beyond which there are fewer places
+UNDERFLOW = 1e-280
+BEFORE = 1e-9  # A reading of the clock so little short of a whole one is just before its pulse.
+
+
+def timing(orbit: Orbits) -> Timing:
+    with working():
+        return Setting.of(orbit, 0).timing
+
+
+def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
+    """The states at these readings of the clock, and the densities at even places."""
+    stops, order = np.unique(clocks, return_inverse=True)
+    system = orbit.system
+    shares = np.linspace(
+        0, 1, int(np.clip(MOST_DENSITIES // (len(stops) * system.n_entries), 2, PLACES))
+    )
+    with working():
+        beginning = Beginning(orbit, 0, AIMED_TOL)
+        setting = beginning.setting
+        require_sound_rules(setting, beginning.usual)
+        coarsest, before, error = setting.mesh, None, np.inf
+        for accuracy in ACCURACIES:
+            mesh = beginning.mesh.cut_at(coarsest.edges)
+            state = beginning.mesh.carried(beginning.state, mesh)
+            transient = Transient(setting, coarsest, mesh, state, beginning.gauge, accuracy)
+            means, amounts, spread = _sampled(transient, stops, shares)
+            if before is not None:
+                error = (np.abs(means - before) / (amounts + UNDERFLOW)).max()
+                if error < AIM:
+                    break
+            before, coarsest = means, coarsest.halved()
+        totals = without_ripples(setting, means) * setting.extents
+        states = state_of(system, totals.T)
+    if not error < AIM:
+        warnings.warn(
+            f"This simulation is within only about {error:.0e} of its largest values. A front that "
+            "runs into empty space, a sharp pile-up or chaos makes small errors grow. Give the "
+            "Space a higher resolution=, or simulate for a shorter time.",
+            stacklevel=5,
+        )
+    places = setting.low + setting.length * shares
+    # Most steps serve the accuracy. They call for more samples only if these are far apart.
+    steps = 0 if system.discrete else transient.legs // TIMES.count
+    return Simulated(states[:, order], steps, places, without_ripples(setting, spread)[order])
+
+
+def _sampled(transient: Transient, stops: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
+    """At each stop the means, the largest absolute means, and the densities at these places."""
+    timing, count = transient.setting.timing, transient.setting.system.n_entries
+    means, spread = np.empty((len(stops), count)), np.empty((len(stops), len(shares), count))
+    times, taken = timing.time(stops), 0
+    largest = np.zeros(count)
+
+    def note(mesh: Mesh, states: np.ndarray) -> None:
+        nonlocal taken, largest
+        rows = slice(taken, taken := taken + len(states))
+        means[rows] = mesh.weights @ states
+        spread[rows] = mesh.read(states.swapaxes(0, 1), shares).swapaxes(0, 1)
+        largest = np.maximum(largest, (mesh.weights @ np.abs(states)).max(0))
+
+    if stops[0] == 0:
+        note(transient.mesh, transient.state[None])
+    for passage, clock in _passages(transient, times[-1]):
+        # A whole reading belongs to what follows it, since it lies after any pulse.
+        last = int(np.searchsorted(stops, clock, side="left" if passage.length else "right"))
+        if last > taken and passage.length:
+            within = np.clip((times[taken:last] - passage.t) / passage.length, 0, 1)
+            note(passage.mesh, _within(passage, within))
+        elif last > taken and transient.setting.system.discrete:
+            note(passage.mesh, passage.end[None])
+        if taken == len(stops):
+            break
+        if transient.legs > MOST_LEGS and not transient.setting.system.discrete:
+            raise ConvergenceError(
+                f"The orbit needs over {MOST_LEGS:,} steps to reach t = {transient.t:.6g}. Choose a "
+                "smaller until."
+            )
+        transient.drop(transient.here.amounts[0] < UNDERFLOW)
+    while taken < len(stops):
+        note(transient.mesh, transient.state[None])
+    return means, largest, spread
+
+
+def _within(passage: Passage, shares: np.ndarray) -> np.ndarray:
+    """The states at these shares of a step: Radau's polynomial, which goes through both its ends."""
+    inner = np.tensordot(TIMES.basis(shares), passage.values, 1)
+    gap = passage.start - np.tensordot(TIMES.low, passage.values, 1)
+    series = np.append(np.zeros(TIMES.count - 1), [-0.5, 0.5]) * (-1) ** TIMES.count
+    return inner + np.polynomial.legendre.legval(2 * shares - 1, series)[:, None, None] * gap
+
+
+def _passages(transient: Transient, until: float) -> Iterator[tuple[Passage, float]]:
+    """Each leg, and the clock at its end."""
+    setting = transient.setting
+    if setting.system.discrete:
+        for step in count(1):
+            yield next(transient.through(Schedule.of_map(1), 1.0)), step
+            transient.t = float(step)
+    calendar, period = setting.calendar, setting.period
+    if setting.system.free:
+        calendar, period = (
+            Schedule(setting.layout_over(until).steps(Mesh(TIMES, np.array([0.0, 1.0])))),
+            until,
+        )
+    for lap in count() if period else ():
+        transient.t = lap * period
+        for passage in transient.through(calendar, period):
+            clock = setting.timing.clock(np.array([passage.t + passage.length])).item()
+            is_whole = not setting.system.free and abs(clock - round(clock)) < BEFORE
+            yield passage, round(clock) if is_whole else clock
+        if setting.system.free:
+            return
