@@ -31,6 +31,7 @@ from evodyn._strategies.batching import run_all
 from evodyn._strategies.listing import default_points, trait_names
 from evodyn._strategies.readings import read_all
 from evodyn._strategies.records import Reading, Unviable
+from evodyn._strategies.small_values import fitted
 from evodyn._strategies.trait_space import SearchPlan, TraitSpace
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def regimes(
     ranges = _ranges(model, over, names)
     shape = _shape(points)
     plan = SearchPlan(default_points(community, names), coarse=True, effort=EFFORT)
-    space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
+    space = fitted(TraitSpace(community, names, start, *solver_options(tol, seed), plan))
     plane = Plane(space, ranges)
     axes = plane.values([np.arange(count) / (count - 1) for count in shape])
     values = Grid(model, axes, False, start, space.tol, space.seed)
@@ -100,7 +101,10 @@ def _ranges(model: Model, over: Any, evolving: list[str]) -> dict[str, Range]:
             f'over must name two parameters, as in {{"K": (1, 10), "d": (0, 1)}}, not {over!r}. '
             "For one, use ed.track."
         )
-    return {name: checked_range(model, name, given, evolving) for name, given in over.items()}
+    ranges = {name: checked_range(model, name, given, evolving) for name, given in over.items()}
+    # Two shares of one trait must leave room for each other.
+    model.with_traits(**{name: max(ranges[name]) for name in ranges if name not in model.params})
+    return ranges
 
 
 def _shape(points: Any) -> tuple[int, int]:

@@ -13,10 +13,12 @@ from evodyn._errors import ModelError
 from evodyn._model.community import Community
 from evodyn._model.model import Model
 from evodyn._model.values import whole
+from evodyn._model.vectors import evolving_entries
 from evodyn._numerics.progress import progress
 from evodyn._strategies.batching import run
 from evodyn._strategies.records import Findings
 from evodyn._strategies.search import find_all
+from evodyn._strategies.small_values import fitted
 from evodyn._strategies.strategy import Strategy
 from evodyn._strategies.trait_space import POINTS, SearchPlan, TraitSpace
 
@@ -58,7 +60,7 @@ def singular_strategies(
     names = trait_names(community, traits)
     count = whole(points, "points", 3, MAX_POINTS)
     plan = SearchPlan(default_points(community, names) if count == POINTS else count)
-    space = TraitSpace(community, names, start, *solver_options(tol, seed), plan)
+    space = fitted(TraitSpace(community, names, start, *solver_options(tol, seed), plan))
     found = run(find_all(space))
     if mistake := found.mistake:
         raise mistake
@@ -79,8 +81,8 @@ def default_points(community: Community, names: list[str]) -> int:
 
 def where_it_looked(space: TraitSpace, found: Findings) -> str:
     points = np.array([x for x, _ in found.samples])
-    ranges = zip(space.names, points.min(axis=0), points.max(axis=0), strict=True)
-    words = " and ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in ranges)
+    tried = space.gathered(dict(zip(space.names, points.T, strict=True)))
+    words = " and ".join(f"{name} from {x.min():.6g} to {x.max():.6g}" for name, x in tried.items())
     return f"The search tried {len(points)} residents, with {words}."
 
 
@@ -92,5 +94,7 @@ def trait_names(community: Community, traits: Any) -> list[str]:
     for name in names:
         if not isinstance(name, str):
             raise ModelError(f"traits must be names, such as 'x', not {name!r}.")
+    names = evolving_entries(community.structure.vectors, names)
+    for name in names:
         community.structure.owner(name)
     return names
