@@ -226,7 +226,7 @@ class Root(NamedTuple):
 def closed(
     setting: Setting, guess: Course, totals: Totals, patience: np.ndarray, within: float = np.inf
 ) -> Root | None:
-    """The orbit beside a guess, if the first correction is `within` so much.
+    """The orbit beside a guess, if the corrections stay `within` so much.
 
     Entries that fall towards zero are dropped, after as many times the usual fall as their
     `patience`. Whether they could return is for the caller to ask.
@@ -270,7 +270,7 @@ def _corrected(
     first = guess.sizes.max(0)
     course = replace(guess, gauge=guess.gauge._replace(usual=first, floor=GUESS_FLOOR))
     problem, shift, before = None, 1.0, np.inf
-    for count in range(MOST_CORRECTIONS):
+    for _ in range(MOST_CORRECTIONS):
         if problem is None:
             problem = Problem(setting, course, totals, pinned)
             unknowns, shift = problem.unknowns, _shift(problem) if before > STALE else 1.0
@@ -289,7 +289,8 @@ def _corrected(
         moves = packing.unpacked(step.states)
         size = float((course.mesh.weights @ np.abs(moves) / course.sizes).max())
         size = max(size, abs(float(step.free)) / course.duration)
-        if not size < (np.inf if count else within):
+        # Corrections that grow may lead anywhere, and not where the orbit does.
+        if not size < (max(min(within, before), STALE) if within < np.inf else within):
             return None
         reach = REACH * min(course.swing, 1) if problem.is_free else REACH
         share = min(reach / size, 1) if size else 1
