@@ -121,9 +121,15 @@ class Problem:
         entry, weights = self.equations.packing.entry, self.equations.weights
         state, sizes = self.unknowns.start[0], self.sizes[0]
         pace = LEAST_PACE * weights @ np.abs(self._matrix.diagonal)
+        # A variable may be held at a value at an end. How hard that pulls is the mesh's doing.
+        packing = self.equations.packing
+        element = packing.node // PLACES.count
+        is_inner = (element > 0) & (element < len(self.course.mesh) - 2) | ~packing.placed
         for one in np.flatnonzero(self.course.active):
             own = np.where(entry == one, state if state[entry == one].any() else sizes, 0)
             response = np.abs(self._matrix.times(own)) * weights / sizes
+            if one >= self.setting.system.n_densities or not state[entry == one].any():
+                response *= is_inner | (entry != one)
             pace = max(pace, np.bincount(entry, response).max())
         return float(pace) or 1.0
 

@@ -96,7 +96,9 @@ class Course:
     def coarsened(self, coarsest: Mesh, tol: float, most: int) -> "Course":
         """On the mesh that it needs now, whatever it has needed on its way."""
         scaled = (self.values / self.sizes[:, None]).swapaxes(0, 1)
-        mesh = coarsest.resolving(lambda at: self.mesh.read(scaled, at), self.mesh.nodes, tol, most)
+        mesh = coarsest.resolving(
+            lambda at: self.mesh.read(scaled, at), self.mesh.nodes, scaled, tol, most
+        )
         return self.on(mesh, self.schedule)
 
 

@@ -13,6 +13,7 @@ from evodyn._space.rules import Arguments, Task
 from evodyn._space.setting import Setting
 
 NOTHING = np.zeros((1, 0))
+FED = 1e-70  # A smaller change comes from the faint trace that rules see of what is absent.
 
 
 class Motion(NamedTuple):
@@ -66,7 +67,7 @@ class Equations:
         given = self._arguments(state, t, node)
         change = self.setting.rules.change(self._task(rule), len(self.mesh), given)
         if len(self._idle):
-            self.fed[self._idle] |= (np.abs(change[0][:, self._idle]) > 0).any(0)
+            self.fed[self._idle] |= (np.abs(change[0][:, self._idle]) > FED).any(0)
         return self.packing.packed(change)
 
     def value(self, state: np.ndarray, t: float, rule: int, node: int = 0) -> np.ndarray:
@@ -76,6 +77,18 @@ class Equations:
         """The change as the rules give it, with a row for each place of the room."""
         given = self._arguments(state[None], np.array([t]), 0)
         return self.setting.rules.change(self._task(rule), len(self.mesh), given)[0]
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return self.setting.rules.features(self._species).kinks
+
+    def levels(
+        self, state: np.ndarray, t: float, rule: int, node: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the kinks, with a row for each node of the mesh, and their kinds."""
+        given = self._arguments(state[None], np.array([t]), node)
+        levels, kinds = self.setting.rules.levels(self._task(rule), len(self.mesh), given)
+        return levels[: len(self.mesh.nodes)], kinds
 
     def matrix(self, state: np.ndarray, t: float, rule: int, node: int = 0) -> Matrix:
         """The Jacobian."""

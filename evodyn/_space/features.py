@@ -28,6 +28,7 @@ BESIDE = 10 * SAME_EDGE  # how far a sample stands from an edge or a zero
 SAMPLES = np.concatenate([[BESIDE], (np.arange(509) + GOLDEN - 1) / 509, [1 - BESIDE]])
 EXACT = 2e-15  # the width within which a zero is bracketed
 MOST_HALVINGS = 50
+OURS = "evodyn's own"  # the scope of a comparison that is no part of the user's rules
 
 
 class Reads(IntFlag):
@@ -71,8 +72,8 @@ class Features:
     """Those of a graph whose inputs are `numbers`, `own` traits, four coordinates, and the state.
 
     Each is a column of `table`, with its `kinds` and `reads`. Only those that read all of `needed`
-    are kept. It has `thresholds` if a rule jumps with the state, and `tell_places_apart` if the
-    state meets a function of one place.
+    are kept. It has `kinks` if such a rule bends or jumps with the state, `thresholds` if any
+    jumps, and `tell_places_apart` if the state meets a function of one place.
     """
 
     def __init__(self, graph: Graph, needed: Reads = Reads.NOTHING) -> None:
@@ -90,7 +91,8 @@ class Features:
             whole.inputs, whole.constants, whole.needed_operations(), whole.outputs, ()
         )
         self.kinds, self.reads = np.array(walk.kinds, int), np.array(walk.reads, int)
-        self.thresholds, self.tell_places_apart = walk.thresholds, walk.tells_places_apart
+        self.thresholds, self.kinks = walk.thresholds, walk.kinks
+        self.tell_places_apart = walk.tells_places_apart
         self._run: Any = None
 
     def table(self, numbers: np.ndarray, own: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -98,7 +100,8 @@ class Features:
         if self._run is None:
             lanes = jax.vmap(self._at_one_point, (None, None, 0))
             self._run = compiled(lanes, numbers, own, np.zeros((LANES, 4)))
-        padded = np.resize(points, (-(-len(points) // LANES), LANES, 4))
+        padded = np.full((-(-len(points) // LANES), LANES, 4), 0.5)
+        padded.reshape(-1, 4)[: len(points)] = points
         parts = [np.asarray(self._run(numbers, own, part)) for part in padded]
         return np.concatenate(parts)[: len(points)]
 
@@ -125,7 +128,7 @@ class Section:
         levels = np.flatnonzero((self._kinds == Kind.JUMP) | (self._kinds == Kind.CORNER))
         samples = self._samples() if len(levels) else SAMPLES
         while len(levels):
-            more = self._zeros(_with(samples, found.at), levels, MOST_HALVINGS)
+            more = zeros(self.at, _with(samples, found.at), levels, MOST_HALVINGS)
             if len(more.at) <= len(found.at):
                 break
             found = more
@@ -137,35 +140,44 @@ class Section:
         if not len(columns):
             return mesh
         samples = _with(self._samples(), mesh.edges)
-        sizes = np.abs(_finite(self.at(samples)[:, columns])).max(0) + 1e-300
-        return mesh.resolving(
-            lambda at: _finite(self.at(at)[:, columns]) / sizes, samples, tol, most
-        )
+        sampled = _finite(self.at(samples)[:, columns])
+        sizes = np.abs(sampled).max(0) + 1e-300
+
+        def profiles(at: np.ndarray) -> np.ndarray:
+            return _finite(self.at(at)[:, columns]) / sizes
+
+        return mesh.resolving(profiles, samples, sampled / sizes, tol, most)
 
     def _samples(self) -> np.ndarray:
         peaks = np.flatnonzero(self._kinds == Kind.PEAK)
-        return _with(SAMPLES, self._zeros(SAMPLES, peaks, 0).at) if len(peaks) else SAMPLES
+        return _with(SAMPLES, zeros(self.at, SAMPLES, peaks, 0).at) if len(peaks) else SAMPLES
 
-    def _zeros(self, samples: np.ndarray, columns: np.ndarray, halvings: int) -> Zeros:
-        """Each round tries the middle of a bracket, and both sides of its secant's zero."""
-        levels = self.at(samples)[:, columns]
-        known = ~np.isnan(levels)
-        row, column = np.nonzero(((levels[1:] > 0) != (levels[:-1] > 0)) & known[1:] & known[:-1])
-        ends = np.array([samples[row], samples[row + 1]])
-        values = np.array([levels[row, column], levels[row + 1, column]])
-        column, each = columns[column], np.arange(len(row))
-        for _ in range(halvings):
-            if not (ends[1] - ends[0] > 3 * EXACT).any():
-                break
-            guess = _secant(ends, values)
-            tried = np.sort(np.clip([guess - EXACT, guess + EXACT, ends.mean(0)], *ends), axis=0)
-            read = self.at(tried.ravel()).reshape(3, len(row), -1)[:, each, column]
-            points = np.vstack([ends[0], tried, ends[1]])
-            levels = np.vstack([values[0], read, values[1]])
-            first = ((levels > 0) != (levels[0] > 0)).argmax(0)
-            ends = np.array([points[first - 1, each], points[first, each]])
-            values = np.array([levels[first - 1, each], levels[first, each]])
-        return Zeros(_secant(ends, values), column)
+
+def zeros(
+    function: Callable[[np.ndarray], np.ndarray],
+    samples: np.ndarray,
+    columns: np.ndarray,
+    halvings: int,
+) -> Zeros:
+    """Those between the samples. Each round tries the middle, and both sides of the secant's."""
+    levels = function(samples)[:, columns]
+    known = ~np.isnan(levels)
+    row, column = np.nonzero(((levels[1:] > 0) != (levels[:-1] > 0)) & known[1:] & known[:-1])
+    ends = np.array([samples[row], samples[row + 1]])
+    values = np.array([levels[row, column], levels[row + 1, column]])
+    column, each = columns[column], np.arange(len(row))
+    for _ in range(halvings):
+        if not (ends[1] - ends[0] > 3 * EXACT).any():
+            break
+        guess = _secant(ends, values)
+        tried = np.sort(np.clip([guess - EXACT, guess + EXACT, ends.mean(0)], *ends), axis=0)
+        read = function(tried.ravel()).reshape(3, len(row), -1)[:, each, column]
+        points = np.vstack([ends[0], tried, ends[1]])
+        levels = np.vstack([values[0], read, values[1]])
+        first = ((levels > 0) != (levels[0] > 0)).argmax(0)
+        ends = np.array([points[first - 1, each], points[first, each]])
+        values = np.array([levels[first - 1, each], levels[first, each]])
+    return Zeros(_secant(ends, values), column)
 
 
 def distinct(places: np.ndarray) -> np.ndarray:
@@ -196,7 +208,7 @@ class _Walk:
         self.values: list[Array] = []
         self.kinds: list[Kind] = []
         self.reads: list[Reads] = []
-        self.thresholds = False
+        self.thresholds = self.kinks = False
         self.tells_places_apart = False
         self._needed = needed
 
@@ -222,8 +234,7 @@ class _Walk:
         results = operation(*x)
         if any(value.is_real for value in operation.inputs):
             for level, kind in _levels(operation, x, results):
-                self.thresholds |= kind == Kind.JUMP and Reads.STATE in flags
-                self._note(level, kind, flags)
+                self._note_level(level, kind, flags, operation)
         for value, own, declared in zip(x, reads, operation.inputs, strict=True):
             meets_another_place = flags & PAIR == PAIR and own & PAIR != PAIR
             if declared.is_real and (Reads.STATE in flags or meets_another_place):
@@ -232,11 +243,45 @@ class _Walk:
                 self.tells_places_apart |= is_local and Reads.STATE in flags
         return results, [flags] * len(results)
 
+    def _note_level(self, level: Any, kind: Kind, reads: Reads, operation: Operation) -> None:
+        self.thresholds |= kind == Kind.JUMP and Reads.STATE in reads
+        self.kinks |= kind <= Kind.CORNER and Reads.STATE | self._needed in reads
+        self._note(level, kind, reads)
+
     def _note(self, value: Any, kind: Kind, reads: Reads) -> None:
         if reads & COORDINATES and Reads.STATE not in reads and self._needed in reads:
             self.values.append(jnp.ravel(jnp.asarray(value, float)))
             self.kinds += [kind] * np.size(value)
             self.reads += [reads] * np.size(value)
+
+
+class _WalkOnMesh(_Walk):
+    """It collects the levels that read the state, and have a value at each place."""
+
+    def __init__(self, needed: Reads, places: int) -> None:
+        super().__init__(needed)
+        self._places = places
+
+    def _note_level(self, level: Any, kind: Kind, reads: Reads, operation: Operation) -> None:
+        is_wanted = kind <= Kind.CORNER and Reads.STATE | self._needed in reads
+        if is_wanted and np.shape(level)[-1:] == (self._places,) and OURS not in operation.scopes:
+            self.values.append(jnp.reshape(level, (-1, self._places)))
+            self.kinds += [kind] * len(self.values[-1])
+
+    def _note(self, value: Any, kind: Kind, reads: Reads) -> None:
+        """A mesh has no use for profiles."""
+
+
+def levels_on_mesh(
+    graph: Graph, arguments: Sequence[Any], reads: Sequence[Reads], places: int
+) -> tuple[Array, np.ndarray]:
+    """Those of the kinks in a rule, of shape (places, levels), and their kinds.
+
+    If the rule reads a mutant's own traits, only the levels that do are kept.
+    """
+    walk = _WalkOnMesh(reduce(or_, reads) & Reads.OWN, places)
+    walk.run(graph, arguments, reads)
+    return jnp.concatenate([jnp.zeros((0, places)), *walk.values]).T, np.array(walk.kinds, int)
 
 
 def _levels(operation: Operation, x: list[Any], results: list[Any]) -> list[tuple[Any, Kind]]:

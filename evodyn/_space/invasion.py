@@ -13,6 +13,7 @@ from evodyn._numerics import jets
 from evodyn._space.courses import Course
 from evodyn._space.equations import Equations, Motion, Mutant
 
+from evodyn._space.kinks import NO_KINKS, Kinks, kinks_of
 from evodyn._space.meshes import SAME_EDGE, Mesh
 from evodyn._space.modes import Mode, Periodic, Principal, is_distribution
 from evodyn._space.movements import Movement
@@ -34,7 +35,7 @@ class Varied(NamedTuple):
 
 
 class Invader:
-    """A mutant of a `species`, with these `traits`."""
+    """A mutant of a `species`, with these `traits`. It is a `Refinable` problem."""
 
     def __init__(self, solution: Solution, species: int, traits: np.ndarray) -> None:
         self._solution, self._species, self._traits = solution, species, traits
@@ -47,20 +48,19 @@ class Invader:
         # It is born where its species lives, and may come from anywhere if that is nowhere.
         home = system.by_species(solution.support)[species].any(0)
         self._active = home | ~home.any()
+        self.most, self.fixed = max(setting.most, len(course.mesh)), course.mesh.edges
+        self.is_rough = self._layout.is_rough or setting.layout.is_rough
 
     @cached_property
     def modes(self) -> Pair[Mode] | None:
         """None if its rules fail."""
         solution, layout = self._solution, self._layout
-        course, most = solution.courses.coarse, solution.setting.most
-        most = max(most, len(course.mesh))
+        course = solution.courses.coarse
         steps = course.schedule.steps
         schedule = course.schedule.with_steps(steps and layout.steps(steps))
         try:
-            first = self._solved(None, layout.mesh(course.mesh, most), schedule, 0)
-            aims = Aims.of(schedule, solution.tol)
-            is_rough = layout.is_rough or solution.setting.layout.is_rough
-            found = refined(first, self._solved, self._change, aims, most, is_rough)
+            first = self.solved(None, layout.mesh(course.mesh, self.most), schedule, 0)
+            found = refined(self, first, Aims.of(schedule, solution.tol))
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
         if found is None or np.isnan(found.fine.rate):
@@ -75,7 +75,7 @@ class Invader:
         """The error of its rate that the two levels do not show."""
         if self.modes is None:
             return 0.0
-        coarse, fine, _, doubt = self.modes
+        coarse, fine, _, doubt, _ = self.modes
         if np.isnan(coarse.rate):
             doubt += 1
         return fine.rounding + (doubt + self._solution.courses.doubt) * fine.unit
@@ -112,34 +112,46 @@ class Invader:
                 )
             except (FloatingPointError, np.linalg.LinAlgError):
                 pass  # A rule has no slope here, and differences will take over.
-            rate[np.bitwise_count(np.arange(parts)) > self._layout.smoothness] = np.nan
+            smoothness = min(self._layout.smoothness, self.modes.smoothness)
+            rate[np.bitwise_count(np.arange(parts)) > smoothness] = np.nan
         rate[0] = self.rate(level)
         return rate
 
-    def _solved(self, earlier: Mode | None, mesh: Mesh, schedule: Schedule, level: int) -> Mode:
-        solution, setting = self._solution, self._solution.setting
-        course = solution.courses.at(level)
-        among = _carried(course, course.values[None], mesh, schedule)
-        mutant = Mutant(self._species, self._traits[None], among)
-        cuts = np.append(setting.cuts, self._cuts)
-        motion = Motion(setting.numbers[None], mesh.edges[None], cuts[None])
+    def solved(self, earlier: Mode | None, mesh: Mesh, schedule: Schedule, level: int) -> Mode:
         guess = np.nan if earlier is None else earlier.rate
         while True:
-            equations = Equations(setting, mesh, self._active, motion, mutant)
+            equations = self._equations(mesh, schedule, level)
             if schedule.legs:
-                mode = Periodic(equations, schedule, course.duration, guess)
+                mode = Periodic(
+                    equations, schedule, self._solution.courses.at(level).duration, guess
+                )
             else:
-                mode = Principal(equations, schedule, solution.pace, guess)
+                mode = Principal(equations, schedule, self._solution.pace, guess)
             if not equations.fed.any():
                 return mode
             self._active = self._active | equations.fed
+
+    def kinks(self, found: Mode) -> Kinks:
+        if not self._solution.setting.rules.features(self._species).kinks:
+            return NO_KINKS
+        equations = self._equations(found.mesh, found.schedule, 0)
+        ones = np.ones((len(found.schedule.rules), equations.packing.size))
+        return kinks_of(equations, found.schedule, ones, self._solution.courses.coarse.duration)
+
+    def _equations(self, mesh: Mesh, schedule: Schedule, level: int) -> Equations:
+        setting, course = self._solution.setting, self._solution.courses.at(level)
+        among = _carried(course, course.values[None], mesh, schedule)
+        cuts = np.append(setting.cuts, self._cuts)
+        motion = Motion(setting.numbers[None], mesh.edges[None], cuts[None])
+        mutant = Mutant(self._species, self._traits[None], among)
+        return Equations(setting, mesh, self._active, motion, mutant)
 
     def _gap(self, coarse: Mode, fine: Mode) -> float:
         if np.isnan(coarse.rate + fine.rate):
             return fine.unit
         return 0.0 if coarse.rate == fine.rate else abs(fine.rate - coarse.rate)
 
-    def _change(self, coarse: Mode, fine: Mode) -> float:
+    def change(self, coarse: Mode, fine: Mode) -> float:
         """What a finer mesh of its own could mend."""
         gap = (self._gap(coarse, fine) - NOISE * fine.rounding) / fine.unit
         return gap if gap > INHERITED * self._solution.courses.change else 0.0

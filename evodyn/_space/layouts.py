@@ -8,11 +8,12 @@ from evodyn._space.features import PAIR, Features, Kind, Line, Reads, Section, Z
 from evodyn._space.meshes import FEWEST, PLACES, SAME_EDGE, Mesh
 
 PROFILE_TOL = 1e-5  # Fitness errs by about the square of this.
-FORCING_TOL = 3e-3  # the same for the last term of a step in time
+FORCING_TOL = 2e-2  # the same for the last term of a step in time
 KERNEL_TOL = 1e-3  # An integral is exact for twice the degree that its nodes can interpolate.
 MOST_STEPS = 512
 KERNEL_ELEMENTS = 128  # with which to learn how narrow a kernel is
 UNSEEN = 8  # times the width that resolves a kernel
+ECHOES = 1, 2  # times a kernel's offset, at which such corners still matter
 ELSEWHERE = 0.137, 0.519, 0.853  # shares of the other coordinate, for a profile that reads both
 SHIFT = 0.0123  # of z and y together: a break in a kernel that stays is at a fixed offset
 STAYS = 1e-6  # of an offset
@@ -80,7 +81,12 @@ class Layout:
 
     def mesh(self, mesh: Mesh, most: int) -> Mesh:
         """A mesh in space, cut at the breaks and refined for the profiles and the kernels."""
-        mesh = mesh.cut_at(self.places).no_wider_than(max(self.widest, 1 / most))
+        # Where a kernel's own step or corner meets an end or a break, the density has a corner.
+        echoes = np.add.outer(
+            [0, 1, *self.places][2 * self._is_ring :], np.outer(ECHOES, self.cuts)
+        )
+        echoes = _inside(echoes.ravel() % 1 if self._is_ring else echoes.ravel())
+        mesh = mesh.cut_at(self.places).cut_at(echoes).no_wider_than(max(self.widest, 1 / most))
         for phase in ELSEWHERE if self._is_mixed else ELSEWHERE[:1]:
             mesh = self._along(phase).resolved(mesh, PROFILE_TOL, most)
         return mesh

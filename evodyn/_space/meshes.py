@@ -128,11 +128,12 @@ class Mesh:
         self,
         function: Callable[[np.ndarray], np.ndarray],
         samples: np.ndarray,
+        sampled: np.ndarray,
         tol: float,
         most: int,
     ) -> "Mesh":
-        """Refined until it resolves a function of size 1, also at the `samples` between nodes."""
-        mesh, sampled = self, function(samples).reshape(len(samples), -1)
+        """Refined until it resolves a function of size 1, also as `sampled` between its nodes."""
+        mesh, sampled = self, sampled.reshape(len(samples), -1)
         while True:
             values = function(mesh.nodes).reshape(len(mesh.nodes), -1)
             misfits = np.abs(mesh.read(values, samples) - sampled).max(1, initial=0)

@@ -1,6 +1,6 @@
 """The rules of a model in space, traced for each size of mesh and compiled.
 
-There are two kernels. One gives the change of a state, on jets. The other gives derivatives of that
+There are two main kernels. One gives the change of a state, on jets. The other gives derivatives of that
 change along many seeds at once, from which `packing.py` assembles the Jacobian. Elements that are
 not neighbours share a seed (Curtis, Powell and Reid 1974), so without an integral kernel their
 number does not grow with the mesh.
@@ -23,7 +23,7 @@ from evodyn._numerics import jets
 from evodyn._numerics.cancellation import checkpoint
 from evodyn._numerics.jaxprs import Graph, trace
 from evodyn._numerics.xla import compiled
-from evodyn._space.features import Features, Reads
+from evodyn._space.features import OURS, Features, Reads, levels_on_mesh
 from evodyn._space.operators import NODES, Nudge, Operators
 from evodyn._space.view import GROWTH, View, entries_in_space, named_params
 
@@ -123,6 +123,13 @@ class Rules:
         run = self._once(task, lambda: compiled(partial(self._derivatives, task), *values))
         change, integrals = run(*values)
         return np.asarray(change), np.asarray(integrals)
+
+    def levels(self, task: Task, count: int, given: Arguments) -> tuple[np.ndarray, np.ndarray]:
+        """See `features.levels_on_mesh`."""
+        values = count, *(jet[0] for jet in given)
+        run = self._once(("levels", task), lambda: compiled(partial(self._levels, task), *values))
+        levels, kinds = run(*values)
+        return np.asarray(levels), np.asarray(kinds)
 
     def frame(self, params: np.ndarray) -> np.ndarray:
         """The jet of the two ends, the program's `edges` in time, and its `places` of pulses."""
@@ -229,7 +236,8 @@ class Rules:
             space = Operators(self.space, p, edges, cuts, count, None if self.dense else nudge)
             residents = state if task.species is None else among
             view = View(system, numbers[:-1], residents, space, numbers[-1])
-            view.feel(lambda density: jnp.where(density < 0, 0, density) + FAINT)
+            with jax.named_scope(OURS):
+                view.feel(lambda density: jnp.where(density < 0, 0, density) + FAINT)
             if task.species is None:
                 return view.of_residents(task.rule), space.recorded()
             return view.of_mutant(task.species, task.rule, own, state), space.recorded()
@@ -244,6 +252,12 @@ class Rules:
     def _change(self, task: Task, count: Array, *given: Array) -> Array:
         graph = self._graph(task, *(jet[0] for jet in given))
         return jets.on_jets(lambda *values: graph(count, 1.0, -1.0, 0.0, *values)[0], *given)
+
+    def _levels(self, task: Task, count: Array, *given: Array) -> Any:
+        still, own = Reads.NOTHING, Reads.NOTHING if task.species is None else Reads.OWN
+        reads = [*[still] * 6, own, Reads.STATE, Reads.STATE]
+        arguments = count, 1.0, -1.0, 0.0, *given
+        return levels_on_mesh(self._graph(task, *given), arguments, reads, task.room * NODES)
 
     def _derivatives(self, task: Task, count: Array, seeds: Array, *given: Array) -> Any:
         graph = self._graph(task, *given)

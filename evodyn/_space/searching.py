@@ -93,7 +93,7 @@ def _record_timing(verdicts: Verdicts, row: int, solution: Solution, is_extinct:
 
 
 def _record_means(verdicts: Verdicts, row: int, solution: Solution) -> None:
-    system, (coarse, fine, _, doubt) = verdicts.orbits.system, solution.courses
+    system, (coarse, fine, _, doubt, _) = verdicts.orbits.system, solution.courses
     values = observed(system, solution.totals_of(1).T)
     means, rough = values @ fine.shares, observed(system, solution.totals_of(0).T) @ coarse.shares
     sizes = observed(system, (solution.setting.extents * (fine.shares @ fine.amounts))[:, None])[
@@ -107,7 +107,7 @@ def _record_means(verdicts: Verdicts, row: int, solution: Solution) -> None:
 
 
 def _warn_if_rough(verdicts: Verdicts, row: int, solution: Solution) -> None:
-    _, fine, change, doubt = solution.courses
+    _, fine, change, doubt, _ = solution.courses
     if not change + doubt > MISSED_AIM * Aims.of(fine.schedule, solution.tol).change:
         return
     note = (

@@ -26,6 +26,7 @@ from evodyn._space.schedules import REST, Jump, Schedule
 # are shared among the entries in space, since the cost then grows with the cube of them all.
 MOST_BANDED = 128
 MOST_DENSE, LEAST_DENSE = 64, 24
+LONGEST_STEP = 0.2  # of the period, which suits a sine
 NO_TRAITS = np.zeros(0)
 
 
@@ -123,7 +124,9 @@ class Setting:
             return Schedule.of_map(max(round(self.period), 1))
         if self.system.free:
             return REST
-        return Schedule(self.layout.steps(Mesh.ending_at(TIMES, self.times)), self.pulses)
+        return Schedule(
+            self.layout.steps(Mesh.ending_at(TIMES, self.times, LONGEST_STEP)), self.pulses
+        )
 
     @property
     def may_slide(self) -> bool:

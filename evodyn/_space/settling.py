@@ -14,9 +14,11 @@ from evodyn._space.beginnings import Beginning
 from evodyn._space.closing import REACH, Disturbance, Problem, Root, closed, droppable
 from evodyn._space.conservation import Totals
 from evodyn._space.courses import Course
+from evodyn._space.equations import Equations
 from evodyn._space.faults import negative_fault, require_periodic, require_sound_rules
 from evodyn._space.guesses import LONGEST, WAIT, guesses
 from evodyn._space.invasion import Invader
+from evodyn._space.kinks import Kinks, kinks_of
 from evodyn._space.meshes import TIMES, Mesh
 from evodyn._space.refining import Aims, Pair, refined
 from evodyn._space.schedules import Schedule
@@ -38,6 +40,33 @@ UNRESOLVED = (
     "quasiperiodic, which is not supported in space, or be very near a bifurcation. Look at it with "
     "ed.simulate, or continue from here by passing this result as start=."
 )
+
+
+class _Orbit:
+    """The residents' orbit, as a `Refinable` problem."""
+
+    def __init__(self, setting: Setting, totals: Totals, patience: np.ndarray) -> None:
+        self._setting, self._totals, self._patience = setting, totals, patience
+        self.most, self.is_rough = setting.most, setting.layout.is_rough
+        self.fixed = setting.layout.places
+
+    def solved(self, earlier: Course, mesh: Mesh, schedule: Schedule, level: int) -> Course | None:
+        if mesh is earlier.mesh and schedule is earlier.schedule:
+            return earlier
+        root = closed(self._setting, earlier.on(mesh, schedule), self._totals, self._patience)
+        return None if root is None else root.course
+
+    def kinks(self, found: Course) -> Kinks:
+        equations = Equations(self._setting, found.mesh, found.active)
+        return kinks_of(
+            equations, found.schedule, equations.packing.packed(found.values), found.duration
+        )
+
+    def change(self, coarse: Course, fine: Course) -> float:
+        """The largest relative one in the means of the entries and in the period."""
+        means = [one.mesh.weights @ one.mean for one in (coarse, fine)]
+        gaps = np.abs(means[1] - means[0]) / (coarse.shares @ coarse.sizes)
+        return max(float(gaps.max()), abs(fine.duration / coarse.duration - 1))
 
 
 class _Search:
@@ -104,9 +133,7 @@ class _Search:
         """On meshes that agree, if it is stable and nothing that was lost could return."""
         setting = self.setting
         aims = Aims.of(root.course.schedule, self._tol)
-        courses = refined(
-            root.course, self._again, _change, aims, setting.most, setting.layout.is_rough
-        )
+        courses = refined(_Orbit(setting, self.totals, self._patience), root.course, aims)
         if courses is None:
             return None
         courses = self._without_faded(courses)
@@ -140,12 +167,6 @@ class _Search:
         )
         self._require_positive(solution)
         return self._unless_invaded(solution)
-
-    def _again(self, earlier: Course, mesh: Mesh, schedule: Schedule, level: int) -> Course | None:
-        if mesh is earlier.mesh and schedule is earlier.schedule:
-            return earlier
-        root = closed(self.setting, earlier.on(mesh, schedule), self.totals, self._patience)
-        return None if root is None else root.course
 
     def _without_faded(self, courses: Pair[Course]) -> Pair[Course]:
         """What one mesh has lost, or left at the level of rounding, both have lost."""
@@ -256,13 +277,6 @@ def settled(beginning: Beginning, tol: float) -> Solution:
         tol,
         trouble=trouble,
     )
-
-
-def _change(coarse: Course, fine: Course) -> float:
-    """The largest relative one in the means of the entries and in the period, beyond rounding."""
-    means = [one.mesh.weights @ one.mean for one in (coarse, fine)]
-    gaps = np.abs(means[1] - means[0]) / (coarse.shares @ coarse.sizes)
-    return max(float(gaps.max()), abs(fine.duration / coarse.duration - 1))
 
 
 def _parts(course: Course, is_free: bool) -> list[Course]:

@@ -47,6 +47,11 @@ def variation(found: Resident, numbers: np.ndarray, level: int) -> implicit.Vari
     solution: Solution = found.detail
     if solution.is_neutral:
         raise ConvergenceError(f"This {found.kind} has no derivative. {found.reason}")
+    if jets.order_of(numbers) > solution.courses.smoothness:
+        raise ConvergenceError(
+            "There is no such derivative here: a rule has a step or a corner whose place the state "
+            "sets. Smooth it, or take differences."
+        )
     system, block = found.system, implicit.copies_of(found, numbers.shape[-1])
     own, origin = np.split(numbers, [len(solution.setting.numbers)], 1)
     with working():

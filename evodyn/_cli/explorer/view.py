@@ -176,8 +176,7 @@ def _by_entry(equations: str, values: dict[str, np.ndarray]) -> dict[str, np.nda
     for name, written in values_of(model).items():
         if name in values and np.shape(values[name]) != written.shape:
             form = f"an array of shape {written.shape}" if written.ndim else "one number"
-            raise ModelError(f"{name!r} is {form} in the equations. Set it to {form}."
-            )
+            raise ModelError(f"{name!r} is {form} in the equations. Set it to {form}.")
     return completed(vectors, values, model._defaults)
 
 

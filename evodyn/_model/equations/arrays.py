@@ -31,7 +31,9 @@ def assembled(entries: Any, sources: np.ndarray, cells: np.ndarray, size: int) -
     firsts = np.cumsum(counts) - counts
     sums = _or_zero(entries, sources[firsts])
     for layer in range(1, counts.max(initial=0)):
-        sums += _or_zero(entries, np.where(counts > layer, sources.take(firsts + layer, mode="clip"), -1))
+        sums += _or_zero(
+            entries, np.where(counts > layer, sources.take(firsts + layer, mode="clip"), -1)
+        )
     layout = np.full(size, -1)
     layout[filled] = np.arange(len(filled))
     return _or_zero(sums, layout)

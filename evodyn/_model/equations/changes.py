@@ -46,7 +46,9 @@ class Changes:
         self._graph = expansion.graph
         self.unindexed: list[Expression] = []
 
-    def of(self, name: str, species: str | None, lines: Sequence[Sides], pulse: bool) -> list[Change]:
+    def of(
+        self, name: str, species: str | None, lines: Sequence[Sides], pulse: bool
+    ) -> list[Change]:
         """Those of a variable, or of a class as one of its `species` has it.
 
         A line for fewer entries overrules one for more. A `pulse` leaves the others as they are.
@@ -130,7 +132,9 @@ class Changes:
         if name not in declared.shared and words == ["j"] and is_second:
             return Scope(species, names={"j": OWN}, held=frozenset("j"), sides=frozenset("j"))
         if count != 0 or name in declared.shared:
-            raise target.place.error(f"On the left, a density takes [i], as in {declared.left_side(name)}.")
+            raise target.place.error(
+                f"On the left, a density takes [i], as in {declared.left_side(name)}."
+            )
         if self._layout.axes(name) or declared.classes[species][1:]:
             raise needs_index(target, "classes", declared.left_side(name))
         return Scope()
@@ -190,7 +194,9 @@ def _twice(target: Expression, other: Expression, pulse: bool) -> Exception:
         )
     same = str(earlier.place) == str(later.place) or not later.indices[1:]
     remedy = "Keep one." if same else "Keep one, or give what they share an equation of its own."
-    return later.place.error(f"{later.text!r} has two equations: the other is on line {line}. {remedy}")
+    return later.place.error(
+        f"{later.text!r} has two equations: the other is on line {line}. {remedy}"
+    )
 
 
 def needs_index(target: Expression, reason: str, left_side: str) -> Exception:

@@ -67,7 +67,9 @@ class Expansion:
     def items(self, listed: Expression, index: Index) -> tuple[Expression, ...]:
         """Those of a list, which has one for each value of the index."""
         if listed.kind != "list":
-            raise listed.place.error(f"This needs to be a list, with a value for each {index.name}.")
+            raise listed.place.error(
+                f"This needs to be a list, with a value for each {index.name}."
+            )
         if index.span is None:
             raise decimal_comma(listed.place) or listed.place.error(NOT_A_LIST)
         if len(listed.parts) != index.span.size:
@@ -150,7 +152,11 @@ class Expansion:
             return self._definition(use, symbol, scope)
         if kind in ("option", "index", "space"):
             _require_plain(use, what)
-            return self._expand(symbol.statement.right, NOWHERE) if kind == "option" else self._index(use, scope)
+            return (
+                self._expand(symbol.statement.right, NOWHERE)
+                if kind == "option"
+                else self._index(use, scope)
+            )
         if use.called and (kind == "parameter" or not self._now(use, scope)):
             raise _not_a_function(use, what)
         self.graph.line = use.place.line
@@ -220,7 +226,9 @@ class Expansion:
         key = use.text, inner.key()
         if key not in self._known:
             right = symbol.statement.right
-            self._known[key] = self._chosen(right, list(axes) if right.kind == "list" else [], inner)
+            self._known[key] = self._chosen(
+                right, list(axes) if right.kind == "list" else [], inner
+            )
         return self._known[key]
 
     def _chosen(self, right: Expression, axes: list[Index], scope: Scope) -> Linear:
@@ -250,7 +258,9 @@ class Expansion:
     def _argument(self, given: Linear | Deferred, scope: Scope) -> Linear:
         if isinstance(given, Linear):
             return given
-        bound = {name: self.meaning(x) for name, x in scope.by_sums.items() if name in given.unbound}
+        bound = {
+            name: self.meaning(x) for name, x in scope.by_sums.items() if name in given.unbound
+        }
         inner = given.scope._replace(by_sums=scope.by_sums, depth=scope.depth)
         return self._expand(given.expression, inner.binding(bound))
 

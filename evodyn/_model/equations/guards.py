@@ -76,7 +76,11 @@ def _check(guard: Node, needed: Mask) -> None:
         return
     first = tuple(np.argwhere(outside.truths)[0])
     value = spread(index.constant, index.indices, outside.indices)[first]
-    at = [f"{x.name} = {x.span.first + n}" for x, n in zip(outside.indices, first, strict=True) if x.span]
+    at = [
+        f"{x.name} = {x.span.first + n}"
+        for x, n in zip(outside.indices, first, strict=True)
+        if x.span
+    ]
     if not at:
         raise place.error(f"The index of {place} is past the end: its range is {span}.")
     raise place.error(

@@ -23,7 +23,9 @@ class Layout:
 
     def axes(self, name: str, level: int = 0) -> Indices:
         """The indices with which it was declared, in that order."""
-        return tuple(self.index(one.text, level) for one in self._declared.symbols[name].name.indices)
+        return tuple(
+            self.index(one.text, level) for one in self._declared.symbols[name].name.indices
+        )
 
     def shape(self, name: str) -> tuple[int, ...]:
         """That of its entries, apart from space."""

@@ -79,7 +79,9 @@ class Draws:
         return jnp.concatenate(list(map(jnp.ravel, values))) if values[1:] else values[0]
 
 
-def noise_of(expansion: Expansion, settled: Settled, params: dict[str, Any]) -> Draws | Process | None:
+def noise_of(
+    expansion: Expansion, settled: Settled, params: dict[str, Any]
+) -> Draws | Process | None:
     """The model's `noise`, from its noise lines."""
     symbols, time = expansion.declared.named("noise"), expansion.declared.time
     calls = [one.statement.right for one in symbols.values()]

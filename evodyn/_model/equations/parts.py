@@ -144,8 +144,12 @@ class Parts:
         ends = [self._settled.fixed(one, "An end of space") for one in statement.bounds]
         low, high = Formulas(ends).values(Given(params, numpy=np))
         if not -np.inf < low < high < np.inf:
-            raise statement.bounds[0].place.to(statement.bounds[1].place).error(
-                f"Space would run from {low:g} to {high:g}. Give finite ends, the lower one first."
+            raise (
+                statement.bounds[0]
+                .place.to(statement.bounds[1].place)
+                .error(
+                    f"Space would run from {low:g} to {high:g}. Give finite ends, the lower one first."
+                )
             )
         low, high = map(given_by, ends)
         return Space(left.text, (low, high), ends=statement.manner or "closed")

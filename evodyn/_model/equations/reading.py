@@ -32,7 +32,9 @@ def read(text: str, options: Mapping[str, Any]) -> Model:
     declared = Declarations(parse(text))
     with np.errstate(all="ignore"):
         model = closed_form(declared) if declared.fitness else _Reader(declared).model()
-    model._structure = replace(model._structure, equations=text, options=(*declared.named("option"),))
+    model._structure = replace(
+        model._structure, equations=text, options=(*declared.named("option"),)
+    )
     return model
 
 

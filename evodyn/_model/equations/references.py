@@ -112,7 +112,9 @@ class References:
                 )
         return numbers
 
-    def _read(self, kind: str, read: Read, name: str, numbers: list[Node], first: int | None) -> Node:
+    def _read(
+        self, kind: str, read: Read, name: str, numbers: list[Node], first: int | None
+    ) -> Node:
         """An entry of the array `name`. Without a `first` place, a single number stands alone."""
         has_entry = first is not None or self._layout.shape(name)
         inputs = (self.entry(name, numbers, first or 0),) if has_entry else ()
@@ -232,7 +234,12 @@ class References:
         return Linear(self._of_species(read, name, numbers))
 
     def _own(
-        self, use: Expression, name: str, morphs: dict[str, Index], scope: Scope, numbers: list[Node]
+        self,
+        use: Expression,
+        name: str,
+        morphs: dict[str, Index],
+        scope: Scope,
+        numbers: list[Node],
     ) -> Linear:
         species = sorted(morphs, key=lambda one: one != scope.species)
         read = Read(species[0], tuple(morphs[one] for one in species), tuple(species))
@@ -275,7 +282,9 @@ class References:
         if morph == OWN:
             raise use.place.error(f"Write {use.text} for its total, or {use.text}[j] in a sum.")
         if morph:
-            return Linear(self._graph.node("density", (), Read(species, (morph,), (species,), stage)))
+            return Linear(
+                self._graph.node("density", (), Read(species, (morph,), (species,), stage))
+            )
         over = Summation(Index(Over.MORPHS, species, HIDDEN), species, stage)
         return Linear(self._graph.node("integral", (self._graph.number(1),), over))
 

@@ -89,12 +89,16 @@ class Matrix(Formulas):
             cell = _placed(term.rows, rows, every, given) * shape[1]
             cell = cell + _placed(term.columns, columns, every, given)
             source, cell, kept = np.broadcast_arrays(
-                aligned(source, term.indices, every), cell, aligned(term.kept, term.rows.indices, every)
+                aligned(source, term.indices, every),
+                cell,
+                aligned(term.kept, term.rows.indices, every),
             )
             sources.append(source[kept])
             cells.append(cell[kept])
         entries = jnp.concatenate([jnp.ravel(value) for value in values])
-        flat = assembled(entries, np.concatenate(sources), np.concatenate(cells), rows[-1] * shape[1])
+        flat = assembled(
+            entries, np.concatenate(sources), np.concatenate(cells), rows[-1] * shape[1]
+        )
         return flat.reshape(shape)
 
 

@@ -46,7 +46,9 @@ class Scope(NamedTuple):
 
     def key(self) -> tuple[object, ...]:
         """All that the value of a definition depends on."""
-        given = (one.key() if isinstance(one, Linear) else object() for one in self.arguments.values())
+        given = (
+            one.key() if isinstance(one, Linear) else object() for one in self.arguments.values()
+        )
         indices = frozenset(self.names.items()), frozenset(self.by_sums.values()), self.sides
         return self.species, self.partner, *indices, *given
 

@@ -67,11 +67,17 @@ class Settled:
         """One that reads nothing but its indices."""
         for name in right.names():
             kind = self._declared.kind_of(name.text)
-            if kind not in (None, "index", "space", "option", "definition") or name.text == "size" and not kind:
+            if (
+                kind not in (None, "index", "space", "option", "definition")
+                or name.text == "size"
+                and not kind
+            ):
                 raise _not_a_number(name, what)
         node = self._expansion.whole(right, self.scope(axes)).rest
         if not node.fixed or any(one.operation == "parameter" for one in reachable([node])):
-            culprits = (x for x in right.names() if x.text in (*self._declared.named("definition"), "t"))
+            culprits = (
+                x for x in right.names() if x.text in (*self._declared.named("definition"), "t")
+            )
             raise _not_a_number(next(culprits, right), what)
         require_within([node])
         return self._expansion.graph.real(node)
@@ -85,7 +91,9 @@ class Settled:
 
     def params(self) -> dict[str, np.ndarray]:
         return {
-            name: self.array(one.statement.right, self._layout.axes(name), f"The parameter {name!r}")[()]
+            name: self.array(
+                one.statement.right, self._layout.axes(name), f"The parameter {name!r}"
+            )[()]
             for name, one in self._declared.named("parameter").items()
         }
 
@@ -102,7 +110,9 @@ class Settled:
         right = right or self._declared.symbols[name].statement.right
         if self.profile(name):
             return np.ones(self._layout.shape(name))
-        value = self.array(right, counted(self._layout.axes(name)), f"The starting value of {name!r}")
+        value = self.array(
+            right, counted(self._layout.axes(name)), f"The starting value of {name!r}"
+        )
         wrong = np.isinf(value) | (value < 0) & (name in self._declared.species_of)
         if wrong.any():
             raise right.place.error(
@@ -134,7 +144,9 @@ class Settled:
         if not (axes or simplex):
             return Trait(default, (low[()], high[()]))
         if not axes:
-            raise place.error(f"Shares need an index, as in `trait {name}[k] = [0.2, 0.8] in simplex`.")
+            raise place.error(
+                f"Shares need an index, as in `trait {name}[k] = [0.2, 0.8] in simplex`."
+            )
         (axis,) = axes
         assert axis.span is not None
         with place.blamed():
