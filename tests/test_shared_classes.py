@@ -69,7 +69,7 @@ def growth_of(x, v, amplitude):
 @pytest.mark.parametrize(
     ("equations", "amplitude"), [(STEADY, 0), (SEASONAL, 0.8)], ids=["rest", "cycle"]
 )
-def test_two_morphs_of_each(equations, amplitude):
+def test_two_morphs_of_each(equations, amplitude, tmp_path):
     found = ed.attractor(text(equations), {"x": X, "v": V})
     assert found.kind == ("cycle" if amplitude else "equilibrium")
     times = np.linspace(0, 2 * np.pi, 65)[:-1]
@@ -79,6 +79,8 @@ def test_two_morphs_of_each(equations, amplitude):
     s, infected = lap.y[:2].mean(1), lap.y[2:].mean(1).reshape(2, 2)
     assert infected.min() > 1e-3
     assert found.mean["I"] == approx(infected, rel=1e-6)
+    ed.save(found, tmp_path / "found.nc")
+    assert ed.load(tmp_path / "found.nc").I.values == approx(infected, rel=1e-6)
     assert found.mean["H"] == approx(np.column_stack([s, infected.sum(1)]), rel=1e-6)
     assert found.mean["P"][:, 0] == approx(infected.sum(0), rel=1e-6)
     host = growth_of(np.append(X, 0.8), V, amplitude)
@@ -135,29 +137,33 @@ def test_starts_that_disagree_are_refused():
 
 
 def test_both_species_branch():
-    run = ed.evolve(
-        text(STEADY).with_params(w=0.4), {"x": 0.1, "v": 0.1}, branching=True, max_morphs=2
-    )
+    competing = STEADY.replace("- H) *", "- sum(exp(-4 * (x[i] - x[m])^2) * H[m])) *")
+    model = text(competing).with_params(w=0.45, b=1.2)
+    run = ed.evolve(model, {"x": 0.1, "v": 0.1}, branching=True, max_morphs=2)
     x, v = np.sort(run.x.values[-1]), np.sort(run.v.values[-1])
+    pair = np.array([-1, 1])
+
+    def met(x, v):
+        return 4 * np.exp(-((x - v * pair) ** 2) / (2 * 0.45**2)).sum()
 
     def slopes(traits):
         """By symmetry. At rest, a host's fitness has the sign of that of its class S."""
-        (x, v), pair = traits, np.array([-1, 1])
+        x, v = traits
 
-        def rates(x, v):
-            return 4 * np.exp(-(np.subtract.outer(x, v) ** 2) / 0.32)
+        def crowding(mutant):
+            return np.exp(-4 * (mutant - x * pair) ** 2).sum()
 
-        loss, met = 0.8 + v**2, rates(x, v * pair).sum()
-        s = loss / met
-        infected = (2 - x**2 - 2 * s) / (2 + met * (1 - 0.3 / loss))
-        step = 1e-30j
-        host = -((x + step) ** 2) - rates(x + step, v * pair).sum() * infected * (1 - 0.3 / loss)
-        parasite = rates(x * pair, v + step).sum() * s - (v + step) ** 2
+        loss = 0.8 + v**2
+        s = loss / met(x, v)
+        harm = 1 - 0.3 / loss
+        infected = (1.2 - x**2 - crowding(x) * s) / (crowding(x) + met(x, v) * harm)
+        y, u = x + 1e-30j, v + 1e-30j
+        host = -(y**2) - crowding(y) * (s + infected) - met(y, v) * infected * harm
+        parasite = met(u, x) * s - u**2
         return host.imag * 1e30, parasite.imag * 1e30
 
-    best = fsolve(slopes, [x[1], v[1]], xtol=1e-12)
-    assert x == approx(best[0] * np.array([-1, 1]), abs=1e-5) and x[1] > 0.1
-    assert v == approx(best[1] * np.array([-1, 1]), abs=1e-5) and v[1] > 0.1
+    best = fsolve(slopes, [0.6, 0.4], xtol=1e-12)
+    assert x == approx(best[0] * pair, abs=1e-5) and v == approx(best[1] * pair, abs=1e-5)
 
 
 CLOSED = """

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 # Dimensions within one observation, such as a species' patches.
-_INNER = re.compile(r".+_(class|index\d*)_*")
+_INNER = re.compile(r".+_(class|morph|index\d*)_*")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 
 

@@ -104,8 +104,8 @@ def quantitative_genetics(
     community = Community.of(model, None)
     if not community.system.has_matrices:
         raise ModelError(
-            "ed.quantitative_genetics does not support a StructuredSpecies. Use ed.evolve, or "
-            "write its stages as the classes of an ed.Species."
+            "ed.quantitative_genetics does not support a StructuredSpecies, or a model in space. "
+            "Use ed.evolve, or write its stages or places as the classes of an ed.Species."
         )
     original = community.structure
     if original.sharing:

@@ -50,8 +50,8 @@ class FixedHorizon:
     def _method(self, system: System) -> Method:
         if not system.has_matrices:
             raise ModelError(
-                "ed.FixedHorizon does not support a StructuredSpecies. Leave the measure out, or "
-                "write one that calls ed.simulate."
+                "ed.FixedHorizon does not support a StructuredSpecies, or a model in space. Leave "
+                "the measure out, or write one that calls ed.simulate."
             )
         species = system.names[: system.n_morphs]
         for name in self.threshold if isinstance(self.threshold, Mapping) else ():

@@ -110,12 +110,9 @@ class Grid:
             self.sized = Sized(community.system.named(self.start), earlier)
 
     @property
-    def sizes(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The meshes, and the shares at their nodes, with which structured species start."""
-        if self.sized is None:
-            return None
-        population = self.sized.detail.coarse.population
-        return population.meshes, population.weights()
+    def sizes(self) -> tuple[np.ndarray, ...] | None:
+        """The meshes, and the shapes on them, with which sizes or places start."""
+        return None if self.sized is None else self.sized.detail.shapes
 
     def values(self, index: np.ndarray) -> dict[str, np.ndarray]:
         places = np.unravel_index(index, self.shape)

@@ -12,6 +12,7 @@ from evodyn._individuals.census import Census
 from evodyn._individuals.process import Ended, Process
 from evodyn._individuals.settings import Settings
 from evodyn._model.model import Model
+from evodyn._model.space import space_of
 from evodyn._model.values import whole
 from evodyn._numerics.progress import progress
 from evodyn._numerics.settings import standard_jax
@@ -57,6 +58,11 @@ def individuals(
     steps of a flow, which are otherwise chosen by the rates. A vector has counts for each entry.
     """
     community = plain_community(model, resident, "individuals")
+    if space_of(community.structure):
+        raise ModelError(
+            "ed.individuals does not follow places in space. Write the space as patches, which are "
+            "classes, or use ed.simulate and ed.evolve."
+        )
     if community.structure.sharing:
         raise ModelError(
             "ed.individuals cannot follow a class that two species share. Use ed.substitutions, or "

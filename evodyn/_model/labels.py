@@ -26,7 +26,7 @@ def state_variables(
     """Dimensions for species (*leading, morphs, *classes) and variables (*leading, *shape).
 
     With `morphs`, every species is padded with NaN to that many. Otherwise only those that were
-    given as a list keep the axis.
+    given as a list keep the axis. A shared class has a dimension for each of its species' morphs.
     """
     structure, axis = community.structure, len(leading)
     width = morphs or max(community.system.morphs)
@@ -43,6 +43,11 @@ def state_variables(
         dims = [f"{one.name}_index{i or ''}" for i in range(one.initial.ndim)]
         dims = [one._vector.dimension] if one._vector else map(structure.own_name, dims)
         labelled[one.name] = ((*leading, *dims), values[one.name])
+    for link in structure.sharing.links if structure.sharing else ():
+        if link.name in values:
+            dims = [f"{structure.species[at].name}_morph" for at in link.species]
+            dims += [f"{link.name}_index{i or ''}" for i in range(len(link.shape))]
+            labelled[link.name] = ((*leading, *map(structure.own_name, dims)), values[link.name])
     return labelled
 
 

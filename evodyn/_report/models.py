@@ -22,7 +22,7 @@ def equations(model: Model) -> Markup:
     from evodyn._model.equations.typeset import mathml
 
     def is_value(statement: Any) -> bool:
-        plain = not statement.keyword and statement.left.word in model.params
+        plain = not statement.keyword and statement.left.text in model.params
         start = statement.keyword in ("species", "variable") and not statement.heading
         return plain or start or statement.keyword == "trait"
 

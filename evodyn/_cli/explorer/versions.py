@@ -10,6 +10,7 @@ import numpy as np
 
 from evodyn._cli.common import assigned, load
 from evodyn._errors import ModelError
+from evodyn._model.equations.slots import options_of, with_options
 from evodyn._model.loading import is_text, source_of
 from evodyn._model.model import Model
 from evodyn._model.values import as_numbers
@@ -43,8 +44,11 @@ class ModelFile(NamedTuple):
     def read(self) -> Version:
         """What the file holds now. Equations may have mistakes, which the page can mend."""
         if is_text(self.path):
-            values = assigned(self.settings)
-            return Version(self._text(), {k: _numbers(k, v) for k, v in values.items()})
+            values, text = assigned(self.settings), self._text()
+            with suppress(ModelError):
+                options = {name: values.pop(name) for name in options_of(text) if name in values}
+                text = with_options(text, options)
+            return Version(text, {k: _numbers(k, v) for k, v in values.items()})
         model = self.load()
         if model.equations is not None:
             return _as_text(model, model.equations)
