@@ -24,6 +24,7 @@ def equations(model: Model) -> Markup:
     def is_value(statement: Any) -> bool:
         plain = not statement.keyword and statement.left.text in model.params
         start = statement.keyword in ("species", "variable") and not statement.heading
+        start &= not statement.left.indices
         return plain or start or statement.keyword == "trait"
 
     lines = zip(parse(model.equations), mathml(model.equations).split("\n"), strict=True)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 FEW_RUNS = 4  # of consecutive places, which are cheaper as slices: a shift round a ring has two
+SPARSE = 16  # cells for each that is filled, beyond which it is quicker to write only those
 
 
 def taken(values: Any, places: np.ndarray, axis: int = 0) -> Any:
@@ -26,22 +27,15 @@ def taken(values: Any, places: np.ndarray, axis: int = 0) -> Any:
 
 def assembled(entries: Any, sources: np.ndarray, cells: np.ndarray, size: int) -> Any:
     """An array of this size, in which each of the `cells` has the sum of its `sources`."""
-    filled, counts = np.unique(cells, return_counts=True)
-    sources = sources[np.argsort(cells, kind="stable")]
-    firsts = np.cumsum(counts) - counts
-    sums = _or_zero(entries, sources[firsts])
-    for layer in range(1, counts.max(initial=0)):
-        sums += _or_zero(
-            entries, np.where(counts > layer, sources.take(firsts + layer, mode="clip"), -1)
-        )
-    layout = np.full(size, -1)
-    layout[filled] = np.arange(len(filled))
-    return _or_zero(sums, layout)
-
-
-def _or_zero(values: Any, places: np.ndarray) -> Any:
-    """Place −1 holds 0."""
-    if places.min(initial=0) < 0:
-        places = np.where(places < 0, len(values), places)
-        values = jnp.concatenate([values, jnp.zeros((1, *values.shape[1:]))])
-    return taken(values, places)
+    zero = jnp.zeros((1, *entries.shape[1:]))
+    filled, firsts = np.unique(cells, return_index=True)
+    if size > SPARSE * len(filled):
+        array, added = jnp.broadcast_to(zero, (size, *zero.shape[1:])), np.arange(len(cells))
+    else:
+        layout = np.full(size, len(entries))
+        layout[filled] = sources[firsts]
+        array = taken(entries if len(filled) == size else jnp.concatenate([entries, zero]), layout)
+        added = np.delete(np.arange(len(cells)), firsts)
+    if not len(added):
+        return array
+    return array.at[cells[added]].add(taken(entries, sources[added]), mode="promise_in_bounds")

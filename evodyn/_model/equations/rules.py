@@ -83,7 +83,8 @@ class Matrix(Formulas):
         if not values:
             return jnp.zeros(shape)
         sources, cells = [], []
-        for term in self._terms:
+        # The largest comes first, since a whole matrix is then taken as it is.
+        for term in sorted(self._terms, key=lambda term: -np.size(values[term.result])):
             source = starts[term.result] + _numbered(np.shape(values[term.result]))
             every = joined([term.indices, *term.rows[1:], *term.columns[1:]])
             cell = _placed(term.rows, rows, every, given) * shape[1]
