@@ -49,10 +49,8 @@ class Equations:
         self.packing = packing_of(setting.rules, self._species, len(mesh), tuple(active.tolist()))
         self.motion = motion or Motion(setting.numbers[None], mesh.edges[None], setting.cuts[None])
         edges, cuts = self.motion.edges, self.motion.cuts
-        parts = max(len(edges), len(cuts))
         spare = np.zeros((len(edges), self.packing.room - len(mesh)))
-        geometry = [jets.lengthened(jet, parts) for jet in (np.hstack([edges, spare]), cuts)]
-        self._geometry = np.hstack(geometry)
+        self._geometry = setting.rules.geometry(len(mesh), np.hstack([edges, spare]), cuts)
         self._own = NOTHING if mutant is None else mutant.traits
         self._among = None if mutant is None else mutant.among.take(self.packing.rows, 2)
         self._idle = np.flatnonzero(~active)

@@ -19,6 +19,7 @@ from jax import Array
 
 from evodyn._model.space import ABSORBING, CLOSED, Space
 from evodyn._space.meshes import PLACES
+from evodyn._space.pieces import Pieces, elements_of
 
 NODES = PLACES.count
 PENALTY = NODES**2  # times D over the width: the pull that holds an absorbing high end at zero
@@ -50,21 +51,8 @@ class _Ledger:
         return self.first + self.stride * sum(map(len, self.rows))
 
 
-class _Sources(NamedTuple):
-    """For each place, the points and weights of its integral over y.
-
-    They are the nodes of every element, and then those of two pieces for each cut. The cut element
-    is marked in `holder`, and `basis` reads its polynomial at the nodes of the pieces.
-    """
-
-    points: Array
-    weights: Array
-    holder: Array
-    basis: Array
-
-
 class Operators:
-    """`edges` and `cuts` are shares of the axis. A kernel is smooth but at the offsets `cuts`.
+    """`edges` are shares of the axis. Only a model with a kernel has `pieces`.
 
     Without a `nudge`, the integrals are not recorded.
     """
@@ -74,7 +62,7 @@ class Operators:
         space: Space,
         p: dict[str, Any],
         edges: Array,
-        cuts: Array,
+        pieces: Pieces | None,
         count: Array,
         nudge: Nudge | None,
     ) -> None:
@@ -82,18 +70,21 @@ class Operators:
         length, self._room = high - low, len(edges) - 1
         self._space, self._count, self._nudge, self._ledger = space, count, nudge, _Ledger()
         self._order = jnp.arange(self._room)
-        own = jnp.minimum(self._order, count - 1)
-        starts, widths = edges[own], edges[own + 1] - edges[own]
+        starts, widths = elements_of(edges, count)
         places = (starts[:, None] + widths[:, None] * PLACES.nodes).ravel()
         self.z = low + length * places
         self._widths = length * widths[:, None]
         weights = jnp.where(self._order < count, widths, 0)[:, None] * PLACES.weights
         self._weights = length * weights
-        if len(cuts):
-            sources = self._cut(places, weights, starts, widths, cuts)
-            self._sources = sources._replace(weights=length * sources.weights)
-            offsets = places[:, None] - sources.points
-            self.y = low + length * sources.points
+        if pieces is not None:
+            size = len(places)
+            self._basis, holds = pieces.basis, pieces.element[..., None] == self._order
+            self._holder = 1.0 * holds
+            whole = jnp.where(holds.any(1)[..., None], 0, weights).reshape(size, size)
+            self._source_weights = length * jnp.hstack([whole, pieces.weights])
+            sources = jnp.hstack([jnp.broadcast_to(places, (size, size)), pieces.points])
+            offsets = places[:, None] - sources
+            self.y = low + length * sources
             self.offset = length * (offsets - jnp.round(offsets) if space.is_ring else offsets)
 
     def diffusion(self, coefficient: Any, values: Any, ends: Any = None) -> Array:
@@ -134,20 +125,20 @@ class Operators:
 
     def at_y(self, values: Any) -> Array:
         """Values over the places, at the points `y`."""
-        a, sources = self._by_element(values), self._sources
-        own = jnp.einsum("zce,...ek->...zck", sources.holder, a)
-        pieces = jnp.einsum("zcqk,...zck->...zcq", sources.basis, own)
+        a = self._by_element(values)
+        own = jnp.einsum("zce,...ek->...zck", self._holder, a)
+        pieces = jnp.einsum("zcqk,...zck->...zcq", self._basis, own)
         lead, size = a.shape[:-2], len(self.z)
         whole = jnp.broadcast_to(a.reshape(*lead, 1, size), (*lead, size, size))
         return jnp.concatenate([whole, pieces.reshape(*lead, size, -1)], -1)
 
     def kernel(self, weights: Any, values: Any = 1.0) -> Array:
         """The integral over y of K(z, y) a(y)."""
-        sources, size = self._sources, len(self.z)
-        weighted = jnp.where(sources.weights > 0, jnp.asarray(weights), 0) * sources.weights
-        pieces = weighted[..., size:].reshape(*weighted.shape[:-2], *sources.basis.shape[:-1])
-        own = jnp.sum(pieces[..., None] * sources.basis, -2)
-        folded = jnp.sum(own[..., None, :] * sources.holder[..., None], -3)
+        size, shares = len(self.z), self._source_weights
+        weighted = jnp.where(shares > 0, jnp.asarray(weights), 0) * shares
+        pieces = weighted[..., size:].reshape(*weighted.shape[:-2], *self._basis.shape[:-1])
+        own = jnp.sum(pieces[..., None] * self._basis, -2)
+        folded = jnp.sum(own[..., None, :] * self._holder[..., None], -3)
         matrix = weighted[..., :size] + folded.reshape(*folded.shape[:-2], size)
         return jnp.einsum("...zy,...y->...z", matrix, jnp.asarray(values) + jnp.zeros(size))
 
@@ -208,38 +199,6 @@ class Operators:
         rise = (at_high - high)[..., None] * (PLACES.high / PLACES.weights)
         fall = (at_low - low)[..., None] * (PLACES.low / PLACES.weights)
         return (inner + rise - fall) / self._widths
-
-    def _cut(
-        self, places: Array, weights: Array, starts: Array, widths: Array, cuts: Array
-    ) -> _Sources:
-        """Gauss's rule for each place, with an element in pieces wherever its kernel has a cut."""
-        at = places[:, None] - cuts
-        at = at - jnp.floor(at) if self._space.is_ring else jnp.clip(at, 0, 1)
-        inner = (self._order > 0) & (self._order < self._count)
-        element = jnp.sum(inner & (at[..., None] >= starts), -1)
-        start, width = starts[element], widths[element]
-        # One element may hold several cuts. Each has the piece before it, and the last the rest.
-        other, own = at[:, None, :], at[:, :, None]
-        beside = element[:, None, :] == element[:, :, None]
-        before = beside & ((other < own) | (other == own) & np.tri(len(cuts), k=-1, dtype=bool))
-        begin = jnp.max(jnp.where(before, other, start[..., None]), -1)
-        end = jnp.where(before.any(1), at, start + width)
-        lows, spans = jnp.stack([begin, at], -1), jnp.stack([at - begin, end - at], -1)
-        points = (lows[..., None] + spans[..., None] * PLACES.nodes).reshape(*at.shape, -1)
-        within = 2 * (points - start[..., None]) / width[..., None] - 1
-        basis = PLACES.powers[-1]
-        for coefficients in PLACES.powers[-2::-1]:
-            basis = basis * within[..., None] + coefficients
-        holder = element[..., None] == self._order
-        size = len(places)
-        whole = jnp.where(holder.any(1)[..., None], 0, weights).reshape(size, size)
-        pieces = (spans[..., None] * PLACES.weights).reshape(size, -1)
-        return _Sources(
-            jnp.hstack([jnp.broadcast_to(places, (size, size)), points.reshape(size, -1)]),
-            jnp.hstack([whole, pieces]),
-            1.0 * holder,
-            jnp.asarray(basis),
-        )
 
 
 def _at_edges(a: Array) -> tuple[Array, Array]:

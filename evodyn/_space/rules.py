@@ -8,6 +8,7 @@ number does not grow with the mesh.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, cast
 
@@ -25,6 +26,7 @@ from evodyn._numerics.jaxprs import Graph, trace
 from evodyn._numerics.xla import compiled
 from evodyn._space.features import OURS, Features, Reads, levels_on_mesh
 from evodyn._space.operators import NODES, Nudge, Operators
+from evodyn._space.pieces import Pieces, flat_pieces
 from evodyn._space.view import GROWTH, View, entries_in_space, named_params
 
 # The elements for which kernels are compiled. An integral kernel pays for the square of the room.
@@ -33,6 +35,9 @@ DENSE_ROOMS = 16, 32, 64, 128, 256
 COLOURS, RING_COLOURS = 3, 5  # A ring has up to two elements left over from its threes.
 FAINT = 1e-150  # Rules see no density below this, so that neither 0/0 nor a negative one arises.
 PAIRS_AT_ONCE = 2**22  # of places, over the seeds of one pass
+
+# It stands for one call of the solver, within which the user's functions cannot change.
+CALL: ContextVar[object] = ContextVar("call")
 
 
 class Task(NamedTuple):
@@ -45,7 +50,7 @@ class Task(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """Each is a jet. `geometry` has the edges and the cuts. Residents have no `own` or `among`."""
+    """Each is a jet. `geometry` has the edges and the pieces. Residents have no `own` or `among`."""
 
     numbers: np.ndarray
     geometry: np.ndarray
@@ -84,7 +89,9 @@ class Rules:
         )
         self._known: dict[Any, Any] = {}
         self._has_own_loop = False
-        self.features(None)
+        self._confirmed_in: object = None
+        for species in (None, *range(len(system.morphs))):
+            self.features(species)
         self._has_own_loop = not self.has_kernel and self._loses_integrals()
 
     @property
@@ -130,6 +137,18 @@ class Rules:
         run = self._once(("levels", task), lambda: compiled(partial(self._levels, task), *values))
         levels, kinds = run(*values)
         return np.asarray(levels), np.asarray(kinds)
+
+    def geometry(self, count: int, edges: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """Its jet, from those of the edges of a whole room and of the cuts."""
+        if not cuts.size:
+            return edges
+
+        def pieces(count: Array, *given: Array) -> Array:
+            return jets.on_jets(partial(flat_pieces, self.space.is_ring, count), *given)
+
+        key = "pieces", edges.shape, cuts.shape
+        run = self._once(key, lambda: compiled(pieces, count, edges, cuts))
+        return np.hstack([edges, run(count, edges, cuts)])
 
     def frame(self, params: np.ndarray) -> np.ndarray:
         """The jet of the two ends, the program's `edges` in time, and its `places` of pulses."""
@@ -186,7 +205,9 @@ class Rules:
         """The user's functions are read again, which is sound only if they are as they were."""
         structure = self.system.structure
         with _tracing:
-            structure.require_unchanged()
+            if self._confirmed_in is not CALL.get():
+                structure.require_unchanged()
+                self._confirmed_in = CALL.get()
             with structure.imports():
                 yield
 
@@ -231,9 +252,10 @@ class Rules:
 
         def rule(count: Array, nudge: Nudge, *given: Array) -> tuple[Array, Array]:
             numbers, geometry, own, among, state = given
-            edges, cuts = jnp.split(geometry, [task.room + 1])
+            edges, flat = jnp.split(geometry, [task.room + 1])
+            pieces = Pieces.of_flat(flat, len(state), task.cuts) if task.cuts else None
             p = named_params(system, numbers)
-            space = Operators(self.space, p, edges, cuts, count, None if self.dense else nudge)
+            space = Operators(self.space, p, edges, pieces, count, None if self.dense else nudge)
             residents = state if task.species is None else among
             view = View(system, numbers[:-1], residents, space, numbers[-1])
             with jax.named_scope(OURS):

@@ -19,7 +19,7 @@ from evodyn._numerics.settings import standard_jax
 from evodyn._space.features import Kind, Reads, distinct
 from evodyn._space.layouts import PROFILE_TOL, Layout
 from evodyn._space.meshes import FEWEST, PLACES, SAME_EDGE, TIMES, Mesh
-from evodyn._space.rules import Rules, rules_of
+from evodyn._space.rules import CALL, Rules, rules_of
 from evodyn._space.schedules import REST, Jump, Schedule
 
 # The elements up to which the coarser of the two meshes is refined. With an integral kernel they
@@ -33,6 +33,7 @@ NO_TRAITS = np.zeros(0)
 @contextmanager
 def working() -> Iterator[None]:
     """Failed guesses overflow, and on matrices of this size BLAS's threads only wait."""
+    CALL.set(object())
     with np.errstate(all="ignore"), one_blas_thread(), eval_context(), standard_jax():
         yield
 
