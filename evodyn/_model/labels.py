@@ -26,7 +26,7 @@ def state_variables(
     """Dimensions for species (*leading, morphs, *classes) and variables (*leading, *shape).
 
     With `morphs`, every species is padded with NaN to that many. Otherwise only those that were
-    given as a list keep the axis.
+    given as a list keep the axis. A shared class has a dimension for each of its species' morphs.
     """
     structure, axis = community.structure, len(leading)
     width = morphs or max(community.system.morphs)
@@ -41,7 +41,13 @@ def state_variables(
         labelled[one.name] = ((*dims, *classes), value)
     for one in structure.variables:
         dims = [f"{one.name}_index{i or ''}" for i in range(one.initial.ndim)]
-        labelled[one.name] = ((*leading, *map(structure.own_name, dims)), values[one.name])
+        dims = [one._vector.dimension] if one._vector else map(structure.own_name, dims)
+        labelled[one.name] = ((*leading, *dims), values[one.name])
+    for link in structure.sharing.links if structure.sharing else ():
+        if link.name in values:
+            dims = [f"{structure.species[at].name}_morph" for at in link.species]
+            dims += [f"{link.name}_index{i or ''}" for i in range(len(link.shape))]
+            labelled[link.name] = ((*leading, *map(structure.own_name, dims)), values[link.name])
     return labelled
 
 
@@ -101,7 +107,14 @@ def provenance(community: Community) -> dict[str, str]:
         "species": json.dumps([one.name for one in structure.species]),
         "variables": json.dumps([one.name for one in structure.variables]),
         "time": structure.time,
+        **_indices(structure),
     }
+
+
+def _indices(structure: Structure) -> dict[str, str]:
+    """The dimensions that run over entries, if there are any."""
+    dimensions = list(dict.fromkeys(one.dimension for one in structure.indexed))
+    return {"indices": json.dumps(dimensions)} if dimensions else {}
 
 
 def dataset_of(
@@ -120,7 +133,7 @@ def dataset_of(
 
 def with_entry_numbers(data: "Dataset", structure: Structure) -> "Dataset":
     """With the numbers of each vector's entries along its dimension."""
-    for vector in structure.vectors.values():
+    for vector in structure.indexed:
         if data.sizes.get(vector.dimension) == vector.size:
             data = data.assign_coords({vector.dimension: np.array(vector.numbers)})
     return data

@@ -4,12 +4,13 @@ import hashlib
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evodyn._cli.common import assigned, load
 from evodyn._errors import ModelError
+from evodyn._model.equations.slots import options_of, with_options
 from evodyn._model.loading import is_text, source_of
 from evodyn._model.model import Model
 from evodyn._model.values import as_numbers
@@ -43,8 +44,11 @@ class ModelFile(NamedTuple):
     def read(self) -> Version:
         """What the file holds now. Equations may have mistakes, which the page can mend."""
         if is_text(self.path):
-            values = assigned(self.settings)
-            return Version(self._text(), {k: _numbers(k, v) for k, v in values.items()})
+            values, text = assigned(self.settings), self._text()
+            with suppress(ModelError):
+                options = {name: values.pop(name) for name in options_of(text) if name in values}
+                text = with_options(text, options)
+            return Version(text, {k: _numbers(k, v) for k, v in values.items()})
         model = self.load()
         if model.equations is not None:
             return _as_text(model, model.equations)
@@ -110,7 +114,7 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
-def numbers_of(model: Model) -> dict[str, object]:
+def numbers_of(model: Model) -> dict[str, Any]:
     """Every trait's default, by entry, and every parameter."""
     return model._defaults | model.params
 

@@ -302,9 +302,9 @@ class Expansion:
         doubtful = [name for name in names if name in scope.sides]
         if doubtful and doubtful != names:
             raise use.place.error(
-                f"This sum could run over {doubtful[0]}, or keep the {doubtful[0]} of the line that "
-                f"uses its definition. To keep it, put [{doubtful[0]}] after the definition's name, "
-                "here and there. To sum over it, give it another name in this sum."
+                f"This sum could run over {doubtful[0]}, or keep the {doubtful[0]} of the line "
+                f"that uses its definition. To keep it, put [{doubtful[0]}] after the definition's "
+                "name, here and there. To sum over it, give it another name in this sum."
             )
         if use.indices and sorted(one.word or "" for one in use.indices) != names:
             raise _misused(use, f"{use.text}(x), which here runs over {', '.join(names)}")

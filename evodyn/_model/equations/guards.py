@@ -85,6 +85,6 @@ def _check(guard: Node, needed: Mask) -> None:
         raise place.error(f"The index of {place} is past the end: its range is {span}.")
     raise place.error(
         f"At {', '.join(at)} the index of {place} is {value:g}, past the end of {span}. End the "
-        "line of the index with `ring`, to wrap round. Or keep it out, as in if(k > 1, N[i, k - 1], "
-        "0), or give that class an equation of its own, as in dN[i, 1]/dt = …."
+        "line of the index with `ring`, to wrap round. Or keep it out, as in "
+        "if(k > 1, N[i, k - 1], 0), or give that class an equation of its own, as in dN[i, 1]/dt."
     )

@@ -88,8 +88,8 @@ class Layout:
             return
         if kind in ("trait", "noise"):
             raise index.place.error(
-                f"A {kind} cannot be a function of space. Give it an index such as `index k = 1..5`,"
-                " and sum its entries with functions of the place."
+                f"A {kind} cannot be a function of space. Give it an index such as `index k = "
+                "1..5`, and sum its entries with functions of the place."
             )
         if index is not left.indices[-1]:
             raise index.place.error("Space is one axis, and its index comes last, as in N[k, z].")

@@ -55,7 +55,7 @@ Fixed = Callable[[Expression, str], Node]  # the node of what may read only para
 
 
 class Draw(NamedTuple):
-    """One line's. Its `arguments` are arrays over its indices, and `order` puts those as declared."""
+    """One line's. Its `arguments` are arrays over its indices, which `order` puts as declared."""
 
     distribution: str
     arguments: Formulas

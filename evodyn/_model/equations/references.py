@@ -209,7 +209,7 @@ class References:
         order = self._declared.shared.get(use.text)
         remedy = f"Write {use.text} for the total of that species, or sum(… * {use.text}[j])."
         if order:
-            remedy = f"The first index of {use.text!r} is of {order[0]!r}, and the second of {order[1]!r}."
+            remedy = f"Its first index is of {order[0]!r}, and its second of {order[1]!r}."
         raise use.place.error(
             f"[{word}] is a type of {known[morph]!r} here, so {use.place} has no meaning. {remedy}"
         )

@@ -35,7 +35,7 @@ class Line(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A `result` of the formulas, which is an array over `indices`, in those rows that are `kept`."""
+    """A `result` of the formulas, an array over `indices`, in those rows that are `kept`."""
 
     result: int
     indices: Indices

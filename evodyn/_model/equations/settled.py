@@ -1,4 +1,4 @@
-"""What is settled as a text is read: ranges, parameters, starts, and traits' defaults and bounds."""
+"""What is settled as a text is read: ranges, parameters, starts, defaults and bounds."""
 
 import numpy as np
 
@@ -53,8 +53,8 @@ class Settled:
         meant = any(name.text == "inf" for name in right.names())
         if np.isnan(value).any() or np.isinf(value).any() and not meant:
             raise right.place.error(
-                f"{what} comes out as {value[~np.isfinite(value)][0]}. Look for a division by zero, "
-                "an overflow, or the root or logarithm of a negative number."
+                f"{what} comes out as {value[~np.isfinite(value)][0]}. Look for a division by "
+                "zero, an overflow, or the root or logarithm of a negative number."
             )
         return value.transpose([sorted(axes).index(axis) for axis in axes]).astype(float)
 
