@@ -2,13 +2,15 @@
 
 import json
 import pickle
+import re
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from vector_models import niches
+from vector_models import FORAGERS, niches
 
 import evodyn as ed
 
@@ -158,8 +160,6 @@ def test_a_model_gives_back_what_was_declared():
 
 
 def test_a_model_with_vectors_can_be_sent_to_a_worker():
-    from vector_models import FORAGERS
-
     sent = pickle.loads(pickle.dumps(FORAGERS))
     assert ed.attractor(sent).mean["N"] == ed.attractor(FORAGERS).mean["N"]
 
@@ -187,3 +187,17 @@ def test_a_model_with_vectors_can_be_sent_to_a_worker():
 def test_mistakes_name_their_remedy(mistake, words):
     with pytest.raises(ed.ModelError, match=words):
         mistake()
+
+
+def test_array_parameters_are_named_as_they_were_numbered():
+    model = ed.Model.from_fitness(
+        lambda mutant, _, p: -((mutant["x"] - p["K"] @ np.array([1, 10])) ** 2),
+        {"x": ed.Trait(0.0)},
+        {"K": [1.0, 1.0]},
+    )
+    model._structure = replace(model._structure, firsts={"K": (1,)})  # as a text sets them
+    found = ed.fit(model, {"K[1]": [2, 3], "x": [7, 8]}, {"K[2]": 1.0})
+    assert found.model.params["K"] == pytest.approx([1, 0.5]) and "K[2] = 0.5" in repr(found)
+    assert re.search(r"K\[2\] .* 10 ", repr(ed.sensitivity(found.strategies[0])))
+    with pytest.raises(ed.ModelError, match=r"Name its entries from K\[1\]"):
+        ed.fit(model, {"x": [7]}, {"K[0]": 1.0})

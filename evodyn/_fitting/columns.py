@@ -7,7 +7,7 @@ from typing import NamedTuple
 from evodyn._errors import ModelError
 from evodyn._model.model import Structure
 
-_INDEX = re.compile(r"(.*?)\s*\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]")
+_INDEX = re.compile(r"(.*?)\s*\[\s*(-?\d+(?:\s*,\s*-?\d+)*)\s*\]")
 _REMARK = re.compile(r"\s*(\(.*\)|\[.*\])$")
 # In a title's brackets, these say that the column holds something else than the name's values.
 _STATISTIC = re.compile(

@@ -13,20 +13,29 @@ from evodyn._fitting.columns import Meaning, meanings, plain_form, resemblances,
 from evodyn._fitting.tables import check_order, table_of
 from evodyn._model.model import Model
 from evodyn._model.values import as_dict, as_numbers, is_series
-from evodyn._model.vectors import spread_names
+from evodyn._model.vectors import entry_label, spread_names
 
 LIKENESS = 0.8  # of a title to a name, from which it may be a misspelling
 _SUMMARY = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average|median)\W*", re.IGNORECASE)
 
 
 class Entry(NamedTuple):
-    """One number of a parameter or a trait."""
+    """One number of a parameter or a trait. `place` counts from 0, and its label from `first`."""
 
     name: str
     place: tuple[int, ...] = ()
+    first: tuple[int, ...] = ()
+
+    @classmethod
+    def titled(cls, model: Model, name: str, numbers: tuple[int, ...]) -> "Entry":
+        """The one that a user calls by these numbers."""
+        first = model._structure.firsts.get(name, ())
+        if len(first) == len(numbers):
+            numbers = tuple(number - start for number, start in zip(numbers, first, strict=True))
+        return cls(name, numbers, first)
 
     def __str__(self) -> str:
-        return f"{self.name}[{','.join(map(str, self.place))}]" if self.place else self.name
+        return entry_label(*self)
 
 
 class Observations(NamedTuple):
@@ -45,9 +54,11 @@ class Observations(NamedTuple):
 def check_entry(entry: Entry, model: Model, what: str) -> None:
     """Raise unless `entry` is one number of a parameter."""
     shape = np.shape(model.params[entry.name])
-    inside = len(entry.place) == len(shape) and all(np.less(entry.place, shape))
+    inside = len(entry.place) == len(shape) and all(
+        0 <= at < size for at, size in zip(entry.place, shape, strict=True)
+    )
     if not inside:
-        first = Entry(entry.name, (0,) * len(shape))
+        first = entry._replace(place=(0,) * len(shape))
         raise ModelError(
             f"{what} {str(entry)!r} does not fit the parameter {entry.name!r}, which "
             + (f"has shape {shape}. Name its entries from {first}." if shape else "is one number.")
@@ -65,8 +76,8 @@ def observations_of(data: Any, model: Model, errors: Any) -> Observations:
     sources = _error_columns(table, errors)
     titles = ["" if at in sources.values() else title for at, title in enumerate(table.titles)]
     named = meanings(titles, model._structure)
-    seen = _sorted(named, list(model._defaults))
-    given = _sorted(named, list(model.params))
+    seen = _sorted(named, list(model._defaults), model)
+    given = _sorted(named, list(model.params), model)
     if not seen:
         raise ModelError(
             f"The data have no column named after a trait ({', '.join(model.traits)}), only "
@@ -147,9 +158,9 @@ def _errors_by_entry(errors: Any, model: Model) -> Any:
     return by_entry | {name: sizes for name, sizes in errors.items() if name not in vectors}
 
 
-def _sorted(named: dict[int, Meaning], names: list[str]) -> dict[int, Entry]:
+def _sorted(named: dict[int, Meaning], names: list[str], model: Model) -> dict[int, Entry]:
     """The columns of these names, in the model's order."""
-    chosen = {at: Entry(*meaning[:2]) for at, meaning in named.items() if meaning.name in names}
+    chosen = {at: Entry.titled(model, *one[:2]) for at, one in named.items() if one.name in names}
     return dict(sorted(chosen.items(), key=lambda item: (names.index(item[1].name), item[1].place)))
 
 

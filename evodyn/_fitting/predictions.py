@@ -182,7 +182,7 @@ class Trial:
         shifts = []
         for strategy in self.strategies:
             near = Perturbation(strategy)
-            columns = np.array([near.slots[name][place] for name, place in unknowns.entries])
+            columns = np.array([near.slots[name][place] for name, place, _ in unknowns.entries])
             shift = shift_of_entries(near, columns)
             if not np.isfinite(shift.error).all():
                 raise ConvergenceError(

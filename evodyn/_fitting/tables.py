@@ -13,6 +13,7 @@ from evodyn._fitting.cells import MOST_ROWS, Table
 from evodyn._fitting.columns import name_of
 from evodyn._model.model import Model
 from evodyn._model.values import as_dict, is_series
+from evodyn._model.vectors import entry_label
 
 
 def table_of(data: Any, model: Model) -> Table:
@@ -128,6 +129,7 @@ def _from_arrays(given: list[tuple[Any, Any]], model: Model) -> Table:
     table = Table([], [], [f"row {row} (from 0)" for row in range(count)], [], [])
     for title, cells, constant in used + others:
         for index in np.ndindex(cells.shape[1:]) if constant or len(cells) == count else ():
-            table.titles.append(f"{title}[{','.join(map(str, index))}]" if index else title)
+            first = model._structure.firsts.get(str(name_of(title, model._structure)), ())
+            table.titles.append(entry_label(title, index, first))
             table.columns.append(np.broadcast_to(cells[(slice(None), *index)], count))
     return table

@@ -79,13 +79,15 @@ def _entries(model: Model, key: Any, shape: tuple[int, ...]) -> list[Entry]:
         raise ModelError(f"{name!r} is a trait. Only parameters can be free.")
     if name not in model.params:
         raise unknown_name("parameter", name, model.params)
+    entry = Entry.titled(model, name, index)
     if index:
-        check_entry(Entry(name, index), model, "The free entry")
+        check_entry(entry, model, "The free entry")
     wanted = () if index else np.shape(model.params[name])
     if shape != wanted:
-        one = f", or free one entry, as in {Entry(name, (0,) * len(wanted))}" if wanted else ""
+        example = entry._replace(place=(0,) * len(wanted))
+        one = f", or free one entry, as in {example}" if wanted else ""
         raise ModelError(f"The first guess of {key!r} has shape {shape}. Give shape {wanted}{one}.")
-    return [Entry(name, index or inner) for inner in np.ndindex(shape)]
+    return [entry._replace(place=entry.place or inner) for inner in np.ndindex(shape)]
 
 
 def _limits(name: str, guess: np.ndarray, given: Any) -> list[np.ndarray]:

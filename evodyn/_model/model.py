@@ -48,6 +48,8 @@ class Structure:
     equations: str | None = None  # the text that it was read from
     options: tuple[str, ...] = ()  # the names in it that set the ranges of indices
     groups: Mapping[str, tuple[Group, ...]] = field(default_factory=dict)  # of parts with indices
+    # The number of the first entry along each axis of an array parameter, where that is not 0.
+    firsts: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     # Entries of the state that only copy those below them: see `sharing.py`.
     twins: np.ndarray = field(default_factory=partial(np.zeros, (2, 0), int), repr=False)
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file

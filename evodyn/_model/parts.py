@@ -183,9 +183,7 @@ class Variable:
     dynamics: Callable[..., Any]
     initial: Any
     _range = 0.0  # If it is known, errors are measured against it, and zero is no special value.
-    _vector: ClassVar[Vector | None] = (
-        None  # The `Vector` whose entries it holds, if it was a trait.
-    )
+    _vector: ClassVar[Vector | None] = None  # Whose entries it holds, if it was a trait.
     _hidden = False  # A translation's own bookkeeping, which results leave out.
 
     def __post_init__(self) -> None:

@@ -200,6 +200,12 @@ def _whole(vectors: Vectors, names: Collection[str]) -> dict[str, str]:
     }
 
 
+def entry_label(name: str, place: Sequence[int], first: Sequence[int] = ()) -> str:
+    """The name of the number at a place in an array whose axes count from `first`, or from 0."""
+    numbers = np.add(place, first) if len(first) == len(place) > 0 else place
+    return f"{name}[{','.join(map(str, numbers))}]" if len(place) else name
+
+
 def briefly(vectors: Vectors, names: Sequence[str]) -> list[str]:
     """Names of traits and entries for a sentence. Many entries of one vector are counted."""
     words = {name: name for name in names}

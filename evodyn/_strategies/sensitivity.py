@@ -9,7 +9,7 @@ from evodyn._display import Displayed
 from evodyn._errors import ModelError, unknown_name
 from evodyn._invasion.estimate import Estimate
 from evodyn._model.labels import dataset_of
-from evodyn._model.vectors import gathered, gathered_names, spread_names
+from evodyn._model.vectors import entry_label, gathered, gathered_names, spread_names
 from evodyn._numerics.progress import progress
 from evodyn._numerics.tracing import plain
 from evodyn._strategies.expansion import Matrix
@@ -38,7 +38,7 @@ class Sensitivity(Mapping[str, dict[str, Any]], Displayed):
         self, strategy: Strategy, params: dict[str, Any], shift: Shift, random: bool
     ) -> None:
         self.strategy = strategy
-        self._labels = entry_labels(params)
+        self._labels = entry_labels(params, strategy.model._structure.firsts)
         self._params = gathered(strategy.model._structure.vectors, params)
         self._shift = shift
         self._random = random
@@ -143,10 +143,12 @@ def _elasticities(rest: Rest, values: np.ndarray, shift: Shift) -> Matrix:
     return Matrix(value, np.abs(factor) * (shift.error + from_trait))
 
 
-def entry_labels(values: Mapping[str, Any]) -> list[str]:
+def entry_labels(
+    values: Mapping[str, Any], firsts: Mapping[str, tuple[int, ...]] | None = None
+) -> list[str]:
     """A label for each number: the name, and for an array the index, as in K[0] or M[0,1]."""
     return [
-        f"{name}[{','.join(map(str, index))}]" if index else name
+        entry_label(name, index, (firsts or {}).get(name, ()))
         for name, value in values.items()
         for index in np.ndindex(np.shape(value))
     ]

@@ -189,6 +189,7 @@ def controls(view: View) -> dict[str, Any]:
     """What the page needs to lay out a model: its values, their bounds, and their slots."""
     model = view.written()
     community = Community.of(model, None)
+    firsts = model._structure.firsts
     places = {} if view.equations is None else slots(view.equations)
     entries = {
         name: {"name": name, "shape": value.shape, "values": value.ravel()}
@@ -202,7 +203,7 @@ def controls(view: View) -> dict[str, Any]:
             | ({"vector": asdict(trait.whole)} if isinstance(trait, Entry) else {})
             for name, trait in model._entries.items()
         ],
-        "params": [entries[name] for name in model.params],
+        "params": [entries[name] | {"first": firsts.get(name, ())} for name in model.params],
         "slots": [(name, *slot) for name, slot in places.items()],
     }
 

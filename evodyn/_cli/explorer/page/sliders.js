@@ -6,13 +6,13 @@ import { scaleOf } from "./scales.js";
 const MOST_ROWS = 12; // a larger array gets one slider, and a choice of entry
 let made = 0;
 
-function entryName({ name, shape }, entry) {
+function entryName({ name, shape, first = [] }, entry) {
   const place = [];
   for (const size of [...shape].reverse()) {
     place.unshift(entry % size);
     entry = Math.floor(entry / size);
   }
-  return shape.length ? `${name}[${place}]` : name;
+  return shape.length ? `${name}[${place.map((at, axis) => at + (first[axis] ?? 0))}]` : name;
 }
 
 /** From zero to twice the value. An infinite value arrives as null. */
@@ -98,14 +98,16 @@ class Slider {
 }
 
 function withChoice(slider) {
-  const last = slider.item.values.length - 1;
-  const choice = html("input", { type: "number", min: 0, max: last, step: 1, value: 0 });
+  const { first: firsts = [], values } = slider.item;
+  const first = firsts.length === 1 ? firsts[0] : 0;
+  const last = first + values.length - 1;
+  const choice = html("input", { type: "number", min: first, max: last, step: 1, value: first });
   choice.addEventListener("input", () => {
     if (choice.value === "" || !choice.validity.valid) return;
-    slider.entry = choice.valueAsNumber;
+    slider.entry = choice.valueAsNumber - first;
     slider.show();
   });
-  const words = `Entry of ${slider.item.name}, 0 to ${last}`;
+  const words = `Entry of ${slider.item.name}, ${first} to ${last}`;
   slider.element.prepend(html("label", { class: "pair" }, words, choice));
   return slider;
 }
