@@ -7,10 +7,13 @@ nav:
   - Guide:
       - tutorial.md
       - equations.md
+      - indices.md
       - explorer.md
       - recipes.md
       - noise.md
       - sizes.md
+      - space.md
+      - vectors.md
       - results.md
       - strategies.md
       - trajectories.md

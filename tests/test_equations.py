@@ -343,7 +343,7 @@ def test_typesetting():
     assert all(len(one) == 2 for one in page.iter() if one.tag in ("mfrac", "msub", "msup"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/equations.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/equations.md", "docs/indices.md"])
 def test_the_manuals_text_models_are_read(page):
     source = (Path(__file__).parent.parent / page).read_text("utf-8")
     texts = re.findall(r"^```text\n(.*?)^```", source, re.M | re.S)

@@ -268,3 +268,10 @@ def test_a_sum_is_typeset_with_its_own_indices():
     for index in "ljm":
         assert typeset.count(f"<munder><mo>∑</mo><mi>{index}</mi></munder>") == 1
     assert all(word in typeset for word in ("∫", "∂", "…", "ring", "absorbing", "simplex"))
+
+
+def test_patches_are_drawn_against_their_index():
+    found = ed.attractor(text(RING), {"d": [0.3, 0.3]})
+    (ax,) = ed.plot(found).axes
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[1, 2, 3, 4, 5, 6]] * 2
+    assert ax.lines[1].get_ydata() == approx(found.mean["N"][1])

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from evodyn._ecology.results import Attractor
 from evodyn._ecology.verdicts import SETTLED_KINDS
-from evodyn._figures import places, sizes
+from evodyn._figures import patches, places, sizes
 from evodyn._figures.courses import course_of, state_of
 from evodyn._figures.simulation import (
     Series,
@@ -31,7 +31,11 @@ def draw(result: Attractor | Sequence[Attractor], ax: Axes | None) -> Figure:
         return draw(result[0], ax) if len(result) == 1 else _together(result, ax)
     if places.has_places(result):
         return places.draw(result, ax, _one, title_of(result))
-    return sizes.draw(result, ax, _one) if sizes.has_sizes(result) else _one(result, ax)
+    if sizes.has_sizes(result):
+        return sizes.draw(result, ax, _one)
+    if patches.has_patches(result):
+        return patches.draw(result, ax, _one, title_of(result))
+    return _one(result, ax)
 
 
 def _one(result: Attractor, ax: Axes | None) -> Figure:
