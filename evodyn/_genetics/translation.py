@@ -1,7 +1,7 @@
 """Lande's equation, as a translation of one model into another."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -29,7 +29,7 @@ class MeanTrait(Variable):
     """A trait as a variable. Unlike a resource, it does not die out when it comes near zero."""
 
     _range: float = 0.0
-    _vector: Vector | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    _vector: Vector | None = field(default=None, kw_only=True)  # pyright: ignore
 
 
 @dataclass(frozen=True, eq=False)
