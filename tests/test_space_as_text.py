@@ -14,7 +14,7 @@ def growth_when_rare(right, space, declared="species N[z] = 0"):
         space z, y in {space}
         ∂N[i, z]/∂t = {right}
         {declared}
-        trait x = 0.5; L = 3""")
+        trait x = 0.5; L = 3; s = 0.2""")
     return ed.invasion_fitness(ed.attractor(model), {"x": 0.5}).value
 
 
@@ -25,7 +25,7 @@ def test_a_river_with_lethal_ends():
 
 
 def test_a_kernel_goes_the_short_way_round_a_ring():
-    right = "sum(exp(-abs(y - z) / x[i]) * N[i, y] / 2) - N[i, z] + diffusion(0.1, N[i, z])"
+    right = "sum(exp(-abs(y + s - z - s) / x[i]) * N[i, y] / 2) - N[i, z] + diffusion(0.1, N[i, z])"
     assert growth_when_rare(right, "[0, L] ring") == approx(0.5 * (1 - np.exp(-3)) - 1, abs=1e-7)
 
 

@@ -3,7 +3,6 @@
 import json
 import pickle
 import re
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -190,12 +189,9 @@ def test_mistakes_name_their_remedy(mistake, words):
 
 
 def test_array_parameters_are_named_as_they_were_numbered():
-    model = ed.Model.from_fitness(
-        lambda mutant, _, p: -((mutant["x"] - p["K"] @ np.array([1, 10])) ** 2),
-        {"x": ed.Trait(0.0)},
-        {"K": [1.0, 1.0]},
-    )
-    model._structure = replace(model._structure, firsts={"K": (1,)})  # as a text sets them
+    model = ed.Model.from_equations("""
+        fitness = -(x[i] - K[1] - 10 * K[2])^2
+        index k = 1..2; K[k] = [1, 1]; trait x = 0""")
     found = ed.fit(model, {"K[1]": [2, 3], "x": [7, 8]}, {"K[2]": 1.0})
     assert found.model.params["K"] == pytest.approx([1, 0.5]) and "K[2] = 0.5" in repr(found)
     assert re.search(r"K\[2\] .* 10 ", repr(ed.sensitivity(found.strategies[0])))

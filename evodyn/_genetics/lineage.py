@@ -22,6 +22,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from evodyn._model.system import apply
+from evodyn._numerics.switching import NO_PEAKS
 
 # The engine stops following the classes of what has died out, though its trait still evolves. Below
 # this density the copy of f takes over. The engine parks what is fading at about 1e-65.
@@ -78,6 +79,7 @@ def multiplied(
     return selection, jnp.vstack([after, push - selection[:, None] * after])
 
 
+@jax.named_scope(NO_PEAKS)  # Its quotients of squares would pass for them.
 def _apart(g: Array, slopes: Array, f: Array, u: Array, limit: Array | None) -> tuple[Array, Array]:
     """The part of u that lies between groups of classes that do not mix, and how fast it fades.
 
@@ -86,13 +88,6 @@ def _apart(g: Array, slopes: Array, f: Array, u: Array, limit: Array | None) -> 
     """
     if limit is None or len(g) == 1:
         return jnp.zeros(u.shape), jnp.zeros((len(u), 1))
-    # As a closed call, its quotients of squares do not pass for peaks on which a step must end.
-    return jax.checkpoint(_between_groups)(g, slopes, f, u, limit)  # pyright: ignore
-
-
-def _between_groups(
-    g: Array, slopes: Array, f: Array, u: Array, limit: Array
-) -> tuple[Array, Array]:
     together = _groups(*stop_gradient((g, slopes)))
     apart = apply(together, u) * f / (apply(together, f) + ABSENT)
     drive = jnp.sqrt(jnp.sum(stop_gradient(apply(slopes, f)) ** 2, axis=1, keepdims=True))

@@ -47,9 +47,8 @@ class Structure:
     closed_form: bool = False  # made from a fitness function, which knows one resident only
     equations: str | None = None  # the text that it was read from
     options: tuple[str, ...] = ()  # the names in it that set the ranges of indices
-    groups: Mapping[str, tuple[Group, ...]] = field(default_factory=dict)  # of parts with indices
-    # The number of the first entry along each axis of an array parameter, where that is not 0.
-    firsts: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    # Of each species, variable and parameter that a text has given indices.
+    groups: Mapping[str, tuple[Group, ...]] = field(default_factory=dict)
     # Entries of the state that only copy those below them: see `sharing.py`.
     twins: np.ndarray = field(default_factory=partial(np.zeros, (2, 0), int), repr=False)
     imports: Any = field(default=nullcontext, repr=False)  # the modules beside the model's file
@@ -75,6 +74,13 @@ class Structure:
     def state_follows_morphs(self) -> bool:
         """Whether the engine runs it with more state, which belongs to single morphs."""
         return self.translation is not None and self.translation.follows_morphs
+
+    @property
+    def firsts(self) -> dict[str, tuple[int, ...]]:
+        """The number of the first entry along each axis of a variable or a parameter, if not 0."""
+        species = [one.name for one in self.species]
+        arrays = {name: own[0] for name, own in self.groups.items() if name not in species}
+        return {name: tuple(x.start for x in one.indices.values()) for name, one in arrays.items()}
 
     @property
     def sharing(self) -> Sharing | None:

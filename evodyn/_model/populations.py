@@ -35,7 +35,8 @@ def label(structure: Structure, entry: int) -> str:
     """The name of one entry among those of all the variables."""
     for one in structure.variables:
         if entry < one.initial.size:
-            index = ", ".join(map(str, np.unravel_index(entry, one.initial.shape or (1,))))
+            place = np.unravel_index(entry, one.initial.shape or (1,))
+            index = ", ".join(map(str, np.add(place, structure.firsts.get(one.name, 0))))
             return one.name if one.initial.size == 1 else f"{one.name}[{index}]"
         entry -= one.initial.size
     raise IndexError(entry)

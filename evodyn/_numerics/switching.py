@@ -46,6 +46,7 @@ class Reads(IntFlag):
 
 MOVING = Reads.TIME | Reads.STATE
 SHAPED = Reads.OFFSET | Reads.SQUARED | Reads.FOLDED
+NO_PEAKS = "no peaks"  # the named scope of code that is known to make none in the state
 MAX_UNROLLED = 32  # turns of a loop, enough for a binary search
 
 _ORDERS = {"gt": (0, False), "lt": (1, False), "le": (0, True), "ge": (1, True)}
@@ -225,6 +226,8 @@ class _Walk:
         factors = [bool(one & Reads.TIME) for one in reads]
         if any(factors):
             self._find_landmarks(operation, x, reads)
+        elif any(NO_PEAKS in one.scopes for one in self._calls):
+            return operation(*x), [flags & ~SHAPED] * len(operation.outputs)
         elif flags & SHAPED and not flags & Reads.CALLBACK:
             self._find_state_landmarks(operation, x, reads)
         if self.peaks_in_state:

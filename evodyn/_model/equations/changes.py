@@ -124,7 +124,7 @@ class Changes:
             (other,) = set(declared.shared[name]) - {species}
             word = words[declared.shared[name].index(other)]
             partner = Partner(self._graph.hidden(Index(Over.MORPHS, str(word), 0)), other)
-            names = {"i": OWN, "j": OWN, partner.index.name: partner.index}
+            names = {"i": OWN, "j": OWN, partner.morph.name: partner.morph}
             return Scope(species, partner, sides=frozenset("j")).binding(names)
         if name not in declared.shared and words == ["i"]:
             return Scope.of(species)

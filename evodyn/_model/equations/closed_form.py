@@ -1,6 +1,5 @@
 """A text that gives the invasion fitness itself."""
 
-from evodyn._model.equations.declarations import Declarations
 from evodyn._model.equations.expansion import Expansion
 from evodyn._model.equations.guards import require_within
 from evodyn._model.equations.indices import OWN
@@ -10,7 +9,8 @@ from evodyn._model.equations.settled import Settled
 from evodyn._model.model import Model
 
 
-def closed_form(declared: Declarations) -> Model:
+def closed_form(expansion: Expansion) -> Model:
+    declared = expansion.declared
     assert declared.fitness is not None
     _, left, statement = declared.fitness
     if left.called or [one.word for one in left.indices] not in ([], ["i", "j"]):
@@ -26,7 +26,6 @@ def closed_form(declared: Declarations) -> Model:
         )
     if not declared.named("trait"):
         raise left.place.error("This fitness has no trait. Add a line such as `trait x = 0.5`.")
-    expansion = Expansion(declared)
     settled = Settled(expansion)
     params = settled.params()
     scope = Scope("population").binding({"i": OWN, "j": RESIDENT})

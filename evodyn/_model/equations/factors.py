@@ -16,7 +16,7 @@ def over(graph: Graph, node: Node, density: Node) -> Node:
             quotients[one] = graph.apply("mul", one.inputs[0], b)
         elif one.operation == "pow" and a and one.inputs[1].equals(2):
             quotients[one] = graph.apply("mul", a, one.inputs[0])
-        elif isinstance(one.value, Summation) and a and one.value.index not in density.indices:
+        elif isinstance(one.value, Summation) and a and one.value.running not in density.indices:
             quotients[one] = _summed_like(graph, one, a)
     return quotients.get(node) or graph.apply("truediv", node, density)
 

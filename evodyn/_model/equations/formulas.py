@@ -178,8 +178,8 @@ def _operated(step: Step, inputs: list[Any], own_axes: list[Indices], given: Giv
         return given.z
     if operation == "one":
         return jnp.ones(inputs[0].shape)
-    if operation == "sum" and step.value.index.span:
-        return inputs[0].sum(own_axes[0].index(step.value.index))
+    if operation == "sum" and step.value.running.span:
+        return inputs[0].sum(own_axes[0].index(step.value.running))
     if operation == "sum":
         return given.env.space.integral(inputs[0])
     if operation == "source":

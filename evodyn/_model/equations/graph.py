@@ -50,7 +50,7 @@ class Summation(NamedTuple):
     The morphs of a species that shares a class are `listed`: they lie along an axis.
     """
 
-    index: Index
+    running: Index
     species: str | None = None
     stage: int | None = None
     listed: bool = False
@@ -127,7 +127,7 @@ class Graph:
         indices = _indices(*key)
         self.reserve(indices)
         reads = isinstance(value, Read) or operation == "time"
-        over_state = isinstance(value, Summation) and not value.index.span
+        over_state = isinstance(value, Summation) and not value.running.span
         varies = over_state or operation in TRANSPORTS or reads and operation != "parameter"
         known = not (reads or over_state) and counted(indices) == indices
         known &= all(one.constant is not None for one in inputs)
@@ -155,8 +155,8 @@ class Graph:
         return self._simpler(operation, *inputs) or self.node(operation, inputs)
 
     def summed(self, node: Node, over: Summation) -> Node:
-        if over.index.span and over.index not in node.indices:
-            return self.apply("mul", self.number(over.index.span.size), node)
+        if over.running.span and over.running not in node.indices:
+            return self.apply("mul", self.number(over.running.span.size), node)
         return self.node("sum", (self.real(node),), over)
 
     def rebuilt(self, node: Node, inputs: Iterable[Node]) -> Node:
@@ -237,7 +237,7 @@ def _indices(operation: str, inputs: tuple[Node, ...], value: Any) -> Indices:
         groups += [value.morphs, value.at]
     if operation in AT_SOURCES:
         groups.append((SOURCE,))
-    bound = value.index if isinstance(value, Summation) else None
+    bound = value.running if isinstance(value, Summation) else None
     every = joined(groups)
     return tuple(index for index in every if index not in (OWN, bound))
 
@@ -248,7 +248,7 @@ def _weighted(operation: str, inputs: tuple[Node, ...], value: Any) -> frozenset
     if operation in ("add", "sub"):
         return inputs[0].weighted & inputs[1].weighted
     weighted = frozenset[Index]().union(*(one.weighted for one in inputs))
-    return weighted - {value.index} if isinstance(value, Summation) else weighted
+    return weighted - {value.running} if isinstance(value, Summation) else weighted
 
 
 def _constant(operation: str, inputs: tuple[Node, ...], value: Any, indices: Indices) -> Any:
@@ -258,7 +258,7 @@ def _constant(operation: str, inputs: tuple[Node, ...], value: Any, indices: Ind
         return value.span.first + np.arange(float(value.span.size))
     first = inputs[0]
     if operation == "sum":
-        return first.constant.sum(first.indices.index(value.index))
+        return first.constant.sum(first.indices.index(value.running))
     if operation == "guard":
         return np.clip(first.constant, value.span.first, value.span.last)
     if operation == "one":

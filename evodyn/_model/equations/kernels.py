@@ -9,6 +9,8 @@ from evodyn._model.equations.graph import Graph, Node, Read, Summation, reachabl
 from evodyn._model.equations.indices import SOURCE, Index, Over, those_over
 from evodyn._model.equations.source import Place
 
+_SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
+
 
 def integrated(graph: Graph, place: Place, y: Index, term: Node) -> Node:
     others = [index for index in those_over(Over.SPACE, term.indices) if index != y]
@@ -76,10 +78,26 @@ def _at_sources(graph: Graph, kernel: Node, z: Index, y: Index) -> Node:
         return done.get(node) or graph.node("at sources", (graph.renamed(node, y, z),))
 
     for one in reachable([kernel], y):
-        if one.operation == "sub" and one.inputs == (here, there):
-            done[one] = offset
-        elif one.operation == "sub" and one.inputs == (there, here):
-            done[one] = graph.apply("neg", offset)
+        terms = _terms(graph, one) if z in one.indices else {}
+        if terms.get(here) and terms[here] == -terms.get(there, 0):
+            terms[offset] = terms.pop(here)
+            del terms[there]
+            products = (graph.apply("mul", graph.number(n), rewritten(x)) for x, n in terms.items())
+            done[one] = reduce(partial(graph.apply, "add"), products)
         elif one is not there and (z in one.indices or one.fixed):
             done[one] = graph.rebuilt(one, map(rewritten, one.inputs))
     return done[kernel]
+
+
+def _terms(graph: Graph, node: Node) -> dict[Node, float]:
+    """How often each term stands in a chain of additions, so that z − s − y shows its z − y."""
+    terms: dict[Node, float] = {}
+    waiting = [(node, 1.0)]
+    while waiting:
+        graph.spend()
+        one, sign = waiting.pop()
+        if one.operation in _SIGNS and those_over(Over.SPACE, one.indices):
+            waiting += zip(one.inputs, (sign * x for x in _SIGNS[one.operation]), strict=True)
+        else:
+            terms[one] = terms.get(one, 0) + sign
+    return terms

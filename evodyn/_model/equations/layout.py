@@ -2,6 +2,7 @@
 
 from math import prod
 
+from evodyn._model.classes import Group
 from evodyn._model.equations.declarations import Declarations
 from evodyn._model.equations.indices import Index, Indices, Over, Span, shape_of
 from evodyn._model.equations.syntax import Expression
@@ -50,6 +51,17 @@ class Layout:
     def is_single(self, species: str) -> bool:
         """Whether its density is one number, and no list of classes."""
         return self._declared.classes[species] == [species] and not self.shape(species)
+
+    def groups(self) -> dict[str, tuple[Group, ...]]:
+        """The classes of each species that has an index, and the entries of each other array."""
+        arrays = self._declared.named("variable", "parameter")
+        parts = self._declared.classes | {name: [name] for name in arrays}
+        indexed = (name for name, own in parts.items() if any(map(self.shape, own)))
+        return {name: tuple(map(self._group, parts[name])) for name in indexed}
+
+    def _group(self, name: str) -> Group:
+        spans = {axis.name: axis.span for axis in self.axes(name) if axis.span}
+        return Group(name, {index: range(one.first, one.last + 1) for index, one in spans.items()})
 
     def check(self) -> None:
         """Raise for an array that is declared wrongly, or a state that is too large."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from evodyn._model.classes import Group
 from evodyn._model.equations.changes import Change
 from evodyn._model.equations.expansion import Expansion
 from evodyn._model.equations.formulas import Formulas, Given
@@ -71,12 +70,6 @@ class Parts:
         pair = self._declared.shared[name]
         return SharedClass(name, {one: layout.first(one, name) + entries for one in pair})
 
-    def groups(self) -> dict[str, tuple[Group, ...]]:
-        """The classes of each species that has an index, and the entries of each such variable."""
-        parts = self._declared.classes | {name: [name] for name in self._declared.named("variable")}
-        indexed = (name for name, own in parts.items() if any(map(self._layout.shape, own)))
-        return {name: tuple(map(self._group, parts[name])) for name in indexed}
-
     def _shape(self, species: str) -> tuple[int, ...]:
         return () if self._layout.is_single(species) else (self._layout.classes(species),)
 
@@ -86,10 +79,6 @@ class Parts:
             others = set(self._declared.owners(name)) - {species}
             partners += [next(iter(others), None)] * self._layout.size(name)
         return partners
-
-    def _group(self, name: str) -> Group:
-        spans = {axis.name: axis.span for axis in self._layout.axes(name) if axis.span}
-        return Group(name, {index: range(one.first, one.last + 1) for index, one in spans.items()})
 
     def _start(self, name: str) -> np.ndarray:
         start = self._settled.start(name)

@@ -30,18 +30,22 @@ def read(text: str, options: Mapping[str, Any]) -> Model:
     """The model that the text describes. Its first mistake is raised, with the line."""
     text = with_options(text, options) if options else text
     declared = Declarations(parse(text))
+    expansion = Expansion(declared)
     with np.errstate(all="ignore"):
-        model = closed_form(declared) if declared.fitness else _Reader(declared).model()
+        model = closed_form(expansion) if declared.fitness else _Reader(expansion).model()
     model._structure = replace(
-        model._structure, equations=text, options=(*declared.named("option"),)
+        model._structure,
+        equations=text,
+        options=tuple(declared.named("option")),
+        groups=expansion.layout.groups(),
     )
     return model
 
 
 class _Reader:
-    def __init__(self, declared: Declarations) -> None:
-        self.declared = declared
-        self.expansion = Expansion(declared)
+    def __init__(self, expansion: Expansion) -> None:
+        self.declared = expansion.declared
+        self.expansion = expansion
         self.graph = self.expansion.graph
         self.settled = Settled(self.expansion)
         self.changes = Changes(self.expansion)
@@ -70,7 +74,7 @@ class _Reader:
                     species.append(StructuredSpecies(name, *lives[name], start, traits[name]))
             else:
                 species.append(parts.species(name, changes[name], sigmas.get(name), traits[name]))
-        model = Model(
+        return Model(
             species,
             time=declared.time,
             variables=[parts.variable(name, changes[name]) for name in declared.named("variable")],
@@ -80,8 +84,6 @@ class _Reader:
             pulses=pulses,
             shared=[parts.shared_class(name) for name in declared.shared],
         )
-        model._structure = replace(model._structure, groups=parts.groups())
-        return model
 
     def value(self, node: Node) -> float:
         return Formulas([node]).values(Given(self.params, numpy=np))[0]

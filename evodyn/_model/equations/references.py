@@ -271,7 +271,7 @@ class References:
         morph = self.morph(use, use.indices[0], scope)
         if morph == OWN:
             self._owners.claim(name, str(scope.species), use.place)
-        elif scope.partner and morph == scope.partner.index:
+        elif scope.partner and morph == scope.partner.morph:
             self._owners.claim(name, scope.partner.species, use.place)
         numbers = self._numbers(use, name, use.indices[1:], scope)
         return Linear(self._read("trait", Read(name, (morph,)), name, numbers, None))

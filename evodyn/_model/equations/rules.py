@@ -59,7 +59,7 @@ class Matrix(Formulas):
         self._terms: list[Term] = []
         results: dict[Node, int] = {}
         for change in changes:
-            partner = (change.partner.index,) if change.partner else ()
+            partner = (change.partner.morph,) if change.partner else ()
             self._listed |= dict([change.partner] if change.partner else [])
             rows = Line.of(change.rows, partner)
             for (factor, _), node in change.terms.items():

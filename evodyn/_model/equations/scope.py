@@ -12,9 +12,9 @@ Meaning = Index | Node  # an index over morphs, or the number that any other sta
 
 
 class Partner(NamedTuple):
-    """In the equation of a shared class, the `index` over the morphs of the other `species`."""
+    """In the equation of a shared class, the index of the `morph` of the other `species`."""
 
-    index: Index
+    morph: Index
     species: str
 
 

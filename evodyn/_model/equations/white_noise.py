@@ -20,7 +20,7 @@ _LINEAR = {"add": [0, 1], "sub": [0, 1], "neg": [0], "truediv": [0], "where": [1
 
 def without_white_noise(graph: Graph, change: Change) -> tuple[Change, Change]:
     """The rows of G and of σ that a line gives."""
-    partner = (change.partner.index,) if change.partner else ()
+    partner = (change.partner.morph,) if change.partner else ()
     drift, sigma = dict(change.terms), {}
     for own, node in change.terms.items():
         entry = next(iter(own.factor.inputs), change.rows)
@@ -49,7 +49,7 @@ def _parts(graph: Graph, node: Node) -> Parts:
         noisy = [at for at, x in enumerate(one.inputs) if x in known]
         if one.operation == "noise":
             known[one] = {Own(one): graph.number(1)}
-        elif noisy and one.operation == "sum" and one.value.index.span:
+        elif noisy and one.operation == "sum" and one.value.running.span:
             known[one] = _summed(graph, one, known[one.inputs[0]])
         elif noisy:
             linear = _LINEAR.get(one.operation, noisy[:1] if one.operation == "mul" else [])
@@ -68,7 +68,7 @@ def _summed(graph: Graph, total: Node, parts: Parts) -> Parts:
     found: Parts = {None: summed(parts[None])} if None in parts else {}
     for noise, node in parts.items():
         if noise:
-            noise, node = summed_term(graph, noise, node, total.value.index, summed)
+            noise, node = summed_term(graph, noise, node, total.value.running, summed)
             found[noise] = node
     return found
 
