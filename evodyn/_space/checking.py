@@ -7,10 +7,9 @@ from evodyn._ecology.solver import Checked
 from evodyn._errors import ConvergenceError, ModelError
 from evodyn._invasion.spans import spread
 from evodyn._model.community import Community
-from evodyn._model.system import System
 from evodyn._space.beginnings import Beginning
 from evodyn._space.equations import Equations, Mutant
-from evodyn._space.faults import require_periodic, require_sound_rules
+from evodyn._space.faults import mutant_fault, require_periodic, require_sound_rules
 from evodyn._space.refining import AIMED_TOL
 from evodyn._space.setting import working
 from evodyn._space.settling import SEARCHING
@@ -51,8 +50,8 @@ def check(default: Community) -> Checked:
     return Checked(tried, tuple(notes))
 
 
-def mutant_fault(found: Resident, species: int, traits: np.ndarray) -> ModelError:
-    error = _fault(found.system, species, traits)
+def fault_among(found: Resident, species: int, traits: np.ndarray) -> ModelError:
+    error = mutant_fault(found.system, species, traits)
     return ModelError(f"{error} The residents had {found.community.describe()}.")
 
 
@@ -64,14 +63,4 @@ def _try_mutant(transient: Transient, species: int, traits: np.ndarray) -> None:
     calendar, ones = setting.calendar, np.ones(equations.packing.size)
     for phase, rule in zip(calendar.clock().phases[0], calendar.rules, strict=True):
         if not np.isfinite(equations.value(ones, setting.period * phase, rule)).all():
-            raise _fault(setting.system, species, traits)
-
-
-def _fault(system: System, species: int, traits: np.ndarray) -> ModelError:
-    one = system.structure.species[species]
-    return ModelError(
-        f"The rule of species {one.name!r} returned NaN, or has a negative kernel, coefficient of "
-        "diffusion or rate between classes, for the mutant "
-        f"{', '.join(map('{} = {:.6g}'.format, one.traits, traits))}. Narrow the trait's bounds if "
-        "the rule does not hold there."
-    )
+            raise mutant_fault(setting.system, species, traits)

@@ -5,6 +5,7 @@ import numpy as np
 from evodyn._ecology.faults import REPEATS, aperiodic, times_alike
 from evodyn._errors import ModelError
 from evodyn._model.space import is_spatial
+from evodyn._model.system import System
 from evodyn._numerics.samples import irregular
 from evodyn._space.conservation import irregular_state
 from evodyn._space.equations import Equations, Mutant
@@ -35,6 +36,16 @@ def negative_fault(setting: Setting, mesh: Mesh, state: np.ndarray, t: float) ->
         f"The density of species {setting.system.name_of(entry)!r} turns negative "
         f"{_where(setting, mesh, state, node, t)}. No kernel, growth factor or rate from one class "
         "to another may be negative."
+    )
+
+
+def mutant_fault(system: System, species: int, traits: np.ndarray) -> ModelError:
+    one = system.structure.species[species]
+    return ModelError(
+        f"The rule of species {one.name!r} returned NaN, or has a negative kernel, coefficient of "
+        "diffusion or rate between classes, for the mutant "
+        f"{', '.join(map('{} = {:.6g}'.format, one.traits, traits))}. Narrow the trait's bounds if "
+        "the rule does not hold there."
     )
 
 

@@ -22,7 +22,7 @@ from evodyn._space.solutions import Solution
 
 NOISE = 10  # times its rounding: a change that no finer mesh would lessen
 INHERITED = 3  # times the residents' own change: the same
-UNSEEN = 1e3  # times a rate: its error, if the mesh cannot even see a kernel
+UNSEEN = 1e3  # times a rate: its error, if the mesh cannot see a kernel, or follow a current
 
 
 class Varied(NamedTuple):
@@ -64,7 +64,8 @@ class Invader:
             return None
         if found is None or np.isnan(found.fine.rate):
             return None
-        if found.fine.rate > -np.inf and not found.doubt and not is_distribution(found.fine):
+        is_exact = not found.doubt and found.fine.rate > -np.inf and found.fine.ceiling == np.inf
+        if is_exact and not is_distribution(found.fine):
             return None
         is_unseen = not layout.sees_kernels(found.fine.mesh)
         return found._replace(doubt=found.doubt + UNSEEN * is_unseen)
@@ -75,18 +76,24 @@ class Invader:
         if self.modes is None:
             return 0.0
         coarse, fine, _, doubt, _ = self.modes
+        if fine.ceiling < np.inf:  # The bar reaches from half the ceiling to far below it.
+            return (UNSEEN - 0.5 * (fine.ceiling < 0)) * abs(fine.ceiling) + (
+                fine.ceiling >= 0
+            ) * fine.unit
         if np.isnan(coarse.rate):
             doubt += 1
         return fine.rounding + (doubt + self._solution.courses.doubt) * fine.unit
 
     @property
     def error(self) -> float:
-        modes = self.modes
-        return 0.0 if modes is None else self.unseen + 2 * self._gap(modes.coarse, modes.fine)
+        fine, coarse = self.rate(1), self.rate(0)
+        return self.unseen + (0.0 if fine == coarse else 2 * abs(fine - coarse))
 
     def rate(self, level: int) -> float:
         if self.modes is None:
             return np.nan
+        if self.modes.fine.ceiling < 0:
+            return UNSEEN * self.modes.fine.ceiling
         rate = self.modes.at(level).rate
         return self.modes.fine.rate if np.isnan(rate) else rate
 
@@ -96,7 +103,7 @@ class Invader:
         rate = np.full(parts, np.nan)
         if varied is None and not traits[1:].any():
             rate[:] = 0
-        elif self.modes is not None:
+        elif self.modes is not None and self.modes.fine.ceiling == np.inf:
             mode, course = self.modes.at(level), self._solution.courses.at(level)
             if varied is None:
                 still = Movement.still(self._solution.setting)

@@ -13,16 +13,19 @@ from numpy.polynomial import legendre
 
 SAME_EDGE = 1e-9  # Edges that are closer are one.
 NARROWEST = 2.0**-24  # A narrower element would lose more to rounding than it gains.
-FEWEST = 4  # elements of a mesh. The error of a narrower one counts for less.
+FEWEST = 4  # elements of a mesh
 
 
 class Element:
-    """The polynomials with so many nodes on [0, 1]. The last `tail` terms tell of their error."""
+    """The polynomials with so many nodes on [0, 1]. The last `tail` terms tell of their error.
 
-    def __init__(self, count: int, tail: int) -> None:
+    That of an element counts in full if it is `wide`, and less if it is narrower.
+    """
+
+    def __init__(self, count: int, tail: int, wide: float) -> None:
         points, weights = legendre.leggauss(count)
         series = np.linalg.inv(legendre.legvander(points, count - 1))
-        self.count = count
+        self.count, self.wide = count, wide
         self.nodes = (points + 1) / 2
         self.weights = weights / 2
         self.tail = series[-tail:]
@@ -35,8 +38,10 @@ class Element:
         return np.vander(2 * at - 1, self.count, increasing=True) @ self.powers
 
 
-PLACES = Element(8, tail=2)  # two, since an even or an odd function has only every other term
-TIMES = Element(4, tail=1)
+# Two terms, since an even or an odd function has only every other one.
+PLACES = Element(8, tail=2, wide=1 / FEWEST)
+# The errors of steps add up. Only the briefest, as after a pulse, are damped before they can.
+TIMES = Element(4, tail=1, wide=1 / 256)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,7 @@ class Mesh:
     @cached_property
     def importance(self) -> np.ndarray:
         """What an error of one in each element adds to a root mean square, against a wide one."""
-        return np.sqrt(np.minimum(FEWEST * self.widths, 1))
+        return np.sqrt(np.minimum(self.widths / self.element.wide, 1))
 
     def cut_at(self, places: np.ndarray) -> "Mesh":
         edges = self.edges

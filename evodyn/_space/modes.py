@@ -8,6 +8,7 @@ factors then mends one order of its derivatives.
 from typing import Protocol
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from evodyn._numerics import jets
 from evodyn._space import krylov
@@ -16,11 +17,16 @@ from evodyn._space.equations import Equations
 from evodyn._space.laps import Lap, Return, Unknowns, mismatch
 from evodyn._space.matrices import Factors, Matrix
 from evodyn._space.meshes import PLACES, Mesh
+from evodyn._space.refining import UNRESOLVED
 from evodyn._space.schedules import Clock, Schedule
 from evodyn._space.view import GROWTH
 
 EPS = np.finfo(float).eps
 MOST_SHIFTS = 120
+PATIENT = 6  # steps of Noda's own, which are usually enough
+FAINTEST = 1e-290  # of a source
+APART = 1e-270  # Vectors that overlap less have tails that no number can hold.
+SWEPT = 1e-20  # Only a current keeps them so far apart.
 CLOSE = 1e-8  # of the rates: the distance from the root at which the shift stays
 NEAR = 1e-6  # the same for a first shift, above the root on a coarser mesh
 SHORT = 0.999  # of Noda's step, so that no ripple takes it past the root
@@ -33,12 +39,16 @@ NEGATIVE = 1e-2  # of its peak: a mode that is further below zero is no distribu
 
 
 class Mode(Protocol):
-    """`rate` is NaN if the rules fail, and is typically of the size `unit`."""
+    """`rate` is NaN if the rules fail, and is typically of the size `unit`.
+
+    If a current makes it too steep for the mesh, all that is known is a `ceiling` on the rate.
+    """
 
     mesh: Mesh
     schedule: Schedule
     active: np.ndarray
     rate: float
+    ceiling: float
     rounding: float
     unit: float
     start: np.ndarray
@@ -77,15 +87,25 @@ class Principal:
         # The rules take their differences before they scale them, and so round less than a matrix.
         rate = left @ equations.value(right, 0.0, GROWTH) / (left @ right)
         self.rate = float(rate) if is_found else np.nan
-        self.unit = unit + abs(float(np.nan_to_num(rate)))
-        self.rounding = self._rounding(matrix) + TERM_ROUNDING * self.unit
+        self.unit = unit + abs(self._shift)
+        self.ceiling = np.inf
+        diagonal = np.abs(packing.unpacked(matrix.diagonal - self._shift))
+        self._spread = diagonal.reshape(len(self.mesh), -1).max(1) / self.unit
+        if not abs(left @ right) > SWEPT and not (is_found and self.errors()[0].max() < UNRESOLVED):
+            self.rate = self.ceiling = self._shift
+        self.rounding = np.nan_to_num(self._rounding(matrix)) + TERM_ROUNDING * self.unit
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """A vector need only be resolved where the other gives it weight."""
         mesh, value = self.mesh, self._packing.unpacked(self._left / self._weights)
         peaks = [np.abs(x).reshape(len(mesh), PLACES.count, -1).max(1) for x in (self.start, value)]
         errors = mesh.tails(self.start) * peaks[1] + mesh.tails(value) * peaks[0]
-        return errors.max(1) / np.abs(self._left * self._right).sum() * mesh.importance, np.zeros(0)
+        errors = errors.max(1) / np.abs(self._left * self._right).sum() * mesh.importance
+        errors = np.nan_to_num(errors, nan=1)
+        # A type that does not move gathers at its best place, where no mesh resolves it. Its rate
+        # then errs by no more than the rates differ there, and in the elements beside.
+        beside = sliding_window_view(np.pad(errors, 1), 3).max(1)
+        return np.where(self._spread < np.minimum(beside, 1), self._spread, errors), np.zeros(0)
 
     def jet(
         self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
@@ -106,37 +126,48 @@ class Principal:
         return rate
 
     def _iterate(self, matrix: Matrix, unit: float, guess: float) -> bool:
-        """Any shift that answers a positive source with a positive density is above the root."""
+        """Bring the shift down to the root, and say whether it got there."""
         ones, blocks = np.ones(len(matrix)), self._blocks
         rise = unit if np.isnan(guess) else NEAR * (unit + abs(guess))
         for _ in range(MOST_SHIFTS):
             shift = np.nan_to_num(guess) + rise
-            self._factors = Factors(matrix, shift, ones)
-            self._right = self._factors.solve(ones)
-            if (np.bincount(blocks, self._weights * self._right) > 0).all():
+            if self._is_above(matrix, shift, ones):
                 break
             rise = max(4 * rise, np.sqrt(rise * unit))
-        self._left = self._weights
+        self._left, boldness, gap, close = self._weights, 1, np.inf, 0.0
         for count in range(MOST_SHIFTS):
             source, peaks = np.abs(_normal(self._right)), np.zeros(blocks.max() + 1)
             np.maximum.at(peaks, blocks, source)
-            source += CUSHION * peaks[blocks] + 1e-280
+            source += CUSHION * peaks[blocks] + FAINTEST
             self._right = self._factors.solve(source)
             self._left = _normal(self._factors.solve_transposed(self._left))
             gap = (self._left @ source) / (self._left @ self._right)
             close = CLOSE * (unit + abs(shift)) + 100 * self._rounding(matrix)
-            if not np.isfinite(gap):
-                raise FloatingPointError
-            if abs(gap) < close and count:
+            if abs(gap) < close and count or not abs(self._left @ _normal(self._right)) > APART:
                 break
             if abs(gap) >= close:
                 bound = np.min(source / self._right, where=self._right > 0, initial=np.inf)
-                shift -= min(SHORT * bound, gap - close / 4)
+                # In a strong current Noda's steps are short. Longer ones are tried, and tested.
+                boldness = 2 * boldness if count > PATIENT else 1
+                while boldness > 1 and not self._is_above(matrix, shift - boldness * bound, source):
+                    boldness //= 4
+                if boldness > 1:
+                    shift -= boldness * bound
+                    continue
+                shift, boldness = shift - min(SHORT * bound, gap - close / 4), 1
                 self._factors = Factors(matrix, shift, ones)
+        self._shift = shift
         for _ in range(2):
             self._right = _normal(self._factors.solve(_normal(self._right)))
             self._left = _normal(self._factors.solve_transposed(self._left))
         return abs(gap) < close
+
+    def _is_above(self, matrix: Matrix, shift: float, source: np.ndarray) -> bool:
+        """A shift is above the root if it answers a positive source with a positive density."""
+        self._factors = Factors(matrix, shift, np.ones(len(matrix)))
+        self._right = self._factors.solve(source)
+        sums = np.bincount(self._blocks, self._weights * self._right)
+        return bool(((sums > 0) & (sums < np.inf)).all())
 
     def _rounding(self, matrix: Matrix) -> float:
         shares = np.abs(self._left * _normal(self._right))
@@ -151,6 +182,7 @@ class Periodic:
     ) -> None:
         packing = equations.packing
         self.mesh, self.schedule, self.active = equations.mesh, schedule, equations.active
+        self.ceiling = np.inf
         self._shift = guess if np.isfinite(guess) and schedule.steps is not None else 0.0
         ones, self._units = (
             np.ones((len(schedule.rules), packing.size)),

@@ -51,6 +51,22 @@ class _Ledger:
         return self.first + self.stride * sum(map(len, self.rows))
 
 
+class _Traces(NamedTuple):
+    """Each element's polynomial at its `low` and `high` edge, and its `slopes` at the nodes."""
+
+    low: Array
+    high: Array
+    slopes: Array
+
+    @classmethod
+    def of(cls, a: Array) -> "_Traces":
+        """As differences, they are exact for a constant. One product compiles sooner than three."""
+        first = a[..., 0]
+        all_three = np.column_stack([PLACES.low, PLACES.high, PLACES.slopes.T])
+        found = (a - first[..., None]) @ all_three
+        return cls(first + found[..., 0], first + found[..., 1], found[..., 2:])
+
+
 class Operators:
     """`edges` are shares of the axis. Only a model with a kernel has `pieces`.
 
@@ -90,25 +106,22 @@ class Operators:
     def diffusion(self, coefficient: Any, values: Any, ends: Any = None) -> Array:
         """∂/∂z (D ∂a/∂z)."""
         low, high = self._space.ends_of_term(ends)
-        d, a = self._by_element(coefficient), self._by_element(values)
+        d, a = self._by_element(coefficient), _Traces.of(self._by_element(values))
         least = -NEGATIVE * jax.lax.stop_gradient(jnp.abs(d)).max((-2, -1), keepdims=True)
         d = jnp.where(d < least, jnp.nan, d)
-        a_low, a_high = _at_edges(a)
-        outside = a_low if low == CLOSED else 0.0
-        beyond = jnp.where(self._is_last, 0.0, a_high) if high == ABSORBING else a_high
-        flux = -d * self._slope(a, self._from_below(a_high, outside), beyond)
-        f_low, f_high = _at_edges(flux)
-        leak = f_high + PENALTY * d[..., -1] / self._widths[:, 0] * a_high
-        return self._inflow(flux, f_low, f_low, leak, (low, high))
+        outside = a.low if low == CLOSED else 0.0
+        beyond = jnp.where(self._is_last, 0.0, a.high) if high == ABSORBING else a.high
+        flux = _Traces.of(-d * self._slope(a, self._from_below(a.high, outside), beyond))
+        leak = flux.high + PENALTY * d[..., -1] / self._widths[:, 0] * a.high
+        return self._inflow(flux, flux.low, flux.low, leak, (low, high))
 
     def advection(self, velocity: Any, values: Any, ends: Any = None) -> Array:
         """−∂(v a)/∂z."""
-        v, a = self._by_element(velocity), self._by_element(values)
-        (v_low, v_high), (a_low, a_high) = _at_edges(v), _at_edges(a)
-        step = self._from_below(a_high, 0.0) - a_low
-        upwind = _at_edges(v * a)[0] + jnp.maximum(v_low, 0) * step
-        leaks = jnp.minimum(v_low, 0) * a_low, jnp.maximum(v_high, 0) * a_high
-        return self._inflow(v * a, upwind, *leaks, self._space.ends_of_term(ends))
+        speeds, amounts = self._by_element(velocity), self._by_element(values)
+        v, a, flux = map(_Traces.of, (speeds, amounts, speeds * amounts))
+        upwind = flux.low + jnp.maximum(v.low, 0) * (self._from_below(a.high, 0.0) - a.low)
+        leaks = jnp.minimum(v.low, 0) * a.low, jnp.maximum(v.high, 0) * a.high
+        return self._inflow(flux, upwind, *leaks, self._space.ends_of_term(ends))
 
     def integral(self, values: Any) -> Array:
         """Over the axis."""
@@ -180,7 +193,7 @@ class Operators:
         return jnp.where(self._order == 0, outside, below)
 
     def _inflow(
-        self, flux: Array, across: Array, leak_low: Array, leak_high: Array, ends: tuple[str, str]
+        self, flux: _Traces, across: Array, leak_low: Array, leak_high: Array, ends: tuple[str, str]
     ) -> Array:
         """−∂flux/∂z, from the flux `across` each low edge, and what absorbing ends let through."""
         if self._space.is_ring:
@@ -192,16 +205,8 @@ class Operators:
         slope = self._slope(flux, across, jnp.where(self._is_last, last, above))
         return -slope.reshape(*slope.shape[:-2], -1)
 
-    def _slope(self, a: Array, at_low: Array, at_high: Array) -> Array:
+    def _slope(self, a: _Traces, at_low: Array, at_high: Array) -> Array:
         """The weak derivative of polynomials that are to have these values at their edges."""
-        low, high = _at_edges(a)
-        inner = (a - a[..., :1]) @ PLACES.slopes.T
-        rise = (at_high - high)[..., None] * (PLACES.high / PLACES.weights)
-        fall = (at_low - low)[..., None] * (PLACES.low / PLACES.weights)
-        return (inner + rise - fall) / self._widths
-
-
-def _at_edges(a: Array) -> tuple[Array, Array]:
-    """At each element's low and high edge. As differences, they are exact for a constant."""
-    rest = a - a[..., :1]
-    return a[..., 0] + rest @ PLACES.low, a[..., 0] + rest @ PLACES.high
+        rise = (at_high - a.high)[..., None] * (PLACES.high / PLACES.weights)
+        fall = (at_low - a.low)[..., None] * (PLACES.low / PLACES.weights)
+        return (a.slopes + rise - fall) / self._widths

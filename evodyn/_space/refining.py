@@ -112,12 +112,24 @@ def refined(problem: Refinable[Solved], first: Solved, aims: Aims) -> Pair[Solve
         is_full = len(fine.mesh) > problem.most or len(halves.steps or ()) > MOST_STEPS
         if is_enough or has_stalled or is_full or halving == MOST_HALVINGS or np.isnan(gap):
             worst = max(one.max(initial=0) for one in fine.errors())
-            doubt += worst if worst > UNRESOLVED else 0
+            doubt += min(worst, 1) if worst > UNRESOLVED else 0
             return Pair(coarse, fine, gap, doubt, kinks.smoothness)
-        coarse, earlier = problem.solved(fine, fine.mesh, halves, 0), gap
+        coarse, earlier = _finer(problem, coarse, fine, min(gap, aims.change) / 2), gap
         if coarse is None:
             break
     return None
+
+
+def _finer(problem: Refinable[Solved], coarse: Solved, fine: Solved, small: float) -> Solved | None:
+    """The next coarse solution: halved in space and in time, unless one changes only a `small` way."""
+    schedule = fine.schedule
+    if schedule.steps is not None:
+        between = problem.solved(coarse, coarse.mesh, schedule, 0)
+        if between is not None and problem.change(between, fine) < small:
+            return between
+        if between is not None and problem.change(coarse, between) < small:
+            schedule = coarse.schedule
+    return problem.solved(fine, fine.mesh, schedule, 0)
 
 
 def _adapted(problem: Refinable[Solved], found: Solved, aims: Aims) -> tuple[Solved, Kinks] | None:

@@ -31,7 +31,7 @@ from evodyn._space.view import GROWTH, View, entries_in_space, named_params
 
 # The elements for which kernels are compiled. An integral kernel pays for the square of the room.
 BANDED_ROOMS = 24, 64, 256, 1024, 4096
-DENSE_ROOMS = 16, 32, 64, 128, 256
+DENSE_ROOMS = 24, 48, 128, 256
 COLOURS, RING_COLOURS = 3, 5  # A ring has up to two elements left over from its threes.
 FAINT = 1e-150  # Rules see no density below this, so that neither 0/0 nor a negative one arises.
 PAIRS_AT_ONCE = 2**22  # of places, over the seeds of one pass

@@ -15,7 +15,7 @@ from evodyn._space.closing import REACH, Disturbance, Problem, Root, closed, dro
 from evodyn._space.conservation import Totals
 from evodyn._space.courses import Course
 from evodyn._space.equations import Equations
-from evodyn._space.faults import negative_fault, require_periodic, require_sound_rules
+from evodyn._space.faults import mutant_fault, negative_fault, require_periodic, require_sound_rules
 from evodyn._space.guesses import LONGEST, WAIT, guesses
 from evodyn._space.invasion import Invader
 from evodyn._space.kinks import Kinks, kinks_of
@@ -32,6 +32,7 @@ RESOLVED_TURN = 1.5  # radians or e-folds of that one's disturbance, in a step
 RARE = 1e-3  # of its usual size, with which what was wrongly lost comes back
 MORE_PATIENT = 3
 MOST_REVIVALS = 3  # of one entry, after which it is waited for beyond any trough that can be held
+SPARE = 1.3  # times the elements that an orbit needs, beyond which those of its transient are shed
 FADED = 1e-10  # of its usual size: an entry that Newton's method leaves smaller is zero
 REPEATS = 3e-3  # the relative gap within which a loop may go round a shorter one several times
 
@@ -133,7 +134,12 @@ class _Search:
         """On meshes that agree, if it is stable and nothing that was lost could return."""
         setting = self.setting
         aims = Aims.of(root.course.schedule, self._tol)
-        courses = refined(_Orbit(setting, self.totals, self._patience), root.course, aims)
+        orbit, first = _Orbit(setting, self.totals, self._patience), root.course
+        if len(first.mesh) > SPARE * len(self.transient.coarsest):
+            fewer = first.coarsened(self.transient.coarsest, aims.space, setting.most).mesh
+            if SPARE * len(fewer) < len(first.mesh):
+                first = orbit.solved(first, fewer, first.schedule, 0) or first
+        courses = refined(orbit, first, aims)
         if courses is None:
             return None
         courses = self._without_faded(courses)
@@ -223,7 +229,9 @@ class _Search:
             table = system.table(setting.numbers[len(setting.params) :], species)
             for morph in np.flatnonzero(lost[entries].any(1)):
                 invader = Invader(solution, species, table[:, morph])
-                if invader.modes is not None and invader.rate(1) > invader.error:
+                if invader.modes is None:
+                    raise mutant_fault(system, species, table[:, morph])
+                if invader.rate(1) > invader.error:
                     mesh = mesh.cut_at(invader.modes.coarse.mesh.edges)
                     returning.append((entries[morph], invader.modes.coarse))
                 decay = np.fmax(decay, min(invader.rate(1), 0))

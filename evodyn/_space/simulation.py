@@ -27,6 +27,7 @@ MOST_LEGS = 50_000
 PLACES = 201  # at which the densities are reported
 MOST_DENSITIES = 2 * 10**7  # beyond which there are fewer places
 UNDERFLOW = 1e-280
+ROUNDING = 1e-13  # of a time
 BEFORE = 1e-9  # A reading of the clock so little short of a whole one is just before its pulse.
 
 
@@ -88,14 +89,16 @@ def _sampled(transient: Transient, stops: np.ndarray, shares: np.ndarray) -> tup
 
     if stops[0] == 0:
         note(transient.mesh, transient.state[None])
-    for passage, clock in _passages(transient, times[-1]):
-        # A whole reading belongs to what follows it, since it lies after any pulse.
-        last = int(np.searchsorted(stops, clock, side="left" if passage.length else "right"))
-        if last > taken and passage.length:
+    # A stop at the very end of a step belongs to the next, unless it is just before a pulse.
+    is_before = (stops % 1 > 1 - BEFORE) & transient.setting.system.forced
+    nudged = np.maximum.accumulate(times * np.where(is_before, 1 - ROUNDING, 1 + ROUNDING))
+    for passage in _passages(transient, times[-1]):
+        last = int(np.searchsorted(nudged, passage.t + passage.length))
+        if transient.setting.system.discrete:
+            note(passage.mesh, passage.end[None])
+        elif last > taken and passage.length:
             within = np.clip((times[taken:last] - passage.t) / passage.length, 0, 1)
             note(passage.mesh, _within(passage, within))
-        elif last > taken and transient.setting.system.discrete:
-            note(passage.mesh, passage.end[None])
         if taken == len(stops):
             break
         if transient.legs > MOST_LEGS and not transient.setting.system.discrete:
@@ -117,24 +120,16 @@ def _within(passage: Passage, shares: np.ndarray) -> np.ndarray:
     return inner + np.polynomial.legendre.legval(2 * shares - 1, series)[:, None, None] * gap
 
 
-def _passages(transient: Transient, until: float) -> Iterator[tuple[Passage, float]]:
-    """Each leg, and the clock at its end."""
+def _passages(transient: Transient, until: float) -> Iterator[Passage]:
+    """The legs up to a time, and perhaps beyond it."""
     setting = transient.setting
-    if setting.system.discrete:
-        for step in count(1):
-            yield next(transient.through(Schedule.of_map(1), 1.0)), step
-            transient.t = float(step)
-    calendar, period = setting.calendar, setting.period
     if setting.system.free:
-        calendar, period = (
-            Schedule(setting.layout_over(until).steps(Mesh(TIMES, np.array([0.0, 1.0])))),
-            until,
-        )
-    for lap in count() if period else ():
+        steps = setting.layout_over(until).steps(Mesh(TIMES, np.array([0.0, 1.0])))
+        yield from transient.through(Schedule(steps), until)
+        return
+    calendar, period = setting.calendar, setting.period
+    if setting.system.discrete:  # Its forcing need not repeat on a whole step.
+        calendar, period = Schedule.of_map(1), 1.0
+    for lap in count():
         transient.t = lap * period
-        for passage in transient.through(calendar, period):
-            clock = setting.timing.clock(np.array([passage.t + passage.length])).item()
-            is_whole = not setting.system.free and abs(clock - round(clock)) < BEFORE
-            yield passage, round(clock) if is_whole else clock
-        if setting.system.free:
-            return
+        yield from transient.through(calendar, period)

@@ -32,7 +32,7 @@ class SpatialSolver:
     populations: type[Populations] | None = None
 
     inherit = staticmethod(beginnings.inherit)
-    mutant_fault = staticmethod(checking.mutant_fault)
+    mutant_fault = staticmethod(checking.fault_among)
     variation = staticmethod(variation)
     timing = staticmethod(simulation.timing)
     simulate = staticmethod(simulation.follow)
