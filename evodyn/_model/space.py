@@ -237,12 +237,12 @@ def over_places(value: Any, shape: tuple[int, ...], role: str, shared: bool = Fa
     """What a rule returned, with this shape. If `shared`, one row may serve every class."""
     if isinstance(value, list | tuple) and len(shape) > 1 and len(value) == shape[0]:
         return jnp.stack([over_places(row, shape[1:], role) for row in value])
-    array = _as_real(value, role)
+    array, (*rows, places) = _as_real(value, role), shape
     has_rows = array.shape[:-1] == shape[:-1] or (shared and array.ndim <= 1)
     if not has_rows or array.shape[-1:] not in ((), (1,), shape[-1:]):
-        wanted = ", ".join([*map(str, shape[:-1]), "places"])
+        wanted = ", ".join([*map(str, rows), "places"])
         raise ModelError(
-            f"{role} returned shape {array.shape}, with {shape[-1]} for the places. It must return "
+            f"{role} returned shape {array.shape}, with {places} for the places. It must return "
             f"shape ({wanted}), with the places last."
         )
     return jnp.broadcast_to(array, shape)

@@ -1,4 +1,4 @@
-"""Solving for an equilibrium or a loop on one mesh by Newton's method, and finding its stability."""
+"""Solving for an equilibrium or a loop on one mesh by Newton's method, and for its stability."""
 
 from dataclasses import replace
 from functools import cached_property

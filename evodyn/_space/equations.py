@@ -61,7 +61,7 @@ class Equations:
         return np.where(self.packing.placed, self.mesh.weights[self.packing.node], 1)
 
     def change(self, state: np.ndarray, t: np.ndarray, rule: int, node: int = 0) -> np.ndarray:
-        """Its jet, from those of the unknowns and the time. A mutant is at the residents' `node`."""
+        """Its jet, from those of the state and the time. A mutant is at the residents' `node`."""
         given = self._arguments(state, t, node)
         change = self.setting.rules.change(self._task(rule), len(self.mesh), given)
         if len(self._idle):

@@ -12,7 +12,6 @@ import numpy as np
 from evodyn._numerics import jets
 from evodyn._space.courses import Course
 from evodyn._space.equations import Equations, Motion, Mutant
-
 from evodyn._space.kinks import NO_KINKS, Kinks, kinks_of
 from evodyn._space.meshes import SAME_EDGE, Mesh
 from evodyn._space.modes import Mode, Periodic, Principal, is_distribution

@@ -75,7 +75,10 @@ def solved(apply: Operator, shift: float, values: np.ndarray, tol: float) -> np.
     if not np.isfinite(norm):
         raise FloatingPointError
     for basis, hessenberg in _bases(apply, values, 3) if norm else ():
-        matrix, wanted = shift * np.eye(*hessenberg.shape) - hessenberg, np.eye(len(hessenberg))[0]
+        matrix, wanted = (
+            shift * np.eye(len(basis) + 1, len(basis)) - hessenberg,
+            np.eye(len(hessenberg))[0],
+        )
         weights = np.linalg.lstsq(matrix, wanted, rcond=0)[0]
         solution = norm * weights @ basis
         if np.linalg.norm(matrix @ weights - wanted) <= tol:

@@ -17,7 +17,7 @@ from evodyn._space.schedules import COUPLING, INFLOW, Clock, Schedule
 
 
 class Unknowns(NamedTuple):
-    """The `states` at the nodes, the `start`, and the duration or a mutant's multiplier as `free`."""
+    """The `states` at the nodes, the `start`, and as `free` the duration or a multiplier."""
 
     states: np.ndarray
     start: np.ndarray
@@ -25,7 +25,7 @@ class Unknowns(NamedTuple):
 
 
 class Mismatch(NamedTuple):
-    """The jets of the `gaps` at the nodes, of the `end` of the last leg, and of the steps' `flow`."""
+    """The jets of the `gaps` at the nodes, the `end` of the last leg, and the steps' `flow`."""
 
     gaps: np.ndarray
     end: np.ndarray
@@ -99,7 +99,7 @@ class Lap:
     def swept(
         self, start: np.ndarray, gaps: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The changes at the nodes and at the end that follow one at the start, and close `gaps`."""
+        """The changes at the nodes and the end that follow one at the start, and close `gaps`."""
         nodes = np.zeros(self.shape) if gaps is None else gaps.copy()
         for leg, part in zip(self.schedule.legs, self._parts, strict=True):
             if isinstance(part, Factors):

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import blas, lapack
 
+_BAND_PRODUCT: Any = blas.get_blas_funcs("gbmv", dtype=float)
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -45,7 +47,7 @@ class Matrix:
         if self.reach is None:
             product = self.local @ vector
         else:
-            product = blas.dgbmv(
+            product = _BAND_PRODUCT(
                 len(self), len(self), self.reach, self.reach, 1, self.local, vector
             )
         return product + self.left @ (self.right @ vector) if len(self.right) else product

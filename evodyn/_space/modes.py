@@ -24,6 +24,7 @@ from evodyn._space.view import GROWTH
 EPS = np.finfo(float).eps
 MOST_SHIFTS = 120
 PATIENT = 6  # steps of Noda's own, which are usually enough
+HIGHEST = 1e6  # times the largest entry: no root lies above this
 FAINTEST = 1e-290  # of a source
 APART = 1e-270  # Vectors that overlap less have tails that no number can hold.
 SWEPT = 1e-20  # Only a current keeps them so far apart.
@@ -33,6 +34,7 @@ SHORT = 0.999  # of Noda's step, so that no ripple takes it past the root
 CUSHION = 1e-3  # of its element's largest value, added to each so that none is near zero
 LEAST_UNIT = 1e-3  # of the mean rate of a uniform density, where the residents set no pace
 TERM_ROUNDING = 50 * EPS  # of a rate, in which terms of the size of the pace cancel
+STEPS_PER_UNIT = 16  # on the finer mesh
 MULTIPLIER_TOL = 1e-13
 JET_TOL = 1e-11
 NEGATIVE = 1e-2  # of its peak: a mode that is further below zero is no distribution
@@ -93,7 +95,7 @@ class Principal:
         self._spread = diagonal.reshape(len(self.mesh), -1).max(1) / self.unit
         if not abs(left @ right) > SWEPT and not (is_found and self.errors()[0].max() < UNRESOLVED):
             self.rate = self.ceiling = self._shift
-        self.rounding = np.nan_to_num(self._rounding(matrix)) + TERM_ROUNDING * self.unit
+        self.rounding = float(np.nan_to_num(self._rounding(matrix)) + TERM_ROUNDING * self.unit)
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """A vector need only be resolved where the other gives it weight."""
@@ -129,11 +131,12 @@ class Principal:
         """Bring the shift down to the root, and say whether it got there."""
         ones, blocks = np.ones(len(matrix)), self._blocks
         rise = unit if np.isnan(guess) else NEAR * (unit + abs(guess))
-        for _ in range(MOST_SHIFTS):
-            shift = np.nan_to_num(guess) + rise
-            if self._is_above(matrix, shift, ones):
-                break
+        base = float(np.nan_to_num(guess))
+        while not self._is_above(matrix, base + rise, ones):
             rise = max(4 * rise, np.sqrt(rise * unit))
+            if rise > HIGHEST * (unit + np.abs(matrix.local).max()):
+                raise FloatingPointError
+        shift = base + rise
         self._left, boldness, gap, close = self._weights, 1, np.inf, 0.0
         for count in range(MOST_SHIFTS):
             source, peaks = np.abs(_normal(self._right)), np.zeros(blocks.max() + 1)
@@ -196,9 +199,11 @@ class Periodic:
         self._unknowns = Unknowns(self._lap.swept(start)[0], start, np.array(value.real))
         self.start = packing.unpacked(start)
         self.rate = float(self._shift + np.log(value.real) / duration)
-        self.unit = 1 / duration + abs(float(np.nan_to_num(self.rate, neginf=0)))
+        # A long loop has rates far above the inverse of its duration, and steps in proportion.
+        self.unit = max(len(schedule.legs) / STEPS_PER_UNIT, 1) / duration
+        self.unit += abs(float(np.nan_to_num(self.rate, neginf=0)))
         terms = TERM_ROUNDING * len(ones) + EPS * self._lap.stiffness
-        self.rounding = (terms + (residual / abs(value) if value else 0)) / duration
+        self.rounding = float(terms + (residual / abs(value) if value else 0)) / duration
         values, count = packing.unpacked(self._unknowns.states), len(self.active)
         gauge = Gauge(np.zeros(count), np.ones((count, count), bool))
         self._course = Course(self.mesh, schedule, self.active, values, self.start, duration, gauge)

@@ -1,4 +1,4 @@
-"""How a mesh and a schedule move with the model's numbers, so that their edges stay on the breaks."""
+"""How a mesh and a schedule move with the model's numbers, to keep their edges on the breaks."""
 
 from collections.abc import Callable
 from itertools import product

@@ -24,7 +24,7 @@ class Packing:
         if count > rules.rooms[-1]:
             raise ModelError(
                 f"The mesh would need {count * NODES:,} places, and the limit for this model is "
-                f"{rules.rooms[-1] * NODES:,}. Give the habitat fewer steps, or a lower resolution=."
+                f"{rules.rooms[-1] * NODES:,}. Use fewer steps in space, or a lower resolution=."
             )
         self.room = next(room for room in rules.rooms if room >= count)
         self._is_dense = rules.dense

@@ -121,7 +121,7 @@ def refined(problem: Refinable[Solved], first: Solved, aims: Aims) -> Pair[Solve
 
 
 def _finer(problem: Refinable[Solved], coarse: Solved, fine: Solved, small: float) -> Solved | None:
-    """The next coarse solution: halved in space and in time, unless one changes only a `small` way."""
+    """The next coarse one: halved in space and in time, unless either makes a `small` change."""
     schedule = fine.schedule
     if schedule.steps is not None:
         between = problem.solved(coarse, coarse.mesh, schedule, 0)

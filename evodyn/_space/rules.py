@@ -1,9 +1,9 @@
 """The rules of a model in space, traced for each size of mesh and compiled.
 
-There are two main kernels. One gives the change of a state, on jets. The other gives derivatives of that
-change along many seeds at once, from which `packing.py` assembles the Jacobian. Elements that are
-not neighbours share a seed (Curtis, Powell and Reid 1974), so without an integral kernel their
-number does not grow with the mesh.
+One kernel gives the change of a state, on jets. Another gives derivatives of that change along many
+seeds at once, from which `packing.py` assembles the Jacobian. Elements that are not neighbours
+share a seed (Curtis, Powell and Reid 1974), so without an integral kernel their number does not
+grow with the mesh.
 """
 
 from collections.abc import Callable, Iterator
@@ -50,7 +50,7 @@ class Task(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """Each is a jet. `geometry` has the edges and the pieces. Residents have no `own` or `among`."""
+    """Each is a jet. `geometry` has the edges and the pieces. Only mutants have the next two."""
 
     numbers: np.ndarray
     geometry: np.ndarray

@@ -41,7 +41,7 @@ class Clock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A flow has `steps`, and its `jumps` lie at their edges. It spans some `periods` of a forcing."""
+    """A flow has `steps`, at whose edges its `jumps` lie. It spans `periods` of a forcing."""
 
     steps: Mesh | None = None
     jumps: tuple[Jump, ...] = ()

@@ -16,8 +16,8 @@ from evodyn._model.system import System
 from evodyn._numerics.jaxprs import eval_context
 from evodyn._numerics.parallel import one_blas_thread
 from evodyn._numerics.settings import standard_jax
-from evodyn._space.features import Kind, Reads, distinct
-from evodyn._space.layouts import PROFILE_TOL, Layout
+from evodyn._space.features import distinct
+from evodyn._space.layouts import Layout
 from evodyn._space.meshes import FEWEST, PLACES, SAME_EDGE, TIMES, Mesh
 from evodyn._space.rules import CALL, Rules, rules_of
 from evodyn._space.schedules import REST, Jump, Schedule

@@ -22,6 +22,7 @@ from evodyn._space.kinks import Kinks, kinks_of
 from evodyn._space.meshes import TIMES, Mesh
 from evodyn._space.refining import Aims, Pair, refined
 from evodyn._space.schedules import Schedule
+from evodyn._space.setting import Setting
 from evodyn._space.solutions import RIPPLE, Solution, Trouble
 from evodyn._space.transient import Accuracy, Transient, Unbounded
 
@@ -32,7 +33,7 @@ RESOLVED_TURN = 1.5  # radians or e-folds of that one's disturbance, in a step
 RARE = 1e-3  # of its usual size, with which what was wrongly lost comes back
 MORE_PATIENT = 3
 MOST_REVIVALS = 3  # of one entry, after which it is waited for beyond any trough that can be held
-SPARE = 1.3  # times the elements that an orbit needs, beyond which those of its transient are shed
+SPARE = 1.3  # times the elements that an orbit needs, beyond which its transient's are shed
 FADED = 1e-10  # of its usual size: an entry that Newton's method leaves smaller is zero
 REPEATS = 3e-3  # the relative gap within which a loop may go round a shorter one several times
 
@@ -202,7 +203,7 @@ class _Search:
             )
 
     def _leave(self, course: Course, disturbance: Disturbance) -> None:
-        """An orbit may lie right on an unstable one by symmetry, or be damped onto it by long steps."""
+        """Symmetry may put an orbit on an unstable one, and long steps may damp it onto one."""
         transient, mesh = self.transient, course.mesh
         shape = disturbance.shape / course.sizes[0]
         shares = mesh.weights @ np.abs(shape)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,15 @@ ROUNDING = 1e-13  # of a time
 BEFORE = 1e-9  # A reading of the clock so little short of a whole one is just before its pulse.
 
 
+class _Run(NamedTuple):
+    """At each stop the `means` over space and the `spread`, and each entry's `largest` amount."""
+
+    means: np.ndarray
+    largest: np.ndarray
+    spread: np.ndarray
+    legs: int
+
+
 def timing(orbit: Orbits) -> Timing:
     with working():
         return Setting.of(orbit, 0).timing
@@ -47,19 +57,13 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
         beginning = Beginning(orbit, 0, AIMED_TOL)
         setting = beginning.setting
         require_sound_rules(setting, beginning.usual)
-        coarsest, before, error = setting.mesh, None, np.inf
-        for accuracy in ACCURACIES:
-            mesh = beginning.mesh.cut_at(coarsest.edges)
-            state = beginning.mesh.carried(beginning.state, mesh)
-            transient = Transient(setting, coarsest, mesh, state, beginning.gauge, accuracy)
-            means, amounts, spread = _sampled(transient, stops, shares)
-            if before is not None:
-                error = (np.abs(means - before) / (amounts + UNDERFLOW)).max()
-                if error < AIM:
-                    break
-            before, coarsest = means, coarsest.halved()
-        totals = without_ripples(setting, means) * setting.extents
-        states = state_of(system, totals.T)
+        run, error = _run(beginning, 0, stops, shares), np.inf
+        for level in range(1, len(ACCURACIES)):
+            before, run = run, _run(beginning, level, stops, shares)
+            error = (np.abs(run.means - before.means) / (run.largest + UNDERFLOW)).max()
+            if error < AIM:
+                break
+        states = state_of(system, (without_ripples(setting, run.means) * setting.extents).T)
     if not error < AIM:
         warnings.warn(
             f"This simulation is within only about {error:.0e} of its largest values. A front that "
@@ -69,12 +73,18 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
         )
     places = setting.low + setting.length * shares
     # Most steps serve the accuracy. They call for more samples only if these are far apart.
-    steps = 0 if system.discrete else transient.legs // TIMES.count
-    return Simulated(states[:, order], steps, places, without_ripples(setting, spread)[order])
+    steps = 0 if system.discrete else run.legs // TIMES.count
+    return Simulated(states[:, order], steps, places, without_ripples(setting, run.spread)[order])
 
 
-def _sampled(transient: Transient, stops: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, ...]:
-    """At each stop the means, the largest absolute means, and the densities at these places."""
+def _run(beginning: Beginning, level: int, stops: np.ndarray, shares: np.ndarray) -> _Run:
+    coarsest = beginning.setting.mesh
+    for _ in range(level):
+        coarsest = coarsest.halved() if len(coarsest) <= beginning.setting.most else coarsest
+    mesh = beginning.mesh.cut_at(coarsest.edges)
+    state = beginning.mesh.carried(beginning.state, mesh)
+    accuracy = ACCURACIES[level]
+    transient = Transient(beginning.setting, coarsest, mesh, state, beginning.gauge, accuracy)
     timing, count = transient.setting.timing, transient.setting.system.n_entries
     means, spread = np.empty((len(stops), count)), np.empty((len(stops), len(shares), count))
     times, taken = timing.time(stops), 0
@@ -103,17 +113,17 @@ def _sampled(transient: Transient, stops: np.ndarray, shares: np.ndarray) -> tup
             break
         if transient.legs > MOST_LEGS and not transient.setting.system.discrete:
             raise ConvergenceError(
-                f"The orbit needs over {MOST_LEGS:,} steps to reach t = {transient.t:.6g}. Choose a "
-                "smaller until."
+                f"The orbit needs over {MOST_LEGS:,} steps to reach t = {transient.t:.6g}. Choose "
+                "a smaller until."
             )
         transient.drop(transient.here.amounts[0] < UNDERFLOW)
     while taken < len(stops):
         note(transient.mesh, transient.state[None])
-    return means, largest, spread
+    return _Run(means, largest, spread, transient.legs)
 
 
 def _within(passage: Passage, shares: np.ndarray) -> np.ndarray:
-    """The states at these shares of a step: Radau's polynomial, which goes through both its ends."""
+    """The states at these shares of a step: Radau's polynomial, which meets both its ends."""
     inner = np.tensordot(TIMES.basis(shares), passage.values, 1)
     gap = passage.start - np.tensordot(TIMES.low, passage.values, 1)
     series = np.append(np.zeros(TIMES.count - 1), [-0.5, 0.5]) * (-1) ** TIMES.count

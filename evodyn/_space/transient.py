@@ -235,6 +235,6 @@ class Transient:
 
     def _stuck(self) -> ConvergenceError:
         return ConvergenceError(
-            f"The orbit could not be followed past t = {self.t:.6g}. It may blow up there, or slide "
-            "along a threshold in a rule: write that as a sigmoid."
+            f"The orbit could not be followed past t = {self.t:.6g}. It may blow up there, or "
+            "slide along a threshold in a rule: write that as a sigmoid."
         )

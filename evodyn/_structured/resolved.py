@@ -107,7 +107,7 @@ class Solution:
 
     @property
     def shapes(self) -> tuple[np.ndarray, ...]:
-        """All that it gives a start beyond its numbers: the meshes, and the shares at their nodes."""
+        """What it gives a start beyond its numbers: the meshes, and the shares at their nodes."""
         population = self.coarse.population
         return population.meshes, population.weights()
 
