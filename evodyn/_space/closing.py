@@ -113,9 +113,12 @@ class Problem:
 
     @cached_property
     def pace(self) -> float:
-        """The rate at which the entries respond to each other."""
-        if self.course.schedule.legs:
-            return 1 / self.course.duration
+        """A typical rate of the orbit."""
+        return 1 / self.course.duration if self.course.schedule.legs else self.response
+
+    @cached_property
+    def response(self) -> float:
+        """The rate at which the entries of a flow respond to each other, at the start."""
         if not self.equations.packing.size:
             return 0.0
         entry, weights = self.equations.packing.entry, self.equations.weights

@@ -73,7 +73,9 @@ class Layout:
         mesh = self._across(0.0).resolved(first, KERNEL_TOL, KERNEL_ELEMENTS)
         parents = first.holding(mesh.edges[:-1])
         halves = mesh.widths[np.bincount(parents)[parents] > 1]
-        return min(2 * self._extent * halves.min(initial=1), 1 / FEWEST)
+        # A kernel that is flat up to a step needs no nodes, but the patterns that it makes do.
+        reach = np.abs(self.cuts).max(initial=0) or 1
+        return min(2 * self._extent * halves.min(initial=1), 2 * reach, 1 / FEWEST)
 
     def sees_kernels(self, mesh: Mesh) -> bool:
         """Whether its nodes are close enough that no kernel can slip between them."""

@@ -24,6 +24,7 @@ from evodyn._space.refining import Aims, Pair, refined
 from evodyn._space.schedules import Schedule
 from evodyn._space.setting import Setting
 from evodyn._space.solutions import RIPPLE, Solution, Trouble
+from evodyn._space.stability import slowest
 from evodyn._space.transient import Accuracy, Transient, Unbounded
 
 SEARCHING = Accuracy(space=1e-3, time=2e-2, solving=1e-6)  # enough to find the right basin
@@ -33,7 +34,7 @@ RESOLVED_TURN = 1.5  # radians or e-folds of that one's disturbance, in a step
 RARE = 1e-3  # of its usual size, with which what was wrongly lost comes back
 MORE_PATIENT = 3
 MOST_REVIVALS = 3  # of one entry, after which it is waited for beyond any trough that can be held
-SPARE = 1.3  # times the elements that an orbit needs, beyond which its transient's are shed
+SPARE = 1.3  # times the elements that an orbit needs, beyond which the others are shed
 FADED = 1e-10  # of its usual size: an entry that Newton's method leaves smaller is zero
 REPEATS = 3e-3  # the relative gap within which a loop may go round a shorter one several times
 
@@ -148,16 +149,22 @@ class _Search:
         transient = self.transient
         transient.gauge = transient.gauge.after(course.amounts.max(0))
         # Lost classes and variables are tried here, and lost morphs as mutants.
-        tried = self.support & ~self._of_lost_morphs(course)
-        problem = Problem(
-            setting, replace(course, active=tried | course.active), self.totals, root.pinned
-        )
+        lost = self.support & ~self._of_lost_morphs(course) & ~course.active
+
+        def posed(mesh: Mesh) -> Problem:
+            found = orbit.solved(course, mesh, course.schedule, 0)
+            if found is None:
+                found = course.on(mesh, course.schedule)
+            tried = replace(found, active=course.active | lost)
+            return Problem(setting, tried, self.totals, root.pinned)
+
         try:
-            disturbance = problem.disturbance()
+            problem = posed(course.mesh)
+            disturbed, disturbance = slowest(problem, posed, lost)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
         if disturbance.rate > 0 and not disturbance.is_neutral:
-            self._leave(course, disturbance)
+            self._leave(disturbed, disturbance)
             return None
         doubt = courses.doubt + (not setting.layout.sees_kernels(courses.fine.mesh))
         solution = Solution(

@@ -76,7 +76,7 @@ class SpatialSolver:
         levels = level + np.zeros(len(block), int)
         parts, count = max([len(mutants), *map(len, varied.values())]), mutants.shape[2]
         rate, rounding = np.zeros((parts, count, len(block))), np.zeros((count, len(block)))
-        # Several rows may ask for one mutant among one solution, at each level or in each direction.
+        # Several rows may ask for one mutant among one solution, as at two levels.
         asked: dict[tuple[int, bytes], list[tuple[int, int]]] = {}
         for column, row in np.ndindex(count, len(block)):
             key = id(block.orbits.detail[row]), mutants[0, :, column, row].tobytes()
