@@ -252,6 +252,27 @@ def test_hosts_are_conserved_beside_a_class_that_has_no_place():
     assert_within_bar(total(ed.attractor(model, {"x": 1}, start=found)), [[hosts, 0, 0]], 1e-6)
 
 
+def test_a_fine_turing_pattern_is_not_missed_in_a_long_even_habitat():
+    """Klausmeier's plants and water. The even state is unstable if any wavenumber grows."""
+
+    def plants(n, trait, env, p):
+        return n * (env.total("N") * env["W"] - trait["x"]) + env.space.diffusion(1, n)
+
+    def water(env, p):
+        return 1.1 - env["W"] * (1 + env.total("N") ** 2) + env.space.diffusion(p["d"], env["W"])
+
+    def growth(d):
+        squares = (np.arange(100) * np.pi / 200) ** 2
+        return max(rightmost([[0.45 - q, n**2], [-0.9, -1 - n**2 - d * q]]) for q in squares)
+
+    n, space = (1.1 + np.sqrt(1.21 - 0.81)) / 0.9, ed.Space("z", (0, 200))
+    variable = ed.SpatialVariable("W", water, 0.25, space=space)
+    model = single(plants, 0.45, (0, 1), space, density=2, variables=variable, params={"d": 36})
+    assert ed.attractor(model).lyapunov == pytest.approx(growth(36), abs=1e-6)
+    assert growth(50) > 0
+    assert np.ptp(ed.attractor(model.with_params(d=50)).distribution("N").values) > 0.5
+
+
 # Kernels.
 
 

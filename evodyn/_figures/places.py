@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from evodyn._ecology.results import Attractor
 from evodyn._figures.style import colour, heading, legend, panels, symbol
 from evodyn._model.space import is_spatial, space_of
+from evodyn._model.vectors import written
 
 MOST_COLUMNS = 3
 MOST_PANELS = 8  # of profiles
@@ -77,16 +78,18 @@ def against_place(
 
 def morph_labels(found: Attractor, species: str) -> list[str]:
     """The traits that tell each morph of a species from the others."""
-    one = next(x for x in found._community.structure.species if x.name == species)
-    count = len(found.mean[species])
-    texts = []
+    one = next(x for x in found.model.species if x.name == species)
+    count, texts = len(found.mean[species]), []
     for name, trait in one.traits.items():
         values = np.asarray(found.traits[name])
-        if values.shape == (count,) and np.ptp(values) > 0:
-            texts.append([f"{symbol(name, trait.symbol)} = {value:.4g}" for value in values])
-    return [", ".join(own) for own in zip(*texts, strict=True)] or [
-        f"morph {morph}" for morph in range(count)
-    ]
+        if values.ndim > np.ndim(trait.default) and np.ptp(values, axis=0).any():
+            texts.append([f"{symbol(name, trait.symbol)} = {_written(own)}" for own in values])
+    labels = [", ".join(own) for own in zip(*texts, strict=True)]
+    return labels or [f"morph {morph}" for morph in range(count)]
+
+
+def _written(value: np.ndarray) -> str:
+    return written([f"{entry:.3g}" for entry in value]) if np.ndim(value) else f"{value:.4g}"
 
 
 def _profiles(found: Attractor, spread: Any) -> list[Profile]:

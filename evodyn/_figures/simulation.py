@@ -34,7 +34,7 @@ class Series(NamedTuple):
 
 
 def series_of(record: Record) -> list[Series]:
-    """Every series of a simulation. Morphs and classes are counted from 0, as they are indexed."""
+    """Every series of a simulation. Morphs and classes are numbered as their dimension is."""
     time = record.own("time")
     pulse = record.own("pulse")
     found = []
@@ -56,7 +56,8 @@ def series_of(record: Record) -> list[Series]:
         course = np.concatenate([*jumps, array.values])[order]
         for index in np.ndindex(array.shape[1:]):
             values = course[(slice(None), *index)]
-            parts = zip(words, index, array.shape[1:], strict=True)
+            numbers = [array[dim].values[i] for dim, i in zip(array.dims[1:], index, strict=True)]
+            parts = zip(words, numbers, array.shape[1:], strict=True)
             detail = ", ".join(f"{word} {i}" for word, i, size in parts if size > 1)
             if not np.isnan(values).all():
                 found.append(Series(name, detail, when[order], values))

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evodyn._ecology.results import Attractor
+from evodyn._figures.places import morph_labels
 from evodyn._figures.style import colour, heading, legend, panels, symbol
 from evodyn._model.stages import StructuredSpecies
 
@@ -37,18 +38,14 @@ def draw(
 
 
 def _distribution(ax: Axes, found: Attractor, name: str) -> None:
-    spread, species = (
-        found.distribution(name),
-        next(x for x in found.model.species if x.name == name),
-    )
+    spread, labels = found.distribution(name), morph_labels(found, name)
     sizes, counts, drawn = spread["size"].values, (spread * spread.width).values, []
     for morph, (values, count) in enumerate(zip(spread.values, counts, strict=True)):
         if not count.sum() > 0:
             continue
-        traits = [f"{symbol(x)} = {np.ravel(found.traits[x])[morph]:.4g}" for x in species.traits]
         heaps = count > HEAP * count.sum()
         shown = (count.cumsum() - count < SHOWN * count.sum()) & ~heaps & (values > 0)
-        label = ", ".join(traits) if len(counts) > 1 else None
+        label = labels[morph] if len(counts) > 1 else None
         ax.plot(sizes, np.where(shown, values, np.nan), color=colour(morph), label=label)
         drawn += values[shown].tolist()
         if heaps.any():

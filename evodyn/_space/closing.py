@@ -35,6 +35,7 @@ REGULAR = 1e-11  # added to the diagonal, since the band alone may be singular
 RESTORING = 1e3  # with which what is held fixed returns
 LEAST_PACE = 1e-8  # of the diagonal, where nothing but movement happens
 FASTEST = 1e5  # of a mode that could be unstable
+DIAGONAL_ROUNDING, COARSE_SHARE = 1e-13, 0.2
 
 REPELLING = 1.5  # A multiplier beyond this is not worth leaving in small steps.
 NEUTRAL = 1e-10  # a change in one lap, or in the time of the pace, that counts as none
@@ -151,7 +152,9 @@ class Problem:
             root, vector = self._rightmost()
             rate, speed = root.real, abs(root)
         shape = packing.unpacked(vector * self.units)
-        return Disturbance(float(rate), speed, shape, bool(abs(rate) < NEUTRAL * self.pace))
+        return Disturbance(
+            float(rate), speed, shape, bool(abs(rate) < NEUTRAL * self.pace + self._rounding)
+        )
 
     def _rightmost(self) -> tuple[complex, np.ndarray]:
         """By shifting and inverting, which leaves the many stiff modes near zero."""
@@ -179,12 +182,19 @@ class Problem:
         return matrix
 
     @cached_property
+    def _rounding(self) -> float:
+        """A rate that the Jacobian at rest cannot tell from zero, even where its mesh is coarse."""
+        if self.course.schedule.legs:
+            return 0.0
+        return DIAGONAL_ROUNDING * float(np.quantile(np.abs(self._matrix.diagonal), COARSE_SHARE))
+
+    @cached_property
     def _restoring(self) -> Matrix:
         return self._matrix.plus(-RESTORING * self.pace * self._directions, self.rows)
 
     @cached_property
     def _factors(self) -> Factors:
-        return Factors(self._restoring, REGULAR * self.pace, self.sizes[0])
+        return Factors(self._restoring, REGULAR * self.pace + self._rounding, self.sizes[0])
 
     @cached_property
     def _return(self) -> Return:

@@ -82,7 +82,7 @@ class Invader:
             ) * fine.unit
         if np.isnan(coarse.rate):
             doubt += 1
-        return fine.rounding + (doubt + self._solution.courses.doubt) * fine.unit
+        return fine.rounding + (doubt + self._solution.doubt) * fine.unit
 
     @property
     def error(self) -> float:

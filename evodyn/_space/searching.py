@@ -17,11 +17,10 @@ from evodyn._space.beginnings import Beginning
 from evodyn._space.refining import Aims
 from evodyn._space.setting import working
 from evodyn._space.settling import settled
-from evodyn._space.solutions import Solution
+from evodyn._space.solutions import DRIFT, Solution
 
 SAFETY = 2  # times the change between the two meshes: the error of the finer
 ROUNDING = 1e-12  # of a mean, at the least
-DRIFT = 1e-3  # of a state that the way there has chosen from a neutral family
 STILL = 1e-9  # the swing of a loop that is an equilibrium
 SLOWEST = 1e3  # either way from the pace: the limits of a time scale
 MISSED_AIM = 10  # times the aim for the change between two meshes, at which the user is warned
@@ -108,7 +107,10 @@ def _record_means(verdicts: Verdicts, row: int, solution: Solution) -> None:
 
 def _warn_if_rough(verdicts: Verdicts, row: int, solution: Solution) -> None:
     _, fine, change, doubt, _ = solution.courses
-    if not change + doubt > MISSED_AIM * Aims.of(fine.schedule, solution.tol).change:
+    if (
+        solution.is_neutral
+        or not change + doubt > MISSED_AIM * Aims.of(fine.schedule, solution.tol).change
+    ):
         return
     note = (
         f"With {len(fine.mesh.nodes)} places the means are within only about "

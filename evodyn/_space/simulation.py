@@ -69,7 +69,7 @@ def follow(orbit: Orbits, timing: Timing, clocks: np.ndarray) -> Simulated:
             f"This simulation is within only about {error:.0e} of its largest values. A front that "
             "runs into empty space, a sharp pile-up or chaos makes small errors grow. Give the "
             "Space a higher resolution=, or simulate for a shorter time.",
-            stacklevel=5,
+            stacklevel=6,
         )
     places = setting.low + setting.length * shares
     # Most steps serve the accuracy. They call for more samples only if these are far apart.

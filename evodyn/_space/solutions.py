@@ -10,6 +10,7 @@ from evodyn._space.courses import Course
 from evodyn._space.refining import Pair
 from evodyn._space.setting import Setting
 
+DRIFT = 1e-3  # of a state that the way there has chosen from a neutral family
 RIPPLE = 1e-3  # of its peak: a variable that is no further below zero is so only by the mesh
 
 
@@ -44,6 +45,15 @@ class Solution:
     def shapes(self) -> tuple[np.ndarray, ...]:
         """All that it gives a start beyond its numbers."""
         return self.courses.coarse.mesh.edges, self.courses.coarse.start
+
+    @property
+    def doubt(self) -> float:
+        """The relative error of a mutant's world that the two meshes do not show.
+
+        Along a neutral family of several morphs only their shares change, which no mutant feels.
+        """
+        is_adrift = self.is_neutral and max(self.setting.system.morphs) == 1
+        return self.courses.doubt + DRIFT * is_adrift
 
     def totals_of(self, level: int) -> np.ndarray:
         """Those of the entries, of shape (times, entries)."""
