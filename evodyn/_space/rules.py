@@ -1,9 +1,9 @@
 """The rules of a model in space, traced for each size of mesh and compiled.
 
-There are two main kernels. One gives the change of a state, on jets. The other gives derivatives of that
-change along many seeds at once, from which `packing.py` assembles the Jacobian. Elements that are
-not neighbours share a seed (Curtis, Powell and Reid 1974), so without an integral kernel their
-number does not grow with the mesh.
+One kernel gives the change of a state, on jets. Another gives derivatives of that change along many
+seeds at once, from which `packing.py` assembles the Jacobian. Elements that are not neighbours
+share a seed (Curtis, Powell and Reid 1974), so without an integral kernel their number does not
+grow with the mesh.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +31,7 @@ from evodyn._space.view import GROWTH, View, entries_in_space, named_params
 
 # The elements for which kernels are compiled. An integral kernel pays for the square of the room.
 BANDED_ROOMS = 24, 64, 256, 1024, 4096
-DENSE_ROOMS = 16, 32, 64, 128, 256
+DENSE_ROOMS = 24, 48, 128, 256
 COLOURS, RING_COLOURS = 3, 5  # A ring has up to two elements left over from its threes.
 FAINT = 1e-150  # Rules see no density below this, so that neither 0/0 nor a negative one arises.
 PAIRS_AT_ONCE = 2**22  # of places, over the seeds of one pass
@@ -50,7 +50,7 @@ class Task(NamedTuple):
 
 
 class Arguments(NamedTuple):
-    """Each is a jet. `geometry` has the edges and the pieces. Residents have no `own` or `among`."""
+    """Each is a jet. `geometry` has the edges and the pieces. Only mutants have the next two."""
 
     numbers: np.ndarray
     geometry: np.ndarray

@@ -15,14 +15,16 @@ from evodyn._space.closing import REACH, Disturbance, Problem, Root, closed, dro
 from evodyn._space.conservation import Totals
 from evodyn._space.courses import Course
 from evodyn._space.equations import Equations
-from evodyn._space.faults import negative_fault, require_periodic, require_sound_rules
+from evodyn._space.faults import mutant_fault, negative_fault, require_periodic, require_sound_rules
 from evodyn._space.guesses import LONGEST, WAIT, guesses
 from evodyn._space.invasion import Invader
 from evodyn._space.kinks import Kinks, kinks_of
 from evodyn._space.meshes import TIMES, Mesh
 from evodyn._space.refining import Aims, Pair, refined
 from evodyn._space.schedules import Schedule
+from evodyn._space.setting import Setting
 from evodyn._space.solutions import RIPPLE, Solution, Trouble
+from evodyn._space.stability import slowest
 from evodyn._space.transient import Accuracy, Transient, Unbounded
 
 SEARCHING = Accuracy(space=1e-3, time=2e-2, solving=1e-6)  # enough to find the right basin
@@ -32,6 +34,7 @@ RESOLVED_TURN = 1.5  # radians or e-folds of that one's disturbance, in a step
 RARE = 1e-3  # of its usual size, with which what was wrongly lost comes back
 MORE_PATIENT = 3
 MOST_REVIVALS = 3  # of one entry, after which it is waited for beyond any trough that can be held
+SPARE = 1.3  # times the elements that an orbit needs, beyond which the others are shed
 FADED = 1e-10  # of its usual size: an entry that Newton's method leaves smaller is zero
 REPEATS = 3e-3  # the relative gap within which a loop may go round a shorter one several times
 
@@ -133,7 +136,12 @@ class _Search:
         """On meshes that agree, if it is stable and nothing that was lost could return."""
         setting = self.setting
         aims = Aims.of(root.course.schedule, self._tol)
-        courses = refined(_Orbit(setting, self.totals, self._patience), root.course, aims)
+        orbit, first = _Orbit(setting, self.totals, self._patience), root.course
+        if len(first.mesh) > SPARE * len(self.transient.coarsest):
+            fewer = first.coarsened(self.transient.coarsest, aims.space, setting.most).mesh
+            if SPARE * len(fewer) < len(first.mesh):
+                first = orbit.solved(first, fewer, first.schedule, 0) or first
+        courses = refined(orbit, first, aims)
         if courses is None:
             return None
         courses = self._without_faded(courses)
@@ -141,16 +149,22 @@ class _Search:
         transient = self.transient
         transient.gauge = transient.gauge.after(course.amounts.max(0))
         # Lost classes and variables are tried here, and lost morphs as mutants.
-        tried = self.support & ~self._of_lost_morphs(course)
-        problem = Problem(
-            setting, replace(course, active=tried | course.active), self.totals, root.pinned
-        )
+        lost = self.support & ~self._of_lost_morphs(course) & ~course.active
+
+        def posed(mesh: Mesh) -> Problem:
+            found = orbit.solved(course, mesh, course.schedule, 0)
+            if found is None:
+                found = course.on(mesh, course.schedule)
+            tried = replace(found, active=course.active | lost)
+            return Problem(setting, tried, self.totals, root.pinned)
+
         try:
-            disturbance = problem.disturbance()
+            problem = posed(course.mesh)
+            disturbed, disturbance = slowest(problem, posed, lost)
         except (FloatingPointError, np.linalg.LinAlgError):
             return None
         if disturbance.rate > 0 and not disturbance.is_neutral:
-            self._leave(course, disturbance)
+            self._leave(disturbed, disturbance)
             return None
         doubt = courses.doubt + (not setting.layout.sees_kernels(courses.fine.mesh))
         solution = Solution(
@@ -196,7 +210,7 @@ class _Search:
             )
 
     def _leave(self, course: Course, disturbance: Disturbance) -> None:
-        """An orbit may lie right on an unstable one by symmetry, or be damped onto it by long steps."""
+        """Symmetry may put an orbit on an unstable one, and long steps may damp it onto one."""
         transient, mesh = self.transient, course.mesh
         shape = disturbance.shape / course.sizes[0]
         shares = mesh.weights @ np.abs(shape)
@@ -223,7 +237,9 @@ class _Search:
             table = system.table(setting.numbers[len(setting.params) :], species)
             for morph in np.flatnonzero(lost[entries].any(1)):
                 invader = Invader(solution, species, table[:, morph])
-                if invader.modes is not None and invader.rate(1) > invader.error:
+                if invader.modes is None:
+                    raise mutant_fault(system, species, table[:, morph])
+                if invader.rate(1) > invader.error:
                     mesh = mesh.cut_at(invader.modes.coarse.mesh.edges)
                     returning.append((entries[morph], invader.modes.coarse))
                 decay = np.fmax(decay, min(invader.rate(1), 0))
