@@ -32,7 +32,8 @@ def test_a_kernel_goes_the_short_way_round_a_ring():
 def test_light_a_resource_and_a_class_with_no_place():
     model = text("""
         space z, y in [0, 1]
-        dA[i, z]/dt = A[i, z] * (R[z] * exp(-shade[z]) - 0.5 - A[z]) + diffusion(0.1, A[i, z]) + B[i]
+        dA[i, z]/dt = A[i, z] * (R[z] * exp(-shade[z]) - 0.5 - A[z]) + B[i]
+            + diffusion(0.1, A[i, z])
         dB[i]/dt = 0.2 * sum(y * A[i, y]) - B[i]
         dR[z]/dt = 1 + z - R[z] - sum(x[j] * A[j, z]) + diffusion(0.05, R[z])
         shade[z] = sum(if(y < z, A[y], 0))

@@ -159,7 +159,8 @@ class Curve(TraitSpace):
         normal = here.tangent
         walls = self._walls(here, INSIDE)
         room = np.full(len(x), np.inf)
-        np.divide(self.offset(here.x, walls), here.tangent, room, where=here.tangent != 0)
+        with np.errstate(over="ignore"):
+            np.divide(self.offset(here.x, walls), here.tangent, room, where=here.tangent != 0)
         wall = int(np.argmin(room))
         if room[wall] < STRETCH * length:
             length = abs(room[wall])
