@@ -34,6 +34,8 @@ KRYLOV_TOL = 1e-6
 REGULAR = 1e-11  # added to the diagonal, since the band alone may be singular
 RESTORING = 1e3  # with which what is held fixed returns
 LEAST_PACE = 1e-8  # of the diagonal, where nothing but movement happens
+FIRST_SHIFT = 1 + 0.5**0.5  # It is no round number, since the pace itself is often an eigenvalue.
+NEAR_SHIFT = 1e-3
 FASTEST = 1e5  # of a mode that could be unstable
 DIAGONAL_ROUNDING, COARSE_SHARE = 1e-13, 0.2
 
@@ -158,21 +160,26 @@ class Problem:
 
     def _rightmost(self) -> tuple[complex, np.ndarray]:
         """By shifting and inverting, which leaves the many stiff modes near zero."""
-        pace, units = self.pace, self.units
-        shift = (1 + np.sqrt(0.5)) * pace  # The pace itself is often an eigenvalue.
-        factors = Factors(self._restoring, shift, self.sizes[0])
+        shift = FIRST_SHIFT * self.pace
+        found = self._beside(shift)
+        # A long habitat has many modes close together, which only a nearer shift tells apart.
+        if found.residual > MODE_TOL * abs(found.value) and not found.value.imag:
+            shift += NEAR_SHIFT * self.pace - 1 / found.value.real
+            found = self._beside(shift)
+        return shift - 1 / found.value, found.vector
+
+    def _beside(self, shift: float) -> krylov.Ritz:
+        factors, units = Factors(self._restoring, shift, self.sizes[0]), self.units
 
         def rank(values: np.ndarray) -> np.ndarray:
-            is_slow = np.abs(values) * pace * FASTEST > 1
-            return np.nan_to_num(
-                np.where(is_slow, -(1 / values).real, -1 / np.abs(values)), nan=-np.inf
-            )
+            is_slow = np.abs(values) * self.pace * FASTEST > 1
+            ranks = np.where(is_slow, -(1 / values).real, -1 / np.abs(values))
+            return np.nan_to_num(ranks, nan=-np.inf)
 
-        start = irregular(len(units)) + 0.3
-        found = krylov.leading(
-            lambda x: factors.solve(x * units) / units, start, rank, MODE_TOL, LEAST_MODES
-        )
-        return shift - 1 / found.value, found.vector
+        def inverse(vector: np.ndarray) -> np.ndarray:
+            return factors.solve(vector * units) / units
+
+        return krylov.leading(inverse, irregular(len(units)) + 0.3, rank, MODE_TOL, LEAST_MODES)
 
     @cached_property
     def _matrix(self) -> Matrix:

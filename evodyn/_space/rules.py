@@ -34,7 +34,7 @@ BANDED_ROOMS = 24, 64, 256, 1024, 4096
 DENSE_ROOMS = 24, 48, 128, 256
 COLOURS, RING_COLOURS = 3, 5  # A ring has up to two elements left over from its threes.
 FAINT = 1e-150  # Rules see no density below this, so that neither 0/0 nor a negative one arises.
-PAIRS_AT_ONCE = 2**22  # of places, over the seeds of one pass
+PAIRS_AT_ONCE = 2**23  # of places, over the seeds of one pass
 
 # It stands for one call of the solver, within which the user's functions cannot change.
 CALL: ContextVar[object] = ContextVar("call")
@@ -286,7 +286,7 @@ class Rules:
         *others, state = given
         in_space = self.columns(task.species)
         first = self.colours(task.room) * NODES * int(in_space.sum()) + int((~in_space).sum())
-        lanes = jnp.arange(first + graph.outputs[1].shape[0])
+        total = first + graph.outputs[1].shape[0]
 
         def along(lane: Array) -> Any:
             def change(state: Array, by: Array) -> Any:
@@ -294,10 +294,14 @@ class Rules:
 
             return jax.jvp(change, (state, 0.0), (1.0 * (seeds == lane), 1.0))[1]
 
-        at_once = max(PAIRS_AT_ONCE // len(state) ** 2, NODES) if self.has_kernel else len(lanes)
-        if at_once >= len(lanes):
-            return jax.vmap(along)(lanes)
-        return jax.lax.map(along, lanes, batch_size=at_once)
+        at_once = max(PAIRS_AT_ONCE // len(state) ** 2, NODES) if self.has_kernel else total
+        if at_once >= total:
+            return jax.vmap(along)(jnp.arange(total))
+        # Passes of one size share their code. With a kernel, no integral is recorded.
+        passes = -(-total // at_once)
+        lanes = jnp.arange(passes * -(-total // passes)).reshape(passes, -1)
+        change = jax.lax.map(lambda some: jax.vmap(along)(some)[0], lanes)
+        return change.reshape(-1, *state.shape), jnp.zeros(0)
 
 
 def rules_of(system: System) -> Rules:

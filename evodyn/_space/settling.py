@@ -34,14 +34,14 @@ RESOLVED_TURN = 1.5  # radians or e-folds of that one's disturbance, in a step
 RARE = 1e-3  # of its usual size, with which what was wrongly lost comes back
 MORE_PATIENT = 3
 MOST_REVIVALS = 3  # of one entry, after which it is waited for beyond any trough that can be held
-SPARE = 1.3  # times the elements that an orbit needs, beyond which the others are shed
+SPARE = 1.3  # times the elements that an orbit needs, beyond which the rest are shed
 FADED = 1e-10  # of its usual size: an entry that Newton's method leaves smaller is zero
 REPEATS = 3e-3  # the relative gap within which a loop may go round a shorter one several times
 
 UNRESOLVED = (
     "The orbit had not come to an equilibrium or a cycle by t = {:.6g}. It may be chaotic or "
-    "quasiperiodic, which is not supported in space, or be very near a bifurcation. Look at it with "
-    "ed.simulate, or continue from here by passing this result as start=."
+    "quasiperiodic, which is not supported in space, or be very near a bifurcation. Look at it "
+    "with ed.simulate, or continue from here by passing this result as start=."
 )
 
 

@@ -20,8 +20,8 @@ from evodyn._space.view import GROWTH
 # must have. An element then resolves wavenumbers three times beyond those at which it evens out.
 STIFF = 40.0
 STILL = 1e-9  # of that rate: a smaller diagonal is no movement
-RETURN_TOL = 1e-4  # for the highest terms of what might return. Its rate errs by about the square.
-MOST_ROUNDS = 16
+SHAPE_TOL = 1e-3  # for the highest terms of such a disturbance. Its rate errs by about the square.
+MOST_ROUNDS = 12
 
 
 def slowest(
@@ -29,14 +29,15 @@ def slowest(
 ) -> tuple[Course, Disturbance]:
     """It comes with the orbit on its mesh. `pose` gives the problem on another."""
     mesh = _showing_patterns(problem)
+    watched = lost | (mesh is not problem.course.mesh)
     for _ in range(MOST_ROUNDS):
         if mesh is not problem.course.mesh:
             problem = pose(mesh)
         course, disturbance = problem.course, problem.disturbance()
         scaled = disturbance.shape / course.sizes[0]
         scaled = scaled / (course.mesh.weights @ np.abs(scaled)).max()
-        errors = course.mesh.errors(scaled * lost)
-        mesh = course.mesh.refined(errors, RETURN_TOL, problem.setting.most)
+        errors = course.mesh.errors(scaled * watched)
+        mesh = course.mesh.refined(errors, SHAPE_TOL, problem.setting.most)
         if mesh is course.mesh:
             return replace(course, active=course.active & ~lost), disturbance
     return replace(problem.course, active=problem.course.active & ~lost), problem.disturbance()
