@@ -140,8 +140,55 @@ def individuals():
     return lambda: np.testing.assert_(run.outcome == "time" and 20 * run.N[-1] > 10_000)
 
 
+def in_space():
+    """a classified strategy in space, with diffusion and advection"""
+    model = ed.Model.from_equations("""
+        space z in [0, 1]
+        dN[i, z]/dt = N[i, z] * (1 - (x[i] - z)^2 - N[z]) + diffusion(0.2, N[i, z])
+            + advection(0.1, N[i, z])
+        species N[z] = 1; trait x = 0.3 in [0, 1]""")
+    found = ed.singular_strategy(model, {"x": 0.3})
+    verdicts = found.label, found.globally_uninvadable
+    return lambda: np.testing.assert_equal(verdicts, ("css", True))
+
+
+def tree_in_space():
+    """`evolve` with branching to four morphs, along a gradient in space"""
+    model = ed.Model.from_equations("""
+        space z in [-1, 1]
+        dN[i, z]/dt = N[i, z] * (1 - (x[i] - z)^2 - N[z]) + diffusion(0.01, N[i, z])
+        species N[z] = 1; trait x = 0.3 in [-1, 1]""")
+    ends = np.sort(ed.evolve(model, {"x": 0.3}, branching=True, max_morphs=4).x.values[-1])
+    return lambda: assert_allclose(ends, -ends[::-1], atol=1e-5)
+
+
+def hosts_and_parasites():
+    """`evolve` of hosts and parasites that share a class, while both branch"""
+    model = ed.Model.from_equations("""
+        dS[i]/dt = (1.2 - x[i]^2 - sum(exp(-4 * (x[i] - x[m])^2) * H[m])) * S[i]
+            - S[i] * sum(beta[i, j] * I[k, j]) + 0.3 * sum(I[i, j])
+        dI[i, j]/dt = S[i] * beta[i, j] * sum(I[k, j]) - (0.8 + v[j]^2) * I[i, j]
+        beta[i, j] = 4 * exp(-(x[i] - v[j])^2 / 0.405)
+        species H: S = 0.5, I = 0.1; species P: I = 0.1
+        trait x of H = 0.1 in [-1, 1]; trait v of P = 0.1 in [-1, 1]""")
+    end = ed.evolve(model, {"x": 0.1, "v": 0.1}, branching=True, max_morphs=2).isel(time=-1)
+    return lambda: assert_allclose([end.x.values.sum(), end.v.values.sum()], 0, atol=1e-5)
+
+
+def ten_shares():
+    """a classified strategy in ten shares"""
+    model = ed.Model.from_equations("""
+        index k = 1..10
+        dN[i]/dt = N[i] * (1 + sum(k * sqrt(a[i, k])) - N)
+        species N = 1; trait a[k] = 0.1 in simplex""")
+    found = ed.singular_strategy(model, {"a": np.full(10, 0.1)})
+    assert found.label == "css" and found.globally_uninvadable
+    return lambda: assert_allclose(found.traits["a"], np.arange(1, 11) ** 2 / 385, rtol=1e-6)
+
+
 QUESTIONS = [chaotic_strategies, epidemic_strategies, holt, gadgil, assembly, sizes, ages, noise]
 QUESTIONS += [regimes_at_rest, regimes_on_cycles, track_under_noise, track_two_traits, individuals]
+QUESTIONS += [in_space, tree_in_space, hosts_and_parasites, ten_shares]
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:

@@ -180,6 +180,16 @@ def backends():
         print(f"| {ours['work']} | {' | '.join(f'{t:.3g} s' for t in times)} |", flush=True)
 
 
+def indices():
+    """A ring of patches in text, against its twin in Python arrays."""
+    print("\n| Patches | Written in | First call | Warm | Peak memory |\n|---|---|---|---|---|")
+    for count in (5, 50, 500):
+        for form in ("text", "arrays"):
+            print(
+                f"| {count} | {form} | {python('ring.py', form, str(count)).strip()} |", flush=True
+            )
+
+
 def questions():
     print("\n| Work | First call | Warm | Peak memory |\n|---|---|---|---|")
     for name in python("questions.py").split():
@@ -212,6 +222,7 @@ if __name__ == "__main__":
         blocks,
         analyses,
         backends,
+        indices,
         questions,
         growth,
     ):
