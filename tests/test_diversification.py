@@ -77,7 +77,7 @@ def test_the_split_follows_the_most_disruptive_direction():
 def test_a_closed_form_cannot_branch_and_says_so():
     run = ed.evolve(closed_form, {"x": 0.5}, branching=True)
     assert run.outcome == "unresolved"
-    assert "from_fitness" in run.reason
+    assert "given by its fitness" in run.reason
     with pytest.raises(ed.ConvergenceError, match="cannot hold two morphs"):
         ed.assemble(closed_form, {"x": 0.5})
 

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import evodyn as ed
 from evodyn._cli.app import app
+from evodyn._cli.explorer.view import first_view
 from evodyn._model.equations.typeset import mathml
 
 text = ed.Model.from_equations
@@ -275,3 +276,10 @@ def test_patches_are_drawn_against_their_index():
     (ax,) = ed.plot(found).axes
     assert [line.get_xdata().tolist() for line in ax.lines] == [[1, 2, 3, 4, 5, 6]] * 2
     assert ax.lines[1].get_ydata() == approx(found.mean["N"][1])
+
+
+def test_the_explorer_opens_a_text_with_its_option_set(tmp_path):
+    path = tmp_path / "ring.txt"
+    path.write_text(f"{RING}; s = 1", "utf-8")
+    view = first_view(str(path), ["n=4", "s=2"], None, 1e-8, 0)
+    assert view.model().species[0].density.shape == (4,) and view.model().params == {"s": 2}

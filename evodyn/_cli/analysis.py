@@ -195,8 +195,7 @@ class Analysis:
         where = f"The traits start at {found._community.describe()}." if self.model.traits else ""
         facts = where, verdict.ecology(found), verdict.densities(found), found.reason
         self.said["At the start"].append(verdict.paragraph(*facts))
-        resting = found.kind == "equilibrium"
-        self._write(found, "attractor", ".png", kind="equilibrium" if resting else "attractor")
+        self._write(found, "attractor", ".png", kind=_kind_of_figure(found))
 
     def _alternatives(self) -> None:
         if self.model._structure.closed_form:
@@ -368,3 +367,12 @@ def _for_the_shell(message: str) -> str:
 
 def _is_single(strategy: Strategy) -> bool:
     return all(np.ndim(value) == 0 for value in strategy._entries.values())
+
+
+def _kind_of_figure(found: Attractor) -> str:
+    from evodyn._figures.patches import has_patches
+    from evodyn._figures.places import has_places
+
+    if has_places(found) or has_patches(found):
+        return "places"
+    return "equilibrium" if found.kind == "equilibrium" else "attractor"

@@ -49,8 +49,8 @@ class Settings:
         structure = community.structure
         if structure.closed_form:
             raise ModelError(
-                "A model made by Model.from_fitness knows one resident only, so it has no "
-                "individuals. Write its growth rule with ed.Species."
+                "A model that is given by its fitness knows one resident only, so it has no "
+                "individuals. Write it as a species' growth."
             )
         for one in structure.species:
             if not one.has_matrix:

@@ -56,8 +56,8 @@ class Community:
                 )
             if structure.closed_form and max(counts.values(), default=1) > 1:
                 raise ModelError(
-                    "A model made by Model.from_fitness knows one resident only. For several "
-                    "morphs, write their growth rule with ed.Species."
+                    "A model that is given by its fitness knows one resident only. For several "
+                    "morphs, write it as a species' growth."
                 )
             for name in one.traits if counts else ():
                 traits[name] = traits[name] + np.zeros(max(counts.values()))

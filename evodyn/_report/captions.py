@@ -31,6 +31,11 @@ CAPTIONS = {
         "does not settle, they show how it fails to. A panel at the right, if there is one, plots "
         "one density against another: a cycle closes on itself, and chaos or noise fills a region.",
     ),
+    "places": (
+        "The population at the starting traits.",
+        "The density in each place or class, or its mean over time if it does not come to rest. A "
+        "last panel may show the course in time, or what has no place.",
+    ),
     "attractors": (
         "Alternative states at the starting traits.",
         "Each colour is a state on which the population settles from some starting densities. "

@@ -139,8 +139,8 @@ def _invaded(strategy: Strategy, rules: Rules, max_morphs: int) -> Resident:
         fitness, error = fitness_of(after, mutant.species, found.table(mutant.species))
         if fitness[0] > error[0]:
             raise _failure(
-                f"{strategy!r} and the mutant {invader} invade each other, but a model made by "
-                "Model.from_fitness cannot hold two morphs. Write its growth rule with ed.Species."
+                f"{strategy!r} and the mutant {invader} invade each other, but a model that is "
+                "given by its fitness cannot hold two morphs. Write it as a species' growth."
             )
     if after.settled and after.living(mutant.species).sum() > max_morphs:
         raise _failure(

@@ -86,7 +86,7 @@ def first_split(found: Resident, forks: list[Fork], max_morphs: int, tol: float)
             refusal = refusal._replace(remark=NO_PAIR)
             continue
         if found.community.structure.closed_form:
-            obstacle = "a model made by Model.from_fitness cannot hold two morphs"
+            obstacle = "a model that is given by its fitness cannot hold two morphs"
         elif system.morphs[fork.species] >= max_morphs:
             obstacle = f"{system.names[fork.species]!r} has reached max_morphs = {max_morphs}"
         elif after := morphs.split(found, fork, tol):
