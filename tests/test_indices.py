@@ -156,6 +156,7 @@ def test_pulses_move_some_classes_and_leave_the_others():
     before = [1, 2, 3] * np.exp(-0.1 * np.arange(1, 4))
     assert run.N.values == approx(before[[0, 0, 1]], rel=1e-7)
     assert run.R.values == approx([1, before[2], 1], rel=1e-7)
+    assert run.N_class.values.tolist() == run.R_index.values.tolist() == [1, 2, 3]
 
 
 def test_each_entry_has_its_own_draw():

@@ -132,8 +132,24 @@ def dataset_of(
 
 
 def with_entry_numbers(data: "Dataset", structure: Structure) -> "Dataset":
-    """With the numbers of each vector's entries along its dimension."""
-    for vector in structure.indexed:
-        if data.sizes.get(vector.dimension) == vector.size:
-            data = data.assign_coords({vector.dimension: np.array(vector.numbers)})
+    """With the user's numbers along each dimension that runs over a vector or an index."""
+    numbers: dict[str, Any] = {one.dimension: one.numbers for one in structure.indexed}
+    for one in structure.species:
+        if own := class_numbers(structure, one.name):
+            numbers[structure.own_name(f"{one.name}_class")] = own
+    for one in structure.variables:
+        for group in structure.groups.get(one.name, ()):
+            for axis, own in enumerate(group.indices.values()):
+                numbers[structure.own_name(f"{one.name}_index{axis or ''}")] = own
+    for dimension, own in numbers.items():
+        if data.sizes.get(dimension) == len(own):
+            data = data.assign_coords({dimension: np.array(own)})
     return data
+
+
+def class_numbers(structure: Structure, species: str) -> range | None:
+    """The values of the one index that numbers all of a species' classes, if one does."""
+    groups = structure.groups.get(species, ())
+    if len(groups) != 1 or len(groups[0].indices) != 1:
+        return None
+    return next(iter(groups[0].indices.values()))

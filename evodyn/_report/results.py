@@ -9,13 +9,13 @@ from markupsafe import Markup
 from evodyn._ecology.results import Attractor
 from evodyn._fitting.fit import Fit
 from evodyn._invasion.estimate import Estimate
+from evodyn._model.labels import class_numbers
 from evodyn._report import verdict
 from evodyn._report.markup import join, paragraphs, table
 from evodyn._strategies.sensitivity import Sensitivity, entry_labels
 from evodyn._strategies.strategy import Strategy
 
 MOST_ROWS = 24  # for one name; more are added up, or cut short
-_AXES = "morph", "class"
 _ANSWERS = {True: "yes", False: "no", None: "cannot tell"}
 
 
@@ -36,15 +36,17 @@ def means(found: Attractor) -> Markup:
     if not found._resident.settled or found.kind == "extinct" or found.model._structure.closed_form:
         return Markup()
     rows = []
-    species = [one.name for one in found.model._structure.species]
+    structure = found.model._structure
+    species = [one.name for one in structure.species]
     for name, mean in found.mean.items():
         values = np.asarray(mean)
         errors = np.asarray(found.mean_error[name])
         if name not in species:
-            labels = entry_labels({name: values})
+            labels = entry_labels({name: values}, structure.firsts)
         else:
             values, errors = (one.reshape(len(one), -1) for one in (values, errors))
-            morphs, classes = (_numbered(*pair) for pair in zip(_AXES, values.shape, strict=True))
+            morphs = _numbered("morph", range(len(values)))
+            classes = _numbered("class", class_numbers(structure, name) or range(values.shape[1]))
             if values.size > MOST_ROWS:
                 values = values.sum(1)
                 errors = errors.sum(1)
@@ -54,8 +56,8 @@ def means(found: Attractor) -> Markup:
     return table(["State", "Value" if found.kind == "equilibrium" else "Mean over time"], rows)
 
 
-def _numbered(word: str, count: int) -> list[str]:
-    return [f", {word} {index}" for index in range(count)] if count > 1 else [""]
+def _numbered(word: str, numbers: range) -> list[str]:
+    return [f", {word} {number}" for number in numbers] if len(numbers) > 1 else [""]
 
 
 def _abridged(rows: Sequence[Sequence[str]]) -> list[Sequence[str]]:

@@ -30,7 +30,8 @@ class Binding:
     ) -> None:
         self._definitions = definitions
         self._declared = declared
-        self._numbers = {*options, *definitions}  # which in square brackets are no index
+        plain = (name for name, one in definitions.items() if one.left.word)
+        self._numbers = {*options, *plain}  # which in square brackets are no index
         self._sums = set(SUMS) - set(names)
         self._bodies: dict[str, Uses] = {}
 
