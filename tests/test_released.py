@@ -29,7 +29,8 @@ def test_names_and_arguments(release):
         assert {k: calls[name].get(k) for k in arguments} == arguments, name
         by_place = [k for k, (kind, _) in arguments.items() if "POSITIONAL" in kind]
         assert list(calls[name])[: len(by_place)] == by_place, name
-        assert all(default for k, (_, default) in calls[name].items() if k not in arguments), name
+        added = [form for k, form in calls[name].items() if k not in arguments]
+        assert all(default or kind == "VAR_KEYWORD" for kind, default in added), name
 
 
 @pytest.mark.parametrize("release", RELEASES)

@@ -1,6 +1,7 @@
 """The long-run growth rate of a rare mutant."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import ceil
 from typing import Any, NamedTuple
 
@@ -196,12 +197,12 @@ def _pieces(references: np.ndarray, cells: int) -> list[_Piece]:
     return pieces
 
 
-def _relative(rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rates of all but the first mutant, whose bias they share."""
+def _after_the_first(relative: bool, rates: Rates, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rates of all but the first mutant. Those that are `relative` to it share its bias."""
     bias = np.nan_to_num(rates.rounding.max(0), posinf=0)
     if rates.lag.size:
         bias = bias + np.abs(np.nan_to_num(mean(rates.lag[0], 1)).max(0))
-    return rates.rate[0, :, 1:], bias[1:] + bias[0]
+    return rates.rate[0, :, 1:], bias[1:] + (bias[0] if relative else 0)
 
 
 def fitnesses(
@@ -226,7 +227,8 @@ def fitnesses(
         first = own[:, [morph]][..., rows] if relative else table[:, :1]
         chosen = [residents[at] for at in rows]
         jet = np.concatenate([first, table], 1)[None]
-        value, error, faults = measure(chosen, species, jet, _relative, effort, relative=relative)
+        read = partial(_after_the_first, relative)
+        value, error, faults = measure(chosen, species, jet, read, effort, relative=relative)
         if relative:
             itself = (table == first).all(0) & ~np.isnan(error)
             value[itself] = error[itself] = 0
