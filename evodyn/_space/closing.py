@@ -15,7 +15,7 @@ from evodyn._space.equations import Equations, Motion
 from evodyn._space.laps import Lap, Return, Unknowns, mismatch
 from evodyn._space.matrices import Factors, Matrix
 from evodyn._space.meshes import PLACES
-from evodyn._space.schedules import Clock
+from evodyn._space.schedules import REST, Clock
 from evodyn._space.setting import Setting
 from evodyn._space.view import GROWTH
 
@@ -27,7 +27,7 @@ STALE = 1e-3  # A larger one calls for a new Jacobian.
 MOST_CORRECTIONS = 60
 GUESS_FLOOR = 0.1  # of its guess: an entry that falls further is not held back by the reach
 FALLEN = 11.0  # e-folds below its guess, at which an entry is taken to be on its way to zero
-COLLAPSED = 1e-6  # the swing of a cycle that has shrunk to a point
+COLLAPSED = 1e-5  # the swing of a cycle that has shrunk to a point
 KRYLOV_TOL = 1e-6
 
 # Rates, relative to the pace of the entries' own dynamics.
@@ -40,6 +40,8 @@ FASTEST = 1e5  # of a mode that could be unstable
 DIAGONAL_ROUNDING, COARSE_SHARE = 1e-13, 0.2
 
 REPELLING = 1.5  # A multiplier beyond this is not worth leaving in small steps.
+LEAST_MULTIPLIERS, MOST_TRIED = 8, 60  # laps from which the largest is sought on the way
+UNDAMPED = 0.05  # the residual after those, of a return that damps too little to be solved
 NEUTRAL = 1e-10  # a change in one lap, or in the time of the pace, that counts as none
 MODE_TOL = 1e-11
 LEAST_MODES = 24  # so that an unstable one is not missed beside a stable one that converges early
@@ -139,9 +141,10 @@ class Problem:
             pace = max(pace, np.bincount(entry, response).max())
         return float(pace) or 1.0
 
-    def multiplier(self, tol: float) -> krylov.Ritz:
+    def multiplier(self, tol: float, most: int = krylov.MOST) -> krylov.Ritz:
         """The largest of a loop."""
-        return krylov.leading(self._return, irregular(len(self.units)) + 0.3, np.abs, tol, least=8)
+        start = irregular(len(self.units)) + 0.3
+        return krylov.leading(self._return, start, np.abs, tol, LEAST_MULTIPLIERS, most)
 
     def disturbance(self) -> Disturbance:
         packing = self.equations.packing
@@ -332,8 +335,11 @@ def _corrected(
         if (dropped := droppable(setting, course, fallen, times)).any():
             rest = replace(course, gauge=guess.gauge).without(dropped)
             return _corrected(setting, rest, totals, pinned, patience, np.inf)
-        if problem.is_free and course.swing < COLLAPSED:
-            return None
+        if problem.is_free and course.swing < COLLAPSED:  # It was a slow spiral.
+            point = Course(
+                course.mesh, REST, course.active, course.mean[None], course.mean, 1.0, guess.gauge
+            )
+            return _corrected(setting, point, totals, pinned, patience, REACH)
         if size < EXACT or before / 2 < size < STALLED and shift == 1:
             is_root = problem.holds(packing.packed(course.start))
             return replace(course, gauge=guess.gauge) if is_root else None
@@ -351,7 +357,7 @@ def _shift(problem: Problem) -> float:
     """
     if not problem.course.schedule.legs:
         return 1.0
-    value = problem.multiplier(KRYLOV_TOL).value
-    if abs(value) > REPELLING:
+    value, _, residual = problem.multiplier(KRYLOV_TOL, MOST_TRIED)
+    if abs(value) > REPELLING or residual > UNDAMPED:
         return np.nan
     return 2 * value.real - 1 if value.real > 1 + NEUTRAL and not value.imag else 1.0

@@ -8,7 +8,7 @@ resolve. The zeros of what is squared or exponentiated are sampled too, since a 
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum, IntFlag
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 from typing import Any, NamedTuple
 
@@ -126,7 +126,7 @@ class Section:
         """The jumps and corners. Each that is found may reveal others close beside it."""
         found = Zeros(np.zeros(0), np.zeros(0, int))
         levels = np.flatnonzero((self._kinds == Kind.JUMP) | (self._kinds == Kind.CORNER))
-        samples = self._samples() if len(levels) else SAMPLES
+        samples = self._samples if len(levels) else SAMPLES
         while len(levels):
             more = zeros(self.at, _with(samples, found.at), levels, MOST_HALVINGS)
             if len(more.at) <= len(found.at):
@@ -139,7 +139,7 @@ class Section:
         columns = np.flatnonzero(self._kinds == Kind.PROFILE)
         if not len(columns):
             return mesh
-        samples = _with(self._samples(), mesh.edges)
+        samples = _with(self._samples, mesh.edges)
         sampled = _finite(self.at(samples)[:, columns])
         sizes = np.abs(sampled).max(0) + 1e-300
 
@@ -148,6 +148,7 @@ class Section:
 
         return mesh.resolving(profiles, samples, sampled / sizes, tol, most)
 
+    @cached_property
     def _samples(self) -> np.ndarray:
         peaks = np.flatnonzero(self._kinds == Kind.PEAK)
         return _with(SAMPLES, zeros(self.at, SAMPLES, peaks, 0).at) if len(peaks) else SAMPLES

@@ -12,7 +12,7 @@ from evodyn._space.meshes import SAME_EDGE, TIMES, Mesh
 from evodyn._space.schedules import Schedule
 from evodyn._space.transient import Passage, Transient
 
-MOST_LEGS = 3000  # of a flow, after which the search gives up
+MOST_LEGS = 3000  # of a flow on a small mesh, after which the search gives up
 MOST_MAP_LEGS = 12_000
 LONGEST = 8  # periods of a forcing in one loop
 LONGEST_IN_MAP = 64
@@ -35,7 +35,7 @@ def _of_free_flow(transient: Transient, patience: np.ndarray) -> Iterator[Course
     times: deque[float] = deque(maxlen=REMEMBERED)
     states: deque[np.ndarray] = deque(maxlen=REMEMBERED)
     next_look = 0.0
-    while transient.legs < MOST_LEGS:
+    while transient.work < MOST_LEGS:
         yield transient.here
         passage = transient.step()
         _drop_fallen(transient, passage, patience)
@@ -62,7 +62,7 @@ def _of_periods(transient: Transient, patience: np.ndarray) -> Iterator[Course]:
     next_look = 0.0
     # A period of very many legs still gets enough laps to show where it leads.
     most = max(MOST_MAP_LEGS if is_map else MOST_LEGS, 10 * LONGEST * len(setting.calendar.legs))
-    while transient.legs < most:
+    while transient.work < most:
         laps.append(list(transient.through(setting.calendar, period)))
         _drop_fallen(transient, laps[-1][0], patience)
         states.append(transient.mesh.carried(transient.state, setting.mesh))

@@ -22,9 +22,11 @@ class Ritz(NamedTuple):
     residual: float
 
 
-def _bases(apply: Operator, start: np.ndarray, least: int) -> Iterator[tuple[np.ndarray, ...]]:
+def _bases(
+    apply: Operator, start: np.ndarray, least: int, most: int = MOST
+) -> Iterator[tuple[np.ndarray, ...]]:
     """Ever larger orthonormal bases, as rows, each with its Hessenberg matrix."""
-    most = min(len(start), MOST)
+    most = min(len(start), most)
     basis, hessenberg = np.empty((most + 1, len(start))), np.zeros((most + 1, most))
     basis[0] = start / np.linalg.norm(start)
     for size in range(1, most + 1):
@@ -53,10 +55,11 @@ def leading(
     rank: Callable[[np.ndarray], np.ndarray],
     tol: float,
     least: int = 4,
+    most: int = MOST,
 ) -> Ritz:
     """The eigenvalue that ranks highest, once its residual is below `tol` of it."""
     found = None
-    for basis, hessenberg in _bases(apply, start, least):
+    for basis, hessenberg in _bases(apply, start, least, most):
         values, vectors = np.linalg.eig(hessenberg[:-1])
         best = np.argmax(rank(values))
         residual = abs(hessenberg[-1, -1] * vectors[-1, best])

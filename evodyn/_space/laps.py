@@ -77,7 +77,7 @@ class Lap:
     ) -> None:
         (phases,), (widths,), _ = schedule.clock()
         self.schedule, self.shape = schedule, states.shape
-        self.stiffness = 0.0  # the sum over the steps of their length times their usual diagonal
+        self.diagonal = np.zeros(states.shape[1])  # the integral of the Jacobian's over the steps
         self._parts: list[Factors | Matrix] = []
         for leg in schedule.legs:
             nodes = range(leg.nodes.start, leg.nodes.stop)
@@ -91,7 +91,7 @@ class Lap:
                 self._parts.append(matrices[0])
                 continue
             length = duration * widths[nodes[0]]
-            self.stiffness += length * equations.weights @ np.abs(matrices[0].diagonal)
+            self.diagonal += length * TIMES.weights @ [one.diagonal for one in matrices]
             coupling = COUPLING + length * shift * np.eye(TIMES.count)
             whole = staged(matrices, length, coupling)
             self._parts.append(Factors(whole, 0.0, np.repeat(sizes[nodes[0]], TIMES.count)))

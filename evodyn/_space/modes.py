@@ -91,8 +91,7 @@ class Principal:
         self.rate = float(rate) if is_found else np.nan
         self.unit = unit + abs(self._shift)
         self.ceiling = np.inf
-        diagonal = np.abs(packing.unpacked(matrix.diagonal - self._shift))
-        self._spread = diagonal.reshape(len(self.mesh), -1).max(1) / self.unit
+        self._spread = _spread(equations, matrix.diagonal - self._shift) / self.unit
         if not abs(left @ right) > SWEPT and not (is_found and self.errors()[0].max() < UNRESOLVED):
             self.rate = self.ceiling = self._shift
         self.rounding = float(np.nan_to_num(self._rounding(matrix)) + TERM_ROUNDING * self.unit)
@@ -103,11 +102,7 @@ class Principal:
         peaks = [np.abs(x).reshape(len(mesh), PLACES.count, -1).max(1) for x in (self.start, value)]
         errors = mesh.tails(self.start) * peaks[1] + mesh.tails(value) * peaks[0]
         errors = errors.max(1) / np.abs(self._left * self._right).sum() * mesh.importance
-        errors = np.nan_to_num(errors, nan=1)
-        # A type that does not move gathers at its best place, where no mesh resolves it. Its rate
-        # then errs by no more than the rates differ there, and in the elements beside.
-        beside = sliding_window_view(np.pad(errors, 1), 3).max(1)
-        return np.where(self._spread < np.minimum(beside, 1), self._spread, errors), np.zeros(0)
+        return _unless_still(np.nan_to_num(errors, nan=1), self._spread), np.zeros(0)
 
     def jet(
         self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
@@ -202,7 +197,10 @@ class Periodic:
         # A long loop has rates far above the inverse of its duration, and steps in proportion.
         self.unit = max(len(schedule.legs) / STEPS_PER_UNIT, 1) / duration
         self.unit += abs(float(np.nan_to_num(self.rate, neginf=0)))
-        terms = TERM_ROUNDING * len(ones) + EPS * self._lap.stiffness
+        self._spread = np.full(len(self.mesh), np.inf)
+        if schedule.steps is not None and not equations.setting.rules.has_kernel:
+            self._spread = _spread(equations, self._lap.diagonal / duration - self.rate) / self.unit
+        terms = TERM_ROUNDING * len(ones) + EPS * equations.weights @ np.abs(self._lap.diagonal)
         self.rounding = float(terms + (residual / abs(value) if value else 0)) / duration
         values, count = packing.unpacked(self._unknowns.states), len(self.active)
         gauge = Gauge(np.zeros(count), np.ones((count, count), bool))
@@ -212,7 +210,8 @@ class Periodic:
             mismatch(equations, schedule, schedule.clock(), jet, np.array([duration]))
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._course.errors()
+        in_space, in_time = self._course.errors()
+        return _unless_still(in_space, self._spread), in_time
 
     def jet(
         self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
@@ -238,6 +237,20 @@ class Periodic:
     def _return(self, response: tuple[np.ndarray, np.ndarray] | None) -> Return:
         nothing = np.zeros((0, len(self._units)))
         return Return(self._lap, self._units, nothing, nothing.T, response)
+
+
+def _spread(equations: Equations, gaps: np.ndarray) -> np.ndarray:
+    """In each element, the largest of the gaps between the diagonal and the rate."""
+    return np.abs(equations.packing.unpacked(gaps)).reshape(len(equations.mesh), -1).max(1)
+
+
+def _unless_still(errors: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """A type that does not move gathers at its best place, where no mesh resolves it.
+
+    Its rate then errs by no more than the rates differ there, and in the elements beside.
+    """
+    beside = sliding_window_view(np.pad(errors, 1), 3).max(1)
+    return np.where(spread < np.minimum(beside, 1), spread, errors)
 
 
 def _normal(vector: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ SAFETY = 0.8
 FIRST_STEP = 0.1  # of the time in which a typical place changes by its own size
 COARSEN_EVERY = 16  # legs
 NEGATIVE = 0.05  # of its peak: a density that is further below zero is no ripple of the mesh
+SMALL = 512  # unknowns, up to which a leg costs little more than its calls
 OVERFLOW = 1e130
 
 
@@ -77,6 +78,7 @@ class Transient:
     ) -> None:
         self.setting, self.coarsest, self.accuracy = setting, coarsest, accuracy
         self.t, self.legs, self.longest = 0.0, 0, np.inf
+        self.work = 0.0  # in legs on a small mesh
         self.gauge = gauge.after(mesh.weights @ np.abs(state))
         self._step = np.nan
         self._keeps_sign = gauge.kin.any(1)
@@ -167,6 +169,7 @@ class Transient:
         is_density = np.arange(len(peaks)) < self.setting.system.n_densities
         self.state = np.where(self._keeps_sign & (is_density | ~negative), np.maximum(end, 0), end)
         self.t, self.legs = t, self.legs + 1
+        self.work += max(self._equations.packing.size / SMALL, 1)
         self.gauge = self.gauge.after(self.mesh.weights @ np.abs(end))
         if self.legs % COARSEN_EVERY == 0 and len(self.mesh) > len(self.coarsest):
             coarse = self.here.coarsened(
