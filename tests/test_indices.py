@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import evodyn as ed
 from evodyn._cli.app import app
+from evodyn._cli.explorer.view import first_view
 from evodyn._model.equations.typeset import mathml
 
 text = ed.Model.from_equations
@@ -155,6 +156,7 @@ def test_pulses_move_some_classes_and_leave_the_others():
     before = [1, 2, 3] * np.exp(-0.1 * np.arange(1, 4))
     assert run.N.values == approx(before[[0, 0, 1]], rel=1e-7)
     assert run.R.values == approx([1, before[2], 1], rel=1e-7)
+    assert run.N_class.values.tolist() == run.R_index.values.tolist() == [1, 2, 3]
 
 
 def test_each_entry_has_its_own_draw():
@@ -275,3 +277,10 @@ def test_patches_are_drawn_against_their_index():
     (ax,) = ed.plot(found).axes
     assert [line.get_xdata().tolist() for line in ax.lines] == [[1, 2, 3, 4, 5, 6]] * 2
     assert ax.lines[1].get_ydata() == approx(found.mean["N"][1])
+
+
+def test_the_explorer_opens_a_text_with_its_option_set(tmp_path):
+    path = tmp_path / "ring.txt"
+    path.write_text(f"{RING}; s = 1", "utf-8")
+    view = first_view(str(path), ["n=4", "s=2"], None, 1e-8, 0)
+    assert view.model().species[0].density.shape == (4,) and view.model().params == {"s": 2}
