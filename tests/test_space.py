@@ -132,6 +132,20 @@ def test_the_slower_disperser_wins():
     assert_within_bar(estimate(ed.invasion_fitness(found, {"x": 0})), 1.8 - at_end, 1e-6, 1e-8)
 
 
+def test_a_type_that_hardly_moves_finds_the_better_of_two_places():
+    """Beside each peak the habitat is a parabola, in which the mode is a Gaussian."""
+    wave, top, tilt = 4.6 * np.pi, 1.2 / 7, 2e-3
+
+    def change(n, trait, env, p):
+        z = env.space.z
+        return n * (jnp.cos(wave * (z - top)) + tilt * z - 2) + env.space.diffusion(trait["x"], n)
+
+    second = -1 + tilt * (top + 2 * np.pi / wave) + (tilt / wave) ** 2 / 2
+    found = ed.invasion_fitness(ed.attractor(single(change, 1, (0, 1))), {"x": 1e-9})
+    # The next term of the series is wave² D / 16.
+    assert_within_bar(estimate(found), second - wave * np.sqrt(1e-9 / 2), 1e-6, 2e-8)
+
+
 @pytest.fixture(scope="module")
 def river():
     def change(n, trait, env, p):

@@ -7,6 +7,7 @@ rules at a single place, which checks them and fixes what they are. `_space/` ru
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from math import prod
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -237,13 +238,13 @@ def over_places(value: Any, shape: tuple[int, ...], role: str, shared: bool = Fa
     """What a rule returned, with this shape. If `shared`, one row may serve every class."""
     if isinstance(value, list | tuple) and len(shape) > 1 and len(value) == shape[0]:
         return jnp.stack([over_places(row, shape[1:], role) for row in value])
-    array, (*rows, places) = _as_real(value, role), shape
+    array = _as_real(value, role)
     has_rows = array.shape[:-1] == shape[:-1] or (shared and array.ndim <= 1)
     if not has_rows or array.shape[-1:] not in ((), (1,), shape[-1:]):
-        wanted = ", ".join([*map(str, rows), "places"])
+        wanted = ", ".join([*map(str, shape[:-1]), "places"])
         raise ModelError(
-            f"{role} returned shape {array.shape}, with {places} for the places. It must return "
-            f"shape ({wanted}), with the places last."
+            f"{role} returned shape {array.shape}, with {prod(shape[-1:])} for the places. It "
+            f"must return shape ({wanted}), with the places last."
         )
     return jnp.broadcast_to(array, shape)
 

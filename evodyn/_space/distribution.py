@@ -7,6 +7,7 @@ import numpy as np
 from evodyn._ecology.resident import Resident
 from evodyn._errors import unknown_name
 from evodyn._model.space import spread_variables
+from evodyn._space.setting import working
 from evodyn._space.solutions import Solution, without_ripples
 
 if TYPE_CHECKING:
@@ -48,7 +49,8 @@ def saved_distributions(found: Resident) -> dict[str, Any]:
 def _spread(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
     """Places that are as dense as the mesh is, and the mean over time of each entry there."""
     setting, fine = solution.setting, solution.courses.fine
-    mesh, breaks = fine.mesh, setting.layout.places[: POINTS // 4]
+    with working():
+        mesh, breaks = fine.mesh, setting.layout.places[: POINTS // 4]
     evenly = np.linspace(0, 2, POINTS - 2 * len(breaks))
     shares = np.interp(evenly, mesh.edges + np.linspace(0, 1, len(mesh) + 1), mesh.edges)
     shares = np.sort(np.concatenate([shares, breaks - BESIDE, breaks + BESIDE]))

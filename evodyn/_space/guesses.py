@@ -20,6 +20,7 @@ REMEMBERED = 1600  # nodes of a free flow, among which a return is sought
 RETURNED = 0.05  # the relative distance at which a forced orbit has returned
 SHARE_RETURNED = 0.1  # the same for a free one, as a share of how far it has been meanwhile
 LEAST_EXCURSION = 1e-5
+SLOWED = 0.5  # After a step that changes an entry by more, no equilibrium is near.
 LOOK_EVERY = 4  # steps
 WAIT = 1.4  # times the legs so far, before a guess that failed is followed by another
 LINEAR_BELOW = 0.01  # of its size: distances are relative above this value of an entry
@@ -34,10 +35,13 @@ def guesses(transient: Transient, patience: np.ndarray) -> Iterator[Course]:
 def _of_free_flow(transient: Transient, patience: np.ndarray) -> Iterator[Course]:
     times: deque[float] = deque(maxlen=REMEMBERED)
     states: deque[np.ndarray] = deque(maxlen=REMEMBERED)
-    next_look = 0.0
+    next_look, has_slowed = 0.0, True
     while transient.work < MOST_LEGS:
-        yield transient.here
+        if has_slowed:
+            yield transient.here
         passage = transient.step()
+        moved = passage.mesh.weights @ np.abs(passage.end - passage.start)
+        has_slowed = (moved < SLOWED * transient.here.sizes[0])[transient.active].all()
         _drop_fallen(transient, passage, patience)
         times.extend(passage.t + passage.length * TIMES.nodes)
         states.extend(passage.mesh.carried(passage.values, transient.setting.mesh, axis=1))

@@ -64,7 +64,11 @@ def mismatch(
 
 
 class Lap:
-    """The legs, linearised about some `states` whose unknowns have these `sizes`."""
+    """The legs, linearised about some `states` whose unknowns have these `sizes`.
+
+    It keeps the integrals over the steps of the Jacobian's `diagonal`, and of the `changes` that it
+    gives to some `probes`.
+    """
 
     def __init__(
         self,
@@ -74,10 +78,13 @@ class Lap:
         duration: float,
         sizes: np.ndarray,
         shift: float = 0.0,
+        probes: np.ndarray | None = None,
     ) -> None:
         (phases,), (widths,), _ = schedule.clock()
         self.schedule, self.shape = schedule, states.shape
-        self.diagonal = np.zeros(states.shape[1])  # the integral of the Jacobian's over the steps
+        self.diagonal = np.zeros(states.shape[1])
+        probes = np.zeros((0, states.shape[1])) if probes is None else probes
+        self.changes = np.zeros(probes.shape)
         self._parts: list[Factors | Matrix] = []
         for leg in schedule.legs:
             nodes = range(leg.nodes.start, leg.nodes.stop)
@@ -92,6 +99,8 @@ class Lap:
                 continue
             length = duration * widths[nodes[0]]
             self.diagonal += length * TIMES.weights @ [one.diagonal for one in matrices]
+            for change, probe in zip(self.changes, probes, strict=True):
+                change += length * TIMES.weights @ [one.times(probe) for one in matrices]
             coupling = COUPLING + length * shift * np.eye(TIMES.count)
             whole = staged(matrices, length, coupling)
             self._parts.append(Factors(whole, 0.0, np.repeat(sizes[nodes[0]], TIMES.count)))

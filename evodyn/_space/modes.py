@@ -35,6 +35,9 @@ CUSHION = 1e-3  # of its element's largest value, added to each so that none is 
 LEAST_UNIT = 1e-3  # of the mean rate of a uniform density, where the residents set no pace
 TERM_ROUNDING = 50 * EPS  # of a rate, in which terms of the size of the pace cancel
 STEPS_PER_UNIT = 16  # on the finer mesh
+BETWEEN_NODES = 0.125  # of their range: how much higher the rates may be there
+SLUGGISH = 2.0  # times the movement: a range in which even the halves of an element miss a peak
+SPIKY = 0.02  # of their range: the highest terms of rates that the mesh resolves are less
 MULTIPLIER_TOL = 1e-13
 JET_TOL = 1e-11
 NEGATIVE = 1e-2  # of its peak: a mode that is further below zero is no distribution
@@ -92,6 +95,8 @@ class Principal:
         self.unit = unit + abs(self._shift)
         self.ceiling = np.inf
         self._spread = _spread(equations, matrix.diagonal - self._shift) / self.unit
+        local = np.array([matrix.times(even) for even in _evens(equations)])
+        self._hidden = _hidden(equations, local, matrix.diagonal, self._shift) / self.unit
         if not abs(left @ right) > SWEPT and not (is_found and self.errors()[0].max() < UNRESOLVED):
             self.rate = self.ceiling = self._shift
         self.rounding = float(np.nan_to_num(self._rounding(matrix)) + TERM_ROUNDING * self.unit)
@@ -102,7 +107,8 @@ class Principal:
         peaks = [np.abs(x).reshape(len(mesh), PLACES.count, -1).max(1) for x in (self.start, value)]
         errors = mesh.tails(self.start) * peaks[1] + mesh.tails(value) * peaks[0]
         errors = errors.max(1) / np.abs(self._left * self._right).sum() * mesh.importance
-        return _unless_still(np.nan_to_num(errors, nan=1), self._spread), np.zeros(0)
+        errors = _unless_still(np.nan_to_num(errors, nan=1), self._spread)
+        return np.maximum(errors, self._hidden), np.zeros(0)
 
     def jet(
         self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
@@ -186,7 +192,7 @@ class Periodic:
             np.ones((len(schedule.rules), packing.size)),
             1 / np.sqrt(equations.weights),
         )
-        self._lap = Lap(equations, schedule, ones, duration, ones, self._shift)
+        self._lap = Lap(equations, schedule, ones, duration, ones, self._shift, _evens(equations))
         value, vector, residual = krylov.leading(
             self._return(None), 1 / self._units, np.real, MULTIPLIER_TOL
         )
@@ -197,9 +203,15 @@ class Periodic:
         # A long loop has rates far above the inverse of its duration, and steps in proportion.
         self.unit = max(len(schedule.legs) / STEPS_PER_UNIT, 1) / duration
         self.unit += abs(float(np.nan_to_num(self.rate, neginf=0)))
-        self._spread = np.full(len(self.mesh), np.inf)
+        self._spread, self._hidden = np.full(len(self.mesh), np.inf), np.zeros(len(self.mesh))
         if schedule.steps is not None and not equations.setting.rules.has_kernel:
-            self._spread = _spread(equations, self._lap.diagonal / duration - self.rate) / self.unit
+            diagonal = self._lap.diagonal / duration
+            self._spread = _spread(equations, diagonal - self.rate) / self.unit
+            # Pulses add to the rates of the steps, so with them any place might be the best.
+            best = -np.inf if schedule.jumps else self.rate
+            self._hidden = (
+                _hidden(equations, self._lap.changes / duration, diagonal, best) / self.unit
+            )
         terms = TERM_ROUNDING * len(ones) + EPS * equations.weights @ np.abs(self._lap.diagonal)
         self.rounding = float(terms + (residual / abs(value) if value else 0)) / duration
         values, count = packing.unpacked(self._unknowns.states), len(self.active)
@@ -211,7 +223,7 @@ class Periodic:
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         in_space, in_time = self._course.errors()
-        return _unless_still(in_space, self._spread), in_time
+        return np.maximum(_unless_still(in_space, self._spread), self._hidden), in_time
 
     def jet(
         self, equations: Equations, clock: Clock, duration: np.ndarray, parts: int
@@ -242,6 +254,36 @@ class Periodic:
 def _spread(equations: Equations, gaps: np.ndarray) -> np.ndarray:
     """In each element, the largest of the gaps between the diagonal and the rate."""
     return np.abs(equations.packing.unpacked(gaps)).reshape(len(equations.mesh), -1).max(1)
+
+
+def _evens(equations: Equations) -> np.ndarray:
+    """For each class, a density that is 1 throughout it."""
+    return 1.0 * (np.flatnonzero(equations.active)[:, None] == equations.packing.entry)
+
+
+def _hidden(
+    equations: Equations, local: np.ndarray, diagonal: np.ndarray, rate: float
+) -> np.ndarray:
+    """How far the local rates differ in each element that may hide a better place than the best.
+
+    A type that hardly moves can live between two nodes, and its mode elsewhere shows nothing of it.
+    `local` is the change of each of `_evens`. A kernel or a class with no place moves everything.
+    """
+    count, active, packing = len(equations.mesh), equations.active, equations.packing
+    if equations.setting.rules.has_kernel or not packing.placed.all():
+        return np.zeros(count)
+    matrices = packing.unpacked(local)[..., active].transpose(1, 2, 0)
+    own = matrices.diagonal(axis1=1, axis2=2) - packing.unpacked(diagonal)[:, active]
+    least = SLUGGISH * np.abs(own).reshape(count, -1).max(1)
+    varying = np.ptp(matrices.reshape(count, PLACES.count, -1), axis=1).sum(1)
+    if not (varying > least).any():
+        return np.zeros(count)
+    rates = np.linalg.eigvals(matrices).real.max(1).reshape(count, -1)
+    ranges = np.ptp(rates, axis=1)
+    # Where an end or a step in the current meets an even density, the change is a spike, no rate.
+    is_rate = equations.mesh.tails(rates)[:, 0] < SPIKY * ranges
+    may_be_better = rates.max(1) + BETWEEN_NODES * ranges > rate
+    return np.where(is_rate & may_be_better & (ranges > least), ranges, 0)
 
 
 def _unless_still(errors: np.ndarray, spread: np.ndarray) -> np.ndarray:
