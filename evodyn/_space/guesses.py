@@ -12,7 +12,7 @@ from evodyn._space.meshes import SAME_EDGE, TIMES, Mesh
 from evodyn._space.schedules import Schedule
 from evodyn._space.transient import Passage, Transient
 
-MOST_LEGS = 3000  # of a flow, after which the search gives up
+MOST_LEGS = 3000  # of a flow on a small mesh, after which the search gives up
 MOST_MAP_LEGS = 12_000
 LONGEST = 8  # periods of a forcing in one loop
 LONGEST_IN_MAP = 64
@@ -20,6 +20,7 @@ REMEMBERED = 1600  # nodes of a free flow, among which a return is sought
 RETURNED = 0.05  # the relative distance at which a forced orbit has returned
 SHARE_RETURNED = 0.1  # the same for a free one, as a share of how far it has been meanwhile
 LEAST_EXCURSION = 1e-5
+SLOWED = 0.5  # After a step that changes an entry by more, no equilibrium is near.
 LOOK_EVERY = 4  # steps
 WAIT = 1.4  # times the legs so far, before a guess that failed is followed by another
 LINEAR_BELOW = 0.01  # of its size: distances are relative above this value of an entry
@@ -34,10 +35,13 @@ def guesses(transient: Transient, patience: np.ndarray) -> Iterator[Course]:
 def _of_free_flow(transient: Transient, patience: np.ndarray) -> Iterator[Course]:
     times: deque[float] = deque(maxlen=REMEMBERED)
     states: deque[np.ndarray] = deque(maxlen=REMEMBERED)
-    next_look = 0.0
-    while transient.legs < MOST_LEGS:
-        yield transient.here
+    next_look, has_slowed = 0.0, True
+    while transient.work < MOST_LEGS:
+        if has_slowed:
+            yield transient.here
         passage = transient.step()
+        moved = passage.mesh.weights @ np.abs(passage.end - passage.start)
+        has_slowed = (moved < SLOWED * transient.here.sizes[0])[transient.active].all()
         _drop_fallen(transient, passage, patience)
         times.extend(passage.t + passage.length * TIMES.nodes)
         states.extend(passage.mesh.carried(passage.values, transient.setting.mesh, axis=1))
@@ -62,7 +66,7 @@ def _of_periods(transient: Transient, patience: np.ndarray) -> Iterator[Course]:
     next_look = 0.0
     # A period of very many legs still gets enough laps to show where it leads.
     most = max(MOST_MAP_LEGS if is_map else MOST_LEGS, 10 * LONGEST * len(setting.calendar.legs))
-    while transient.legs < most:
+    while transient.work < most:
         laps.append(list(transient.through(setting.calendar, period)))
         _drop_fallen(transient, laps[-1][0], patience)
         states.append(transient.mesh.carried(transient.state, setting.mesh))
