@@ -185,6 +185,20 @@ def test_the_copies_leave_no_mode_and_no_total_of_their_own():
     assert jax.grad(infected)(10.0) == approx(0.4 / 100)
 
 
+@pytest.mark.parametrize("season", ["0", "0.5 * sin(t); period 2 * pi"])
+def test_where_every_host_is_born_infected(season):
+    model = text(f"""
+        dS[i]/dt = S[i] * (b - H - 3 * P)
+        dI[i, j]/dt = I[i, j] * (b - 0.2 - x[i]^2 - H + season) + 3 * S[i] * sum(I[k, j])
+        species H: S = 0.5, I = 0.1; species P: I = 0.1
+        trait x of H = 0.5; b = 2; season = {season}""")
+    found = ed.attractor(model)
+    assert found.mean["I"].item() == approx(1.55) and not found.reason
+    assert found.lyapunov == approx(-1.55)
+    slope = jax.grad(lambda x: ed.attractor(model, {"x": x}).mean["I"].sum())(0.5)
+    assert slope == approx(-1)
+
+
 def test_a_parasite_with_a_class_of_its_own_in_patches_and_a_map():
     model = text("""
         index k = 1..2

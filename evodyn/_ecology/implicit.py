@@ -16,7 +16,7 @@ from evodyn._ecology.resident import Resident
 from evodyn._ecology.solver import solver_of
 from evodyn._ecology.verdicts import POINT, SAMPLE, Verdicts, course
 from evodyn._errors import ConvergenceError
-from evodyn._model.states import possible
+from evodyn._model.states import entries_of, possible
 from evodyn._numerics import jets
 from evodyn._numerics.lanes import Arrays
 
@@ -88,6 +88,8 @@ def ordinary_variation(found: Resident, numbers: np.ndarray, level: int) -> Vari
         if totals is not None:
             gaps = jets.product(totals, (entries_jet(varied) - origin)[:, None]).sum(2)
             residual = np.concatenate([residual, gaps], 1)
+        if len(twins := _twin_rows(found)):
+            residual = np.concatenate([residual, twins @ entries_jet(varied)], 1)
         _shift(varied, -_inverses[found] @ residual[1:])
     return varied
 
@@ -151,6 +153,17 @@ def _varied_totals(found: Resident, varied: Variation) -> np.ndarray | None:
     return np.stack(each, -1)
 
 
+def _twin_rows(found: Resident) -> np.ndarray:
+    """Rows c such that c · entries is 0, since a shared class equals its copy."""
+    system = found.system
+    twins = system.structure.twins
+    copies, kept = twins[:, (entries_of(system, found.last)[twins] > 0).all(0)]
+    rows = np.zeros((len(copies), system.n_entries))
+    rows[np.arange(len(rows)), copies] = 1
+    rows[np.arange(len(rows)), kept] = -1
+    return rows
+
+
 def _jacobian(found: Resident, sizes: np.ndarray) -> np.ndarray:
     """That of `_residual` in the unknowns: the entries, and then a free cycle's unit of time."""
     system, count = found.system, found.system.n_entries
@@ -173,7 +186,8 @@ def _inverse(found: Resident) -> np.ndarray:
     jacobian = _jacobian(found, sizes)
     jacobian[:, :count] += np.diag(sizes == 0)  # What is gone has the equation of staying so.
     units = np.append(np.exp(found.last[system.owner]), np.ones(count - system.n_densities))
-    totals = np.pad(found.conserved * units * sizes, ((0, 0), (0, jacobian.shape[1] - count)))
+    rows = np.vstack([found.conserved, _twin_rows(found)])
+    totals = np.pad(rows * units * sizes, ((0, 0), (0, jacobian.shape[1] - count)))
     jacobian = np.vstack([jacobian, totals])
     norms = np.abs(jacobian).max(axis=1, keepdims=True)
     norms[norms == 0] = 1

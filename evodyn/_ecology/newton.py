@@ -10,7 +10,7 @@ import numpy as np
 
 from evodyn._ecology.conservation import conserved_totals
 from evodyn._ecology.residuals import Equation, Residual
-from evodyn._ecology.twins import without_gaps
+from evodyn._ecology.twins import with_gaps_closed, without_gaps
 from evodyn._model.states import entries_of
 from evodyn._numerics.linalg import block, eigenvalues, pseudoinverse, times
 from evodyn._numerics.samples import irregular
@@ -144,6 +144,7 @@ def _newton(
         value = residual.value
         if totals is not None:
             matrix, value = _constrained(equation, now.x, residual, totals)
+        matrix, value = with_gaps_closed(equation.orbits.system, matrix, value, now.x, active)
         inverse, nullity = pseudoinverse(matrix, residual.zero_rate)
         step = -times(inverse, value) * active
         lag_change = residual.lag_change(step)

@@ -49,6 +49,26 @@ def on_the_kept(system: System, totals: np.ndarray) -> np.ndarray:
     return totals
 
 
+def with_gaps_closed(
+    system: System, jacobian: np.ndarray, value: np.ndarray, logs: np.ndarray, active: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's equations, in which that of each copy says that it equals its twin.
+
+    Its own would leave it free where the class renews itself, as when every host is born infected.
+    """
+    copies, kept = system.structure.twins
+    if not len(copies):
+        return jacobian, value
+    both = active[copies] & active[kept]
+    count = len(active)
+    weight = np.abs(block(jacobian[:count], active)).max((0, 1))
+    rows = (np.eye(count)[kept] - np.eye(count)[copies])[..., None] * weight
+    jacobian, value = jacobian.copy(), value.copy()
+    jacobian[copies] = np.where(both[:, None], rows, jacobian[copies])
+    value[copies] = np.where(both, weight * (logs[kept] - logs[copies]), value[copies])
+    return jacobian, value
+
+
 def without_gaps(
     system: System, matrices: np.ndarray, active: np.ndarray, fastest: np.ndarray | float
 ) -> np.ndarray:
