@@ -225,3 +225,31 @@ def test_what_cannot_follow_it_says_so():
         ed.individuals(
             text(STEADY), {"x": 0.1}, size=100, mutation_sd=0.1, mutation_rate=0.1, until=1
         )
+
+
+RENEWING = {
+    "map": """
+        S[i](t+1) = 0.2 * S[i] + 0.05 * sum(I[i, j])
+        I[i, j](t+1) = I[i, j] * exp(0.5 * (1 - sum(H[m])) + 0.01 * e)""",
+    "flow": """
+        dS[i]/dt = 0.05 * sum(I[i, j]) - 2 * S[i]
+        dI[i, j]/dt = I[i, j] * (0.5 * (1 - sum(H[m])) + 0.01 * e)""",
+}
+
+
+@pytest.mark.parametrize("time", RENEWING)
+def test_the_lyapunov_exponent_of_a_shared_class_that_renews_itself(time):
+    """Weak noise leaves that of the equilibrium, from its Jacobian in S and I."""
+    if time == "map":
+        noise, infected = "normal(0, 1)", 1 / (1 + 0.05 / 0.8)
+        jacobian = [[0.2, 0.05], [-0.5 * infected, 1 - 0.5 * infected]]
+        expected = np.log(np.abs(np.linalg.eigvals(jacobian)).max())
+    else:
+        noise, infected = "coloured(1)", 1 / (1 + 0.05 / 2)
+        jacobian = [[-2, 0.05], [-0.5 * infected, -0.5 * infected]]
+        expected = np.linalg.eigvals(jacobian).real.max()
+    parts = f"""
+        noise e = {noise}
+        species H: S = 0.5, I = 0.1; species P: I = 0.1"""
+    found = ed.attractor(ed.Model.from_equations(RENEWING[time] + parts))
+    assert found.lyapunov == approx(expected, rel=0.02)

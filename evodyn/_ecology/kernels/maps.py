@@ -35,6 +35,7 @@ from evodyn._ecology.kernels.mutants import Growth, Invasion, grown, in_groups, 
 from evodyn._ecology.kernels.noise import Noise, NoiseState, piece_of
 from evodyn._ecology.kernels.observers import Averager, Extremes, Sums
 from evodyn._ecology.kernels.returns import Returns, relative_weights
+from evodyn._ecology.kernels.twins import closing_gaps
 from evodyn._model.rule import Surroundings
 from evodyn._model.system import FAINT, GONE, Numbers, System
 from evodyn._numerics.elementary import exponent, power_of_two
@@ -149,7 +150,7 @@ class Map:
 
         new = self._observed(state, weight)
         if state.growth is not None:
-            y, shift = self._with_unit_tangent(y)
+            y, shift = self._with_unit_tangent(power, y)
             new = new._replace(growth=state.growth + LN2 * shift)
 
         status = self._status(state, power, y[0])
@@ -195,9 +196,12 @@ class Map:
         units = self.system.per_entry(_two_to(state.power - self.first_power), 1.0)
         return jnp.sum(jnp.abs(state.y[0] * units - self.first_y[0]) * self.return_weights)
 
-    def _with_unit_tangent(self, y: Array) -> tuple[Array, Array]:
+    def _with_unit_tangent(self, power: Array, y: Array) -> tuple[Array, Array]:
         """The jet with its tangent divided by a power of two, and that power."""
         value, tangent = y
+        if self.system.structure.twins.size:
+            entries = self._entries(power, value)
+            tangent += closing_gaps(self.system, entries, value, tangent, jnp.zeros_like(power))
         sizes = jnp.where(is_density(self.system), 1, jnp.abs(value) + self.lane.floor + LEAST_SIZE)
         length = jnp.sum(jnp.abs(tangent) / sizes)
         shift = jnp.where(length > 0, exponent(length), 0)
