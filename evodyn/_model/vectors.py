@@ -98,8 +98,10 @@ def spread(vectors: Vectors, values: Mapping[str, Any]) -> dict[str, Any]:
             entries[name] = value
             continue
         vector = vectors[name]
-        for entry in (entry for entry in vector.entries if entry in values):
-            raise ModelError(f"Both {name!r} and its entry {entry!r} are given. Keep one of them.")
+        if twice := [entry for entry in vector.entries if entry in values]:
+            raise ModelError(
+                f"Both {name!r} and its entry {twice[0]!r} are given. Keep one of them."
+            )
         entries |= vector.split(vector.checked(value))
     return entries
 

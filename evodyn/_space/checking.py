@@ -31,9 +31,10 @@ def check(default: Community) -> Checked:
         )
         try:
             while transient.legs < STEPS and transient.t < np.inf:
-                transient.step() if system.free else list(
-                    transient.through(setting.calendar, setting.period)
-                )
+                if system.free:
+                    transient.step()
+                else:
+                    list(transient.through(setting.calendar, setting.period))
         except ConvergenceError as error:
             notes.append(str(error))
         for species, one in enumerate(default.structure.species):

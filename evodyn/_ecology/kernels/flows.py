@@ -40,7 +40,7 @@ from evodyn._ecology.kernels.observers import Averager, Extremes, Sums
 from evodyn._ecology.kernels.planning import Plan, plan_step
 from evodyn._ecology.kernels.pulses import Populations, pulsed
 from evodyn._ecology.kernels.returns import Returns, relative_weights, section_crossing
-from evodyn._ecology.kernels.twins import without_gaps
+from evodyn._ecology.kernels.twins import with_twins_in_step
 from evodyn._ecology.kernels.white_noise import Kicked, kicked_until
 from evodyn._numerics.jets import on_jets
 from evodyn._numerics.lanes import Arrays
@@ -371,7 +371,7 @@ class Flow:
         if state.sums and step.integrals.sums:
             new = new._replace(sums=state.sums.plus(step.integrals.sums))
         if state.tangent:
-            z = without_gaps(self.system, new.z)
+            z = with_twins_in_step(self.system, new.z)
             z, tangent = _with_unit_tangent(state.tangent, z, sizes, plan, step.integrals)
             new = new._replace(populations=populations._replace(z=z), tangent=tangent)
         if state.returns:

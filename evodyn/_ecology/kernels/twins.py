@@ -24,7 +24,7 @@ def closing_gaps(system: System, entries: Array, y: Array, of_y: Array, of_logs:
     return jnp.where(there & there[twin], y * (shares[twin] - shares), 0)
 
 
-def without_gaps(system: System, z: Array) -> Array:
+def with_twins_in_step(system: System, z: Array) -> Array:
     """A flow's state and its tangent. The fractions of each morph keep their sum."""
     if not system.structure.twins.size:
         return z
